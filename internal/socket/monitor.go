@@ -1,0 +1,105 @@
+package socket
+
+import (
+	"encoding/binary"
+	"fmt"
+
+	zmq "github.com/pebbe/zmq4"
+
+	"github.com/titanic/titanic/curve"
+)
+
+// EventKind says what happened to a connection.
+type EventKind int
+
+const (
+	// Connected follows a successful handshake.
+	Connected EventKind = iota
+	// Disconnected follows the end of any connection, even one that never got
+	// as far as Connected. On a Router, Send may accept messages for the peer a
+	// little longer.
+	Disconnected
+	// Refused means that a handshake failed. libzmq may not try again, so a
+	// socket that connects should be replaced.
+	Refused
+)
+
+// Event is news of one of a socket's connections.
+type Event struct {
+	Kind     EventKind
+	Endpoint string
+	// Err explains Refused. It wraps curve.ErrRefused when keys are, or may
+	// be, the cause.
+	Err error
+}
+
+const monitored = zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED |
+	zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+
+// startMonitor runs before the socket binds or connects: libzmq blocks on an
+// event that nobody is connected to receive.
+func (s *Socket) startMonitor() error {
+	if s.monitor != nil {
+		return nil
+	}
+	monitor, err := s.loop.Open(Options{Type: pair, OnMessage: s.onMonitorMessage})
+	if err != nil {
+		return err
+	}
+	monitor.isMonitor, s.monitor = true, monitor
+	s.loop.serial++
+	name := fmt.Sprintf("inproc://monitor-%d", s.loop.serial)
+	if err := s.z.Monitor(name, monitored); err != nil {
+		return fmt.Errorf("watch a socket: %w", explainShortage(err))
+	}
+	return monitor.z.Connect(name)
+}
+
+// stopMonitor ends the events before their reader, for the same reason.
+func (s *Socket) stopMonitor() {
+	if s.monitor != nil {
+		_ = s.z.Monitor("", 0)
+		s.monitor.Close()
+	}
+}
+
+func (s *Socket) onMonitorMessage(m Message) {
+	if len(m.Frames) != 2 || len(m.Frames[0]) != 6 {
+		return
+	}
+	event := Event{Kind: Refused, Endpoint: string(m.Frames[1])}
+	switch kind := zmq.Event(binary.NativeEndian.Uint16(m.Frames[0])); kind {
+	case zmq.EVENT_ACCEPTED:
+		s.loop.shedIfShort(int(binary.NativeEndian.Uint32(m.Frames[0][2:])))
+		return
+	case zmq.EVENT_HANDSHAKE_SUCCEEDED:
+		event.Kind = Connected
+	case zmq.EVENT_DISCONNECTED:
+		event.Kind = Disconnected
+	default:
+		event.Err = s.explainRefusal(kind, event.Endpoint)
+		if s.options.Server != nil && kind == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL && s.loop.auth.mismatches.Allow() {
+			s.loop.log.Warn("refused a connection", "error", event.Err)
+		}
+	}
+	if s.options.OnEvent != nil {
+		s.options.OnEvent(event)
+	}
+}
+
+func (s *Socket) explainRefusal(kind zmq.Event, endpoint string) error {
+	switch client := s.options.Client; {
+	case s.options.Server != nil:
+		return fmt.Errorf("%w: a peer of %s has no key, a key that is not allowed, or the wrong key for this server, which is %s",
+			curve.ErrRefused, endpoint, s.options.Server.Secret.Public())
+	case client != nil && kind == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+		return fmt.Errorf("%w: %s does not allow the key %s; add it to the server's allowed keys",
+			curve.ErrRefused, endpoint, client.Secret.Public())
+	case client != nil:
+		return fmt.Errorf("%w: %s is the wrong server key for %s, or that server does not use CurveZMQ",
+			curve.ErrRefused, client.Server, endpoint)
+	case kind == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
+		return fmt.Errorf("%w: %s requires a key; give a secret key and the server's public key", curve.ErrRefused, endpoint)
+	}
+	return fmt.Errorf("%s hung up during the handshake: it may require a CurveZMQ key, be short of file descriptors, or not speak ZeroMQ", endpoint)
+}

@@ -1,0 +1,99 @@
+package socket
+
+import (
+	"errors"
+	"time"
+
+	zmq "github.com/pebbe/zmq4"
+
+	"github.com/titanic/titanic/curve"
+)
+
+// Type is a ZeroMQ socket type.
+type Type int
+
+// The socket types in use.
+const (
+	Router = Type(zmq.ROUTER)
+	Dealer = Type(zmq.DEALER)
+	Pub    = Type(zmq.PUB)
+	Sub    = Type(zmq.SUB)
+	XPub   = Type(zmq.XPUB)
+	XSub   = Type(zmq.XSUB)
+	pair   = Type(zmq.PAIR)
+)
+
+// MaxFrames is the most frames kept of one message: twice what a job may have.
+const MaxFrames = 1 << 17
+
+// Options describe a socket. Only Type is required.
+type Options struct {
+	Type Type
+	// OnMessage gets each message, and owns its frames. Nil discards them.
+	OnMessage func(Message)
+	// OnEvent hears of connections. It costs a connecting socket two more descriptors.
+	OnEvent func(Event)
+
+	// MaxSize bounds a received message; zero means no bound. One frame over
+	// it makes libzmq drop the connection, and a connecting socket does not
+	// reconnect after that. Many smaller frames arrive as a Truncated message.
+	MaxSize int64
+	// SendQueue and ReceiveQueue are the high-water marks, in messages for each
+	// peer. Zero means 1,000.
+	SendQueue, ReceiveQueue int
+	// Linger is how long unsent messages are kept after Close.
+	Linger time.Duration
+	// Identity is the routing id that a ROUTER on the other side sees.
+	Identity string
+	// Immediate makes Send fail with ErrFull, not queue, while there is no connection.
+	Immediate bool
+	// Manual makes an XPub leave subscribing to its owner: Subscribe then
+	// applies to the peer whose message came last.
+	Manual bool
+
+	// Server secures a socket that binds, and Client one that connects.
+	Server *curve.Server
+	Client *curve.Client
+}
+
+func (o *Options) apply(z *zmq.Socket) error {
+	errs := []error{
+		z.SetLinger(o.Linger),
+		z.SetImmediate(o.Immediate),
+		// A peer's machine can vanish without closing its connections. ZMTP's
+		// own heartbeats would see that too, but older peers do not speak them.
+		z.SetTcpKeepalive(1),
+		z.SetTcpKeepaliveIdle(10),
+		z.SetTcpKeepaliveIntvl(5),
+		z.SetTcpKeepaliveCnt(3),
+		z.SetBacklog(4096),
+	}
+	if o.Type == Router {
+		// Otherwise a ROUTER drops in silence what it cannot send, and ignores
+		// a peer that returns under its old identity.
+		errs = append(errs, z.SetRouterMandatory(1), z.SetRouterHandover(true))
+	}
+	if o.Type == XPub {
+		errs = append(errs, z.SetXpubVerbose(1))
+	}
+	if o.MaxSize > 0 {
+		errs = append(errs, z.SetMaxmsgsize(o.MaxSize))
+	}
+	if o.SendQueue > 0 {
+		errs = append(errs, z.SetSndhwm(o.SendQueue))
+	}
+	if o.ReceiveQueue > 0 {
+		errs = append(errs, z.SetRcvhwm(o.ReceiveQueue))
+	}
+	if o.Identity != "" {
+		errs = append(errs, z.SetIdentity(o.Identity))
+	}
+	if o.Type == pair {
+		// libzmq's I/O thread blocks when a monitor's queue is full.
+		errs = append(errs, z.SetRcvhwm(0))
+	}
+	if o.Manual {
+		errs = append(errs, z.SetXpubManual(1))
+	}
+	return errors.Join(errs...)
+}

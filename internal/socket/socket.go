@@ -1,0 +1,218 @@
+package socket
+
+import (
+	"errors"
+	"fmt"
+	"syscall"
+
+	zmq "github.com/pebbe/zmq4"
+
+	"github.com/titanic/titanic/curve"
+)
+
+// What Send returns when it sent nothing.
+var (
+	ErrFull   = errors.New("the peer's queue is full")
+	ErrNoPeer = errors.New("the peer is not connected")
+	ErrClosed = errors.New("the socket is closed")
+)
+
+// readBurst is how many messages one socket delivers before others get a turn.
+const readBurst = 256
+
+// Message is one received message.
+type Message struct {
+	// Frames starts with the sender's routing id on a Router.
+	Frames [][]byte
+	// Rights is what the sender's key allows; everything, without CurveZMQ.
+	Rights curve.Rights
+	// Truncated means that frames are missing from the end, because those
+	// present are already over MaxSize or MaxFrames.
+	Truncated bool
+}
+
+// Socket is a ZeroMQ socket on a Loop. None of its methods blocks.
+type Socket struct {
+	loop     *Loop
+	z        *zmq.Socket
+	fd       int
+	options  Options
+	endpoint string
+	domain   string // its name at the authenticator, if secured
+	monitor  *Socket
+
+	isMonitor, queued, paused, closed bool
+}
+
+// Open makes a socket that lives until Close or the end of the loop.
+func (l *Loop) Open(options Options) (*Socket, error) {
+	z, err := l.context.NewSocket(zmq.Type(options.Type))
+	if err != nil {
+		return nil, fmt.Errorf("open a socket: %w", explainShortage(err))
+	}
+	s := &Socket{loop: l, z: z, fd: -1, options: options}
+	if err := s.setUp(); err != nil {
+		s.Close()
+		return nil, fmt.Errorf("open a socket: %w", err)
+	}
+	return s, nil
+}
+
+func (s *Socket) setUp() error {
+	if err := s.options.apply(s.z); err != nil {
+		return err
+	}
+	fd, err := s.z.GetFd()
+	if err != nil {
+		return err
+	}
+	if inReserve(fd) {
+		return ErrNoDescriptors
+	}
+	if err := s.loop.poller.add(fd); err != nil {
+		return err
+	}
+	s.fd, s.loop.sockets[fd] = fd, s
+	s.markReady()
+	if s.options.OnEvent != nil {
+		if err := s.startMonitor(); err != nil {
+			return err
+		}
+	}
+	return s.secure()
+}
+
+// Subscribe adds a prefix on a Sub or a Manual XPub.
+func (s *Socket) Subscribe(prefix string) error {
+	s.markReady()
+	return s.z.SetSubscribe(prefix)
+}
+
+// Unsubscribe takes back one Subscribe.
+func (s *Socket) Unsubscribe(prefix string) error {
+	s.markReady()
+	return s.z.SetUnsubscribe(prefix)
+}
+
+// Send queues a copy of a message: all of it, or with an error none of it.
+func (s *Socket) Send(frames [][]byte) error {
+	if s.closed {
+		return ErrClosed
+	}
+	s.markReady()
+	for i, frame := range frames {
+		flags := zmq.DONTWAIT
+		if i < len(frames)-1 {
+			flags |= zmq.SNDMORE
+		}
+		switch _, err := s.z.SendBytes(frame, flags); {
+		case err == nil:
+		case isErrno(err, syscall.EAGAIN):
+			return ErrFull
+		case isErrno(err, syscall.EHOSTUNREACH):
+			return ErrNoPeer
+		default:
+			return fmt.Errorf("send: %w", err)
+		}
+	}
+	return nil
+}
+
+// Pause stops or resumes OnMessage. Input waits in libzmq, up to ReceiveQueue
+// for each peer, and then at the sender.
+func (s *Socket) Pause(paused bool) {
+	s.paused = paused
+	s.markReady()
+}
+
+// Close ends the socket and its callbacks. A nil or closed socket is left alone.
+func (s *Socket) Close() {
+	if s == nil || s.closed {
+		return
+	}
+	s.closed = true
+	s.stopMonitor()
+	if s.domain != "" {
+		delete(s.loop.auth.domains, s.domain)
+	}
+	if s.fd >= 0 {
+		s.loop.poller.remove(s.fd)
+		delete(s.loop.sockets, s.fd)
+	}
+	_ = s.z.Close() // fails only for what is not a socket
+}
+
+// markReady has the loop look for input before it sleeps. Any call on a socket
+// can use up the signal on its descriptor, so every call is followed by this.
+func (s *Socket) markReady() {
+	if !s.queued {
+		s.queued = true
+		s.loop.ready = append(s.loop.ready, s)
+	}
+}
+
+func (s *Socket) read() {
+	s.queued = false
+	for range readBurst {
+		if s.closed {
+			return
+		}
+		if s.paused || s.options.Type == Pub {
+			_, _ = s.z.GetEvents() // clears the signal
+			return
+		}
+		message, err := s.receive()
+		if err != nil {
+			if !isErrno(err, syscall.EAGAIN) {
+				s.loop.log.Error("cannot receive", "endpoint", s.endpoint, "error", err)
+			}
+			return
+		}
+		if s.options.OnMessage != nil {
+			s.options.OnMessage(message)
+		}
+	}
+	s.markReady()
+}
+
+func (s *Socket) receive() (Message, error) {
+	m := Message{Rights: curve.AllRights}
+	var size int64
+	for more := true; more; {
+		var frame []byte
+		var err error
+		if s.domain != "" && len(m.Frames) == s.firstPeerFrame() {
+			frame, m.Rights, err = s.receiveWithRights()
+		} else {
+			frame, err = s.z.RecvBytes(zmq.DONTWAIT)
+		}
+		if err != nil {
+			return Message{}, err
+		}
+		if m.Frames == nil {
+			m.Frames = make([][]byte, 0, 8)
+		}
+		if len(m.Frames) > MaxFrames || s.options.MaxSize > 0 && size > s.options.MaxSize {
+			m.Truncated = true
+		} else {
+			m.Frames = append(m.Frames, frame)
+			size += int64(len(frame))
+		}
+		if more, err = s.z.GetRcvmore(); err != nil {
+			return Message{}, err
+		}
+	}
+	return m, nil
+}
+
+// firstPeerFrame skips a Router's routing id, which libzmq makes up itself.
+func (s *Socket) firstPeerFrame() int {
+	if s.options.Type == Router {
+		return 1
+	}
+	return 0
+}
+
+func isErrno(err error, errno syscall.Errno) bool {
+	return zmq.AsErrno(err) == zmq.Errno(errno)
+}

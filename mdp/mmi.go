@@ -1,0 +1,50 @@
+package mdp
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"unicode"
+)
+
+// The management services. MMIService is 8/MMI's. Only Titanic's broker has
+// the other two, and never counts them as Binary Star votes.
+const (
+	// MMIPrefix starts every name that a broker answers itself.
+	MMIPrefix = "mmi."
+	// MMIService takes a service name and answers [MMIFound] or [MMINotFound].
+	MMIService = "mmi.service"
+	// MMIWorkers takes a service name and answers [MMIFound, the number of its
+	// workers in decimal], busy ones included.
+	MMIWorkers = "mmi.workers"
+	// MMIBroker takes one frame, which it ignores, and answers
+	// [MMIFound, BrokerActive or BrokerPassive].
+	MMIBroker = "mmi.broker"
+)
+
+// What the management services answer.
+const (
+	MMIFound          = "200"
+	MMINotFound       = "404"
+	MMINotImplemented = "501"
+
+	BrokerActive  = "active"
+	BrokerPassive = "passive"
+)
+
+const maxServiceName = 255
+
+// CheckService says why name cannot be a worker's service, or returns nil.
+func CheckService(name string) error {
+	switch {
+	case name == "":
+		return errors.New("the service name is empty")
+	case len(name) > maxServiceName:
+		return fmt.Errorf("the service name has %d bytes; use at most %d", len(name), maxServiceName)
+	case strings.ContainsFunc(name, unicode.IsControl):
+		return fmt.Errorf("the service name %q has control characters; remove them", name)
+	case strings.HasPrefix(name, MMIPrefix):
+		return fmt.Errorf("the service name %q starts with %q, which is the broker's; choose another", name, MMIPrefix)
+	}
+	return nil
+}
