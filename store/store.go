@@ -1,0 +1,129 @@
+// Package store keeps jobs. It defines the Store interface and fills it with
+// bbolt; package postgres fills it for several servers at once.
+package store
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"time"
+
+	"github.com/google/uuid"
+)
+
+// Errors that callers tell apart with errors.Is. Any other is a storage fault,
+// after which a write may or may not have been stored.
+var (
+	ErrNotFound    = errors.New("no such job")
+	ErrFull        = errors.New("the store is full") // a quota or the disk; nothing was stored
+	ErrKeyConflict = errors.New("the key is in use by a job with a different body")
+	ErrTickTaken   = errors.New("the tick has been submitted already")
+	ErrDamaged     = errors.New("the record is damaged")
+	ErrBadCursor   = errors.New("the cursor does not belong to this listing")
+	ErrClosed      = errors.New("the store is closed")
+)
+
+// Store is a durable set of jobs, safe for concurrent use. A write returns
+// only once it is synced, and no read shows a reply, a failure or a close that
+// is not. Frames that are returned belong to the caller.
+//
+// The store moves jobs along by its own clock: from Scheduled to Pending at
+// RunAt, to Failed at ExpiresAt, and away Keep after they end.
+//
+// Service names, keys and reasons are arbitrary bytes.
+type Store interface {
+	// Submit stores submissions in order and returns a receipt for each.
+	Submit(ctx context.Context, submissions []Submission) []Receipt
+	// Claim makes up to limit of a service's pending jobs Running, and returns
+	// them by priority and then by place in line. It stops early once their
+	// bodies come to maxBytes, and returns none only if none can be claimed. A
+	// paused service has none. An expired or damaged job is failed, not returned.
+	//
+	// A claim lasts until it is settled, the job ends or the store's process does.
+	Claim(ctx context.Context, service string, limit int, maxBytes int64) ([]Claim, error)
+	// Settle applies outcomes in order. Repeating it after an error is safe.
+	// Quotas never refuse a reply.
+	Settle(ctx context.Context, outcomes []Outcome) error
+	// Forget closes jobs. Unknown ones are ignored. It works on a full disk.
+	Forget(ctx context.Context, ids []uuid.UUID) error
+	// RetryNow makes those of the jobs that are Scheduled or Failed pending,
+	// and returns how many they were. Attempts keep counting; a failed job
+	// loses its ExpiresAt.
+	RetryNow(ctx context.Context, ids []uuid.UUID) (int, error)
+	// SetPaused stops or resumes claims for a service, which need not have jobs.
+	SetPaused(ctx context.Context, service string, paused bool) error
+	// Import stores records, in order, under their own IDs and without regard
+	// to quotas. It skips IDs that exist and returns how many it stored. A
+	// running job becomes pending. Keys are kept as text but not enforced.
+	Import(ctx context.Context, records []Record) (int, error)
+
+	// Job returns one job.
+	Job(ctx context.Context, id uuid.UUID) (Job, error)
+	// Request returns a job's request.
+	Request(ctx context.Context, id uuid.UUID) ([][]byte, error)
+	// Reply returns a job and, if it is Done, its reply. A job whose reply is
+	// damaged comes back Failed, with the reason.
+	Reply(ctx context.Context, id uuid.UUID) (Job, [][]byte, error)
+	// List returns one page, at a cost that does not grow with the backlog.
+	List(ctx context.Context, filter Filter) (Page, error)
+	// Services sums up, by name, each service that has jobs or is paused, at a
+	// cost that does not grow with the backlog.
+	Services(ctx context.Context) ([]Service, error)
+	// LastTick returns the time of a periodic job's last tick, or zero.
+	LastTick(ctx context.Context, name string) (time.Time, error)
+	// Now reads the store's clock.
+	Now(ctx context.Context) (time.Time, error)
+	// Usage measures the space taken.
+	Usage(ctx context.Context) (Usage, error)
+	// Writable says why writes fail at present, or returns nil. A quota is no
+	// such reason; a full disk is.
+	Writable(ctx context.Context) error
+
+	// Listen calls the listener's functions until stop returns.
+	Listen(listener Listener) (stop func())
+	// Close finishes the writes under way and frees the store.
+	Close() error
+}
+
+// Listener hears of changes once they are committed, whichever server made
+// them. Its functions may be nil. They are called on the store's goroutines,
+// must not block or call the store, and must not change or keep their slices.
+type Listener struct {
+	// Ready says that Claim may now find jobs of this service.
+	Ready func(service string)
+	// Ended names jobs that became final or were closed.
+	Ended func(ids []uuid.UUID)
+	// Changed gives jobs as they now are, after any change. Calls do not
+	// overlap, and a job's states come in order, though some may be skipped.
+	// Nothing is spent on it while no listener sets it.
+	Changed func(changes []Change)
+	// Missed says that calls may have been lost, so that all must be read anew.
+	Missed func()
+}
+
+// Change is one job's new state. If Closed, only its ID and Service are set.
+type Change struct {
+	Job    Job
+	Closed bool
+}
+
+// Usage is the space that a store takes, in bytes.
+type Usage struct {
+	Allocated int64 // on disk
+	Reusable  int64 // the part of that which is free for new data, if known
+}
+
+// Quota bounds the jobs that exist, in any state. Zero means no bound.
+type Quota struct {
+	Jobs  int64
+	Bytes int64 // the sum of their Size
+}
+
+// Options are the settings that all stores share. The zero value is usable.
+type Options struct {
+	Quota         Quota            // for all services together
+	ServiceQuotas map[string]Quota // by service name
+	Log           *slog.Logger
+	// OnCommit is told how long each commit took. It must not block.
+	OnCommit func(took time.Duration)
+}
