@@ -1,0 +1,73 @@
+# Each target installs the system packages that it lacks, and says so first.
+
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
+PREFIX ?= /usr/local
+FUZZTIME ?= 10s
+
+LINT_VERSION := v2.15.0
+NATS_VERSION := v2.15.3
+# Tools are kept by version, so that raising one installs it anew.
+GOLANGCI_LINT ?= bin/golangci-lint-$(LINT_VERSION)/golangci-lint
+NATS_SERVER ?= bin/nats-server-$(NATS_VERSION)/nats-server
+
+# Go turns cgo off where it finds no compiler, and libzmq needs it.
+export CGO_ENABLED := 1
+
+.PHONY: help run build install test lint fuzz chaos powerloss bench dist check-dist clean
+.NOTPARALLEL:
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-11s %s\n", $$1, $$2 }' Makefile
+
+run: build ## Build and serve; ARGS go to titanic serve
+	bin/titanic serve $(ARGS)
+
+build: ## Write bin/titanic
+	@scripts/deps.sh build
+	go build -ldflags '-X main.version=$(VERSION)' -o bin/titanic ./cmd/titanic
+
+install: build ## Copy titanic to PREFIX/bin (/usr/local/bin)
+	@scripts/install.sh bin/titanic '$(DESTDIR)$(PREFIX)/bin'
+
+test: ## Run the tests with the race detector; ARGS go to go test
+	@scripts/deps.sh test
+	go test -race -p 2 -timeout 20m $(ARGS) ./...
+
+lint: $(GOLANGCI_LINT) ## Run go vet and golangci-lint on all code
+	@scripts/deps.sh build
+	go vet -tags powerloss,packaging ./...
+	$(GOLANGCI_LINT) run ./...
+
+fuzz: ## Run each fuzz target that matches FUZZ for FUZZTIME (10s)
+	@scripts/deps.sh build
+	scripts/fuzz.sh $(FUZZTIME) '$(FUZZ)'
+
+chaos: build ## Kill and freeze real processes under load, and check the promises
+	@scripts/deps.sh test
+	go run ./test/chaos -titanic bin/titanic $(ARGS)
+
+powerloss: ## Cut the power to ext4 on a loop device; needs root
+	@[ "$$(id -u)" = 0 ] || { echo 'error: this mounts a loop device; run: sudo env "PATH=$$PATH" make powerloss' >&2; exit 1; }
+	@scripts/deps.sh powerloss
+	go test -tags powerloss -count 1 -timeout 20m $(ARGS) ./store
+
+bench: build $(NATS_SERVER) ## Compare with Redis, beanstalkd and JetStream; ARGS=-help for more
+	@scripts/deps.sh bench
+	go run ./bench -titanic bin/titanic -nats $(NATS_SERVER) $(ARGS)
+
+dist: ## Write a tarball and a .deb to dist/
+	@scripts/deps.sh dist
+	packaging/dist.sh dist
+
+check-dist: ## Run a job from the .deb, the tarball and go install
+	@scripts/deps.sh dist
+	go test -tags packaging -count 1 -timeout 20m $(ARGS) ./packaging
+
+clean: ## Remove bin/ and dist/
+	rm -rf bin dist
+
+bin/golangci-lint-$(LINT_VERSION)/golangci-lint:
+	GOBIN='$(CURDIR)/$(@D)' CGO_ENABLED=0 go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+
+bin/nats-server-$(NATS_VERSION)/nats-server:
+	GOBIN='$(CURDIR)/$(@D)' CGO_ENABLED=0 go install github.com/nats-io/nats-server/v2@$(NATS_VERSION)
