@@ -1,0 +1,69 @@
+// Package chp encodes and decodes the messages of the Clustered Hashmap
+// Protocol (12/CHP) and the keys of Titanic's feed. It has no sockets.
+package chp
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"strings"
+)
+
+// The commands. The others, KVSYNC, KVPUB and KVSET, start with their key.
+const (
+	AskSnapshot = "ICANHAZ?"
+	EndSnapshot = "KTHXBAI"
+	Heartbeat   = "HUGZ"
+)
+
+// TTL is the property of a KVSET that gives its life in seconds.
+const TTL = "ttl"
+
+// ErrMalformed is wrapped by every error that Parse returns.
+var ErrMalformed = errors.New("malformed CHP message")
+
+// Message is any command but ICANHAZ?.
+type Message struct {
+	Key        string
+	Sequence   uint64
+	UUID       []byte // empty, or 16 bytes
+	Properties string // lines of name=value
+	Value      []byte // empty deletes the key
+}
+
+// Parse decodes the five frames of a message, which shares their memory.
+func Parse(frames [][]byte) (Message, error) {
+	switch {
+	case len(frames) != 5:
+		return Message{}, fmt.Errorf("%w: it has %d frames; send key, sequence, UUID, properties and value", ErrMalformed, len(frames))
+	case len(frames[1]) != 8:
+		return Message{}, fmt.Errorf("%w: the sequence number has %d bytes; send 8", ErrMalformed, len(frames[1]))
+	case len(frames[2]) != 0 && len(frames[2]) != 16:
+		return Message{}, fmt.Errorf("%w: the UUID has %d bytes; send 16 or none", ErrMalformed, len(frames[2]))
+	}
+	return Message{
+		Key: string(frames[0]), Sequence: binary.BigEndian.Uint64(frames[1]),
+		UUID: frames[2], Properties: string(frames[3]), Value: frames[4],
+	}, nil
+}
+
+// Frames encodes m.
+func (m Message) Frames() [][]byte { return m.AppendFrames(make([][]byte, 0, 5)) }
+
+// AppendFrames is Frames appending to dst, which may hold a routing frame.
+func (m Message) AppendFrames(dst [][]byte) [][]byte {
+	return append(dst, []byte(m.Key), binary.BigEndian.AppendUint64(nil, m.Sequence), m.UUID, []byte(m.Properties), m.Value)
+}
+
+// Property returns the value of a property, or "" if m has none of that name.
+func (m Message) Property(name string) string {
+	for line := range strings.SplitSeq(m.Properties, "\n") {
+		if key, value, _ := strings.Cut(line, "="); key == name {
+			return value
+		}
+	}
+	return ""
+}
+
+// Property is one line of Message.Properties.
+func Property(name, value string) string { return name + "=" + value + "\n" }
