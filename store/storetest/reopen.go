@@ -1,0 +1,110 @@
+package storetest
+
+import (
+	"sync/atomic"
+
+	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/store"
+)
+
+func reopeningKeepsEverything(s *subject) {
+	ids := s.oneInEachState(echo)
+	batch := keyed("k", jobs(other, "a", "b"))
+	batched := s.submit(batch)
+	s.forget(batched[0])
+	s.must(s.SetPaused(s.ctx, other, true))
+	s.submit(ticked(noon))
+	var before []store.Job
+	for state, id := range ids {
+		if state != store.Running {
+			before = append(before, s.job(id))
+		}
+	}
+
+	s.reopen(store.Options{})
+	for _, job := range before {
+		s.sameJob("the job", s.job(job.ID), job)
+	}
+	s.hasReply(ids[store.Done], testkit.Frames("reply"))
+	s.isGone(batched[0])
+	s.sameIDs("the key", s.submit(batch), batched...)
+	s.sameIDs("claims while paused", s.claim(other, 1))
+	equal(s, "last tick", s.lastTick("nightly"), noon)
+	equal(s, "counts", s.service(echo).Counts, store.Counts{Scheduled: 1, Pending: 2, Done: 1, Failed: 1})
+	equal(s, "bytes", s.service(echo).Bytes, 25)
+
+	interrupted := ids[store.Running]
+	equal(s, "the attempt counts once at most", s.job(interrupted).Attempts <= 1, true)
+	s.ignores(interrupted, everyVerdict(interrupted, 1)...)
+	newer := s.add(store.Submission{})
+	s.sameIDs("claims", s.claim(echo, 10), interrupted, ids[store.Pending], newer)
+}
+
+func reopeningCatchesUpWithTheClock(s *subject) {
+	kept := s.add(store.Submission{Keep: soon})
+	delayed, expiring := s.add(store.Submission{Delay: soon}), s.add(store.Submission{TTL: soon})
+	s.settle(success(kept))
+	s.reopen(store.Options{})
+	s.await(delayed, store.Pending)
+	s.await(expiring, store.Failed)
+	s.awaitGone(kept)
+}
+
+func closeFinishesWrites(s *subject) {
+	const writers = 4
+	var (
+		acknowledged [writers][]uuid.UUID
+		refusals     [writers]error
+		written      atomic.Int64
+	)
+	closing, finished := s.Store, make(chan struct{})
+	go func() {
+		defer close(finished)
+		together(writers, func(w int) {
+			for refusals[w] == nil {
+				receipt := closing.Submit(s.ctx, []store.Submission{jobs(echo, "body")})[0]
+				if refusals[w] = receipt.Err; receipt.Err == nil {
+					acknowledged[w] = append(acknowledged[w], receipt.IDs...)
+					written.Add(1)
+				}
+			}
+		})
+	}()
+	testkit.Until(s.t, "some writes", func() bool { return written.Load() >= 20 })
+	s.reopen(store.Options{})
+	testkit.Receive(s.t, "the writers stop", finished)
+	var want []uuid.UUID
+	for w := range writers {
+		s.refused("a write after Close", refusals[w], store.ErrClosed)
+		want = append(want, acknowledged[w]...)
+	}
+	s.sameSet("jobs", s.list(store.Filter{Limit: 1000}, nil), want...)
+}
+
+func closedStoresRefuse(s *subject) {
+	id, closed := s.add(store.Submission{}), s.Store
+	s.shut()
+	_, _, replyErr := closed.Reply(s.ctx, id)
+	for call, err := range map[string]error{
+		"Submit":    closed.Submit(s.ctx, []store.Submission{jobs(echo, "body")})[0].Err,
+		"Claim":     errorOf(closed.Claim(s.ctx, echo, 1, 1)),
+		"Settle":    closed.Settle(s.ctx, []store.Outcome{success(id)}),
+		"Forget":    closed.Forget(s.ctx, []uuid.UUID{id}),
+		"RetryNow":  errorOf(closed.RetryNow(s.ctx, []uuid.UUID{id})),
+		"SetPaused": closed.SetPaused(s.ctx, echo, true),
+		"Import":    errorOf(closed.Import(s.ctx, []store.Record{record(echo, store.Pending)})),
+		"Job":       errorOf(closed.Job(s.ctx, id)),
+		"Request":   errorOf(closed.Request(s.ctx, id)),
+		"Reply":     replyErr,
+		"List":      errorOf(closed.List(s.ctx, store.Filter{Limit: 1})),
+		"Services":  errorOf(closed.Services(s.ctx)),
+		"LastTick":  errorOf(closed.LastTick(s.ctx, "nightly")),
+		"Writable":  closed.Writable(s.ctx),
+	} {
+		s.refused(call, err, store.ErrClosed)
+	}
+}
+
+func errorOf[T any](_ T, err error) error { return err }
