@@ -4,6 +4,7 @@ import (
 	"encoding/hex"
 	"net/url"
 	"strings"
+	"time"
 )
 
 // The subtrees of the feed.
@@ -13,8 +14,12 @@ const (
 	Progress = "/progress/"
 )
 
-// MaxProgress is the most bytes in a value under Progress.
-const MaxProgress = 4096
+// The limits of a value under Progress.
+const (
+	MaxProgress = 4096
+	DefaultTTL  = time.Minute
+	MaxTTL      = 24 * time.Hour
+)
 
 // Kind says what a key stands for.
 type Kind int

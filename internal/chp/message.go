@@ -16,8 +16,13 @@ const (
 	Heartbeat   = "HUGZ"
 )
 
-// TTL is the property of a KVSET that gives its life in seconds.
-const TTL = "ttl"
+// The properties.
+const (
+	// TTL gives a KVSET's life in seconds.
+	TTL = "ttl"
+	// Cached marks a value that is repeated for a new subscriber.
+	Cached = "cached"
+)
 
 // ErrMalformed is wrapped by every error that Parse returns.
 var ErrMalformed = errors.New("malformed CHP message")
@@ -67,3 +72,12 @@ func (m Message) Property(name string) string {
 
 // Property is one line of Message.Properties.
 func Property(name, value string) string { return name + "=" + value + "\n" }
+
+// ParseSubscription decodes what an XPUB receives. Anything but a subscription
+// counts as the end of one.
+func ParseSubscription(frames [][]byte) (prefix string, subscribed bool) {
+	if len(frames) != 1 || len(frames[0]) == 0 {
+		return "", false
+	}
+	return string(frames[0][1:]), frames[0][0] == 1
+}
