@@ -1,0 +1,67 @@
+// Package live holds what a running server knows and its store does not.
+package live
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/titanic/titanic/internal/link"
+)
+
+const patience = 3 * time.Second
+
+// Source reads the facts. It may be called on any goroutine but the socket
+// loop's, and its result belongs to the caller.
+type Source func(ctx context.Context) (Facts, error)
+
+// Read calls s with a deadline, so that a stuck loop is reported, not joined.
+func (s Source) Read(ctx context.Context) (Facts, error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	facts, err := s(ctx)
+	if err != nil {
+		return Facts{}, fmt.Errorf("the socket loop does not answer: %w", err)
+	}
+	return facts, nil
+}
+
+// Facts is the state of a server's connections at one moment.
+type Facts struct {
+	// Links lists each broker in use, a built-in or lone one included.
+	Links []Link
+	// Workers is by service, and OtherWorkers holds for services not in it.
+	Workers      map[string]link.Presence
+	OtherWorkers link.Presence
+	// Broker is the one in this process, or nil.
+	Broker *Broker
+}
+
+// Link is the way to one broker.
+type Link struct {
+	Endpoint string
+	Reached  bool
+}
+
+// Broker sums up Titanic's own broker.
+type Broker struct {
+	Workers     int
+	Queued      int // requests that wait for a worker
+	QueuedBytes int64
+	Dropped     map[string]uint64 // messages since the start, by reason
+	Star        string            // the Binary Star state, or empty outside a pair
+}
+
+// Reached reports whether any broker is.
+func (f Facts) Reached() bool {
+	return slices.ContainsFunc(f.Links, func(l Link) bool { return l.Reached })
+}
+
+// WorkersOf returns what is known of a service's workers.
+func (f Facts) WorkersOf(service string) link.Presence {
+	if presence, ok := f.Workers[service]; ok {
+		return presence
+	}
+	return f.OtherWorkers
+}

@@ -1,0 +1,92 @@
+package metrics
+
+import "time"
+
+const (
+	// Step is the time that one Sample covers.
+	Step = 2 * time.Second
+
+	samplesKept = 150
+	rateSamples = 5
+)
+
+// Sample counts one Step's events.
+type Sample struct {
+	Submitted    uint32 // jobs
+	Succeeded    uint32 // attempts
+	Unsuccessful uint32 // attempts
+}
+
+// history is a ring of samples. Writers move it on, so it needs no timer.
+type history struct {
+	ring   [samplesKept + 1]Sample // one more for the step under way
+	newest int64                   // in steps since the start
+}
+
+func (h *history) at(now time.Duration) *Sample {
+	const size = int64(len(h.ring))
+	// A caller may have read the clock before a later one took the lock.
+	step := max(int64(now/Step), h.newest)
+	for stale := max(h.newest+1, step-size+1); stale <= step; stale++ {
+		h.ring[stale%size] = Sample{}
+	}
+	h.newest = step
+	return &h.ring[step%size]
+}
+
+// read fills into with the latest finished steps, oldest first.
+func (h *history) read(now time.Duration, into []Sample) {
+	h.at(now)
+	for i := range into {
+		if step := h.newest - int64(len(into)-i); step >= 0 {
+			into[i] = h.ring[step%int64(len(h.ring))]
+		}
+	}
+}
+
+// Throughput returns the last five minutes of a service, or of all if it is
+// empty, oldest first, and the time at which they end.
+func (m *Metrics) Throughput(service string) (samples []Sample, end time.Time) {
+	samples = make([]Sample, samplesKept)
+	clock := time.Now()
+	now := clock.Sub(m.started)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if service == "" {
+		m.total.read(now, samples)
+	} else if t := m.services[service]; t != nil {
+		t.history.read(now, samples)
+	}
+	return samples, clock.Add(-now % Step)
+}
+
+// Recent is how a service's attempts have gone lately on this server.
+type Recent struct {
+	Rate float64 // successes a second, over the last ten seconds
+	// Streak counts the attempts since the last success. If there are any, the
+	// latest ended as LastFailure, Ago.
+	Streak      int
+	LastFailure Outcome
+	Ago         time.Duration
+}
+
+// Recent sums up one service.
+func (m *Metrics) Recent(service string) Recent {
+	now := time.Since(m.started)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	t := m.services[service]
+	if t == nil {
+		return Recent{}
+	}
+	var samples [rateSamples]Sample
+	t.history.read(now, samples[:])
+	var succeeded float64
+	for _, sample := range samples {
+		succeeded += float64(sample.Succeeded)
+	}
+	return Recent{
+		Rate:   succeeded / (rateSamples * Step).Seconds(),
+		Streak: t.streak, LastFailure: t.lastFailure, Ago: now - t.lastFailureAt,
+	}
+}

@@ -1,0 +1,109 @@
+// Package metrics counts what a server does, for Prometheus and for the
+// dashboard's throughput chart.
+package metrics
+
+import (
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+)
+
+// Outcome is how an attempt ended.
+type Outcome int
+
+const (
+	// Succeeded means that the reply is the job's.
+	Succeeded Outcome = iota
+	// Retry means that the worker asked for another attempt.
+	Retry
+	// Failed means that the attempt failed its job for good, for any reason.
+	Failed
+	// Timeout means that no reply came in time.
+	Timeout
+	// Lost means that the worker or the broker went away.
+	Lost
+)
+
+var outcomeNames = [...]string{"succeeded", "retry", "failed", "timeout", "lost"}
+
+// String returns the value of the outcome label.
+func (o Outcome) String() string { return outcomeNames[o] }
+
+// Metrics is safe for concurrent use. Its hooks do no I/O, and allocate only
+// when they meet a new service.
+type Metrics struct {
+	registry *prometheus.Registry
+	commits  prometheus.Histogram
+	vectors  vectors
+	started  time.Time
+
+	mu       sync.Mutex
+	services map[string]*tally
+	labelled int    // tallies whose series are their own
+	overflow *tally // stands in for services that find no room
+	total    history
+	swept    time.Duration
+}
+
+// New returns metrics with a registry of their own.
+func New(version string) *Metrics {
+	m := &Metrics{
+		registry: prometheus.NewRegistry(),
+		commits: prometheus.NewHistogram(prometheus.HistogramOpts{
+			Name: "titanic_commit_duration_seconds", Help: "Time taken by each commit, the sync included.",
+			Buckets: []float64{.0001, .00025, .0005, .001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 10},
+		}),
+		vectors:  newVectors(),
+		started:  time.Now(),
+		services: map[string]*tally{},
+	}
+	m.overflow = &tally{series: &series{label: overflowLabel}}
+	build := prometheus.NewGauge(prometheus.GaugeOpts{
+		Name: "titanic_build_info", Help: "Always 1.", ConstLabels: prometheus.Labels{"version": label(version)},
+	})
+	build.Set(1)
+	m.registry.MustRegister(m.commits, build, m.vectors.submitted, m.vectors.attempts, m.vectors.failures,
+		m.vectors.attemptSeconds, m.vectors.jobSeconds,
+		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	return m
+}
+
+// Committed fills store.Options.OnCommit.
+func (m *Metrics) Committed(took time.Duration) { m.commits.Observe(took.Seconds()) }
+
+// Submitted counts the jobs of one stored submission.
+func (m *Metrics) Submitted(service string, jobs int) {
+	now := time.Since(m.started)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	t := m.tally(service, now)
+	t.series.counters(m.vectors).submitted.Add(float64(jobs))
+	t.history.at(now).Submitted += uint32(jobs)
+	m.total.at(now).Submitted += uint32(jobs)
+}
+
+// AttemptEnded counts one attempt. The job's age is since it was accepted.
+func (m *Metrics) AttemptEnded(service string, outcome Outcome, took, jobAge time.Duration) {
+	now := time.Since(m.started)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	t := m.tally(service, now)
+	t.series.counters(m.vectors).attempts[outcome].Inc()
+	t.series.histograms(m.vectors).attemptSeconds.Observe(max(took, 0).Seconds())
+	if outcome == Succeeded || outcome == Failed {
+		t.series.jobSeconds.Observe(max(jobAge, 0).Seconds())
+	}
+	if outcome == Succeeded {
+		t.streak = 0
+		t.history.at(now).Succeeded++
+		m.total.at(now).Succeeded++
+		return
+	}
+	t.series.failures.Inc()
+	t.streak++
+	t.lastFailure, t.lastFailureAt = outcome, now
+	t.history.at(now).Unsuccessful++
+	m.total.at(now).Unsuccessful++
+}

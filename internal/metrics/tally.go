@@ -1,0 +1,150 @@
+package metrics
+
+import (
+	"fmt"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/prometheus/client_golang/prometheus"
+)
+
+// Clients choose service names, so all that is kept by name is bounded.
+const (
+	maxLabelled = 200  // services with a label of their own
+	maxTallies  = 2000 // services with a history
+	// No service can have this name.
+	overflowLabel = "titanic.other"
+	// A service that is neither active nor in a scrape gives up its place.
+	forgetAfter = time.Hour
+	sweepEvery  = time.Minute
+)
+
+// tally is what is kept for one service. Times count from Metrics.started.
+type tally struct {
+	series  *series // its own, or the overflow's
+	history history
+	seen    time.Duration
+
+	streak        int // attempts since the last success
+	lastFailure   Outcome
+	lastFailureAt time.Duration
+}
+
+// tally finds or makes a service's tally. m.mu is held.
+func (m *Metrics) tally(service string, now time.Duration) *tally {
+	t := m.services[service]
+	if t == nil {
+		m.sweep(now)
+		if len(m.services) >= maxTallies {
+			return m.overflow
+		}
+		t = &tally{series: m.overflow.series}
+		// The name may be a slice of a large message.
+		m.services[strings.Clone(service)] = t
+	}
+	if t.series == m.overflow.series && m.labelled < maxLabelled {
+		t.series = &series{label: label(service)}
+		m.labelled++
+	}
+	t.seen = now
+	return t
+}
+
+func (m *Metrics) sweep(now time.Duration) {
+	if now-m.swept < sweepEvery {
+		return
+	}
+	m.swept = now
+	for service, t := range m.services {
+		if now-t.seen < forgetAfter {
+			continue
+		}
+		delete(m.services, service)
+		if t.series != m.overflow.series {
+			m.vectors.forget(t.series.label)
+			m.labelled--
+		}
+	}
+}
+
+// label makes a name valid UTF-8. Backslashes are doubled so that different
+// names get different labels.
+func label(name string) string {
+	var b strings.Builder
+	for len(name) > 0 {
+		r, size := utf8.DecodeRuneInString(name)
+		switch {
+		case r == utf8.RuneError && size == 1:
+			fmt.Fprintf(&b, `\x%02x`, name[0])
+		case r == '\\':
+			b.WriteString(`\\`)
+		default:
+			b.WriteRune(r)
+		}
+		name = name[size:]
+	}
+	return b.String()
+}
+
+// vectors are the families that the hooks feed.
+type vectors struct {
+	submitted, attempts, failures *prometheus.CounterVec
+	attemptSeconds, jobSeconds    *prometheus.HistogramVec
+}
+
+func newVectors() vectors {
+	counter := func(name, help string, labels ...string) *prometheus.CounterVec {
+		return prometheus.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, labels)
+	}
+	histogram := func(name, help string, buckets ...float64) *prometheus.HistogramVec {
+		return prometheus.NewHistogramVec(prometheus.HistogramOpts{Name: name, Help: help, Buckets: buckets}, []string{"service"})
+	}
+	return vectors{
+		submitted: counter("titanic_submitted_total", "Jobs that this server accepted.", "service"),
+		attempts:  counter("titanic_attempts_total", "Attempts that ended on this server.", "service", "outcome"),
+		failures:  counter("titanic_failures_total", "Attempts that ended in anything but success.", "service"),
+		attemptSeconds: histogram("titanic_attempt_duration_seconds", "Time taken by each attempt.",
+			.001, .005, .025, .1, .5, 1, 5, 30, 120, 600, 3600),
+		jobSeconds: histogram("titanic_job_duration_seconds", "Time from accepting a job to the attempt that ended it.",
+			.005, .025, .1, .5, 1, 5, 30, 120, 600, 3600, 86400),
+	}
+}
+
+func (v vectors) forget(service string) {
+	v.submitted.DeleteLabelValues(service)
+	v.failures.DeleteLabelValues(service)
+	v.attemptSeconds.DeleteLabelValues(service)
+	v.jobSeconds.DeleteLabelValues(service)
+	for _, outcome := range outcomeNames {
+		v.attempts.DeleteLabelValues(service, outcome)
+	}
+}
+
+// series caches one label's members of the vectors, made on first use.
+type series struct {
+	label                      string
+	submitted, failures        prometheus.Counter
+	attempts                   [len(outcomeNames)]prometheus.Counter
+	attemptSeconds, jobSeconds prometheus.Observer
+}
+
+// counters makes them all at once, as rate() cannot see a series' first step.
+func (s *series) counters(v vectors) *series {
+	if s.submitted == nil {
+		s.submitted = v.submitted.WithLabelValues(s.label)
+		s.failures = v.failures.WithLabelValues(s.label)
+		for outcome, name := range outcomeNames {
+			s.attempts[outcome] = v.attempts.WithLabelValues(s.label, name)
+		}
+	}
+	return s
+}
+
+func (s *series) histograms(v vectors) *series {
+	if s.attemptSeconds == nil {
+		s.attemptSeconds = v.attemptSeconds.WithLabelValues(s.label)
+		s.jobSeconds = v.jobSeconds.WithLabelValues(s.label)
+	}
+	return s
+}
