@@ -1,0 +1,157 @@
+// Package broker is a Majordomo broker: it speaks 7/MDP and 8/MMI to any
+// client or worker. To embed one in a program, call [Run].
+package broker
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"math"
+	"time"
+
+	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/exchange"
+	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/mdp"
+)
+
+// Config describes a broker. The zero value of each field is its default.
+type Config struct {
+	// Endpoint is where to listen; mdp.DefaultEndpoint by default.
+	Endpoint string
+	// Heartbeat is the interval that workers use; mdp.DefaultHeartbeat by default.
+	Heartbeat time.Duration
+	// Expiry is how long a request waits while its service has no worker; a
+	// minute by default. While there is one, however busy, nothing expires.
+	Expiry time.Duration
+	// MaxSize is the largest request expected, in bytes; 16 MiB by default. The
+	// broker carries messages of up to four times that, and at least 64 MiB, so
+	// that a service can refuse an oversize request in its own words.
+	MaxSize int64
+	// MaxQueued and MaxQueuedBytes bound the requests that wait for workers, and
+	// separately the replies that wait for slow clients. The defaults are
+	// 100,000, and the greater of 256 MiB and eight times MaxSize.
+	MaxQueued      int
+	MaxQueuedBytes int64
+	// Curve secures the socket.
+	Curve *curve.Server
+	// Log gets warnings and, at debug level, every frame. Nil discards them.
+	Log *slog.Logger
+}
+
+const (
+	// maxServices bounds how many services may have clients waiting.
+	maxServices = 10_000
+	// linger lets the last replies out when the broker stops.
+	linger = 500 * time.Millisecond
+)
+
+func (c Config) resolve() (exchange.Config, error) {
+	if c.Heartbeat < 0 || c.Expiry < 0 || c.MaxSize < 0 || c.MaxQueued < 0 || c.MaxQueuedBytes < 0 {
+		return exchange.Config{}, errors.New("a broker's intervals and limits cannot be negative; use zero for the default")
+	}
+	maxSize := min(cmp.Or(c.MaxSize, 16<<20), math.MaxInt64/16)
+	return exchange.Config{
+		Heartbeat:      cmp.Or(c.Heartbeat, mdp.DefaultHeartbeat),
+		Expiry:         cmp.Or(c.Expiry, time.Minute),
+		MaxMessage:     max(4*maxSize, 64<<20),
+		MaxQueued:      cmp.Or(c.MaxQueued, 100_000),
+		MaxQueuedBytes: cmp.Or(c.MaxQueuedBytes, max(8*maxSize, 256<<20)),
+		MaxServices:    maxServices,
+		Curve:          c.Curve,
+		Log:            cmp.Or(c.Log, slog.New(slog.DiscardHandler)),
+	}, nil
+}
+
+// Run serves until ctx ends, and then returns nil.
+func Run(ctx context.Context, config Config) error {
+	loop, err := socket.NewLoop(config.Log)
+	if err != nil {
+		return err
+	}
+	if _, err := New(loop, config); err != nil {
+		loop.Close()
+		return err
+	}
+	return loop.Run(ctx)
+}
+
+// Broker is a broker that shares a socket loop with the rest of a Titanic
+// server. Its methods are called on that loop. Other programs use [Run].
+type Broker struct {
+	exchange *exchange.Exchange
+	port     *port
+	clients  *clients
+	workers  *workers
+}
+
+// New binds a broker, which serves for as long as the loop runs.
+func New(loop *socket.Loop, config Config) (*Broker, error) {
+	resolved, err := config.resolve()
+	if err != nil {
+		return nil, err
+	}
+	x := exchange.New(loop, resolved)
+	p := &port{x: x, debug: x.Log.Enabled(context.Background(), slog.LevelDebug)}
+	b := &Broker{exchange: x, port: p, clients: newClients(loop, p), workers: newWorkers(p)}
+	p.socket, err = loop.Listen(cmp.Or(config.Endpoint, mdp.DefaultEndpoint), socket.Options{
+		Type: socket.Router, OnMessage: b.receive, OnEvent: b.onEvent,
+		MaxSize: x.MaxMessage, Linger: linger, Server: x.Curve,
+	})
+	if err != nil {
+		return nil, err
+	}
+	return b, nil
+}
+
+// Endpoint is where the broker listens, with the port that was chosen for 0 or *.
+func (b *Broker) Endpoint() string { return b.port.socket.Endpoint() }
+
+// Serve answers a service in process. It counts as one worker, has many
+// requests at once, and also gets those that have no body or were truncated.
+func (b *Broker) Serve(service link.Service) { b.exchange.Serve(service) }
+
+// StopServing hands no more requests to in-process services. Their replies still go out.
+func (b *Broker) StopServing() { b.exchange.StopServing() }
+
+// Link attaches a dispatcher in process. It is up while the broker is active.
+func (b *Broker) Link(events link.Events) link.Link { return b.exchange.Link(events) }
+
+// Stats is a broker's state at one moment, and ServiceStats that of one service.
+type (
+	Stats        = exchange.Stats
+	ServiceStats = exchange.ServiceStats
+)
+
+// Stats takes a snapshot.
+func (b *Broker) Stats() Stats { return b.exchange.Stats() }
+
+// Exchange is where Titanic's own extensions of the broker attach.
+func (b *Broker) Exchange() *exchange.Exchange { return b.exchange }
+
+func (b *Broker) receive(m socket.Message) {
+	b.port.observe(true, m.Frames)
+	from := m.Frames[0]
+	switch message, err := mdp.Parse(m.Frames[1:]); {
+	case err != nil:
+		b.exchange.Drop(exchange.Malformed, "error", err)
+		b.workers.invalid(from)
+	case message.Kind == mdp.Client:
+		b.workers.roster.Traffic()
+		b.clients.receive(from, message, m)
+	default:
+		b.workers.receive(from, message, m)
+	}
+}
+
+func (b *Broker) onEvent(event socket.Event) {
+	if event.Kind != socket.Disconnected {
+		return
+	}
+	b.workers.roster.Probe()
+	if peers := b.exchange.Peers; peers != nil {
+		peers.Probe()
+	}
+}

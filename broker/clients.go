@@ -1,0 +1,114 @@
+package broker
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/exchange"
+	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/mdp"
+)
+
+// clients speaks MDP/Client and 8/MMI.
+type clients struct {
+	x      *exchange.Exchange
+	port   *port
+	outbox *outbox
+}
+
+func newClients(loop *socket.Loop, p *port) *clients {
+	return &clients{x: p.x, port: p, outbox: newOutbox(loop, p)}
+}
+
+func (c *clients) receive(from []byte, request mdp.Message, m socket.Message) {
+	x, name := c.x, request.Service
+	if m.Rights != curve.AllRights && !c.allowed(name, m.Rights) {
+		return
+	}
+	if !x.Active() && isVote(name) {
+		if x.Vote != nil {
+			x.Vote()
+		}
+		if !x.Active() {
+			x.Drop(exchange.Passive)
+			return
+		}
+	}
+	switch {
+	case name == exchange.PeerService && x.Peers != nil:
+		x.Peers.Receive(exchange.Caller{ID: from, Socket: c.port}, request.Body, m.Truncated)
+	case strings.HasPrefix(name, mdp.MMIPrefix):
+		c.reply(from, name, c.manage(name, request.Body)...)
+	case m.Truncated && !x.Serves(name):
+		x.Drop(exchange.TooLarge, "service", fmt.Sprintf("%.255s", name))
+		if exchange.IsTitanic(name) {
+			// A server with higher limits would take what is left for a whole job.
+			c.reply(from, name, "400", "too-large", "the request is over the broker's limits; send less, or raise the broker's --max-size")
+		}
+	// 9/TSP has an answer to a missing body. Stock workers may crash on one.
+	case len(request.Body) == 0 && !exchange.IsTitanic(name) && !x.Serves(name):
+		x.Drop(exchange.Malformed, "error", "a request needs at least one frame after the service name")
+	default:
+		x.Submit(name, &exchange.Request{Origin: c, Address: from, Body: request.Body})
+	}
+}
+
+func (c *clients) allowed(service string, rights curve.Rights) bool {
+	switch {
+	case service == mdp.MMIBroker:
+		return true
+	case service == exchange.PeerService && rights&curve.Operate == 0:
+		c.x.Drop(exchange.Forbidden, "error", "the key may not peer with this broker; list it as an operator's")
+	case rights&curve.Call == 0:
+		c.x.Drop(exchange.Forbidden, "error", fmt.Sprintf("the key may not send requests, here to %.255q; list it as a client's", service))
+	default:
+		return true
+	}
+	return false
+}
+
+// isVote leaves out what Titanic's own programs send by themselves.
+func isVote(service string) bool {
+	return service != mdp.MMIBroker && service != mdp.MMIWorkers && service != exchange.PeerService
+}
+
+func (c *clients) manage(service string, body [][]byte) []string {
+	var subject string
+	if len(body) > 0 {
+		subject = string(body[0])
+	}
+	switch service {
+	case mdp.MMIService:
+		if c.x.Workers(subject) == 0 {
+			return []string{mdp.MMINotFound}
+		}
+		return []string{mdp.MMIFound}
+	case mdp.MMIWorkers:
+		return []string{mdp.MMIFound, strconv.Itoa(c.x.Workers(subject))}
+	case mdp.MMIBroker:
+		if !c.x.Active() {
+			return []string{mdp.MMIFound, mdp.BrokerPassive}
+		}
+		return []string{mdp.MMIFound, mdp.BrokerActive}
+	}
+	return []string{mdp.MMINotImplemented}
+}
+
+func (c *clients) reply(to []byte, service string, texts ...string) {
+	body := make([][]byte, len(texts))
+	for i, text := range texts {
+		body[i] = []byte(text)
+	}
+	c.outbox.send(to, mdp.Message{Kind: mdp.Client, Service: service, Body: body})
+}
+
+func (c *clients) Replied(r *exchange.Request, body [][]byte) {
+	c.outbox.send(r.Address, mdp.Message{Kind: mdp.Client, Service: r.Service(), Body: body})
+}
+
+// MDP has no way to tell a client of either.
+func (*clients) Started(*exchange.Request)         {}
+func (*clients) Lost(*exchange.Request, link.Loss) {}

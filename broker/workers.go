@@ -1,0 +1,66 @@
+package broker
+
+import (
+	"github.com/titanic/titanic/internal/exchange"
+	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/mdp"
+)
+
+// workers speaks MDP/Worker.
+type workers struct {
+	port   *port
+	roster *exchange.Roster
+}
+
+func newWorkers(p *port) *workers {
+	ws := &workers{port: p}
+	ws.roster = p.x.NewRoster(ws, p.x.Heartbeat)
+	return ws
+}
+
+func (ws *workers) receive(from []byte, command mdp.Message, m socket.Message) {
+	switch w := ws.roster.Heard(from); {
+	case command.Kind == mdp.Ready && w == nil:
+		if err := ws.port.x.CheckWorker(command.Service, m.Rights); err != nil {
+			ws.port.x.Drop(exchange.Forbidden, "error", err)
+			ws.dismiss(from, nil)
+			return
+		}
+		ws.roster.Add(&exchange.Worker{ID: from}, command.Service)
+	case command.Kind == mdp.Disconnect:
+		if w != nil {
+			ws.roster.Leave(w)
+		}
+	// Rights are checked again since another key can take over a routing id.
+	case w == nil || !w.Allows(m.Rights):
+		ws.dismiss(from, w)
+	case command.Kind == mdp.Reply && w.Busy():
+		ws.roster.Reply(w, command.Body, m.Truncated)
+	case command.Kind != mdp.Heartbeat:
+		ws.dismiss(from, w)
+	}
+}
+
+// invalid dismisses the sender of a malformed message if it is a worker. It may
+// have meant that as its reply, and would then stay busy for ever.
+func (ws *workers) invalid(from []byte) {
+	if w := ws.roster.Heard(from); w != nil {
+		ws.dismiss(from, w)
+	}
+}
+
+func (ws *workers) dismiss(id []byte, w *exchange.Worker) {
+	// If this is lost, the worker's next command gets the same answer.
+	_ = ws.port.send(id, mdp.Message{Kind: mdp.Disconnect})
+	if w != nil {
+		ws.roster.Remove(w)
+	}
+}
+
+func (ws *workers) SendRequest(w *exchange.Worker, r *exchange.Request) error {
+	return ws.port.send(w.ID, mdp.Message{Kind: mdp.Request, Address: r.Address, Body: r.Body})
+}
+
+func (ws *workers) SendHeartbeat(w *exchange.Worker) error {
+	return ws.port.send(w.ID, mdp.Message{Kind: mdp.Heartbeat})
+}
