@@ -1,0 +1,9 @@
+package main
+
+import (
+	"testing"
+
+	"github.com/titanic/titanic/internal/bintest"
+)
+
+func TestMain(m *testing.M) { bintest.Main(m) }

@@ -1,0 +1,161 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"log/slog"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/titanic/titanic/internal/config"
+	"github.com/titanic/titanic/internal/terminal"
+)
+
+// The exit statuses, beside 0.
+const (
+	exitError   = 1
+	exitUsage   = 2 // the arguments or settings are wrong, so trying again cannot help
+	exitPending = 3
+	exitUnknown = 4
+	exitFailed  = 5
+)
+
+// The headings of --help, for cobra.Command.GroupID.
+const (
+	groupRun     = "run"
+	groupJobs    = "jobs"
+	groupOperate = "operate"
+	groupData    = "data"
+	groupSetup   = "setup"
+)
+
+var commands []func() *cobra.Command
+
+// register adds a command. Each command's file calls it from init.
+func register(build func() *cobra.Command) { commands = append(commands, build) }
+
+// action is a command's work. ctx ends at SIGINT or SIGTERM.
+type action func(ctx context.Context, settings config.Settings, log *slog.Logger, args []string) error
+
+// withSettings gives cmd the flags of set, and has it load them and call run.
+func withSettings(cmd *cobra.Command, set config.Set, run action) *cobra.Command {
+	set.AddFlags(cmd.Flags())
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		settings, err := set.Load(cmd.Flags())
+		if _, unreadable := errors.AsType[*fs.PathError](err); unreadable {
+			return err
+		} else if err != nil {
+			return withExit(exitUsage, err)
+		}
+		log := newLogger(cmd.ErrOrStderr(), settings)
+		for _, warning := range settings.Warnings {
+			log.Warn(warning)
+		}
+		return run(cmd.Context(), settings, log, args)
+	}
+	return cmd
+}
+
+func newLogger(out io.Writer, settings config.Settings) *slog.Logger {
+	options := &slog.HandlerOptions{Level: slog.LevelInfo}
+	if settings.Verbose {
+		options.Level = slog.LevelDebug
+	}
+	if settings.LogFormat == "json" {
+		return slog.New(slog.NewJSONHandler(out, options))
+	}
+	return slog.New(slog.NewTextHandler(out, options))
+}
+
+// statusError is an error with its exit status.
+type statusError struct {
+	error
+	status int
+}
+
+func (e statusError) Unwrap() error { return e.error }
+
+// withExit has the program print err and exit with status. Other errors exit 1.
+func withExit(status int, err error) error { return statusError{err, status} }
+
+// usagef is an error in the arguments.
+func usagef(format string, args ...any) error {
+	return withExit(exitUsage, fmt.Errorf(format, args...))
+}
+
+// execute runs one command line and returns its exit status.
+func execute(ctx context.Context, args []string) int {
+	root, started := newRoot(), false
+	noteStart(root, &started)
+	root.SetArgs(args)
+	cmd, err := root.ExecuteContextC(ctx)
+	if err == nil {
+		return 0
+	}
+	status, text := exitError, err.Error()
+	if known, ok := errors.AsType[statusError](err); ok {
+		status = known.status
+	} else if !started { // Cobra refused the command line
+		status = exitUsage
+		text = fmt.Sprintf("%s\nusage: %s\nsee: %s --help", strings.ReplaceAll(strings.TrimSpace(text), "\t", "  "), cmd.UseLine(), cmd.CommandPath())
+	}
+	if ctx.Err() != nil {
+		text = strings.ReplaceAll(text, context.Canceled.Error(), "interrupted")
+	}
+	fmt.Fprintln(root.ErrOrStderr(), "titanic:", terminal.EscapeLines(text))
+	return status
+}
+
+// noteStart sets started once a command has accepted its command line.
+func noteStart(cmd *cobra.Command, started *bool) {
+	if run := cmd.RunE; run != nil {
+		cmd.RunE = func(cmd *cobra.Command, args []string) error {
+			*started = true
+			return run(cmd, args)
+		}
+	}
+	for _, child := range cmd.Commands() {
+		noteStart(child, started)
+	}
+}
+
+func newRoot() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "titanic",
+		Short: "A disk-backed job service for ZeroMQ",
+		Long: `Titanic stores jobs on disk, hands them to workers until they succeed, and keeps
+the replies until you close them.
+
+A flag beats the environment (--max-size is TITANIC_MAX_SIZE), which beats the
+file that --config names.
+
+Exit status: 0 done, 1 error, 2 usage, 3 still pending, 4 unknown UUID, 5 the job failed.`,
+		Example: `  titanic serve &
+  titanic worker upper -- tr a-z A-Z &
+  titanic submit upper hello --wait`,
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	root.AddGroup(
+		&cobra.Group{ID: groupRun, Title: "Run:"},
+		&cobra.Group{ID: groupJobs, Title: "Jobs:"},
+		&cobra.Group{ID: groupOperate, Title: "Operate:"},
+		&cobra.Group{ID: groupData, Title: "Data:"},
+		&cobra.Group{ID: groupSetup, Title: "Set up:"},
+	)
+	root.SetHelpCommandGroupID(groupSetup)
+	root.SetCompletionCommandGroupID(groupSetup)
+	for _, build := range commands {
+		root.AddCommand(build())
+	}
+	// As in files, max_attempts is max-attempts.
+	root.SetGlobalNormalizationFunc(func(_ *pflag.FlagSet, name string) pflag.NormalizedName {
+		return pflag.NormalizedName(strings.ReplaceAll(name, "_", "-"))
+	})
+	return root
+}

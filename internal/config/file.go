@@ -1,0 +1,184 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// The file's sections, which have no flags.
+const (
+	servicesKey = "services"
+	periodicKey = "periodic"
+)
+
+// fileReader walks a file's tree and collects all of its faults.
+type fileReader struct {
+	name string
+	errs []error
+}
+
+// readFile fills the sections, and returns the other settings' texts for Viper.
+func (s *Settings) readFile() (map[string]any, error) {
+	text, err := readText(s.file)
+	if err != nil {
+		return nil, fmt.Errorf("cannot read the settings: %w", err)
+	}
+	return s.parseFile(text)
+}
+
+func (s *Settings) parseFile(text string) (map[string]any, error) {
+	tree, err := parseTree(s.file, text)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", s.file, err)
+	}
+	r := fileReader{name: s.file}
+	keys := r.keys(tree, "", slices.Concat(All, common, Set{servicesKey, periodicKey}))
+	texts := map[string]any{}
+	for _, row := range table {
+		n, ok := keys[row.name]
+		if !ok {
+			continue
+		}
+		// A value is checked even if a flag overrides it today.
+		scratch := Settings{file: s.file}
+		text, err := n.settingText(row.value(&scratch))
+		if err == nil {
+			err = scratch.assign(row, text, FromFile)
+		}
+		r.fault(n, row.name, err)
+		texts[row.name] = text
+	}
+	s.Services = r.services(keys[servicesKey])
+	s.Periodic = r.periodic(keys[periodicKey])
+	return texts, errors.Join(r.errs...)
+}
+
+// fault records err, unless it is nil, at a place such as `services: "mail": rate`.
+func (r *fileReader) fault(n node, place string, err error) {
+	if err == nil {
+		return
+	}
+	where := r.name
+	if n.line > 0 {
+		where += fmt.Sprintf(":%d", n.line)
+	}
+	r.errs = append(r.errs, fmt.Errorf("%s: %w", within(where, place), err))
+}
+
+func within(outer, inner string) string {
+	if outer == "" || inner == "" {
+		return outer + inner
+	}
+	return outer + ": " + inner
+}
+
+// keys returns a mapping's children under their proper names, less those with no value.
+func (r *fileReader) keys(parent node, place string, known []string) map[string]node {
+	if parent.shape != mapping && parent.shape != null {
+		r.fault(parent, place, errors.New(`want keys with values, such as "timeout: 30s"`))
+		return nil
+	}
+	found, spelt := map[string]node{}, map[string]string{}
+	for _, n := range parent.children {
+		at := slices.IndexFunc(known, func(name string) bool { return fold(name) == fold(n.key) })
+		if at < 0 {
+			r.fault(n, place, unknownKey(n, known))
+			continue
+		}
+		name := known[at]
+		if first, twice := spelt[name]; twice {
+			r.fault(n, place, fmt.Errorf("%s is given twice, as %q and %q; keep one", name, first, n.key))
+		}
+		if spelt[name] = n.key; n.shape != null {
+			found[name] = n
+		}
+	}
+	return found
+}
+
+func unknownKey(n node, known []string) error {
+	if name := closest(n.key, known); name != "" {
+		return fmt.Errorf("unknown key %.64q; did you mean %q?", n.key, name)
+	}
+	return fmt.Errorf("unknown key %.64q; the keys here are %s", n.key, strings.Join(slices.Sorted(slices.Values(known)), ", "))
+}
+
+func (n node) scalarText() (string, error) {
+	if n.shape != scalar {
+		return "", errors.New("want one value, not a list or further keys; quote a value that has brackets or braces")
+	}
+	return n.text, nil
+}
+
+// texts takes one value or a list of them.
+func (n node) texts() ([]string, error) {
+	items := []node{n}
+	if n.shape == list {
+		items = n.children
+	}
+	texts := make([]string, len(items))
+	for i, item := range items {
+		if item.shape != scalar {
+			return nil, errors.New("want a value or a list of values; quote a value that has signs such as { or #")
+		}
+		texts[i] = item.text
+	}
+	return texts, nil
+}
+
+func (n node) settingText(v value) (string, error) {
+	if !v.isList {
+		return n.scalarText()
+	}
+	texts, err := n.texts()
+	if n.shape == scalar {
+		texts = splitList(n.text, v)
+	}
+	for i := range texts {
+		texts[i] = strings.TrimSpace(texts[i])
+	}
+	return strings.Join(texts, itemSeparator), err
+}
+
+// fold makes max-size, max_size, MAX_SIZE and maxSize one key.
+func fold(key string) string {
+	return strings.NewReplacer("-", "", "_", "").Replace(strings.ToLower(strings.TrimSpace(key)))
+}
+
+// closest returns the known name that key is most likely a slip for, or "".
+func closest(key string, known []string) (best string) {
+	key = fold(key)
+	least := min(len(key)/4, 2) + 1
+	for _, name := range known {
+		if len(key) <= len(name)+2 {
+			if d := distance(key, fold(name)); d < least {
+				best, least = name, d
+			}
+		}
+	}
+	return best
+}
+
+// distance counts the letters to add, drop, change or swap to turn a into b.
+func distance(a, b string) int {
+	d := make([][]int, len(a)+1)
+	for i := range d {
+		d[i] = make([]int, len(b)+1)
+		for j := range d[i] {
+			switch {
+			case i == 0 || j == 0:
+				d[i][j] = i + j
+			case a[i-1] == b[j-1]:
+				d[i][j] = d[i-1][j-1]
+			default:
+				d[i][j] = 1 + min(d[i-1][j], d[i][j-1], d[i-1][j-1])
+				if i > 1 && j > 1 && a[i-1] == b[j-2] && a[i-2] == b[j-1] {
+					d[i][j] = min(d[i][j], 1+d[i-2][j-2])
+				}
+			}
+		}
+	}
+	return d[len(a)][len(b)]
+}

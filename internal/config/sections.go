@@ -1,0 +1,135 @@
+package config
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/titanic/titanic/internal/periodic"
+	"github.com/titanic/titanic/tsp"
+)
+
+// fields are the keys of one part of the file.
+type fields map[string]value
+
+func (f fields) names() []string { return slices.Sorted(maps.Keys(f)) }
+
+func serviceFields(s *Service) fields {
+	f := optionFields(&s.Defaults)
+	f["concurrency"] = optional(count(&s.Concurrency), &s.Concurrency)
+	f["rate"] = optional(rate(&s.Rate), &s.Rate)
+	f["backoff"] = duration(&s.Backoff)
+	f["max-backoff"] = duration(&s.MaxBackoff)
+	f["max-jobs"] = optional(count(&s.MaxJobs), &s.MaxJobs)
+	f["max-bytes"] = optional(size(&s.MaxBytes), &s.MaxBytes)
+	// A rate of 0 could be meant as "stop", and must not run at full speed instead.
+	for _, name := range []string{"concurrency", "rate"} {
+		v := f[name]
+		set := v.Set
+		v.Set = func(text string) error {
+			if text == "0" {
+				return errors.New("0 is unclear; write none for no limit, or stop the service with titanic pause")
+			}
+			return set(text)
+		}
+		f[name] = v
+	}
+	return f
+}
+
+// fill sets the fields that keys has values for.
+func (r *fileReader) fill(f fields, keys map[string]node, place string) {
+	for _, name := range f.names() {
+		if n, ok := keys[name]; ok {
+			text, err := n.scalarText()
+			if err == nil {
+				err = f[name].Set(strings.TrimSpace(text))
+			}
+			r.fault(n, within(place, name), err)
+		}
+	}
+}
+
+// named returns a section's entries, each with its name as its key. The section
+// maps names to entries, or lists entries that have a "name".
+func (r *fileReader) named(section node, place string) []node {
+	if section.shape == scalar {
+		r.fault(section, place, errors.New("want names, each with its settings below it"))
+	}
+	var entries []node
+	seen := map[string]bool{}
+	for _, entry := range section.children {
+		if section.shape == list {
+			at := slices.IndexFunc(entry.children, func(n node) bool { return fold(n.key) == "name" && n.text != "" })
+			if at < 0 {
+				r.fault(entry, place, errors.New(`an entry has no "name"`))
+				continue
+			}
+			entry.key = entry.children[at].text
+			entry.children = slices.Delete(slices.Clone(entry.children), at, at+1)
+		}
+		if seen[entry.key] {
+			r.fault(entry, place, fmt.Errorf("%q is given twice; keep one", entry.key))
+		}
+		seen[entry.key] = true
+		entries = append(entries, entry)
+	}
+	return entries
+}
+
+func (r *fileReader) services(section node) map[string]Service {
+	services := map[string]Service{}
+	for _, entry := range r.named(section, servicesKey) {
+		place := fmt.Sprintf("%s: %q", servicesKey, entry.key)
+		if at := slices.IndexFunc(entry.children, func(n node) bool { return n.shape == mapping }); at >= 0 {
+			r.fault(entry, place, fmt.Errorf("%q has keys below it; put options beside the other settings, and quote a name with dots, as in [services.%q]",
+				entry.children[at].key, entry.key+"."+entry.children[at].key))
+			continue
+		}
+		var s Service
+		f := serviceFields(&s)
+		r.fill(f, r.keys(entry, place, f.names()), place)
+		if s.MaxBackoff > 0 && s.Backoff > s.MaxBackoff {
+			r.fault(entry, place, errors.New("backoff and max-backoff contradict each other: the first must not be longer"))
+		}
+		s.MaxBackoff = cmp.Or(s.MaxBackoff, max(DefaultMaxBackoff, s.Backoff))
+		s.Backoff = cmp.Or(s.Backoff, min(DefaultBackoff, s.MaxBackoff))
+		r.fault(entry, place, cmp.Or(tsp.CheckService(entry.key), s.Defaults.Check()))
+		services[entry.key] = s
+	}
+	return services
+}
+
+func (r *fileReader) periodic(section node) []periodic.Job {
+	var jobs []periodic.Job
+	for _, entry := range r.named(section, periodicKey) {
+		place := fmt.Sprintf("%s: %q", periodicKey, entry.key)
+		job := periodic.Job{Name: entry.key, Body: [][]byte{{}}}
+		var expression, zone string
+		f := fields{"cron": anyText(&expression, ""), "time-zone": anyText(&zone, ""), "service": anyText(&job.Service, "")}
+		keys := r.keys(entry, place, append(f.names(), "body", "options"))
+		r.fill(f, keys, place)
+		options, inOptions := optionFields(&job.Options), within(place, "options")
+		r.fill(options, r.keys(keys["options"], inOptions, options.names()), inOptions)
+		if body, ok := keys["body"]; ok {
+			texts, err := body.texts()
+			r.fault(body, within(place, "body"), err)
+			job.Body = nil
+			for _, text := range texts {
+				job.Body = append(job.Body, []byte(text))
+			}
+		}
+		if job.Name == "" || expression == "" || job.Service == "" {
+			r.fault(entry, place, errors.New(`a periodic job needs a name, "cron" and "service"`))
+			continue
+		}
+		var err error
+		job.Schedule, err = periodic.ParseSchedule(expression, zone)
+		r.fault(entry, place, cmp.Or(err, tsp.CheckService(job.Service), job.Options.Check()))
+		jobs = append(jobs, job)
+	}
+	return jobs
+}

@@ -1,0 +1,128 @@
+// Package config reads Titanic's settings. One table drives the flags, the
+// environment, the file, the checks and their description.
+package config
+
+import (
+	"time"
+
+	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/periodic"
+	"github.com/titanic/titanic/tsp"
+)
+
+// Settings are checked and ready for use. An empty string or list means "none",
+// and a zero quota "no bound". Sizes are in bytes.
+type Settings struct {
+	Bind string
+	// Brokers is empty for a server with its built-in broker, and never for a client.
+	Brokers []string
+	// Freelance and Feed have at most one endpoint for a server.
+	Freelance, Feed   []string
+	FreelanceIdentity string
+	Trace             string
+
+	Data     string
+	Postgres string // replaces Data; may hold a password
+
+	Timeout, Heartbeat    time.Duration
+	MaxSize, MaxReplySize int64
+	MaxJobs, MaxBytes     int64
+	SendDisconnect        bool
+
+	QueueExpiry time.Duration
+	QueueLimit  int
+	QueueBytes  int64
+
+	Star               string // "primary", "backup" or empty
+	StarBind, StarPeer string
+	Peers              []string
+	Pirates            []Pirate
+
+	HTTP                               string // empty if it is off
+	HTTPToken                          string // also when it comes from a file
+	HTTPTLSCert, HTTPTLSKey, HTTPTLSCA string // paths
+	HTTPHosts                          []string
+
+	// CurveServer is for sockets that listen, and CurveClient for those that
+	// connect. Both are nil without CurveZMQ.
+	CurveServer *curve.Server
+	CurveClient *curve.Client
+
+	Verbose   bool
+	LogFormat string // "text" or "json"
+
+	Services map[string]Service // only those that the file names
+	Periodic []periodic.Job
+
+	// Warnings are doubts that do not stop the start.
+	Warnings []string
+
+	tokenFile string
+	keys      keySettings
+	file      string            // the configuration file, if any
+	sources   map[string]Source // by setting
+}
+
+// Pirate says where the 6/PPP workers of a service connect.
+type Pirate struct{ Service, Endpoint string }
+
+// Service holds one service's settings. Zero limits mean "no bound".
+type Service struct {
+	Defaults            tsp.Options
+	Concurrency         int
+	Rate                Rate
+	Backoff, MaxBackoff time.Duration // never zero
+	MaxJobs, MaxBytes   int64
+}
+
+// Rate is Count attempts in each Per. The zero Rate is no limit.
+type Rate struct {
+	Count int
+	Per   time.Duration
+}
+
+// The back-off of a service that sets none.
+const (
+	DefaultBackoff    = time.Second
+	DefaultMaxBackoff = 10 * time.Minute
+)
+
+// Default returns a server's settings when nothing is set.
+func Default() Settings {
+	var s Settings
+	for _, row := range table {
+		if row.preset != "" {
+			if err := row.value(&s).Set(row.preset); err != nil {
+				panic(err) // a fault in the table
+			}
+		}
+	}
+	return s
+}
+
+// ServiceDefaults returns the options' defaults by service, for intake.Rules.
+func (s Settings) ServiceDefaults() map[string]tsp.Options {
+	defaults := make(map[string]tsp.Options, len(s.Services))
+	for name, service := range s.Services {
+		defaults[name] = service.Defaults
+	}
+	return defaults
+}
+
+// Source says where a setting came from: Source("data") is FromDefault unless
+// the user chose a directory.
+func (s Settings) Source(name string) Source { return s.sources[name] }
+
+// Source is where a value came from. A later one beats an earlier one.
+type Source int
+
+// The sources.
+const (
+	FromDefault Source = iota
+	FromFile
+	FromEnvironment
+	FromFlag
+)
+
+// String names the source in one word.
+func (s Source) String() string { return [...]string{"default", "file", "environment", "flag"}[s] }
