@@ -14,6 +14,9 @@ const (
 	Progress = "/progress/"
 )
 
+// MaxKey is more bytes than any key has.
+const MaxKey = 1024
+
 // The limits of a value under Progress.
 const (
 	MaxProgress = 4096

@@ -1,0 +1,144 @@
+// Package freelanceserver serves the titanic.* services over the Freelance
+// Protocol (10/FLP), with no broker in between.
+package freelanceserver
+
+import (
+	"cmp"
+	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/freelance"
+	"github.com/titanic/titanic/internal/intake"
+	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/mdp"
+	"github.com/titanic/titanic/tsp"
+)
+
+const (
+	// peerQueue is what libzmq holds for each client, each way. It counts
+	// messages, whatever their size, so it is kept short.
+	peerQueue = 128
+	// linger lets the last replies leave when the server stops.
+	linger = 500 * time.Millisecond
+)
+
+// Config describes a Server.
+type Config struct {
+	Endpoint string
+	// Identity is the endpoint that ROUTER clients connect to. The default is
+	// Endpoint, with the loopback address in place of a wildcard.
+	Identity string
+	MaxSize  int64 // of a job
+	Curve    *curve.Server
+	Log      *slog.Logger
+}
+
+// Server lives on its loop, where all its methods are called.
+type Server struct {
+	config   Config
+	socket   *socket.Socket
+	outbox   *outbox
+	handlers map[string]link.Handler
+	draining bool
+
+	// While working is spent, requests stay unread. Waits have a budget of their
+	// own, so that they never hold up the rest.
+	working, waiting budget
+}
+
+// budget bounds the requests that handlers hold.
+type budget struct {
+	count, maxCount int
+	bytes, maxBytes int64
+}
+
+func (b *budget) spent() bool { return b.count >= b.maxCount || b.bytes >= b.maxBytes }
+
+// Start binds the socket, which the loop closes when it ends.
+func Start(loop *socket.Loop, config Config, services []link.Service) (*Server, error) {
+	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
+	s := &Server{
+		config: config, handlers: map[string]link.Handler{},
+		working: budget{maxCount: 4096, maxBytes: 64 << 20},
+		waiting: budget{maxCount: 1 << 16, maxBytes: 16 << 20},
+	}
+	for _, service := range services {
+		s.handlers[service.Name] = service.Handler
+	}
+	var err error
+	s.socket, err = listen(loop, config, socket.Options{
+		Type: socket.Router, Server: config.Curve, OnMessage: s.onMessage,
+		// Far above the limit, so that an ordinary oversize request gets its answer.
+		MaxSize:   max(4*config.MaxSize, 64<<20),
+		SendQueue: peerQueue, ReceiveQueue: peerQueue, Linger: linger,
+	})
+	if err != nil {
+		return nil, fmt.Errorf("serve Freelance: %w", err)
+	}
+	s.outbox = newOutbox(loop, s.socket, config.Log)
+	return s, nil
+}
+
+// Endpoint is where the server listens.
+func (s *Server) Endpoint() string { return s.socket.Endpoint() }
+
+// Drain turns further requests away, so that their clients go elsewhere.
+// Replies still go out, and pings are answered for those who await them.
+func (s *Server) Drain() { s.draining = true }
+
+// Outstanding counts the requests whose reply has not been sent, waits included.
+func (s *Server) Outstanding() int { return s.working.count + s.waiting.count + s.outbox.count }
+
+func (s *Server) onMessage(m socket.Message) {
+	r := parse(m.Frames, func(service []byte) bool { return s.handlers[string(service)] != nil })
+	if r.ping {
+		s.outbox.send(r.envelope, [][]byte{[]byte(freelance.Pong)})
+		return
+	}
+	if refusal := s.check(r, m); refusal != nil {
+		s.outbox.send(r.envelope, refusal.Frames())
+		return
+	}
+	b := &s.working
+	if r.service == tsp.ServiceWait && len(r.body) == 2 {
+		if s.waiting.spent() {
+			r.body[1] = []byte("0")
+		} else {
+			b = &s.waiting
+		}
+	}
+	size := mdp.Size(m.Frames)
+	s.charge(b, 1, size)
+	s.handlers[r.service](r.body, func(reply [][]byte) {
+		s.charge(b, -1, -size)
+		s.outbox.send(r.envelope, reply)
+	})
+}
+
+func (s *Server) charge(b *budget, count int, bytes int64) {
+	b.count += count
+	b.bytes += bytes
+	s.socket.Pause(s.working.spent())
+}
+
+func (s *Server) check(r request, m socket.Message) *tsp.Error {
+	switch {
+	case m.Rights&curve.Call == 0:
+		return intake.Invalid("this key may not send requests; list it among the server's client keys")
+	case m.Truncated:
+		return &tsp.Error{Code: tsp.CodeTooLarge, Text: fmt.Sprintf(
+			"the request is over the limit of %d bytes or %d frames; send less, or raise the server's --max-size", s.config.MaxSize, tsp.MaxFrames)}
+	case s.handlers[r.service] == nil:
+		return intake.Invalid(fmt.Sprintf("there is no service %.64q here; send a control frame, then one of %s, then its frames",
+			r.service, strings.Join(slices.Sorted(maps.Keys(s.handlers)), ", ")))
+	case s.draining:
+		return &tsp.Error{Code: tsp.CodeStorage, Text: "the server is stopping and has done nothing; try another, or try again"}
+	}
+	return nil
+}
