@@ -1,0 +1,148 @@
+// Package mdpworker serves a Majordomo (7/MDP) service with a Go function. It
+// works for Titanic's jobs and for plain MDP clients, through any broker.
+package mdpworker
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/feed"
+	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/mdp"
+)
+
+// windDown is how long handlers get to return once their context has ended.
+const windDown = 5 * time.Second
+
+// Config describes a worker. Only Service is required.
+type Config struct {
+	Service string
+	// Brokers are endpoints in order of preference. The worker serves one at a
+	// time, and moves on from one that is dead or passive. The default is
+	// mdp.DefaultEndpoint.
+	Brokers []string
+	// Concurrency is how many handlers run at once. The default is 1.
+	Concurrency int
+	// Heartbeat must match the broker's. The default is mdp.DefaultHeartbeat.
+	Heartbeat time.Duration
+	// Grace is how long a stop waits before it ends the handlers' context. The
+	// default is 30 s.
+	Grace time.Duration
+	// Disconnect sends DISCONNECT at a stop even to a broker that is not
+	// Titanic's. The Guide's Python broker crashes on it.
+	Disconnect bool
+	// Curve secures the connections. Nil leaves them in the clear.
+	Curve *curve.Client
+	// Feeds are the --feed endpoints that get Request.Progress.
+	Feeds []string
+	// FeedCurve replaces Curve for Feeds, when their key is not the broker's.
+	FeedCurve *curve.Client
+	// Log hears of connections and panics. The default is slog.Default().
+	Log *slog.Logger
+}
+
+type worker struct {
+	config   Config
+	log      *slog.Logger
+	loop     *socket.Loop
+	handler  Handler
+	handlers context.Context
+	reporter *feed.Reporter
+	// running holds a token for each handler. Registrations alone do not bound
+	// them, as those at a former broker may still be busy.
+	running chan struct{}
+}
+
+// Run serves until ctx ends, waiting for a broker whenever there is none. It
+// then finishes the requests that it holds and returns nil.
+//
+// It fails if config is wrong, if no broker accepts the key (curve.ErrRefused),
+// or if handlers still run five seconds after their context has ended.
+func Run(ctx context.Context, config Config, handler Handler) error {
+	if err := mdp.CheckService(config.Service); err != nil {
+		return err
+	}
+	switch {
+	case handler == nil:
+		return errors.New("the handler is nil")
+	case config.Concurrency < 0 || config.Heartbeat < 0 || config.Grace < 0:
+		return errors.New("the worker's Concurrency, Heartbeat or Grace is negative; leave it zero for the default")
+	}
+	config.Concurrency = max(config.Concurrency, 1)
+	config.Grace = cmp.Or(config.Grace, 30*time.Second)
+	config.Log = cmp.Or(config.Log, slog.Default())
+
+	w := &worker{
+		config: config, log: config.Log.With("service", config.Service), handler: handler,
+		running: make(chan struct{}, config.Concurrency),
+	}
+	var err error
+	if len(config.Feeds) > 0 {
+		w.reporter, err = feed.NewReporter(feed.Config{Servers: config.Feeds, Curve: cmp.Or(config.FeedCurve, config.Curve), Log: config.Log})
+		if err != nil {
+			return fmt.Errorf("connect to the feed: %w", err)
+		}
+		defer w.reporter.Close() //nolint:errcheck // Progress is a hint; losing the last is no failure.
+	}
+	if w.loop, err = socket.NewLoop(config.Log); err != nil {
+		return err
+	}
+	return w.run(ctx)
+}
+
+// run makes the calling goroutine the loop's.
+func (w *worker) run(ctx context.Context) error {
+	handlers, interrupt := context.WithCancel(context.WithoutCancel(ctx))
+	defer interrupt()
+	w.handlers = handlers
+
+	looping, stopLoop := context.WithCancel(context.Background())
+	defer stopLoop()
+	var failure error
+	end := func(err error) {
+		failure = err
+		stopLoop()
+	}
+	posting, err := startPosting(w, end)
+	if err != nil {
+		w.loop.Close()
+		return err
+	}
+	stop := func() {
+		posting.stop()
+		w.loop.After(w.config.Grace, func() {
+			if len(w.running) > 0 {
+				w.log.Warn("interrupting the handlers that still run", "handlers", len(w.running), "grace", w.config.Grace)
+			}
+			interrupt()
+			w.loop.After(windDown, func() {
+				end(fmt.Errorf("%d handlers did not return when their context ended; their requests get no reply", len(w.running)))
+			})
+		})
+	}
+	defer context.AfterFunc(ctx, func() { w.loop.Post(stop) })()
+	err = w.loop.Run(looping)
+	return cmp.Or(err, failure)
+}
+
+// serve is the registrations' link.Handler.
+func (w *worker) serve(body [][]byte, reply func([][]byte)) {
+	go func() {
+		select {
+		case w.running <- struct{}{}:
+			w.handle(body, func(answer [][]byte) {
+				// The next handler may write over the frames that this one returned.
+				w.loop.Post(func() {
+					reply(answer)
+					<-w.running
+				})
+			})
+		case <-w.loop.Stopped():
+		}
+	}()
+}

@@ -1,0 +1,137 @@
+package tsp
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/google/uuid"
+)
+
+// Submit stores a job, and returns once the server has synced it to disk.
+//
+// Its own retries never store a job twice, except on a plain 9/TSP server.
+// After an error other than a refusal the job may or may not be stored: to
+// submit again safely, use SubmitWith and a Key.
+func (c *Client) Submit(ctx context.Context, service string, body ...[]byte) (ID, error) {
+	return c.SubmitWith(ctx, service, Options{}, body...)
+}
+
+// SubmitWith is Submit with options. A plain 9/TSP server takes none: it gets
+// no job, and the error is ErrNoExtensions.
+func (c *Client) SubmitWith(ctx context.Context, service string, options Options, body ...[]byte) (ID, error) {
+	switch {
+	case len(body) == 0:
+		return ID{}, &Error{Code: CodeInvalid, Text: "the job has no body; give at least one frame, which may be empty"}
+	case len(body) > MaxFrames:
+		return ID{}, &Error{Code: CodeTooLarge, Text: fmt.Sprintf("the job has over %d frames; join some", MaxFrames)}
+	}
+	d, err := c.dialectFor(ctx, service, options)
+	switch {
+	case err != nil:
+		return ID{}, err
+	case !d.extended:
+		return c.submitPlain(ctx, d, service, body)
+	case options == Options{} && len(body) == 1 && len(body[0]) <= maxMergedJob:
+		return c.submitMerged(ctx, service, body[0])
+	}
+	return c.submitAlone(ctx, service, options, body)
+}
+
+// SubmitBatch stores up to MaxBatch jobs of one frame each, all or none, and
+// returns their IDs in order. A Key covers the whole batch.
+//
+// A plain 9/TSP server gets them one by one, and an error then comes with the
+// IDs of those stored so far.
+func (c *Client) SubmitBatch(ctx context.Context, service string, options Options, jobs [][]byte) ([]ID, error) {
+	switch {
+	case len(jobs) == 0:
+		return nil, nil
+	case len(jobs) > MaxBatch:
+		return nil, &Error{Code: CodeTooLarge, Text: fmt.Sprintf("the batch has over %d jobs; split it", MaxBatch)}
+	}
+	d, err := c.dialectFor(ctx, service, options)
+	if err != nil {
+		return nil, err
+	}
+	if d.extended {
+		return c.submitKeyed(ctx, request{service: ServiceBatch, body: jobs}, service, options)
+	}
+	var ids []ID
+	for _, job := range jobs {
+		id, err := c.submitPlain(ctx, d, service, [][]byte{job})
+		if err != nil {
+			return ids, err
+		}
+		ids = append(ids, id)
+	}
+	return ids, nil
+}
+
+// dialectFor checks a submission, and finds how the server takes it.
+func (c *Client) dialectFor(ctx context.Context, service string, options Options) (*dialect, error) {
+	if err := errors.Join(CheckService(service), options.Check()); err != nil {
+		return nil, &Error{Code: CodeInvalid, Text: err.Error()}
+	}
+	if options == (Options{}) {
+		return c.dialect(ctx)
+	}
+	return extendedDialect, c.needExtensions(ctx, "submit with options")
+}
+
+func (c *Client) submitAlone(ctx context.Context, service string, options Options, body [][]byte) (ID, error) {
+	ids, err := c.submitKeyed(ctx, request{service: ServiceSubmit, body: body}, service, options)
+	if err != nil {
+		return ID{}, err
+	}
+	return ids[0], nil
+}
+
+// submitKeyed puts the options and the service before r's body, and sends it.
+func (c *Client) submitKeyed(ctx context.Context, r request, service string, options Options) ([]ID, error) {
+	if options.Key == "" {
+		// Keys in order of time go to the end of the server's index.
+		key, err := uuid.NewV7()
+		if err != nil {
+			return nil, fmt.Errorf("make a key: %w", err)
+		}
+		options.Key = ID(key).String()
+	}
+	header, err := options.MarshalJSON()
+	if err != nil {
+		return nil, &Error{Code: CodeInvalid, Text: err.Error()}
+	}
+	jobs := 1
+	if r.service == ServiceBatch {
+		jobs = len(r.body)
+	}
+	r.body = append([][]byte{header, []byte(service)}, r.body...)
+	frames, err := c.ask(ctx, r)
+	if err != nil {
+		return nil, err
+	}
+	return readIDs(frames, jobs)
+}
+
+// submitPlain sends a job again only to a server that has just answered: every
+// copy left in a broker's queue becomes a job later.
+func (c *Client) submitPlain(ctx context.Context, d *dialect, service string, body [][]byte) (ID, error) {
+	frames, err := c.ask(ctx, request{
+		service: ServiceRequest, body: append([][]byte{[]byte(service)}, body...),
+		beforeRetry: func() error {
+			_, err := c.startDetection().wait(ctx)
+			return err
+		},
+	})
+	if err != nil {
+		return ID{}, err
+	}
+	ids, err := readIDs(frames, 1)
+	if err != nil {
+		return ID{}, err
+	}
+	if style, ok := spellingOf(frames[0]); ok {
+		d.spelling.Store(&style)
+	}
+	return ids[0], nil
+}
