@@ -8,7 +8,7 @@ import (
 )
 
 // The management services. MMIService is 8/MMI's. Only Titanic's broker has
-// the other two, and never counts them as Binary Star votes.
+// the others, and never counts them as Binary Star votes.
 const (
 	// MMIPrefix starts every name that a broker answers itself.
 	MMIPrefix = "mmi."
@@ -20,6 +20,10 @@ const (
 	// MMIBroker takes one frame, which it ignores, and answers
 	// [MMIFound, BrokerActive or BrokerPassive].
 	MMIBroker = "mmi.broker"
+	// MMIRetire is sent on a worker's own connection, with one frame that is
+	// ignored. The broker hands that worker no more requests and answers
+	// [MMIFound], so the worker can leave with none crossing its DISCONNECT.
+	MMIRetire = "mmi.retire"
 )
 
 // What the management services answer.

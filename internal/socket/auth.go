@@ -79,10 +79,3 @@ func (l *Loop) authenticate(m Message) {
 	// An error means that the peer has left meanwhile.
 	_ = l.auth.socket.Send([][]byte{f[route], nil, f[version], f[request], []byte(status), nil, []byte(strconv.Itoa(int(rights))), nil})
 }
-
-// receiveWithRights gives no rights to a frame that carries none.
-func (s *Socket) receiveWithRights() ([]byte, curve.Rights, error) {
-	frame, metadata, err := s.z.RecvBytesWithMetadata(zmq.DONTWAIT, userID)
-	rights, _ := strconv.ParseUint(metadata[userID], 10, 8)
-	return frame, curve.Rights(rights), err
-}

@@ -28,6 +28,8 @@ const (
 type Event struct {
 	Kind     EventKind
 	Endpoint string
+	// Connection is the Message.Connection that has ended, for Disconnected.
+	Connection int
 	// Err explains Refused. It wraps curve.ErrRefused when keys are, or may
 	// be, the cause.
 	Err error
@@ -68,14 +70,15 @@ func (s *Socket) onMonitorMessage(m Message) {
 		return
 	}
 	event := Event{Kind: Refused, Endpoint: string(m.Frames[1])}
+	value := int(binary.NativeEndian.Uint32(m.Frames[0][2:]))
 	switch kind := zmq.Event(binary.NativeEndian.Uint16(m.Frames[0])); kind {
 	case zmq.EVENT_ACCEPTED:
-		s.loop.shedIfShort(int(binary.NativeEndian.Uint32(m.Frames[0][2:])))
+		s.loop.shedIfShort(value)
 		return
 	case zmq.EVENT_HANDSHAKE_SUCCEEDED:
 		event.Kind = Connected
 	case zmq.EVENT_DISCONNECTED:
-		event.Kind = Disconnected
+		event.Kind, event.Connection = Disconnected, value
 	default:
 		event.Err = s.explainRefusal(kind, event.Endpoint)
 		if s.options.Server != nil && kind == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL && s.loop.auth.mismatches.Allow() {

@@ -2,6 +2,7 @@ package socket
 
 import (
 	"errors"
+	"math"
 	"time"
 
 	zmq "github.com/pebbe/zmq4"
@@ -26,6 +27,11 @@ const (
 // MaxFrames is the most frames kept of one message: twice what a job may have.
 const MaxFrames = 1 << 17
 
+// Headroom is the MaxSize for a socket whose messages should be at most
+// expected bytes. It is well above that, so that an ordinary oversize request
+// gets an answer and not a dropped connection.
+func Headroom(expected int64) int64 { return max(4*min(expected, math.MaxInt64/16), 64<<20) }
+
 // Options describe a socket. Only Type is required.
 type Options struct {
 	Type Type
@@ -47,9 +53,10 @@ type Options struct {
 	Identity string
 	// Immediate makes Send fail with ErrFull, not queue, while there is no connection.
 	Immediate bool
-	// Manual makes an XPub leave subscribing to its owner: Subscribe then
-	// applies to the peer whose message came last.
-	Manual bool
+	// Connections fills Message.Connection, at a cost for each message, and has
+	// every Disconnected delivered before a message of a connection that
+	// reuses its number.
+	Connections bool
 
 	// Server secures a socket that binds, and Client one that connects.
 	Server *curve.Server
@@ -91,9 +98,6 @@ func (o *Options) apply(z *zmq.Socket) error {
 	if o.Type == pair {
 		// libzmq's I/O thread blocks when a monitor's queue is full.
 		errs = append(errs, z.SetRcvhwm(0))
-	}
-	if o.Manual {
-		errs = append(errs, z.SetXpubManual(1))
 	}
 	return errors.Join(errs...)
 }

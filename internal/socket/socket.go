@@ -3,6 +3,7 @@ package socket
 import (
 	"errors"
 	"fmt"
+	"strconv"
 	"syscall"
 
 	zmq "github.com/pebbe/zmq4"
@@ -29,6 +30,8 @@ type Message struct {
 	// Truncated means that frames are missing from the end, because those
 	// present are already over MaxSize or MaxFrames.
 	Truncated bool
+	// Connection tells apart the connections that are open, with Options.Connections.
+	Connection int
 }
 
 // Socket is a ZeroMQ socket on a Loop. None of its methods blocks.
@@ -82,7 +85,7 @@ func (s *Socket) setUp() error {
 	return s.secure()
 }
 
-// Subscribe adds a prefix on a Sub or a Manual XPub.
+// Subscribe adds a prefix on a Sub.
 func (s *Socket) Subscribe(prefix string) error {
 	s.markReady()
 	return s.z.SetSubscribe(prefix)
@@ -168,7 +171,10 @@ func (s *Socket) read() {
 			}
 			return
 		}
-		if s.options.OnMessage != nil {
+		if s.options.Connections && s.monitor != nil {
+			s.monitor.read()
+		}
+		if s.options.OnMessage != nil && !s.closed {
 			s.options.OnMessage(message)
 		}
 	}
@@ -181,8 +187,8 @@ func (s *Socket) receive() (Message, error) {
 	for more := true; more; {
 		var frame []byte
 		var err error
-		if s.domain != "" && len(m.Frames) == s.firstPeerFrame() {
-			frame, m.Rights, err = s.receiveWithRights()
+		if (s.domain != "" || s.options.Connections) && len(m.Frames) == s.firstPeerFrame() {
+			frame, err = s.receiveDescribing(&m)
 		} else {
 			frame, err = s.z.RecvBytes(zmq.DONTWAIT)
 		}
@@ -203,6 +209,19 @@ func (s *Socket) receive() (Message, error) {
 		}
 	}
 	return m, nil
+}
+
+// receiveDescribing also fills in what libzmq knows of the frame's connection.
+// On a secured socket, a frame that carries no rights has none.
+func (s *Socket) receiveDescribing(m *Message) ([]byte, error) {
+	const descriptor = "__fd"
+	frame, metadata, err := s.z.RecvBytesWithMetadata(zmq.DONTWAIT, userID, descriptor)
+	if s.domain != "" {
+		rights, _ := strconv.ParseUint(metadata[userID], 10, 8)
+		m.Rights = curve.Rights(rights)
+	}
+	m.Connection, _ = strconv.Atoi(metadata[descriptor])
+	return frame, err
 }
 
 // firstPeerFrame skips a Router's routing id, which libzmq makes up itself.
