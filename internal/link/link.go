@@ -66,8 +66,8 @@ const (
 // Presence is what a broker tells of one service's workers.
 type Presence struct {
 	Certainty Certainty
-	// Workers counts busy ones too. With Hinted or Doubtful it is 0 or 1, for
-	// "none" and "some".
+	// Workers counts busy ones too. Below Counted it is 0 or 1, for "none" and
+	// "some".
 	Workers int
 }
 
@@ -77,9 +77,11 @@ type Certainty int
 const (
 	// Blind is a broker without 8/MMI: it tells nothing.
 	Blind Certainty = iota
+	// Sticky is a broker that says "some" for ever once it has seen a name.
+	Sticky
 	// Doubtful is a broker that also says "none" while every worker is busy.
 	Doubtful
-	// Hinted is a broker whose "none" is true. Its "some" may be stale.
+	// Hinted is a broker that follows 8/MMI. It may count a worker that died busy.
 	Hinted
 	// Counted is Titanic's broker over a socket: the count was true just now.
 	Counted

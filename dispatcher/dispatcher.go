@@ -1,0 +1,257 @@
+// Package dispatcher sends stored jobs to their services until each has an
+// outcome. It decides what to send and when, and what a reply or a silence means.
+//
+// The decisions are made by a state machine that has no sockets or clock, and
+// is tested in simulation. Dispatcher connects it to a store and a socket loop.
+package dispatcher
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/store"
+)
+
+const (
+	// claimers is how many services' claims may be under way at once.
+	claimers = 4
+	// On stopping, workers get this long to reply, and then the store this long
+	// to take what is left.
+	replyGrace  = 1500 * time.Millisecond
+	settleGrace = 1500 * time.Millisecond
+)
+
+// Config is a dispatcher's settings. The zero value is usable.
+type Config struct {
+	Defaults Policy
+	Services map[string]Policy // by name; zero fields come from Defaults
+	// MaxReplySize fails a job whose reply has more bytes. The default is 64 MiB.
+	MaxReplySize int64
+	// OnAttempt hears of each attempt that ends. It runs on the loop.
+	OnAttempt func(Attempt)
+	Log       *slog.Logger
+}
+
+// Result is how an attempt ended.
+type Result string
+
+// The results.
+const (
+	Succeeded Result = "succeeded"
+	Retried   Result = "retry"  // the worker asked for another attempt
+	Failed    Result = "failed" // the worker failed the job, or its reply was too large
+	TimedOut  Result = "timeout"
+	Lost      Result = "lost" // the worker went away
+)
+
+// Attempt reports the end of an attempt. One that timed out is reported again
+// if its answer still comes.
+type Attempt struct {
+	Job    *store.Job // as claimed; not to be changed
+	Result Result
+	Final  bool // the job gets no further attempt
+	Reason string
+	Took   time.Duration
+}
+
+// Dispatcher runs one store's jobs.
+type Dispatcher struct {
+	loop   *socket.Loop
+	store  store.Store
+	config Config
+	start  time.Time
+
+	// These belong to the loop.
+	machine    *machine
+	alarms     map[string]*socket.Timer
+	claimQueue []claimOrder // at most one for each service
+	claimsOut  int
+	stepDue    bool
+	step       func()
+	onFinished func()
+	storeFault socket.Throttle
+	jobFault   socket.Throttle
+
+	// The loop never has more under way than these hold.
+	claims  chan claimOrder
+	settles chan []store.Outcome
+	rescan  chan struct{}
+}
+
+type claimOrder struct {
+	service string
+	limit   int
+}
+
+// New makes a dispatcher. Attach its brokers before Run, and before the loop runs.
+func New(loop *socket.Loop, s store.Store, config Config) *Dispatcher {
+	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
+	config.MaxReplySize = cmp.Or(config.MaxReplySize, 64<<20)
+	d := &Dispatcher{
+		loop: loop, store: s, config: config, start: time.Now(), alarms: map[string]*socket.Timer{},
+		claims: make(chan claimOrder, claimers), settles: make(chan []store.Outcome, 1), rescan: make(chan struct{}, 1),
+	}
+	d.machine = newMachine((*surroundings)(d), config, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())))
+	d.step = func() {
+		d.stepDue = false
+		d.machine.step()
+		if d.onFinished != nil && d.machine.finished() {
+			d.onFinished()
+		}
+	}
+	return d
+}
+
+// Attach adds a broker. open is given the receiver of its link's events.
+func (d *Dispatcher) Attach(open func(link.Events) link.Link) {
+	d.machine.links = append(d.machine.links, open(linkEvents{d, len(d.machine.links)}))
+}
+
+// Presence returns what the brokers tell of a service's workers, if it has had
+// work lately. Call it on the loop.
+func (d *Dispatcher) Presence(service string) []link.Presence {
+	var all []link.Presence
+	if s := d.machine.services[service]; s != nil {
+		for _, l := range s.lanes {
+			if l.heard {
+				all = append(all, l.presence)
+			}
+		}
+	}
+	return all
+}
+
+// Run dispatches until ctx ends. It then waits briefly for the replies under
+// way and stores them, for which the loop must still be running.
+func (d *Dispatcher) Run(ctx context.Context) {
+	working, stopWork := context.WithCancel(context.WithoutCancel(ctx))
+	var workers sync.WaitGroup
+	defer workers.Wait()
+	defer stopWork()
+
+	defer d.store.Listen(store.Listener{
+		Ready: func(service string) { d.post(func() { d.machine.ready(service) }) },
+		Ended: func(ids []uuid.UUID) {
+			ids = slices.Clone(ids)
+			d.post(func() { d.machine.ended(ids) })
+		},
+		Missed: d.requestScan,
+	})()
+	d.requestScan()
+	workers.Go(func() { serve(working, d.rescan, func(struct{}) { d.scan(working) }) })
+	workers.Go(func() { serve(working, d.settles, func(o []store.Outcome) { d.settle(working, o) }) })
+	for range claimers {
+		workers.Go(func() { serve(working, d.claims, func(o claimOrder) { d.claim(working, o) }) })
+	}
+
+	<-ctx.Done()
+	if !d.windDown(d.machine.stop, replyGrace) && !d.windDown(d.machine.quit, settleGrace) {
+		d.config.Log.Warn("stopping with outcomes that could not be stored; their jobs will run again")
+	}
+}
+
+func serve[T any](ctx context.Context, orders <-chan T, do func(T)) {
+	for {
+		select {
+		case order := <-orders:
+			do(order)
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// windDown reports whether the machine comes to hold no claims within grace.
+func (d *Dispatcher) windDown(begin func(), grace time.Duration) bool {
+	finished := make(chan struct{})
+	d.post(func() {
+		begin()
+		d.onFinished = sync.OnceFunc(func() { close(finished) })
+	})
+	select {
+	case <-finished:
+		return true
+	case <-d.loop.Stopped():
+	case <-time.After(grace):
+	}
+	return false
+}
+
+func (d *Dispatcher) requestScan() {
+	select {
+	case d.rescan <- struct{}{}:
+	default:
+	}
+}
+
+// scan finds the services with pending jobs when no event will name them.
+func (d *Dispatcher) scan(ctx context.Context) {
+	services, err := d.store.Services(ctx)
+	d.post(func() {
+		if err != nil {
+			d.warn("cannot list the services; will try again", err)
+			d.loop.After(retryAfter, d.requestScan)
+		}
+		for _, s := range services {
+			if s.Counts.Pending > 0 {
+				d.machine.ready(s.Name)
+			}
+		}
+	})
+}
+
+func (d *Dispatcher) claim(ctx context.Context, order claimOrder) {
+	claims, err := d.store.Claim(ctx, order.service, order.limit, maxClaimBytes)
+	d.post(func() {
+		d.warn("cannot claim jobs; will try again", err)
+		d.claimsOut--
+		d.startClaims()
+		d.machine.claimed(order.service, claims, err)
+	})
+}
+
+func (d *Dispatcher) startClaims() {
+	for ; d.claimsOut < claimers && len(d.claimQueue) > 0; d.claimsOut++ {
+		d.claims <- d.claimQueue[0]
+		d.claimQueue = d.claimQueue[1:]
+	}
+}
+
+func (d *Dispatcher) settle(ctx context.Context, outcomes []store.Outcome) {
+	err := d.store.Settle(ctx, outcomes)
+	d.post(func() {
+		d.warn("cannot store replies; holding them, and their services' other jobs, until it works", err)
+		d.machine.settled(err)
+	})
+}
+
+func (d *Dispatcher) warn(message string, err error) {
+	if err != nil && !d.machine.stopping && d.storeFault.Allow() {
+		d.config.Log.Error(message, "error", err)
+	}
+}
+
+// post hands the machine an event from another goroutine.
+func (d *Dispatcher) post(event func()) {
+	d.loop.Post(func() {
+		event()
+		d.stepSoon()
+	})
+}
+
+// stepSoon has one step follow all the events at hand.
+func (d *Dispatcher) stepSoon() {
+	if !d.stepDue {
+		d.stepDue = true
+		d.loop.Post(d.step)
+	}
+}
