@@ -1,0 +1,84 @@
+package tspserver
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+
+	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/intake"
+	"github.com/titanic/titanic/store"
+	"github.com/titanic/titanic/tsp"
+)
+
+// read asks the store about one job off the loop, and replies on it.
+type read struct {
+	id     uuid.UUID
+	lookUp func(context.Context, uuid.UUID) ([][]byte, error)
+	reply  replyFunc
+}
+
+func readID(body [][]byte) (uuid.UUID, bool) {
+	const longest = 36
+	if len(body) == 0 || len(body[0]) > longest {
+		return uuid.Nil, false
+	}
+	id, err := tsp.ParseID(string(body[0]))
+	return uuid.UUID(id), err == nil
+}
+
+func (s *Server) handleReply(body [][]byte, reply replyFunc) {
+	s.handleRead(body, s.lookUpReply, reply)
+}
+
+func (s *Server) handleStatus(body [][]byte, reply replyFunc) {
+	s.handleRead(body, s.lookUpStatus, reply)
+}
+
+func (s *Server) handleRead(body [][]byte, lookUp func(context.Context, uuid.UUID) ([][]byte, error), reply replyFunc) {
+	id, ok := readID(body)
+	if !ok {
+		reply([][]byte{statusUnknown})
+		return
+	}
+	s.outstanding++
+	s.reads.add(read{id, lookUp, reply})
+}
+
+func (s *Server) read(ctx context.Context, reads []read) {
+	for _, r := range reads {
+		answer, err := r.lookUp(ctx, r.id)
+		s.loop.Post(func() {
+			if errors.Is(err, store.ErrNotFound) {
+				answer = [][]byte{statusUnknown}
+			} else if err != nil {
+				answer = s.refuse(err)
+			}
+			r.reply(answer)
+			s.answered(1)
+		})
+	}
+}
+
+func (s *Server) lookUpReply(ctx context.Context, id uuid.UUID) ([][]byte, error) {
+	job, reply, err := s.config.Store.Reply(ctx, id)
+	switch {
+	case err != nil:
+		return nil, err
+	case job.State == store.Done:
+		return append([][]byte{statusOK}, reply...), nil
+	case job.State == store.Failed:
+		return nil, &tsp.Error{Code: tsp.CodeFailed, Text: job.LastError}
+	}
+	return [][]byte{statusPending}, nil
+}
+
+func (s *Server) lookUpStatus(ctx context.Context, id uuid.UUID) ([][]byte, error) {
+	job, err := s.config.Store.Job(ctx, id)
+	if err != nil {
+		return nil, err
+	}
+	status, err := json.Marshal(intake.Status(job))
+	return [][]byte{statusOK, status}, err
+}

@@ -1,0 +1,125 @@
+// Package tspserver answers the titanic.* services: frames in, store calls,
+// frames out. It knows no transport; brokers and Freelance call its handlers.
+package tspserver
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"sync"
+
+	"github.com/titanic/titanic/internal/intake"
+	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/waiters"
+	"github.com/titanic/titanic/store"
+	"github.com/titanic/titanic/tsp"
+)
+
+const (
+	// writeBatch is the most requests that share one call to the store.
+	writeBatch = 1024
+	// readers is how many reads may be under way, for waiters and for others each.
+	readers = 4
+)
+
+// Config is what a Server works with. Log and OnStored are optional.
+type Config struct {
+	Store   store.Store
+	Rules   intake.Rules
+	Waiters *waiters.Registry
+	// OnStored hears of accepted submissions. It runs on the loop.
+	OnStored func(service string, jobs int)
+	Log      *slog.Logger
+}
+
+// Server holds the services of one store.
+type Server struct {
+	loop   *socket.Loop
+	config Config
+
+	submits *queue[submit]
+	closes  *queue[closing]
+	reads   *queue[read]
+	// Waiters read through a queue of their own, so that thousands of them
+	// delay no other request.
+	waitReads *queue[read]
+
+	// These belong to the loop.
+	outstanding int
+	waiting     map[*waiter]struct{}
+	onDrained   func()
+	refusals    socket.Throttle
+}
+
+// replyFunc answers one request, on the loop.
+type replyFunc = func(body [][]byte)
+
+var (
+	statusOK      = []byte(tsp.StatusOK)
+	statusPending = []byte(tsp.StatusPending)
+	statusUnknown = []byte(tsp.StatusUnknown)
+)
+
+// New makes a Server, which answers while both it and loop run.
+func New(loop *socket.Loop, config Config) *Server {
+	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
+	return &Server{
+		loop: loop, config: config, waiting: map[*waiter]struct{}{},
+		submits: newQueue[submit](loop), closes: newQueue[closing](loop),
+		reads: newQueue[read](loop), waitReads: newQueue[read](loop),
+	}
+}
+
+// Services returns the handlers for one transport, which can hold up to
+// maxWaiters titanic.wait requests at once.
+func (s *Server) Services(maxWaiters int) []link.Service {
+	room := &waitingRoom{server: s, seats: maxWaiters}
+	return []link.Service{
+		{Name: tsp.ServiceRequest, Handler: s.handleRequest},
+		{Name: tsp.ServiceReply, Handler: s.handleReply},
+		{Name: tsp.ServiceClose, Handler: s.handleClose},
+		{Name: tsp.ServiceSubmit, Handler: s.handleSubmit},
+		{Name: tsp.ServiceBatch, Handler: s.handleBatch},
+		{Name: tsp.ServiceWait, Handler: room.handleWait},
+		{Name: tsp.ServiceStatus, Handler: s.handleStatus},
+	}
+}
+
+// Run makes the store calls until ctx ends. Drain first.
+func (s *Server) Run(ctx context.Context) {
+	var group sync.WaitGroup
+	// One goroutine submits, so jobs are stored in the order that they came.
+	group.Go(func() { s.submits.serve(ctx, writeBatch, s.store) })
+	group.Go(func() { s.closes.serve(ctx, writeBatch, s.forget) })
+	for range readers {
+		group.Go(func() { s.reads.serve(ctx, 1, s.read) })
+		group.Go(func() { s.waitReads.serve(ctx, 1, s.read) })
+	}
+	group.Wait()
+}
+
+// Drain tells waiters that their jobs are pending, from now on without waiting,
+// and calls done once no request is unanswered. Call it on the loop.
+func (s *Server) Drain(done func()) {
+	s.onDrained = sync.OnceFunc(done)
+	for w := range s.waiting {
+		w.expire()
+	}
+	s.answered(0)
+}
+
+func (s *Server) answered(requests int) {
+	if s.outstanding -= requests; s.outstanding == 0 && s.onDrained != nil {
+		s.onDrained()
+	}
+}
+
+// refuse words an error for the client, and logs it if it is the server's own.
+func (s *Server) refuse(err error) [][]byte {
+	refusal := intake.Refusal(err)
+	if refusal.Temporary() && s.refusals.Allow() {
+		s.config.Log.Error("refusing requests", "error", err)
+	}
+	return refusal.Frames()
+}

@@ -1,0 +1,113 @@
+package tspserver
+
+import (
+	"bytes"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/intake"
+	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/tsp"
+)
+
+// briefWait is all that a waiter gets in a crowded room: long enough that
+// clients who ask again at once do not spin, short enough that all get a turn.
+const briefWait = 250 * time.Millisecond
+
+// waitingRoom is one transport's share of the waiters. Half its seats are for
+// full waits, so a request never queues at the broker behind a minute's wait.
+type waitingRoom struct {
+	server *Server
+	seats  int
+	taken  int // by full waits
+}
+
+// waiter is one titanic.wait request. It costs no goroutine.
+type waiter struct {
+	server *Server
+	id     uuid.UUID
+	finish replyFunc
+
+	reading, stale, expired bool
+}
+
+func (r *waitingRoom) handleWait(body [][]byte, reply replyFunc) {
+	s := r.server
+	id, ok := readID(body)
+	if !ok {
+		reply([][]byte{statusUnknown})
+		return
+	}
+	limit, ok := readMilliseconds(body[1:])
+	if !ok {
+		reply(intake.Invalid("send a UUID and then the milliseconds to wait, in decimal digits").Frames())
+		return
+	}
+	seat := 1
+	if r.taken >= r.seats/2 {
+		seat, limit = 0, min(limit, briefWait)
+	}
+	r.taken += seat
+
+	w := &waiter{server: s, id: id, expired: limit == 0 || s.onDrained != nil}
+	s.waiting[w] = struct{}{}
+	// Watching before reading leaves no gap for the job to end in.
+	unwatch := s.config.Waiters.Watch(id, func() { s.loop.Post(w.check) })
+	var timer *socket.Timer
+	if !w.expired {
+		timer = s.loop.After(limit, w.expire)
+	}
+	w.finish = func(answer [][]byte) {
+		unwatch()
+		timer.Stop()
+		delete(s.waiting, w)
+		r.taken -= seat
+		reply(answer)
+	}
+	w.check()
+}
+
+func readMilliseconds(frames [][]byte) (time.Duration, bool) {
+	if len(frames) == 0 || len(frames[0]) == 0 {
+		return 0, false
+	}
+	var limit time.Duration
+	for _, digit := range frames[0] {
+		if digit < '0' || digit > '9' {
+			return 0, false
+		}
+		limit = min(10*limit+time.Duration(digit-'0')*time.Millisecond, tsp.MaxWait)
+	}
+	return limit, true
+}
+
+// check reads the job, and again if it may have ended during the read.
+func (w *waiter) check() {
+	s := w.server
+	if _, waiting := s.waiting[w]; !waiting {
+		return
+	}
+	if w.stale = w.reading; w.reading {
+		return
+	}
+	w.reading = true
+	s.outstanding++
+	s.waitReads.add(read{w.id, s.lookUpReply, w.onRead})
+}
+
+func (w *waiter) onRead(answer [][]byte) {
+	w.reading = false
+	switch {
+	case w.expired || !bytes.Equal(answer[0], statusPending):
+		w.finish(answer)
+	case w.stale:
+		w.check()
+	}
+}
+
+func (w *waiter) expire() {
+	if w.expired = true; !w.reading {
+		w.finish([][]byte{statusPending})
+	}
+}

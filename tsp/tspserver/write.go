@@ -1,0 +1,133 @@
+package tspserver
+
+import (
+	"context"
+	"encoding/hex"
+
+	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/intake"
+	"github.com/titanic/titanic/store"
+	"github.com/titanic/titanic/tsp"
+)
+
+type submit struct {
+	submission store.Submission
+	reply      replyFunc
+}
+
+type closing struct {
+	id    uuid.UUID
+	reply replyFunc
+}
+
+func (s *Server) handleRequest(body [][]byte, reply replyFunc) {
+	if len(body) == 0 {
+		reply(intake.Invalid("send a service name and then the job's frames").Frames())
+		return
+	}
+	s.admit(body[0], tsp.Options{}, [][][]byte{body[1:]}, reply)
+}
+
+func (s *Server) handleSubmit(body [][]byte, reply replyFunc) {
+	if options, ok := readOptions(body, reply); ok {
+		s.admit(body[1], options, [][][]byte{body[2:]}, reply)
+	}
+}
+
+func (s *Server) handleBatch(body [][]byte, reply replyFunc) {
+	options, ok := readOptions(body, reply)
+	if !ok {
+		return
+	}
+	frames := body[2:]
+	jobs := make([][][]byte, len(frames))
+	for i := range frames {
+		jobs[i] = frames[i : i+1 : i+1]
+	}
+	s.admit(body[1], options, jobs, reply)
+}
+
+// readOptions refuses a request that does not start with options and a service.
+func readOptions(body [][]byte, reply replyFunc) (options tsp.Options, ok bool) {
+	if len(body) < 2 {
+		reply(intake.Invalid("send the options (an empty frame for none), a service name and then the body").Frames())
+		return options, false
+	}
+	if err := options.UnmarshalJSON(body[0]); err != nil {
+		reply(intake.Invalid(err.Error()).Frames())
+		return options, false
+	}
+	return options, true
+}
+
+func (s *Server) admit(service []byte, options tsp.Options, jobs [][][]byte, reply replyFunc) {
+	submission, err := s.config.Rules.Admit(string(service), options, jobs...)
+	if err != nil {
+		reply(s.refuse(err))
+		return
+	}
+	s.outstanding++
+	s.submits.add(submit{submission, reply})
+}
+
+func (s *Server) store(ctx context.Context, submits []submit) {
+	submissions := make([]store.Submission, len(submits))
+	for i := range submits {
+		submissions[i] = submits[i].submission
+	}
+	receipts := s.config.Store.Submit(ctx, submissions)
+	s.loop.Post(func() {
+		for i, receipt := range receipts {
+			if receipt.Err != nil {
+				submits[i].reply(s.refuse(receipt.Err))
+				continue
+			}
+			submits[i].reply(accepted(receipt.IDs))
+			if s.config.OnStored != nil {
+				s.config.OnStored(submissions[i].Service, len(receipt.IDs))
+			}
+		}
+		s.answered(len(submits))
+	})
+}
+
+func accepted(ids []uuid.UUID) [][]byte {
+	const digits = 32
+	frames := append(make([][]byte, 0, 1+len(ids)), statusOK)
+	text := make([]byte, digits*len(ids))
+	for i := range ids {
+		frame := text[digits*i : digits*(i+1)]
+		hex.Encode(frame, ids[i][:])
+		frames = append(frames, frame)
+	}
+	return frames
+}
+
+func (s *Server) handleClose(body [][]byte, reply replyFunc) {
+	id, ok := readID(body)
+	if !ok {
+		reply([][]byte{statusOK})
+		return
+	}
+	s.outstanding++
+	s.closes.add(closing{id, reply})
+}
+
+func (s *Server) forget(ctx context.Context, closes []closing) {
+	ids := make([]uuid.UUID, len(closes))
+	for i, c := range closes {
+		ids[i] = c.id
+	}
+	err := s.config.Store.Forget(ctx, ids)
+	s.loop.Post(func() {
+		answer := [][]byte{statusOK}
+		if err != nil {
+			answer = s.refuse(err)[:1] // 9/TSP allows titanic.close one frame
+		}
+		for _, c := range closes {
+			c.reply(answer)
+		}
+		s.answered(len(closes))
+	})
+}
