@@ -1,0 +1,191 @@
+package remote
+
+import (
+	"slices"
+	"time"
+
+	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/mdp"
+)
+
+const (
+	maxIdleChannels = 256
+	// Keeping order costs a round trip for each request, so it is kept only
+	// when the broker is this near.
+	nearBroker = 5 * time.Millisecond
+	// confirmPatience bounds how long one request can hold back the next.
+	confirmPatience = time.Second
+)
+
+// requests are the dispatcher's requests. An MDP reply names no request, so
+// each has a socket to itself, and one that got no reply is never used again.
+type requests struct {
+	byTicket map[link.Ticket]*request
+	idle     []*channel
+	lines    map[string]*line // by service, while one of its requests is unconfirmed
+}
+
+type request struct {
+	ticket  link.Ticket
+	service string
+	body    [][]byte // until sent
+	channel *channel // once sent
+}
+
+type channel struct {
+	socket   *socket.Socket
+	request  *request // nil while idle
+	confirms int      // management answers still to come
+}
+
+// line keeps a service's requests in order. A broker reads its connections in
+// any order, which would show if the service has one worker. So a management
+// question follows each request on its socket, and the next waits for the answer.
+type line struct {
+	unconfirmed *request
+	held        []*request
+	timer       *socket.Timer
+}
+
+// Send implements link.Link.
+func (b *Broker) Send(ticket link.Ticket, service string, body [][]byte) {
+	r := &request{ticket: ticket, service: service, body: body}
+	b.requests.byTicket[ticket] = r
+	if l := b.requests.lines[service]; l != nil {
+		l.held = append(l.held, r)
+	} else {
+		b.transmit([]*request{r})
+	}
+}
+
+// transmit sends one service's requests until one must be confirmed, and holds the rest.
+func (b *Broker) transmit(queue []*request) {
+	for i, r := range queue {
+		if err := b.put(r); err != nil {
+			b.warn("cannot send a job; will try again", err)
+			b.loop.Post(func() { b.giveUp(r) })
+			continue
+		}
+		if question := b.confirmation(r.service); question != "" && call(r.channel.socket, question, []byte(r.service)) == nil {
+			r.channel.confirms++
+			b.requests.lines[r.service] = &line{
+				unconfirmed: r, held: queue[i+1:], timer: b.loop.After(confirmPatience, func() { b.confirm(r) }),
+			}
+			return
+		}
+	}
+}
+
+func (b *Broker) giveUp(r *request) {
+	if b.requests.byTicket[r.ticket] == r {
+		b.Forget(r.ticket)
+		b.events.Lost(r.ticket, link.Unsent)
+	}
+}
+
+// confirmation is the question to follow a request with, if any.
+func (b *Broker) confirmation(service string) string {
+	switch presence := b.watcher.services[service]; {
+	case presence == nil || presence.Certainty == link.Blind || presence.Workers > 1 || b.questions.quickest > nearBroker:
+		return ""
+	case b.survey.ours:
+		return mdp.MMIWorkers
+	}
+	return mdp.MMIService
+}
+
+func (b *Broker) confirm(r *request) {
+	if l := b.requests.lines[r.service]; l != nil && l.unconfirmed == r {
+		l.timer.Stop()
+		delete(b.requests.lines, r.service)
+		b.transmit(l.held)
+	}
+}
+
+func (b *Broker) put(r *request) error {
+	c, err := b.takeChannel()
+	if err != nil {
+		return err
+	}
+	b.trace("request", r.service, r.body)
+	if err := call(c.socket, r.service, r.body...); err != nil {
+		c.socket.Close()
+		return err
+	}
+	c.request, r.channel, r.body = r, c, nil
+	return nil
+}
+
+func (b *Broker) takeChannel() (c *channel, err error) {
+	if last := len(b.requests.idle) - 1; last >= 0 {
+		c, b.requests.idle = b.requests.idle[last], b.requests.idle[:last]
+		return c, nil
+	}
+	c = &channel{}
+	c.socket, err = b.dial(func(m mdp.Message, truncated bool) { b.onReply(c, m, truncated) }, nil)
+	return c, err
+}
+
+func (b *Broker) onReply(c *channel, m mdp.Message, truncated bool) {
+	r := c.request
+	switch {
+	case m.Kind != mdp.Client:
+	case m.Service == mdp.MMIService || m.Service == mdp.MMIWorkers:
+		if c.confirms--; c.confirms == 0 && r != nil {
+			b.confirm(r)
+		}
+	case r != nil && m.Service == r.service:
+		delete(b.requests.byTicket, r.ticket)
+		if c.request = nil; len(b.requests.idle) < maxIdleChannels {
+			b.requests.idle = append(b.requests.idle, c)
+		} else {
+			c.socket.Close()
+		}
+		b.confirm(r)
+		b.trace("reply", r.service, m.Body)
+		if truncated {
+			b.events.Lost(r.ticket, link.ReplyTooLarge)
+		} else {
+			b.events.Replied(r.ticket, m.Body)
+		}
+	}
+}
+
+// Withdraw implements link.Link. What has left for the broker cannot be recalled.
+func (b *Broker) Withdraw(ticket link.Ticket) bool {
+	r := b.requests.byTicket[ticket]
+	if r == nil || r.channel != nil {
+		return false
+	}
+	b.Forget(ticket)
+	return true
+}
+
+// Forget implements link.Link.
+func (b *Broker) Forget(ticket link.Ticket) {
+	r := b.requests.byTicket[ticket]
+	if r == nil {
+		return
+	}
+	delete(b.requests.byTicket, ticket)
+	if r.channel != nil {
+		r.channel.socket.Close()
+	} else if l := b.requests.lines[r.service]; l != nil {
+		l.held = slices.DeleteFunc(l.held, func(held *request) bool { return held == r })
+	}
+}
+
+func (b *Broker) dropRequests() {
+	for _, l := range b.requests.lines {
+		l.timer.Stop()
+	}
+	clear(b.requests.lines)
+	for ticket := range b.requests.byTicket {
+		b.Forget(ticket)
+	}
+	for _, c := range b.requests.idle {
+		c.socket.Close()
+	}
+	b.requests.idle = nil
+}
