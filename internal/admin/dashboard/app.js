@@ -1,0 +1,107 @@
+// Picks the page from the address, and keeps it fresh.
+//
+// A page has a tab, load(), which fetches its data, and render(data), which
+// builds its elements.
+import { hasToken, setToken } from './api.js';
+import { h, sync } from './dom.js';
+import { capital } from './format.js';
+import { jobPage } from './job.js';
+import { jobsPage } from './jobs.js';
+import { empty } from './parts.js';
+import { servicesPage } from './services.js';
+import { submitPage } from './submit.js';
+
+const refreshEvery = 2000;
+const main = document.getElementById('view');
+
+let page;
+let data; // the page's, as last loaded
+let failure; // of the latest load
+let loads = 0;
+let timer;
+
+const decode = (text) => new URLSearchParams(`v=${text}`).get('v');
+
+function choosePage() {
+  const [path, search = ''] = location.hash.slice(1).split('?');
+  const parameters = Object.fromEntries(search.split('&').map((pair) => {
+    const [name, value = ''] = pair.split('=');
+    return [name, name === 'service' ? value.replaceAll('#', '%23') : decode(value)];
+  }));
+  if (path.startsWith('/job/')) return jobPage({ uuid: decode(path.slice('/job/'.length)) }, redraw);
+  return (path === '/jobs' ? jobsPage : path === '/submit' ? submitPage : servicesPage)(parameters, redraw);
+}
+
+function signInForm() {
+  const signIn = (event) => {
+    event.preventDefault();
+    setToken(event.target.elements.token.value.trim());
+    refresh();
+  };
+  return h('form.card.sign-in', { 'data-key': 'sign-in', onsubmit: signIn },
+    h('h1', {}, 'This server needs its token'),
+    h('p.muted', {}, 'It is the value of ', h('code', {}, '--http-token'), '. This tab keeps it until you close the tab.'),
+    h('label', {}, 'Token', h('input', {
+      name: 'token', type: 'password', required: true, autofocus: true, autocomplete: 'current-password',
+      pattern: '\\s*[!-~]+\\s*', title: 'Printable ASCII with no spaces',
+    })),
+    h('p.bad', { role: 'alert' }, hasToken() && 'That token is wrong.'),
+    h('button.primary', {}, 'Continue'));
+}
+
+function content() {
+  if (failure?.code === 'unauthorized') return signInForm();
+  if (data) return page.render(data);
+  if (!failure) return h('p.loading', {}, 'Loading…');
+  return h('section.card', {}, empty('Cannot show this page', h('p', {}, capital(failure.message)), h('a.button', { href: '#/' }, 'Go to the overview')));
+}
+
+function alerts() {
+  if (!data || failure?.code === 'unauthorized') return [];
+  if (failure) return [`${capital(failure.message.replace(/\.$/, ''))}. What you see is out of date; trying again.`];
+  return (data.status?.problems ?? []).map((problem) => `Not ready: ${problem}.`);
+}
+
+function redraw() {
+  sync(main, content());
+  sync(document.getElementById('alert'), alerts().map((text) => h('p', {}, text)));
+  main.classList.toggle('stale', Boolean(data && failure) && failure.code !== 'unauthorized');
+  document.title = data ? `${data.title} · Titanic` : 'Titanic';
+}
+
+async function refresh() {
+  clearTimeout(timer);
+  const mine = ++loads;
+  const [loaded, error] = await page.load().then((value) => [value], (reason) => [data, reason]);
+  if (mine !== loads) return; // a later load has taken over
+  [data, failure] = [loaded, error];
+  if (failure?.code !== 'unauthorized') timer = setTimeout(() => document.hidden || refresh(), refreshEvery);
+  redraw();
+}
+
+async function navigate(event) {
+  // A tab of states changes only the list, so the page should not jump.
+  const tabbing = document.activeElement?.closest('.tabs');
+  [page, data, failure] = [choosePage(), undefined, undefined];
+  for (const link of document.querySelectorAll('.top a[id]')) {
+    link.ariaCurrent = link.id === `nav-${page.tab}` ? 'page' : null;
+  }
+  if (!tabbing) {
+    main.replaceChildren();
+    redraw();
+    if (event) main.focus({ preventScroll: true });
+    scrollTo(0, 0);
+  }
+  await refresh();
+}
+
+document.getElementById('find').onsubmit = (event) => {
+  event.preventDefault();
+  const input = document.getElementById('find-uuid');
+  if (input.value.trim()) location.hash = `#/job/${encodeURIComponent(input.value.trim())}`;
+  input.value = '';
+};
+addEventListener('hashchange', navigate);
+addEventListener('titanic-changed', refresh);
+document.addEventListener('visibilitychange', () => document.hidden || refresh());
+navigate();

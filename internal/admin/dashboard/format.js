@@ -1,0 +1,47 @@
+const whole = new Intl.NumberFormat('en');
+const short = new Intl.NumberFormat('en', { maximumSignificantDigits: 3 });
+
+export const number = (n) => whole.format(n);
+export const rate = (n) => short.format(n);
+export const plural = (n, noun) => `${number(n)} ${noun}${n === 1 ? '' : 's'}`;
+export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+
+export function bytes(n) {
+  const units = ['B', 'KiB', 'MiB', 'GiB', 'TiB'];
+  const power = Math.min(Math.floor(Math.log2(Math.max(n, 1)) / 10), units.length - 1);
+  return `${power ? short.format(n / 1024 ** power) : n} ${units[power]}`;
+}
+
+export function duration(seconds) {
+  const s = Math.floor(seconds);
+  if (s < 1) return '<1s';
+  if (s < 60) return `${s}s`;
+  if (s < 3600) return `${Math.floor(s / 60)}m ${s % 60}s`;
+  if (s < 86400) return `${Math.floor(s / 3600)}h ${Math.floor(s / 60) % 60}m`;
+  return `${Math.floor(s / 86400)}d ${Math.floor(s / 3600) % 24}h`;
+}
+
+// relative takes the server's now, as the browser's clock may differ.
+export function relative(time, now) {
+  const seconds = (Date.parse(now) - Date.parse(time)) / 1000;
+  if (Math.abs(seconds) < 1) return 'just now';
+  return seconds > 0 ? `${duration(seconds)} ago` : `in ${duration(-seconds)}`;
+}
+
+// serviceName falls back on the encoded name if the real one is not text.
+export const serviceName = (item) => (item.service.includes('\ufffd') ? item.service_ref : item.service);
+
+export const frameBytes = (frame) => (frame.base64 === undefined
+  ? new TextEncoder().encode(frame.text)
+  : Uint8Array.from(atob(frame.base64), (c) => c.charCodeAt(0)));
+
+export function hexDump(data) {
+  const lines = [];
+  for (let offset = 0; offset < data.length; offset += 16) {
+    const row = [...data.subarray(offset, offset + 16)];
+    const digits = row.map((b) => b.toString(16).padStart(2, '0')).join(' ');
+    const letters = row.map((b) => (b >= 32 && b < 127 ? String.fromCharCode(b) : '.')).join('');
+    lines.push(`${offset.toString(16).padStart(4, '0')}  ${digits.padEnd(47)}  ${letters}`);
+  }
+  return lines.join('\n');
+}

@@ -1,0 +1,91 @@
+// One job: its history, settings and frames.
+import { act, closeJob, retryJob } from './actions.js';
+import { download, get } from './api.js';
+import { h } from './dom.js';
+import { bytes, frameBytes, hexDump, number, plural } from './format.js';
+import { button, canRetry, empty, fact, jobsLink, serviceLink, stateBadge, stuckNotice, when } from './parts.js';
+
+function facts(job, now) {
+  const moment = (label, time) => time && fact(label, new Date(time).toLocaleString(), h('span.muted', {}, ' · ', when(time, now)));
+  return h('dl.card.facts', {},
+    fact('Service', serviceLink(job)),
+    fact('Attempts', number(job.attempts), job.max_attempts && ` of ${job.max_attempts}`,
+      job.timeouts > 0 && h('span.muted', {}, ` · ${number(job.timeouts)} timed out`)),
+    fact('Priority', job.priority),
+    job.key && fact('Key', job.key),
+    job.timeout && fact('Timeout', job.timeout),
+    job.keep && fact('Kept for', job.keep),
+    job.envelope && fact('Envelope', 'yes'),
+    moment('Accepted', job.created_at),
+    job.state === 'scheduled' && moment('Runs', job.run_at),
+    moment('Last started', job.started_at),
+    moment('Ended', job.finished_at),
+    !job.finished_at && moment('Expires', job.expires_at));
+}
+
+const textCard = (id, title, text, kind) => text && h('section.card', { id },
+  h('div.card-head', {}, h('h2', {}, title)), h('pre.wrap', { class: kind }, text));
+
+export function jobPage({ uuid }, redraw) {
+  const path = `jobs/${encodeURIComponent(uuid)}`;
+  const inHex = new Map(); // the operator's choices, by frame
+
+  function frameView(job, part, frame, index) {
+    const name = `${part}-${index}`;
+    const hex = inHex.get(name) ?? frame.text === undefined;
+    const data = frameBytes(frame);
+    const mode = (label, value) => button(label, () => { inHex.set(name, value); redraw(); }, { 'aria-pressed': String(hex === value) });
+    return h('div.frame', { id: name },
+      h('div.frame-head', {},
+        h('span', {}, `Frame ${index}`),
+        h('span.muted', {}, frame.size ? bytes(frame.size) : 'empty', frame.truncated && `, of which the first ${bytes(data.length)} are shown`),
+        frame.size > 0 && h('div.actions.push', {},
+          h('div.segments', { role: 'group', 'aria-label': `Show frame ${index} as` }, mode('Text', false), mode('Hex', true)),
+          button('Download', () => act(() => download(`${path}/frames/${part}/${index}`, `${job.uuid}-${name}.bin`)), { class: 'small download' }))),
+      frame.size > 0 && h('pre', { class: !hex && 'wrap', tabindex: 0 }, hex ? hexDump(data) : frame.text ?? new TextDecoder().decode(data)));
+  }
+
+  const framesCard = (job, part, title) => h('section.card', { id: part },
+    h('div.card-head', {}, h('h2', {}, title),
+      !job[part].error && h('span.muted', {}, `${plural(job[part].count, 'frame')}, ${bytes(job[part].size)}`)),
+    job[part].error && h('pre.wrap.bad', {}, job[part].error),
+    job[part].frames.map((frame, index) => frameView(job, part, frame, index)),
+    job[part].count > job[part].frames.length && h('div.card-foot', {},
+      `Frames after these are at api/v1/${path}/frames/${part}/INDEX.`));
+
+  return {
+    tab: 'jobs',
+    async load() {
+      try {
+        const job = await get(path);
+        return { job, status: await get('status', { service: job.service_ref }), title: `Job ${job.uuid}` };
+      } catch (error) {
+        if (error.code === 'unknown-job') return { title: 'No such job' };
+        throw error;
+      }
+    },
+    render({ job, status }) {
+      if (!job) {
+        return h('section.card', {}, empty('No job has this UUID',
+          h('p', {}, 'It may have been closed by a client, by an operator or by its keep option.'),
+          h('a.button', { href: jobsLink() }, 'List the jobs')));
+      }
+      const back = () => { location.hash = jobsLink(job.service_ref, job.state); };
+      return [
+        h('div.page-head', {},
+          h('h1.uuid', {}, job.uuid), stateBadge(job.state),
+          h('div.actions.push', {},
+            canRetry(job.state) && button('Retry now', () => retryJob(job.uuid), { id: 'retry' }),
+            button('Close job', () => closeJob(job.uuid, back), { id: 'close', class: 'risky' }))),
+        !job.finished_at && stuckNotice(status.services[0].stuck),
+        h('div.columns', {},
+          facts(job, status.now),
+          h('div.stack', {},
+            textCard('progress', 'Progress', job.progress),
+            textCard('error', job.state === 'done' ? 'Error of an earlier attempt' : 'Last error', job.last_error, job.state !== 'done' && 'bad'),
+            framesCard(job, 'request', 'Request'),
+            job.reply && framesCard(job, 'reply', 'Reply'))),
+      ];
+    },
+  };
+}

@@ -1,0 +1,95 @@
+// The form that submits a job.
+import { toast } from './actions.js';
+import { get, post } from './api.js';
+import { h } from './dom.js';
+import { capital, serviceName } from './format.js';
+import { button } from './parts.js';
+
+const optionFields = [
+  ['priority', 'Priority', '0', 'number'],
+  ['delay', 'Delay', 'such as 90s'],
+  ['run_at', 'Run at', '', 'datetime-local'],
+  ['timeout', 'Timeout', 'such as 10m'],
+  ['max_attempts', 'Most attempts', 'no limit', 'number'],
+  ['ttl', 'Fail after', 'such as 1h'],
+  ['keep', 'Keep for', 'such as 24h'],
+  ['key', 'Idempotency key', 'such as order-17'],
+];
+
+function readOptions(form) {
+  const options = {};
+  for (const [name, , , type] of optionFields) {
+    const { value } = form.elements[name];
+    if (value === '') continue;
+    if (type === 'number') options[name] = Number(value);
+    else options[name] = type ? new Date(value).toISOString() : value;
+  }
+  if (form.elements.envelope.checked) options.envelope = true;
+  return options;
+}
+
+function readFrame(box, index) {
+  const text = box.querySelector('textarea').value;
+  const encoding = box.querySelector('select').value;
+  if (encoding === 'Text') return text;
+  const digits = text.replace(/\s/g, '');
+  if (encoding === 'Base64') return { base64: digits };
+  if (digits.length % 2 || /[^0-9a-f]/i.test(digits)) throw new Error(`Frame ${index} is not hex; write two digits for each byte.`);
+  return { base64: btoa(digits.replace(/../g, (pair) => String.fromCharCode(parseInt(pair, 16)))) };
+}
+
+export function submitPage({ service: ref = '' }, redraw) {
+  let frames = [1]; // keys
+  let problem = '';
+  let sending = false;
+
+  async function send(event, services) {
+    event.preventDefault();
+    const form = event.target;
+    const name = form.elements.service.value;
+    // A name that is not text can be given only by its ref.
+    const service = services.find((s) => serviceName(s) === name)?.service_ref ?? encodeURIComponent(name);
+    [problem, sending] = ['', true];
+    redraw();
+    try {
+      const job = await post('jobs', { service }, { frames: [...form.querySelectorAll('.frame')].map(readFrame), options: readOptions(form) });
+      toast('The job is stored.');
+      location.hash = `#/job/${job.uuid}`;
+    } catch (error) {
+      [problem, sending] = [capital(error.message), false];
+      redraw();
+    }
+  }
+
+  const frameField = (key, index) => h('div.frame', { 'data-key': key },
+    h('div.frame-head', {},
+      h('label', { for: `frame-${key}` }, `Frame ${index}`),
+      h('div.actions.push', {},
+        h('select', { 'aria-label': `Encoding of frame ${index}` }, ['Text', 'Hex', 'Base64'].map((name) => h('option', {}, name))),
+        frames.length > 1 && button('Remove', () => { frames = frames.filter((k) => k !== key); redraw(); }, { class: 'small' }))),
+    h('textarea', { id: `frame-${key}`, rows: 4, spellcheck: 'false' }));
+
+  return {
+    tab: 'submit',
+    load: async () => ({ status: await get('status', { service: ref }), title: 'Submit a job' }),
+    render: ({ status }) => [
+      h('div.page-head', {}, h('h1', {}, 'Submit a job')),
+      h('form.card.submit', { name: 'job', onsubmit: (event) => send(event, status.services) },
+        h('div.fields', {},
+          h('label.whole', {}, 'Service', h('input', {
+            name: 'service', required: true, list: 'services', autocomplete: 'off', spellcheck: 'false', value: ref && serviceName(status.services[0]),
+          })),
+          h('datalist', { id: 'services' }, status.services.map((s) => h('option', { value: serviceName(s) })))),
+        h('div', {}, frames.map(frameField)),
+        h('div.frame-head', {}, button('Add a frame', () => { frames.push(frames.at(-1) + 1); redraw(); }, { id: 'add-frame', class: 'small' })),
+        h('fieldset.fields', {},
+          h('legend', {}, 'Options ', h('span.muted', {}, 'left empty take the service’s defaults')),
+          optionFields.map(([name, label, placeholder, type]) => h('label', {}, label, h('input', { name, placeholder, type, autocomplete: 'off' }))),
+          h('label.check.whole', {}, h('input', { name: 'envelope', type: 'checkbox', checked: document.forms.namedItem('job')?.elements.envelope.checked }),
+            'Tell the worker the job’s UUID and attempt')),
+        h('div.card-foot', {},
+          h('span.bad', { id: 'problem', role: 'alert' }, problem),
+          h('button.primary', { id: 'send', disabled: sending }, 'Submit'))),
+    ],
+  };
+}
