@@ -7,7 +7,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"math"
 	"time"
 
 	"github.com/titanic/titanic/curve"
@@ -52,13 +51,13 @@ func (c Config) resolve() (exchange.Config, error) {
 	if c.Heartbeat < 0 || c.Expiry < 0 || c.MaxSize < 0 || c.MaxQueued < 0 || c.MaxQueuedBytes < 0 {
 		return exchange.Config{}, errors.New("a broker's intervals and limits cannot be negative; use zero for the default")
 	}
-	maxSize := min(cmp.Or(c.MaxSize, 16<<20), math.MaxInt64/16)
+	maxMessage := socket.Headroom(c.MaxSize)
 	return exchange.Config{
 		Heartbeat:      cmp.Or(c.Heartbeat, mdp.DefaultHeartbeat),
 		Expiry:         cmp.Or(c.Expiry, time.Minute),
-		MaxMessage:     max(4*maxSize, 64<<20),
+		MaxMessage:     maxMessage,
 		MaxQueued:      cmp.Or(c.MaxQueued, 100_000),
-		MaxQueuedBytes: cmp.Or(c.MaxQueuedBytes, max(8*maxSize, 256<<20)),
+		MaxQueuedBytes: cmp.Or(c.MaxQueuedBytes, max(2*maxMessage, 256<<20)),
 		MaxServices:    maxServices,
 		Curve:          c.Curve,
 		Log:            cmp.Or(c.Log, slog.New(slog.DiscardHandler)),
@@ -138,6 +137,9 @@ func (b *Broker) receive(m socket.Message) {
 	case err != nil:
 		b.exchange.Drop(exchange.Malformed, "error", err)
 		b.workers.invalid(from)
+	case message.Kind == mdp.Client && message.Service == mdp.MMIRetire:
+		b.workers.retire(from, m.Rights)
+		b.clients.reply(from, mdp.MMIRetire, mdp.MMIFound)
 	case message.Kind == mdp.Client:
 		b.workers.roster.Traffic()
 		b.clients.receive(from, message, m)

@@ -38,8 +38,8 @@ func (c *clients) receive(from []byte, request mdp.Message, m socket.Message) {
 		}
 	}
 	switch {
-	case name == exchange.PeerService && x.Peers != nil:
-		x.Peers.Receive(exchange.Caller{ID: from, Socket: c.port}, request.Body, m.Truncated)
+	case name == exchange.PeerService && x.OnPeer != nil:
+		x.OnPeer(exchange.Caller{ID: from, Socket: c.port}, request.Body, m.Truncated)
 	case strings.HasPrefix(name, mdp.MMIPrefix):
 		c.reply(from, name, c.manage(name, request.Body)...)
 	case m.Truncated && !x.Serves(name):

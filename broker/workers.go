@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/exchange"
 	"github.com/titanic/titanic/internal/socket"
 	"github.com/titanic/titanic/mdp"
@@ -38,6 +39,12 @@ func (ws *workers) receive(from []byte, command mdp.Message, m socket.Message) {
 		ws.roster.Reply(w, command.Body, m.Truncated)
 	case command.Kind != mdp.Heartbeat:
 		ws.dismiss(from, w)
+	}
+}
+
+func (ws *workers) retire(from []byte, rights curve.Rights) {
+	if w := ws.roster.Heard(from); w != nil && w.Allows(rights) {
+		ws.roster.Retire(w)
 	}
 }
 

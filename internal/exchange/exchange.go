@@ -56,7 +56,9 @@ type Hooks struct {
 	Vote func()
 	// Tap sees each message on the MDP socket, routing id first. It must not keep frames.
 	Tap func(inbound bool, frames [][]byte)
-	// Peers takes the work that cannot be done here.
+	// OnPeer takes a message for PeerService from an operator's key.
+	OnPeer func(from Caller, body [][]byte, truncated bool)
+	// Peers takes the work that cannot be done here. It is set only while there are any.
 	Peers Peers
 }
 

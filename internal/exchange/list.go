@@ -2,7 +2,10 @@ package exchange
 
 // list is a doubly linked list whose nodes are part of their values, so that
 // queueing allocates nothing.
-type list[T any] struct{ head, tail *node[T] }
+type list[T any] struct {
+	head, tail *node[T]
+	len        int
+}
 
 type node[T any] struct {
 	prev, next *node[T]
@@ -23,6 +26,7 @@ func (l *list[T]) back() *T  { return l.tail.get() }
 
 func (l *list[T]) push(n *node[T], value *T, atFront bool) {
 	n.value = value
+	l.len++
 	switch {
 	case l.head == nil:
 		l.head, l.tail = n, n
@@ -45,4 +49,5 @@ func (l *list[T]) remove(n *node[T]) {
 		n.next.prev = n.prev
 	}
 	*n = node[T]{}
+	l.len--
 }

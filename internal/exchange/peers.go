@@ -16,8 +16,6 @@ type Peers interface {
 	Pass(r *Request, idleOnly bool)
 	// CapacityChanged says that Exchange.Capacity may have news.
 	CapacityChanged(service string)
-	// Receive takes a message for PeerService from an operator's key.
-	Receive(from Caller, body [][]byte, truncated bool)
 	// Probe says that some connection to the broker's socket has ended.
 	Probe()
 }
@@ -43,7 +41,7 @@ func (x *Exchange) Capacity(name string) Capacity {
 	case s.handler != nil:
 		return Capacity{Workers: 1, Places: s.handler.limit, Idle: s.handler.limit - s.handler.requests}
 	default:
-		return Capacity{Workers: s.workers, Places: s.workers, Idle: s.workers - s.busy}
+		return Capacity{Workers: s.workers, Places: s.workers, Idle: s.idle.len}
 	}
 }
 

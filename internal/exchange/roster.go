@@ -23,6 +23,8 @@ type Worker struct {
 	ID []byte
 	// Mute marks a worker that neither sends nor takes heartbeats.
 	Mute bool
+	// Connection is the wire's own.
+	Connection int
 
 	roster   *Roster
 	service  *service
@@ -31,6 +33,7 @@ type Worker struct {
 	handedAt uint64   // in beats
 	heardAt  uint64
 	inIdle   node[Worker]
+	retired  bool // it gets no more requests
 	closed   bool // its connection has ended, but its reply may be unread
 }
 
@@ -133,9 +136,20 @@ func (ro *Roster) Reply(w *Worker, body [][]byte, truncated bool) {
 		ro.Remove(w)
 		return
 	}
-	s.idle.push(&w.inIdle, w, false)
-	ro.x.capacityChanged(s)
-	ro.x.dispatch(s)
+	if !w.retired {
+		s.idle.push(&w.inIdle, w, false)
+		ro.x.capacityChanged(s)
+		ro.x.dispatch(s)
+	}
+}
+
+// Retire hands a worker no more requests. It keeps the one that it holds.
+func (ro *Roster) Retire(w *Worker) {
+	w.retired = true
+	if w.inIdle.listed() {
+		w.service.idle.remove(&w.inIdle)
+		ro.x.capacityChanged(w.service)
+	}
 }
 
 // Remove forgets a worker that has died or misbehaved.
@@ -144,7 +158,7 @@ func (ro *Roster) Remove(w *Worker) { ro.remove(w, link.WorkerGone) }
 // Leave forgets a worker that said goodbye. A request that it was given just
 // now is taken to have crossed the goodbye, and so never to have run.
 func (ro *Roster) Leave(w *Worker) {
-	if w.Busy() && ro.beats-w.handedAt <= 1 && ro.x.departures.excuse(w) {
+	if w.Busy() && !w.retired && ro.beats-w.handedAt <= 1 && ro.x.departures.excuse(w) {
 		ro.remove(w, link.Unsent)
 		return
 	}
@@ -167,9 +181,7 @@ func (ro *Roster) remove(w *Worker, loss link.Loss) {
 		ro.x.Fail(r, loss)
 	}
 	ro.x.workersChanged(s)
-	if ro.x.Peers != nil && s.workers == 0 {
-		ro.x.loop.Post(func() { ro.x.PeersChanged(s.name) })
-	}
+	ro.x.dispatch(s) // with no worker left, peers may take more
 	ro.x.release(s)
 }
 

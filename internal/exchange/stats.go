@@ -56,6 +56,8 @@ type Stats struct {
 	Active bool
 	// Services is sorted by name.
 	Services []ServiceStats
+	// QueuedBytes is the memory held by clients' queued requests.
+	QueuedBytes int64
 	// Drops counts messages thrown away since the start. Every cause has an entry.
 	Drops map[string]uint64
 }
@@ -67,18 +69,19 @@ type ServiceStats struct {
 	// Workers counts this broker's own, busy ones included.
 	Workers, Busy int
 	Queued        int
+	InProcess     bool
 }
 
 // Stats takes a snapshot.
 func (x *Exchange) Stats() Stats {
-	stats := Stats{Active: x.Active(), Drops: make(map[string]uint64, numDrops)}
+	stats := Stats{Active: x.Active(), QueuedBytes: x.waiting.use[inBytes], Drops: make(map[string]uint64, numDrops)}
 	for why := range numDrops {
 		stats.Drops[drops[why].name] = x.drops[why].total
 	}
 	for _, s := range x.services {
 		entry := ServiceStats{Name: s.name, Workers: s.ownWorkers(), Busy: s.busy, Queued: s.queued}
 		if s.handler != nil {
-			entry.Busy = s.handler.requests
+			entry.Busy, entry.InProcess = s.handler.requests, true
 		}
 		stats.Services = append(stats.Services, entry)
 	}
