@@ -1,0 +1,222 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/google/uuid"
+	"go.etcd.io/bbolt"
+)
+
+// Bolt is the Store in one bbolt file, which one process has to itself.
+type Bolt struct {
+	options Options
+	log     *slog.Logger
+	hooks   hooks
+	db      *bbolt.DB
+	file    *os.File // the one that db uses
+	unlock  func()   // frees the directory
+	backups *backupServer
+
+	gate     sync.RWMutex // held to send on requests, and exclusively to close it
+	gateShut bool
+	requests chan request
+	stopped  chan struct{} // closed when the writer has ended
+	close    func() error  // runs once
+
+	watched   atomic.Bool  // whether any listener sets Changed
+	longReads atomic.Int32 // backups under way, which keep freed pages from reuse
+
+	// mu is never held across a commit.
+	mu        sync.Mutex
+	closed    bool
+	claims    claimSet
+	noting    bool // whether noteTimer is set
+	noteTimer *time.Timer
+	listeners []*Listener
+	synced    chan struct{} // closed when the commit under way ends; nil if no read waits
+
+	// The state as of the last synced commit. Only the writer changes it, under
+	// mu, and so reads it without.
+	txID    int
+	head    head
+	tallies map[string]tally
+	paused  map[string]bool
+	space   space
+	fault   error // why the last commit failed
+	full    error // why the file cannot grow
+
+	// The writer's own.
+	total         Quota // the jobs and bytes of all services
+	nextDue       time.Time
+	refused       cost // what did not fit, while full
+	doubtful      *txn // written, but its sync failed
+	nextRecovery  time.Time
+	freeListSaved bool
+	closing       bool
+	mendedAt      time.Time
+	mendErr       error
+	sweeper       sweeper
+	ids           idSource
+	arena         arena
+}
+
+var _ Store = (*Bolt)(nil)
+
+// hooks are the store's dealings with the clock and the disk, which tests replace.
+type hooks struct {
+	now    func() time.Time
+	commit func(*bbolt.Tx) error
+	grow   func(file *os.File, more int64) (size int64, err error)
+	affirm func(*os.File) error
+
+	snapshotStall time.Duration
+}
+
+func realHooks() hooks {
+	return hooks{now: time.Now, commit: (*bbolt.Tx).Commit, grow: growFile, affirm: affirm, snapshotStall: snapshotStall}
+}
+
+// Open opens the store in a directory, and creates either if it is missing. It
+// fails at once if another process has the store open. A file that it cannot
+// use is left as it is.
+func Open(ctx context.Context, dir string, options Options) (*Bolt, error) {
+	return open(ctx, dir, options, realHooks())
+}
+
+func open(ctx context.Context, dir string, options Options, h hooks) (b *Bolt, err error) {
+	if err := makeDir(dir); err != nil {
+		return nil, err
+	}
+	unlock, err := lockDir(dir)
+	if err != nil {
+		return nil, err
+	}
+	path := filepath.Join(dir, fileName)
+	if _, err = os.Lstat(path); errors.Is(err, os.ErrNotExist) {
+		err = replaceFile(path, createFile)
+	}
+	if err == nil {
+		b, err = load(ctx, path, options, h)
+	}
+	if err != nil {
+		unlock()
+		return nil, err
+	}
+	b.unlock = unlock
+	if b.backups, err = b.serveBackups(dir); err != nil {
+		b.log.Warn("backups will need the server to be stopped", "error", err)
+	}
+	go b.runWriter()
+	return b, nil
+}
+
+// load opens a data file for writing, but does not start the writer.
+func load(ctx context.Context, path string, options Options, h hooks) (*Bolt, error) {
+	b := &Bolt{
+		options: options, log: options.Log, hooks: h, ids: newIDSource(),
+		requests: make(chan request, queuedRequests), stopped: make(chan struct{}),
+		claims:  claimSet{byID: map[uuid.UUID]*claim{}, fronts: map[line]front{}, running: map[string]int64{}},
+		tallies: map[string]tally{}, paused: map[string]bool{},
+		noteTimer: time.NewTimer(noteAfter),
+	}
+	b.noteTimer.Stop()
+	b.close = sync.OnceValue(b.shutDown)
+	if b.log == nil {
+		b.log = slog.New(slog.DiscardHandler)
+	}
+	found, err := vet(ctx, path, b.log)
+	if err != nil {
+		return nil, err
+	}
+	b.space.size, b.freeListSaved = found.size, found.freeListSaved
+	if b.db, b.file, err = openForWriting(path, found.size); err != nil {
+		return nil, err
+	}
+	// The last process may have died, or failed to sync, with a commit that only the cache holds.
+	if err = h.affirm(b.file); err == nil {
+		if err = b.loadState(); errors.Is(err, errInconsistent) {
+			err = b.mend()
+		}
+	}
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("opening %s: %w", path, err), b.db.Close())
+	}
+	return b, nil
+}
+
+// loadState reads what memory holds of the file: one entry per service.
+func (b *Bolt) loadState() error {
+	b.measure()
+	tx, err := b.db.Begin(false)
+	if err != nil {
+		return err
+	}
+	defer release(tx)
+	b.txID = tx.ID()
+	b.nextDue = time.Unix(1, 0) // The first sweep finds the real one.
+	v := &view{tx: tx}
+	return guard(func() error {
+		sound := true
+		cursor := v.cursor(pausesTable)
+		for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
+			service, _ := decodeNameKey(key)
+			if _, ok := unseal(pausesTable, key, value); !ok {
+				b.log.Error("the record of a pause is damaged; see that the right services are paused", "service", service)
+			}
+			b.paused[service] = true
+		}
+		cursor = v.cursor(talliesTable)
+		for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
+			service, _ := decodeNameKey(key)
+			payload, ok := unseal(talliesTable, key, value)
+			if sound = sound && ok; ok {
+				t, _ := decodeTally(payload)
+				b.tallies[service] = t
+				b.total = Quota{Jobs: b.total.Jobs + t.Total(), Bytes: b.total.Bytes + t.bytes}
+			}
+		}
+		if b.head, err = get(v, headerTable, headKey, decodeHead); err != nil || !sound {
+			return errInconsistent
+		}
+		return nil
+	})
+}
+
+// now is as exact as the times in the file.
+func (b *Bolt) now() time.Time { return time.UnixMicro(b.hooks.now().UnixMicro()) }
+
+// Close implements Store.
+func (b *Bolt) Close() error { return b.close() }
+
+func (b *Bolt) shutDown() error {
+	defer b.unlock()
+	b.backups.stop()
+	b.gate.Lock()
+	b.gateShut = true
+	close(b.requests)
+	b.gate.Unlock()
+	<-b.stopped
+	b.mu.Lock()
+	b.closed = true
+	b.mu.Unlock()
+	return b.closeFile()
+}
+
+// closeFile first saves the list of free pages, which makes the next start quick.
+func (b *Bolt) closeFile() error {
+	b.closing = true
+	if !b.freeListSaved && b.fault == nil && b.findRoom(cost{}, frees) == nil {
+		if _, err := b.transact([]*op{{run: touch}}, nil); err != nil {
+			b.log.Warn("the next start will have to read the whole data file", "error", err)
+		}
+	}
+	return b.db.Close()
+}

@@ -1,0 +1,272 @@
+package store
+
+import (
+	"encoding/binary"
+	"slices"
+	"time"
+
+	"github.com/google/uuid"
+)
+
+// This file is the data format, which docs/storage.md describes. Files in it
+// exist, so a change needs a new formatVersion and a way to read the old one.
+const (
+	formatVersion = 1
+	fileName      = "titanic.db"
+	pageSize      = 4096
+)
+
+// table is a bucket of the file. Its number is part of each checksum in it.
+type table uint8
+
+const (
+	headerTable   table = iota // formatKey and headKey
+	jobsTable                  // ID: record
+	requestsTable              // ID: frames
+	repliesTable               // ID: frames
+	linesTable                 // place: ID. Derived from the jobs.
+	timersTable                // due time and sequence number: ID. Derived.
+	talliesTable               // service: tally. Derived.
+	keysTable                  // service and key: keyRecord
+	batchesTable               // first ID of a batch with a key: frames holding all its IDs
+	pausesTable                // service: nothing
+	ticksTable                 // periodic job: time
+	tableCount
+)
+
+var tableNames = [tableCount][]byte{
+	[]byte("titanic"), []byte("jobs"), []byte("requests"), []byte("replies"), []byte("lines"), []byte("timers"),
+	[]byte("tallies"), []byte("keys"), []byte("batches"), []byte("pauses"), []byte("ticks"),
+}
+
+func (t table) String() string { return string(tableNames[t]) }
+
+var (
+	formatKey = []byte("format") // formatVersion as a uvarint, in every version
+	headKey   = []byte("head")
+)
+
+// nameKey is the key for a name. The length in front keeps it from being empty
+// or the prefix of another.
+func nameKey(name string) []byte { return appendText(nil, name) }
+
+func decodeNameKey(key []byte) (string, bool) {
+	d := decoder{rest: key}
+	return d.text(), d.done()
+}
+
+// head is what the file says of itself as a whole.
+type head struct {
+	seq      uint64 // the last sequence number given out
+	fileSize int64  // a shorter file has been truncated
+}
+
+func (h head) append(to []byte) []byte {
+	return binary.AppendVarint(binary.AppendUvarint(to, h.seq), h.fileSize)
+}
+
+func decodeHead(payload []byte) (head, bool) {
+	d := decoder{rest: payload}
+	return head{seq: d.uvarint(), fileSize: d.varint()}, d.done()
+}
+
+// storedStates are the states in the file, by their code. Running is not among
+// them: claims end with the process, so they live in memory. Pending comes
+// last so that a service's submits append to its lines.
+var storedStates = []State{Done, Failed, Scheduled, Pending}
+
+func stateCode(state State) byte { return byte(slices.Index(storedStates, state)) }
+
+func (d *decoder) state() State {
+	code := d.fixed(1)
+	if code >= uint64(len(storedStates)) {
+		d.fail()
+		return ""
+	}
+	return storedStates[code]
+}
+
+// record is a stored job.
+type record struct {
+	Job
+	seq    uint64 // given anew at each change of state; it orders the lines
+	keySeq uint64 // that of the keyRecord which counts this job, or zero
+}
+
+// append gives the times that are set later their full width from the start.
+// A record that grew would split its page.
+func (r *record) append(to []byte) []byte {
+	to = append(to, stateCode(r.State))
+	for _, t := range [...]time.Time{r.CreatedAt, r.RunAt, r.StartedAt, r.FinishedAt} {
+		to = appendTime(to, t)
+	}
+	var envelope int64
+	if r.Envelope {
+		envelope = 1
+	}
+	for _, n := range [...]int64{
+		toMicros(r.ExpiresAt), int64(r.Priority), int64(r.Timeout), int64(r.MaxAttempts), int64(r.Keep),
+		envelope, int64(r.Attempts), int64(r.Timeouts), r.Size,
+	} {
+		to = binary.AppendVarint(to, n)
+	}
+	to = binary.AppendUvarint(binary.AppendUvarint(to, r.seq), r.keySeq)
+	return appendText(appendText(appendText(to, r.Service), r.Key), r.LastError)
+}
+
+func decodeRecord(key, payload []byte) (r record, ok bool) {
+	d := decoder{rest: payload}
+	r.State = d.state()
+	r.CreatedAt, r.RunAt, r.StartedAt, r.FinishedAt = d.time(), d.time(), d.time(), d.time()
+	r.ExpiresAt, r.Priority, r.Timeout = fromMicros(d.varint()), int(d.varint()), time.Duration(d.varint())
+	r.MaxAttempts, r.Keep, r.Envelope = int(d.varint()), time.Duration(d.varint()), d.varint() != 0
+	r.Attempts, r.Timeouts, r.Size = int(d.varint()), int(d.varint()), d.varint()
+	r.seq, r.keySeq = d.uvarint(), d.uvarint()
+	r.Service, r.Key, r.LastError = d.text(), d.text(), d.text()
+	copy(r.ID[:], key)
+	return r, d.done() && len(key) == len(r.ID)
+}
+
+// due is when the clock next moves the job, or zero for never.
+func (r *record) due() time.Time {
+	switch {
+	case r.State.Final() && r.Keep > 0:
+		return fromMicros(toMicros(r.FinishedAt.Add(r.Keep)))
+	case r.State.Final():
+		return time.Time{}
+	case r.State == Scheduled && !r.expired(r.RunAt):
+		return r.RunAt
+	}
+	return r.ExpiresAt
+}
+
+func (r *record) expired(now time.Time) bool {
+	return !r.ExpiresAt.IsZero() && !r.ExpiresAt.After(now)
+}
+
+const signBit = 1 << 63 // flipped, so that times before 1970 sort first
+
+func appendTimerKey(to []byte, due time.Time, seq uint64) []byte {
+	return binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(to, uint64(toMicros(due))^signBit), seq)
+}
+
+func decodeTimerKey(key []byte) (due time.Time, seq uint64, ok bool) {
+	d := decoder{rest: key}
+	return fromMicros(int64(d.fixed(8) ^ signBit)), d.fixed(8), d.done()
+}
+
+// place is where a job stands in linesTable. Its keys sort by service, state,
+// falling priority and rising sequence number.
+type place struct {
+	service  string
+	state    State
+	priority int32 // zero unless pending
+	seq      uint64
+}
+
+func (r *record) place() place {
+	p := place{service: r.Service, state: r.State, seq: r.seq}
+	if r.State == Pending {
+		p.priority = int32(r.Priority)
+	}
+	return p
+}
+
+const (
+	priorityMask = 1<<31 - 1 // makes higher priorities sort first
+	rankSize     = 4 + 8     // the priority and the sequence number, which end a place's key
+)
+
+// linePrefix starts the keys of a service's jobs in one state.
+func linePrefix(to []byte, service string, state State) []byte {
+	return append(appendText(to, service), stateCode(state))
+}
+
+func (p place) append(to []byte) []byte {
+	to = binary.BigEndian.AppendUint32(linePrefix(to, p.service, p.state), uint32(p.priority)^priorityMask)
+	return binary.BigEndian.AppendUint64(to, p.seq)
+}
+
+func decodePlace(key []byte) (place, bool) {
+	d := decoder{rest: key}
+	p := place{service: d.text(), state: d.state()}
+	p.priority, p.seq = d.rank()
+	return p, d.done()
+}
+
+func (d *decoder) rank() (priority int32, seq uint64) {
+	return int32(uint32(d.fixed(4)) ^ priorityMask), d.fixed(8)
+}
+
+// decodeEntry returns the job that an entry of linesTable or timersTable names.
+func decodeEntry(in table, key, value []byte) (id uuid.UUID, ok bool) {
+	payload, ok := unseal(in, key, value)
+	copy(id[:], payload)
+	return id, ok && len(payload) == len(id)
+}
+
+// tally sums up a service's stored jobs. Its Pending includes those claimed.
+type tally struct {
+	Counts
+	bytes int64
+}
+
+// count adds a job, or with sign -1 takes it away.
+func (t *tally) count(r *record, sign int64) {
+	t.bytes += sign * r.Size
+	switch r.State {
+	case Scheduled:
+		t.Scheduled += sign
+	case Done:
+		t.Done += sign
+	case Failed:
+		t.Failed += sign
+	default:
+		t.Pending += sign
+	}
+}
+
+func (t *tally) append(to []byte) []byte {
+	for _, n := range [...]int64{t.Scheduled, t.Pending, t.Done, t.Failed, t.bytes} {
+		to = binary.AppendVarint(to, n)
+	}
+	return to
+}
+
+func decodeTally(payload []byte) (t tally, ok bool) {
+	d := decoder{rest: payload}
+	t.Scheduled, t.Pending, t.Done, t.Failed, t.bytes = d.varint(), d.varint(), d.varint(), d.varint(), d.varint()
+	return t, d.done()
+}
+
+// keyRecord stands for a submission with a key. Its size is fixed, so closing
+// one job of a large batch costs no more than closing any other.
+type keyRecord struct {
+	digest [32]byte
+	first  uuid.UUID
+	seq    uint64 // tells it from an earlier use of the same key
+	jobs   uint64 // if over 1, the IDs are in batchesTable
+	open   uint64 // how many of them still exist
+}
+
+func appendKeyKey(to []byte, service, key string) []byte {
+	return append(appendText(to, service), key...)
+}
+
+func (k *keyRecord) append(to []byte) []byte {
+	to = append(append(to, k.digest[:]...), k.first[:]...)
+	return binary.AppendUvarint(binary.AppendUvarint(binary.AppendUvarint(to, k.seq), k.jobs), k.open)
+}
+
+func decodeKeyRecord(payload []byte) (k keyRecord, ok bool) {
+	d := decoder{rest: payload}
+	copy(k.digest[:], d.bytes(uint64(len(k.digest))))
+	copy(k.first[:], d.bytes(uint64(len(k.first))))
+	k.seq, k.jobs, k.open = d.uvarint(), d.uvarint(), d.uvarint()
+	return k, d.done()
+}
+
+func decodeTick(payload []byte) (time.Time, bool) {
+	d := decoder{rest: payload}
+	return d.time(), d.done()
+}

@@ -1,0 +1,133 @@
+package store
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"encoding/binary"
+
+	"github.com/google/uuid"
+)
+
+// Frames are stored as their count, their lengths and then their bytes, cut
+// into chunks of which four fill a page. bbolt never splits a leaf of four
+// values or fewer, so it would rewrite large values whenever a neighbour
+// changed, and would need unbroken runs of free pages for them. With chunks a
+// body is written once, any free page will do, and a close needs little room.
+const chunkSize = 976
+
+// chunkKey is the ID, followed by the chunk's number unless it is the first.
+func chunkKey(to []byte, id uuid.UUID, number uint32) []byte {
+	to = append(to, id[:]...)
+	if number > 0 {
+		to = binary.BigEndian.AppendUint32(to, number)
+	}
+	return to
+}
+
+func appendLengths(to []byte, frames [][]byte) []byte {
+	to = binary.AppendUvarint(to, uint64(len(frames)))
+	for _, frame := range frames {
+		to = binary.AppendUvarint(to, uint64(len(frame)))
+	}
+	return to
+}
+
+// decodeFrames returns frames that share the memory of stored.
+func decodeFrames(stored []byte) ([][]byte, bool) {
+	lengths := decoder{rest: stored}
+	count := lengths.uvarint()
+	if count > uint64(len(lengths.rest)) {
+		return nil, false
+	}
+	contents := lengths
+	for range count {
+		contents.uvarint()
+	}
+	frames := make([][]byte, count)
+	for i := range frames {
+		frames[i] = contents.bytes(lengths.uvarint())
+	}
+	return frames, contents.done()
+}
+
+func framesSize(frames [][]byte) (size int64) {
+	for _, frame := range frames {
+		size += int64(len(frame))
+	}
+	return size
+}
+
+// Digest is what stores compare to tell whether a repeated key comes with the
+// same bodies: a SHA-256 of their frames and the boundaries between them.
+func (s Submission) Digest() (digest [32]byte) {
+	hash := sha256.New()
+	var lengths []byte
+	for _, body := range s.Bodies {
+		lengths = appendLengths(lengths[:0], body)
+		hash.Write(lengths)
+		for _, frame := range body {
+			hash.Write(frame)
+		}
+	}
+	hash.Sum(digest[:0])
+	return digest
+}
+
+// frames reads a copy of frames. Any failure, even of a page, is ErrDamaged.
+func (v *view) frames(in table, id uuid.UUID) (frames [][]byte, err error) {
+	err = guard(func() error {
+		chunks := make([][]byte, 0, 4)
+		cursor := v.cursor(in)
+		v.key = chunkKey(v.key[:0], id, 0)
+		for key, value := cursor.Seek(v.key); bytes.Equal(key, v.key); key, value = cursor.Next() {
+			chunk, ok := unseal(in, key, value)
+			if !ok {
+				return damage(in)
+			}
+			chunks = append(chunks, chunk)
+			if len(chunk) < chunkSize {
+				break
+			}
+			v.key = chunkKey(v.key[:0], id, uint32(len(chunks)))
+		}
+		var ok bool
+		if frames, ok = decodeFrames(bytes.Join(chunks, nil)); !ok {
+			return damage(in)
+		}
+		return nil
+	})
+	return frames, err
+}
+
+func (t *txn) putFrames(in table, id uuid.UUID, frames [][]byte) {
+	t.payload = appendLengths(t.payload[:0], frames)
+	part := t.payload
+	left := int64(len(part)) + framesSize(frames)
+	for number := uint32(0); left > 0; number++ {
+		size := int(min(left, chunkSize))
+		left -= int64(size)
+		chunk := t.arena.take(size + checksumSize)
+		for len(chunk) < size {
+			if len(part) == 0 {
+				part, frames = frames[0], frames[1:]
+			}
+			n := min(len(part), size-len(chunk))
+			chunk, part = append(chunk, part[:n]...), part[n:]
+		}
+		t.key = chunkKey(t.key[:0], id, number)
+		t.putSealed(in, t.key, seal(in, t.key, chunk))
+	}
+}
+
+func (t *txn) deleteFrames(in table, id uuid.UUID) {
+	cursor := t.cursor(in)
+	// Seeking past the deleted key avoids a walk over the leaves just emptied.
+	for t.key = append(t.key[:0], id[:]...); ; t.key = append(t.key, 0) {
+		key, _ := cursor.Seek(t.key)
+		if !bytes.HasPrefix(key, id[:]) {
+			return
+		}
+		t.key = append(t.key[:0], key...)
+		t.note(cursor.Delete())
+	}
+}

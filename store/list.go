@@ -1,0 +1,119 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"encoding/base64"
+	"fmt"
+	"math"
+	"slices"
+)
+
+// A cursor is the last key of linesTable that was listed, sealed together with
+// the filter that it belongs to.
+
+func (f Filter) identity() []byte { return appendText(nameKey(f.Service), string(f.State)) }
+
+func (f Filter) cursorAt(key []byte) string {
+	return base64.RawURLEncoding.EncodeToString(seal(linesTable, f.identity(), bytes.Clone(key)))
+}
+
+// after returns the key that the page starts after, or nil for the first page.
+func (f Filter) after() ([]byte, error) {
+	if f.Cursor == "" {
+		return nil, nil
+	}
+	sealed, err := base64.RawURLEncoding.DecodeString(f.Cursor)
+	key, ok := unseal(linesTable, f.identity(), sealed)
+	if err != nil || !ok {
+		return nil, ErrBadCursor
+	}
+	return key, nil
+}
+
+// List implements Store.
+func (b *Bolt) List(ctx context.Context, filter Filter) (page Page, err error) {
+	after, err := filter.after()
+	if err != nil {
+		return Page{}, err
+	}
+	if filter.State != "" && !slices.Contains(States(), filter.State) {
+		return Page{}, fmt.Errorf("there is no state %q; use one of %v", filter.State, States())
+	}
+	walk := b.eachListed
+	if filter.State == Running {
+		walk = b.eachRunning
+	}
+	err = b.read(ctx, func(v *view) (err error) {
+		page = Page{}
+		var last []byte
+		walk(v, filter, after, func(key, value []byte) bool {
+			if len(page.Jobs) == max(filter.Limit, 1) {
+				page.Next = filter.cursorAt(last)
+				return false
+			}
+			var r record
+			r, err = v.recordAt(linesTable, key, value)
+			page.Jobs, last = append(page.Jobs, b.claims.overlay(&r)), key
+			return err == nil
+		})
+		return err
+	}, nil)
+	if err != nil {
+		return Page{}, err
+	}
+	return page, nil
+}
+
+// eachListed visits the entries that a filter selects, and any that is damaged.
+// It leaps over other services and states.
+func (b *Bolt) eachListed(v *view, filter Filter, after []byte, visit func(key, value []byte) bool) {
+	var start []byte
+	if after != nil {
+		start = append(slices.Clip(after), 0)
+	} else if filter.Service != "" {
+		start = nameKey(filter.Service)
+	}
+	cursor := v.cursor(linesTable)
+	for key, value := cursor.Seek(start); key != nil; {
+		id, sound := decodeEntry(linesTable, key, value)
+		at, _ := decodePlace(key)
+		switch {
+		case sound && filter.Service != "" && at.service != filter.Service:
+			return
+		case sound && filter.State != "" && at.state != filter.State:
+			from, to := key, linePrefix(nil, at.service, filter.State)
+			if stateCode(at.state) > stateCode(filter.State) {
+				to[len(to)-1] = math.MaxUint8
+			}
+			if key, value = cursor.Seek(to); key != nil && bytes.Compare(key, from) <= 0 {
+				visit(key, nil) // Only damage puts keys out of order.
+				return
+			}
+			continue
+		case sound && filter.State == Pending && b.claims.byID[id] != nil:
+		case !visit(key, value):
+			return
+		}
+		key, value = cursor.Next()
+	}
+}
+
+// eachRunning visits the entries of claimed jobs, which memory knows.
+func (b *Bolt) eachRunning(v *view, filter Filter, after []byte, visit func(key, value []byte) bool) {
+	var keys [][]byte
+	for _, c := range b.claims.byID {
+		if filter.Service != "" && c.place.service != filter.Service {
+			continue
+		}
+		if key := c.place.append(nil); bytes.Compare(key, after) > 0 {
+			keys = append(keys, key)
+		}
+	}
+	slices.SortFunc(keys, bytes.Compare)
+	for _, key := range keys {
+		if !visit(key, v.find(linesTable, key)) {
+			return
+		}
+	}
+}

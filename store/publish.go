@@ -1,0 +1,99 @@
+package store
+
+import (
+	"slices"
+
+	"github.com/google/uuid"
+)
+
+// publish makes a synced transaction known: to readers, in memory and to listeners.
+func (b *Bolt) publish(t *txn) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.fault != nil {
+		b.log.Info("the disk takes writes again")
+	}
+	b.txID, b.head, b.total, b.nextDue, b.fault = t.id, t.head, t.total, t.nextDue, nil
+	b.freeListSaved = !b.db.NoFreelistSync
+	b.measure()
+	for service, changed := range t.tallies {
+		if changed.Total() > 0 {
+			b.tallies[service] = *changed
+		} else {
+			delete(b.tallies, service)
+		}
+	}
+	for service, paused := range t.pauses {
+		if paused {
+			b.paused[service] = true
+		} else {
+			delete(b.paused, service)
+		}
+	}
+	for _, c := range t.noted {
+		c.noted = true
+	}
+	for id, keepsPlace := range t.unclaimed {
+		b.claims.remove(id, keepsPlace)
+	}
+	if t.repaired {
+		for at, f := range b.claims.fronts {
+			b.claims.fronts[at] = front{claims: f.claims}
+		}
+	}
+	b.wakeReaders()
+	b.tell(news{ready: t.ready, ended: t.ended, changes: t.changes, unwatched: !t.watched})
+}
+
+// wakeReaders ends the wait of reads that met an unsynced commit. The caller holds mu.
+func (b *Bolt) wakeReaders() {
+	if b.synced != nil {
+		close(b.synced)
+		b.synced = nil
+	}
+}
+
+// news is what listeners are told.
+type news struct {
+	ready     map[string]struct{}
+	ended     []uuid.UUID
+	changes   []Change
+	unwatched bool // nobody wanted changes when the transaction began
+}
+
+// tell calls the listeners. The caller holds mu, which puts the calls in order.
+func (b *Bolt) tell(n news) {
+	for _, l := range b.listeners {
+		if l.Changed != nil && len(n.changes) > 0 {
+			l.Changed(n.changes)
+		}
+		if l.Changed != nil && n.unwatched && l.Missed != nil {
+			l.Missed()
+		}
+		if l.Ended != nil && len(n.ended) > 0 {
+			l.Ended(n.ended)
+		}
+		for service := range n.ready {
+			if l.Ready != nil && !b.paused[service] {
+				l.Ready(service)
+			}
+		}
+	}
+}
+
+// Listen implements Store.
+func (b *Bolt) Listen(listener Listener) (stop func()) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.setListeners(append(b.listeners, &listener))
+	return func() {
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		b.setListeners(slices.DeleteFunc(b.listeners, func(l *Listener) bool { return l == &listener }))
+	}
+}
+
+func (b *Bolt) setListeners(listeners []*Listener) {
+	b.listeners = listeners
+	b.watched.Store(slices.ContainsFunc(listeners, func(l *Listener) bool { return l.Changed != nil }))
+}

@@ -1,0 +1,135 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/google/uuid"
+)
+
+// change runs apply on a job, with its claim laid over the record. An unknown
+// job is ignored.
+func (t *txn) change(id uuid.UUID, apply func(r *record, held *claim) bool) (bool, error) {
+	r, err := t.record(id)
+	if errors.Is(err, ErrNotFound) {
+		return false, nil
+	} else if err != nil {
+		return false, err
+	}
+	return apply(&r, t.claimOn(&r)), nil
+}
+
+// claimOn returns a job's running claim, if any, and counts its attempt in r.
+func (t *txn) claimOn(r *record) *claim {
+	if _, over := t.unclaimed[r.ID]; over || r.State != Pending {
+		return nil
+	}
+	t.store.mu.Lock()
+	defer t.store.mu.Unlock()
+	held := t.store.claims.byID[r.ID]
+	if held != nil {
+		r.Attempts, r.StartedAt = held.attempt, held.startedAt
+	}
+	return held
+}
+
+// Settle implements Store.
+func (b *Bolt) Settle(ctx context.Context, outcomes []Outcome) error {
+	for i := range outcomes {
+		if o := &outcomes[i]; o.Verdict < Succeed || o.Verdict > Unclaim {
+			return fmt.Errorf("job %s has the unknown verdict %d", o.ID, o.Verdict)
+		}
+	}
+	_, err := writeEach(ctx, b, updates, outcomes, func(o *Outcome) int64 {
+		return storedSize(o.Reply, o.Reason)
+	}, func(t *txn, o *Outcome) (bool, error) {
+		return t.change(o.ID, func(r *record, held *claim) bool { return t.settle(o, r, held) })
+	})
+	return err
+}
+
+func (t *txn) settle(o *Outcome, r *record, held *claim) bool {
+	late := o.Attempt == 0 && (o.Verdict == Succeed || o.Verdict == Fail)
+	if r.State.Final() || !late && (held == nil || held.attempt != o.Attempt) {
+		return false
+	}
+	if o.TimedOut && (o.Verdict == Fail || o.Verdict == Retry) {
+		r.Timeouts++
+	}
+	switch o.Verdict {
+	case Succeed:
+		t.leave(r)
+		t.putFrames(repliesTable, r.ID, o.Reply)
+		r.State, r.FinishedAt = Done, t.now
+		r.Size += framesSize(o.Reply)
+		t.enter(r)
+	case Fail:
+		t.fail(r, o.Reason)
+	case Retry:
+		t.leave(r)
+		r.LastError = o.Reason
+		t.schedule(r, t.now.Add(o.Delay))
+	case Unclaim:
+		r.Attempts, r.StartedAt = held.attempt-1, held.startedBefore
+		fallthrough
+	case Release:
+		t.putRecord(r)
+		t.unclaimed[r.ID] = true
+		t.announce(r)
+	}
+	return true
+}
+
+// Forget implements Store.
+func (b *Bolt) Forget(ctx context.Context, ids []uuid.UUID) error {
+	_, err := changeEach(ctx, b, frees, ids, func(t *txn, r *record) bool {
+		t.remove(r)
+		return true
+	})
+	return err
+}
+
+// RetryNow implements Store.
+func (b *Bolt) RetryNow(ctx context.Context, ids []uuid.UUID) (int, error) {
+	return changeEach(ctx, b, updates, ids, func(t *txn, r *record) bool {
+		if r.State != Scheduled && r.State != Failed {
+			return false
+		}
+		t.leave(r)
+		if r.State == Failed {
+			r.ExpiresAt, r.FinishedAt = time.Time{}, time.Time{}
+		}
+		t.schedule(r, t.now)
+		return true
+	})
+}
+
+// changeEach applies a change to those of the jobs that exist, and counts those that took it.
+func changeEach(ctx context.Context, b *Bolt, kind class, ids []uuid.UUID, apply func(*txn, *record) bool) (int, error) {
+	return writeEach(ctx, b, kind, ids, func(*uuid.UUID) int64 { return 0 }, func(t *txn, id *uuid.UUID) (bool, error) {
+		return t.change(*id, func(r *record, _ *claim) bool { return apply(t, r) })
+	})
+}
+
+// SetPaused implements Store.
+func (b *Bolt) SetPaused(ctx context.Context, service string, paused bool) error {
+	if err := checkNames(service); err != nil {
+		return err
+	}
+	return b.writeOne(ctx, op{class: updates, cost: cost{places: 1}, run: func(t *txn) error {
+		t.setPaused(service, paused)
+		return nil
+	}})
+}
+
+func (t *txn) setPaused(service string, paused bool) {
+	t.pauses[service] = paused
+	if paused {
+		t.put(pausesTable, nameKey(service), nil)
+	} else {
+		t.delete(pausesTable, nameKey(service))
+		t.ready[service] = struct{}{}
+	}
+}

@@ -1,0 +1,90 @@
+package store
+
+import "time"
+
+const (
+	reasonExpired = "the job expired: there was no reply within its ttl"
+
+	// maxSleep bounds how late a timed move is after the wall clock jumps. It
+	// also spaces the tries to get over a fault.
+	maxSleep = time.Second
+	// sweepJobs bounds the timed moves in one commit, so that they delay no client long.
+	sweepJobs = 512
+)
+
+// sweeper is the writer's state for timed moves.
+type sweeper struct {
+	op        *op // the one in the current commit, if any
+	shrink    int // how often sweepJobs is halved, after failures
+	notBefore time.Time
+}
+
+// sweep returns the op that makes the timed moves now due, if there are any.
+func (b *Bolt) sweep() *op {
+	s := &b.sweeper
+	if b.nextDue.IsZero() || b.nextDue.After(b.now()) || time.Now().Before(s.notBefore) {
+		return nil
+	}
+	limit := sweepJobs >> s.shrink
+	s.op = &op{class: frees, cost: cost{places: limit, jobs: limit}, run: func(t *txn) error {
+		due, err := t.dueJobs(limit)
+		for i := range due {
+			t.moveOn(&due[i])
+		}
+		return err
+	}}
+	return s.op
+}
+
+// afterSweep makes a sweep that failed smaller, as a full disk needs, and at
+// last makes it wait.
+func (b *Bolt) afterSweep() {
+	s := &b.sweeper
+	switch {
+	case s.op == nil:
+	case s.op.err == nil:
+		s.shrink = max(s.shrink-1, 0)
+	case sweepJobs>>s.shrink > 1:
+		s.shrink++
+	default:
+		b.log.Error("jobs cannot be moved on by the clock", "error", s.op.err)
+		s.notBefore = time.Now().Add(5 * maxSleep)
+	}
+	s.op = nil
+}
+
+// dueJobs reads before anything is changed, since a change upsets bbolt's cursors.
+func (t *txn) dueJobs(limit int) (due []record, err error) {
+	t.nextDue = time.Time{}
+	cursor := t.cursor(timersTable)
+	for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
+		r, err := t.recordAt(timersTable, key, value)
+		if err != nil {
+			return nil, err
+		}
+		at, _, ok := decodeTimerKey(key)
+		if !ok || !at.Equal(r.due()) {
+			return nil, errInconsistent
+		}
+		if at.After(t.now) || len(due) == limit {
+			t.nextDue = at
+			break
+		}
+		due = append(due, r)
+	}
+	return due, nil
+}
+
+func (t *txn) moveOn(r *record) {
+	switch {
+	case r.State.Final():
+		t.remove(r)
+	case r.expired(t.now):
+		t.claimOn(r)
+		t.fail(r, reasonExpired)
+	default:
+		t.leave(r)
+		r.State = Pending
+		t.enter(r)
+	}
+}

@@ -1,0 +1,217 @@
+package store
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/google/uuid"
+	"go.etcd.io/bbolt"
+)
+
+// txn is one write transaction, with what it will change in memory and tell the
+// listeners once it is synced. It belongs to the writer. A txn that fails is
+// dropped whole, so nothing needs undoing.
+type txn struct {
+	view
+	store   *Bolt
+	id      int
+	now     time.Time
+	arena   *arena
+	payload []byte // scratch
+	dirty   bool
+	err     error // the first from bbolt
+	noRoom  error // if set, nothing new may be stored
+
+	head    head
+	total   Quota             // the jobs and bytes of all services
+	nextDue time.Time         // no timer is earlier; zero if there is none
+	tallies map[string]*tally // those changed
+	pauses  map[string]bool   // those changed
+
+	unclaimed map[uuid.UUID]bool // jobs whose claims end, and whether they keep their places
+	noted     []*claim           // claims whose attempts are now stored
+	repaired  bool
+
+	ready   map[string]struct{}
+	ended   []uuid.UUID
+	watched bool // whether changes is kept
+	changes []Change
+}
+
+func (b *Bolt) newTxn(tx *bbolt.Tx) *txn {
+	b.arena.reset()
+	return &txn{
+		view: view{tx: tx}, store: b, id: tx.ID(), now: b.now(), arena: &b.arena,
+		head: b.head, total: b.total, nextDue: b.nextDue, watched: b.watched.Load(),
+		tallies: map[string]*tally{}, pauses: map[string]bool{},
+		unclaimed: map[uuid.UUID]bool{}, ready: map[string]struct{}{},
+	}
+}
+
+// note records the result of a write.
+func (t *txn) note(err error) { t.dirty, t.err = true, cmp.Or(t.err, err) }
+
+func (t *txn) put(in table, key, payload []byte) {
+	t.putSealed(in, key, seal(in, key, append(t.arena.take(len(payload)+checksumSize), payload...)))
+}
+
+// putSealed needs a value that stays unchanged until the commit; bbolt copies only keys.
+func (t *txn) putSealed(in table, key, value []byte) { t.note(t.bucket(in).Put(key, value)) }
+
+func (t *txn) delete(in table, key []byte) {
+	if t.find(in, key) != nil {
+		t.note(t.cursor(in).Delete())
+	}
+}
+
+func (t *txn) tally(service string) *tally {
+	changed := t.tallies[service]
+	if changed == nil {
+		changed = new(t.store.tallies[service])
+		t.tallies[service] = changed
+	}
+	return changed
+}
+
+func (t *txn) count(r *record, sign int64) {
+	t.tally(r.Service).count(r, sign)
+	t.total.Jobs += sign
+	t.total.Bytes += sign * r.Size
+}
+
+func (t *txn) putRecord(r *record) {
+	t.key, t.payload = append(t.key[:0], r.ID[:]...), r.append(t.payload[:0])
+	t.put(jobsTable, t.key, t.payload)
+}
+
+// enter stores a job at the back of the line for its state.
+func (t *txn) enter(r *record) {
+	t.head.seq++
+	r.seq = t.head.seq
+	t.index(r)
+}
+
+// index stores a job at the place that its sequence number gives it.
+func (t *txn) index(r *record) {
+	t.putRecord(r)
+	t.payload = append(t.payload[:0], r.ID[:]...)
+	t.key = r.place().append(t.key[:0])
+	t.put(linesTable, t.key, t.payload)
+	if due := r.due(); !due.IsZero() {
+		t.key = appendTimerKey(t.key[:0], due, r.seq)
+		t.put(timersTable, t.key, t.payload)
+		t.nextDue = earliest(t.nextDue, due)
+	}
+	t.count(r, +1)
+	t.announce(r)
+}
+
+// leave takes a job, as it was read, out of the derived tables.
+func (t *txn) leave(r *record) {
+	t.key = r.place().append(t.key[:0])
+	t.delete(linesTable, t.key)
+	if due := r.due(); !due.IsZero() {
+		t.key = appendTimerKey(t.key[:0], due, r.seq)
+		t.delete(timersTable, t.key)
+	}
+	t.count(r, -1)
+	if r.State == Pending {
+		// Also without a claim now: one may be made before this is committed.
+		t.unclaimed[r.ID] = false
+	}
+}
+
+func (t *txn) announce(r *record) {
+	if r.State == Pending {
+		t.ready[r.Service] = struct{}{}
+	} else if r.State.Final() {
+		t.ended = append(t.ended, r.ID)
+	}
+	if t.watched {
+		t.changes = append(t.changes, Change{Job: r.Job})
+	}
+}
+
+// schedule makes a job that is in no line pending at a time, or now if that is past.
+func (t *txn) schedule(r *record, at time.Time) {
+	r.State, r.RunAt = Pending, t.now
+	if at = fromMicros(toMicros(at)); at.After(t.now) {
+		r.State, r.RunAt = Scheduled, at
+	}
+	t.enter(r)
+}
+
+func (t *txn) fail(r *record, reason string) {
+	t.leave(r)
+	r.State, r.LastError, r.FinishedAt = Failed, reason, t.now
+	t.enter(r)
+}
+
+// remove closes a job.
+func (t *txn) remove(r *record) {
+	t.leave(r)
+	t.delete(jobsTable, r.ID[:])
+	t.deleteFrames(requestsTable, r.ID)
+	if r.State == Done {
+		t.deleteFrames(repliesTable, r.ID)
+	}
+	t.releaseKey(r)
+	t.ended = append(t.ended, r.ID)
+	if t.watched {
+		t.changes = append(t.changes, Change{Job: Job{ID: r.ID, Service: r.Service}, Closed: true})
+	}
+}
+
+// finish writes the sums. While there are few services they are inline in the
+// root page, which every commit writes anyway.
+func (t *txn) finish() {
+	for service, changed := range t.tallies {
+		t.key = appendText(t.key[:0], service)
+		if changed.Total() > 0 {
+			t.put(talliesTable, t.key, changed.append(t.payload[:0]))
+		} else {
+			t.delete(talliesTable, t.key)
+		}
+	}
+	t.put(headerTable, headKey, t.head.append(t.payload[:0]))
+}
+
+// earliest treats the zero time as never.
+func earliest(a, b time.Time) time.Time {
+	if a.IsZero() || !b.IsZero() && b.Before(a) {
+		return b
+	}
+	return a
+}
+
+// arena holds the values of one transaction, and is used again for the next.
+type arena struct {
+	blocks [][]byte // kept between transactions
+	used   int      // blocks handed out so far
+	free   []byte
+}
+
+const (
+	arenaBlock      = 128 << 10
+	arenaKeptBlocks = 32
+)
+
+// take returns an empty slice with room for size bytes.
+func (a *arena) take(size int) []byte {
+	if size > arenaBlock/4 {
+		return make([]byte, 0, size)
+	}
+	if size > len(a.free) {
+		if a.used < len(a.blocks) {
+			a.free = a.blocks[a.used]
+		} else if a.free = make([]byte, arenaBlock); len(a.blocks) < arenaKeptBlocks {
+			a.blocks = append(a.blocks, a.free)
+		}
+		a.used++
+	}
+	taken := a.free[:0:size]
+	a.free = a.free[size:]
+	return taken
+}
+
+func (a *arena) reset() { a.used, a.free = 0, nil }

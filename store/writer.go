@@ -1,0 +1,342 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"go.etcd.io/bbolt"
+)
+
+// Bounds on one commit. An op is never split, so a single one may pass them.
+const (
+	commitJobs  = 4096
+	commitBytes = 8 << 20
+
+	queuedRequests = 1024 // further callers wait their turn
+)
+
+// op is one all-or-nothing change.
+type op struct {
+	class class
+	cost  cost
+	// run is called again, in a new transaction, if a neighbour fails. It
+	// reports an error to have all that it did undone.
+	run func(*txn) error
+	err error
+}
+
+// request is ops to apply in order.
+type request struct {
+	ops  []op
+	done chan struct{}
+}
+
+// write hands ops to the writer and sets their errors. Once they are queued it
+// waits whatever becomes of ctx, as the writer reads the caller's frames.
+func (b *Bolt) write(ctx context.Context, ops []op) {
+	r := request{ops: ops, done: make(chan struct{})}
+	if err := b.enqueue(ctx, r); err != nil {
+		for i := range ops {
+			ops[i].err = err
+		}
+		return
+	}
+	<-r.done
+}
+
+func (b *Bolt) writeOne(ctx context.Context, o op) error {
+	ops := []op{o}
+	b.write(ctx, ops)
+	return ops[0].err
+}
+
+func (b *Bolt) enqueue(ctx context.Context, r request) error {
+	b.gate.RLock()
+	defer b.gate.RUnlock()
+	if b.gateShut {
+		return ErrClosed
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	select {
+	case b.requests <- r:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// writeEach applies items in order and counts those that apply reports. It
+// takes as many to a commit as fit, down to one at a time on a full disk. An
+// item that fails does not stop those after it; the first error is returned.
+func writeEach[T any](ctx context.Context, b *Bolt, kind class, items []T,
+	size func(*T) int64, apply func(*txn, *T) (bool, error),
+) (total int, first error) {
+	for stride := commitJobs; len(items) > 0; {
+		var c cost
+		for c.jobs < min(stride, len(items)) && c.bytes < commitBytes {
+			c.add(cost{places: 1, jobs: 1, bytes: size(&items[c.jobs])})
+		}
+		piece, applied := items[:c.jobs], 0
+		err := b.writeOne(ctx, op{class: kind, cost: c, run: func(t *txn) error {
+			applied = 0
+			for i := range piece {
+				if ok, err := apply(t, &piece[i]); err != nil {
+					return err
+				} else if ok {
+					applied++
+				}
+			}
+			return nil
+		}})
+		itemsFault := errors.Is(err, ErrFull) || errors.Is(err, ErrDamaged)
+		switch {
+		case err == nil:
+			total += applied
+		case itemsFault && len(piece) > 1:
+			stride = max(len(piece)/4, 1)
+			continue
+		case !itemsFault || kind == adds: // Later jobs must not get in line before this one.
+			return total, err
+		case first == nil:
+			first = err
+		}
+		items = items[len(piece):]
+	}
+	return total, first
+}
+
+// runWriter is the only goroutine that changes the file. Each commit takes
+// whatever has queued up while the last one ran, so nobody waits on a timer.
+func (b *Bolt) runWriter() {
+	defer close(b.stopped)
+	alarm := time.NewTimer(0)
+	defer alarm.Stop()
+	var taken []request
+	var ops []*op
+	for open := true; open; {
+		var notes []op
+		select {
+		case r, ok := <-b.requests:
+			if open = ok; ok {
+				taken = b.gather(append(taken, r))
+			} else {
+				notes = b.noteOps(time.Now())
+			}
+		case <-b.noteTimer.C:
+			notes = b.noteOps(time.Now().Add(-noteAfter))
+		case <-alarm.C:
+		}
+		b.recheckSpace()
+		b.getOverFault()
+		if sweep := b.sweep(); sweep != nil {
+			ops = append(ops, sweep)
+		}
+		for i := range notes {
+			ops = append(ops, &notes[i])
+		}
+		for _, r := range taken {
+			for i := range r.ops {
+				ops = append(ops, &r.ops[i])
+			}
+		}
+		b.commitAll(ops)
+		for _, r := range taken {
+			close(r.done)
+		}
+		b.afterSweep()
+		clear(taken)
+		clear(ops)
+		taken, ops = taken[:0], ops[:0]
+		b.setAlarm(alarm)
+	}
+}
+
+// gather adds the requests that are waiting, up to about one commit's worth.
+func (b *Bolt) gather(taken []request) []request {
+	for sum := (cost{}); ; {
+		for _, o := range taken[len(taken)-1].ops {
+			sum.add(o.cost)
+		}
+		if sum.fillsCommit() || len(b.requests) == 0 {
+			return taken
+		}
+		taken = append(taken, <-b.requests)
+	}
+}
+
+func (c cost) fillsCommit() bool {
+	return max(c.jobs, c.places) >= commitJobs || c.bytes >= commitBytes
+}
+
+// commitAll commits ops in order, in as few transactions as the bounds and the disk allow.
+func (b *Bolt) commitAll(ops []*op) {
+	for len(ops) > 0 {
+		var sum cost
+		n, kind := 0, frees
+		for ; n < len(ops) && !sum.fillsCommit(); n++ {
+			sum.add(ops[n].cost)
+			kind = max(kind, ops[n].class)
+		}
+		if b.findRoom(sum, kind) == nil {
+			b.commitGroup(ops[:n], nil)
+		} else {
+			for i := range n {
+				b.commitTight(ops[i : i+1])
+			}
+		}
+		ops = ops[n:]
+	}
+}
+
+// commitTight commits one op on a disk that had no room for its group.
+func (b *Bolt) commitTight(one []*op) {
+	o := one[0]
+	noRoom := b.findRoom(o.cost, o.class)
+	switch {
+	case noRoom == nil, o.class == frees && o.cost.places <= 1: // The estimate is generous, and this is the way out.
+		b.commitGroup(one, nil)
+	case o.class == adds: // It may have nothing to store, as with a repeated key.
+		b.commitGroup(one, noRoom)
+	default:
+		o.err = noRoom
+	}
+}
+
+// commitGroup commits ops together, leaving out any that fails.
+func (b *Bolt) commitGroup(ops []*op, noRoom error) {
+	for mended := false; len(ops) > 0; {
+		culprit, err := b.transact(ops, noRoom)
+		if errors.Is(err, errInconsistent) && !mended {
+			if mended = true; b.mend() == nil {
+				continue
+			}
+		}
+		if culprit < 0 && errors.Is(err, ErrDamaged) && len(ops) > 1 {
+			// bbolt met a bad page while committing, on behalf of an unknown op.
+			b.commitGroup(ops[:len(ops)/2], noRoom)
+			ops = ops[len(ops)/2:]
+			continue
+		}
+		if culprit < 0 {
+			for _, o := range ops {
+				o.err = err
+			}
+			return
+		}
+		ops[culprit].err = err
+		ops = slices.Concat(ops[:culprit], ops[culprit+1:])
+	}
+}
+
+// transact runs ops in one transaction. culprit is the op that failed, or -1.
+func (b *Bolt) transact(ops []*op, noRoom error) (culprit int, err error) {
+	if b.doubtful != nil {
+		return -1, b.fault
+	}
+	began := time.Now()
+	tx, err := b.db.Begin(true)
+	if err != nil {
+		return -1, err
+	}
+	t := b.newTxn(tx)
+	t.noRoom = noRoom
+	// Not DB.Update: after a panic it reloads the free list, which walks into
+	// the same bad page on a goroutine where nothing can recover.
+	err = guard(func() error {
+		for culprit = range ops {
+			if err := ops[culprit].run(t); err != nil || t.err != nil {
+				return errors.Join(err, t.err)
+			}
+		}
+		if culprit = -1; t.dirty {
+			t.head.fileSize = b.space.size
+			t.finish()
+		}
+		return t.err
+	})
+	if err != nil || !t.dirty {
+		release(tx)
+		if err == nil {
+			b.nextDue = t.nextDue
+		}
+		return culprit, err
+	}
+	b.db.NoFreelistSync = !b.closing && !b.space.freeListPays()
+	err = guard(func() error { return b.hooks.commit(tx) })
+	release(tx)
+	if err != nil {
+		return -1, b.commitFailed(t, err)
+	}
+	b.publish(t)
+	if b.options.OnCommit != nil {
+		b.options.OnCommit(time.Since(began))
+	}
+	return -1, nil
+}
+
+// release ends a transaction, if it has not ended.
+func release(tx *bbolt.Tx) { _ = tx.Rollback() }
+
+// commitFailed finds out how far a commit got. If its meta page was written,
+// bbolt now shows it although the disk may not have it.
+func (b *Bolt) commitFailed(t *txn, err error) error {
+	visible := false
+	if tx, err := b.db.Begin(false); err == nil {
+		visible = tx.ID() == t.id
+		release(tx)
+	}
+	switch {
+	case visible:
+		b.doubtful = t
+	case errors.Is(err, ErrDamaged):
+		return err
+	case isDiskFull(err):
+		return b.setFull(diskFull(err), cost{})
+	}
+	b.log.Error("a commit has failed; writes are refused until the disk takes them again", "error", err)
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.fault = fmt.Errorf("writing to the data file failed: %w; check the disk", withoutPath(err))
+	b.wakeReaders()
+	return b.fault
+}
+
+// getOverFault resumes after a failed commit, if the disk allows. A failed sync
+// marks its pages clean, so a second sync would prove nothing: the meta page
+// is written again. The pages under it were synced before it was first written.
+func (b *Bolt) getOverFault() {
+	if b.fault == nil || time.Now().Before(b.nextRecovery) {
+		return
+	}
+	b.nextRecovery = time.Now().Add(maxSleep / 2)
+	if b.doubtful == nil {
+		_, _ = b.transact([]*op{{run: touch}}, nil) // The result is in b.fault.
+	} else if b.hooks.affirm(b.file) == nil {
+		t := b.doubtful
+		b.doubtful = nil
+		b.publish(t)
+	}
+}
+
+// touch makes a transaction commit although it changes nothing.
+func touch(t *txn) error {
+	t.dirty = true
+	return nil
+}
+
+// setAlarm wakes the writer when it next has work of its own, which may be never.
+func (b *Bolt) setAlarm(alarm *time.Timer) {
+	switch {
+	case !b.nextDue.IsZero() && b.fault == nil:
+		alarm.Reset(min(max(b.nextDue.Sub(b.now()), time.Until(b.sweeper.notBefore)), maxSleep))
+	case b.fault != nil || b.full != nil:
+		alarm.Reset(maxSleep)
+	default:
+		alarm.Stop()
+	}
+}
