@@ -5,7 +5,6 @@ import (
 	"crypto/subtle"
 	"crypto/tls"
 	"crypto/x509"
-	"errors"
 	"fmt"
 	"net/http"
 	"net/netip"
@@ -32,10 +31,10 @@ type guard struct {
 func newGuard(config Config, loopback bool, secure *tls.Config) (*guard, error) {
 	if !loopback && config.Token == "" {
 		return nil, fmt.Errorf("--http %s reaches beyond loopback, which needs a token; "+
-			"set TITANIC_HTTP_TOKEN or --http-token to a long random text, or listen on 127.0.0.1", config.Address)
+			"put a long random one in --http-token-file or TITANIC_HTTP_TOKEN, or listen on 127.0.0.1", config.Address)
 	}
-	if strings.ContainsFunc(config.Token, func(r rune) bool { return r <= ' ' || r > '~' }) {
-		return nil, errors.New("--http-token cannot travel in a header; use printable ASCII with no spaces or line ends")
+	if err := api.CheckToken(config.Token); err != nil {
+		return nil, err
 	}
 	g := &guard{loopback: loopback, hosts: map[string]bool{"localhost": true, hostOf(config.Address): true}}
 	if config.Token != "" {

@@ -15,7 +15,7 @@ import (
 	"github.com/titanic/titanic/tsp"
 )
 
-const defaultPage, maxPage = 50, 1000
+const defaultPage = 50
 
 func describe(job store.Job) api.Job {
 	text := func(d time.Duration) string {
@@ -31,7 +31,7 @@ func describe(job store.Job) api.Job {
 }
 
 func (s *Server) list(c *call) error {
-	filter, err := c.filter(defaultPage, maxPage)
+	filter, err := c.filter(defaultPage, api.MaxPage)
 	if err != nil {
 		return err
 	}

@@ -103,7 +103,7 @@ func Listen(config Config) (*Server, error) {
 		return nil, fmt.Errorf("cannot serve HTTP: %w; give --http an address of this machine, or off", err)
 	}
 	if s.tls == nil && !address.IP.IsLoopback() {
-		config.Log.Warn("serving HTTP beyond loopback without TLS: the token and the jobs travel in the clear; see --http-cert",
+		config.Log.Warn("serving HTTP beyond loopback without TLS: the token and the jobs travel in the clear; see --http-tls-cert",
 			"address", config.Address)
 	}
 	s.stopping, s.stop = context.WithCancel(context.Background())
@@ -115,11 +115,11 @@ func loadTLS(certFile, keyFile string) (*tls.Config, error) {
 		return nil, nil
 	}
 	if certFile == "" || keyFile == "" {
-		return nil, errors.New("TLS needs both --http-cert and --http-key; give both or neither")
+		return nil, errors.New("TLS needs both --http-tls-cert and --http-tls-key; give both or neither")
 	}
 	pair, err := tls.LoadX509KeyPair(certFile, keyFile)
 	if err != nil {
-		return nil, fmt.Errorf("cannot load --http-cert %s and --http-key %s: %w; give a matching pair in PEM", certFile, keyFile, err)
+		return nil, fmt.Errorf("cannot load --http-tls-cert %s and --http-tls-key %s: %w; give a matching pair in PEM", certFile, keyFile, err)
 	}
 	return &tls.Config{Certificates: []tls.Certificate{pair}, MinVersion: tls.VersionTLS12}, nil
 }

@@ -13,6 +13,9 @@ import (
 // Prefix starts every path of the API.
 const Prefix = "/api/v1"
 
+// MaxPage is the most jobs in one page of a listing.
+const MaxPage = 1000
+
 // Ref percent-encodes a service name. Unlike the name, it survives JSON
 // whatever its bytes, and it goes into a query string as it is.
 func Ref(service string) string { return strings.ReplaceAll(url.QueryEscape(service), "+", "%20") }

@@ -1,0 +1,156 @@
+package main
+
+import (
+	"context"
+	"encoding/hex"
+	"fmt"
+	"io"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/dustin/go-humanize/english"
+	"github.com/spf13/cobra"
+
+	"github.com/titanic/titanic/internal/admin/api"
+	"github.com/titanic/titanic/internal/terminal"
+	"github.com/titanic/titanic/tsp"
+)
+
+func init() { register(newShowCommand) }
+
+func newShowCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "show UUID",
+		Short: "Show a job's attempts, last error and frames",
+		Long: `Shows a job in any state, with the start of each frame as text or as hex.
+Exit status 4 means that no job has the UUID.`,
+		Example: `  titanic show 0193e1a4c5d07b3e8f2a6c1d9e4b7a50
+  titanic show 0193e1a4c5d07b3e8f2a6c1d9e4b7a50 --frame request/0 > body.bin`,
+		Args:              cobra.ExactArgs(1),
+		ValidArgsFunction: cobra.NoFileCompletions,
+	}
+	frame := cmd.Flags().String("frame", "", "write only this frame, whole and unchanged: request/N or reply/N, from 0")
+	return withOperator(cmd, func(ctx context.Context, op operator, args []string) error {
+		id, err := tsp.ParseID(args[0])
+		if err != nil {
+			return withExit(exitUnknown, err)
+		}
+		if cmd.Flags().Changed("frame") {
+			return op.writeFrame(ctx, id, *frame)
+		}
+		job, err := op.Inspect(ctx, id)
+		switch {
+		case err != nil:
+			return err
+		case op.json:
+			return op.printJSON(job)
+		}
+		var page strings.Builder
+		if err := printRows(&page, detailRows(job)); err != nil {
+			return err
+		}
+		printSection(&page, "Progress", job.Progress)
+		printSection(&page, "Last error", job.LastError)
+		printPreview(&page, "Request", job.Request)
+		if job.Reply != nil {
+			printPreview(&page, "Reply", *job.Reply)
+		}
+		_, err = io.WriteString(op.out, page.String())
+		return err
+	})
+}
+
+func (op operator) writeFrame(ctx context.Context, id tsp.ID, name string) error {
+	part, number, _ := strings.Cut(name, "/")
+	index, err := strconv.Atoi(number)
+	switch {
+	case err != nil || index < 0 || part != "request" && part != "reply":
+		return usagef("--frame %q names no frame; write one such as request/0 or reply/2", name)
+	case op.json:
+		return usagef("give --frame or --json, not both")
+	case terminal.IsTerminal(op.out):
+		return usagef("--frame writes raw bytes, which can upset a terminal; send them to a file or a pipe")
+	}
+	if part == "reply" {
+		switch job, err := op.Inspect(ctx, id); {
+		case err != nil:
+			return err
+		case job.State == tsp.StateFailed:
+			return withExit(exitFailed, fmt.Errorf("the job failed, so it has no reply: %s", job.LastError))
+		case job.State != tsp.StateDone:
+			return withExit(exitPending, fmt.Errorf("the job is %s, and has no reply yet", job.State))
+		}
+	}
+	return op.Download(ctx, op.out, id, part, index)
+}
+
+func detailRows(job api.Detail) [][]string {
+	attempts, envelope := attemptsOf(job.Job), ""
+	if job.Timeouts > 0 {
+		attempts += fmt.Sprintf(" (%d timed out)", job.Timeouts)
+	}
+	if job.Envelope {
+		envelope = "yes"
+	}
+	return slices.DeleteFunc([][]string{
+		{"UUID", job.ID.String()},
+		{"Service", api.Exact(job.Ref)},
+		{"State", string(job.State)},
+		{"Attempts", attempts},
+		{"Priority", strconv.Itoa(job.Priority)},
+		{"Key", job.Key},
+		{"Timeout", job.Timeout},
+		{"Keep", job.Keep},
+		{"Envelope", envelope},
+		{"Accepted", describeMoment(job.CreatedAt)},
+		{"Due", describeMoment(job.RunAt)},
+		{"Last started", describeMoment(job.StartedAt)},
+		{"Ended", describeMoment(job.FinishedAt)},
+		{"Expires", describeMoment(job.ExpiresAt)},
+	}, func(row []string) bool { return row[1] == "" })
+}
+
+func describeMoment(t time.Time) string {
+	switch since := time.Since(t); {
+	case t.IsZero():
+		return ""
+	case since < 0:
+		return t.Local().Format(time.RFC3339) + " (in " + briefDuration(-since) + ")"
+	default:
+		return t.Local().Format(time.RFC3339) + " (" + briefDuration(since) + " ago)"
+	}
+}
+
+// printSection indents text, so that none of it can pass for a heading.
+func printSection(out io.Writer, title, text string) {
+	if text == "" {
+		return
+	}
+	fmt.Fprintf(out, "\n%s\n", title)
+	for line := range strings.Lines(text) {
+		fmt.Fprintf(out, "  %s\n", terminal.Escape(strings.TrimSuffix(line, "\n")))
+	}
+}
+
+func printPreview(out io.Writer, part string, preview api.Preview) {
+	printSection(out, part+" cannot be read", preview.Error)
+	for i, frame := range preview.Frames {
+		title := fmt.Sprintf("%s frame %d, %s", part, i, english.Plural(frame.Size, "byte", ""))
+		if frame.Truncated {
+			title += fmt.Sprintf(" (the start; --frame %s/%d gives all)", strings.ToLower(part), i)
+		}
+		switch {
+		case frame.Size == 0:
+			fmt.Fprintf(out, "\n%s\n", title)
+		case frame.Text != nil:
+			printSection(out, title, *frame.Text)
+		default:
+			printSection(out, title, hex.Dump(frame.Base64))
+		}
+	}
+	if more := preview.Count - len(preview.Frames); more > 0 {
+		fmt.Fprintf(out, "\n%s has %s; --frame gives any one\n", part, english.Plural(more, "more frame", ""))
+	}
+}
