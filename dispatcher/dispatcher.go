@@ -116,14 +116,16 @@ func (d *Dispatcher) Attach(open func(link.Events) link.Link) {
 	d.machine.links = append(d.machine.links, open(linkEvents{d, len(d.machine.links)}))
 }
 
-// Presence returns what the brokers tell of a service's workers, if it has had
-// work lately. Call it on the loop.
-func (d *Dispatcher) Presence(service string) []link.Presence {
-	var all []link.Presence
-	if s := d.machine.services[service]; s != nil {
+// Presence sums up what the brokers tell of the workers of each service that
+// has had work lately. Call it on the loop.
+func (d *Dispatcher) Presence() map[string]link.Presence {
+	all := map[string]link.Presence{}
+	for name, s := range d.machine.services {
 		for _, l := range s.lanes {
-			if l.heard {
-				all = append(all, l.presence)
+			if sum, some := all[name]; l.heard && some {
+				all[name] = link.Presence{Certainty: min(sum.Certainty, l.presence.Certainty), Workers: sum.Workers + l.presence.Workers}
+			} else if l.heard {
+				all[name] = l.presence
 			}
 		}
 	}

@@ -74,6 +74,17 @@ func (l *lane) exact() bool   { return l.presence.Certainty == link.Exact }
 func (l *lane) counted() bool { return l.presence.Certainty >= link.Counted }
 func (l *lane) vacant() bool  { return l.vacantAt != never }
 
+// sure reports whether the lane is known to have workers.
+func (l *lane) sure() bool {
+	return l.heard && !l.vacant() && (l.presence.Certainty > link.Sticky || l.answered && l.silences == 0)
+}
+
+// bypassed reports whether this lane may have no workers while another has.
+// Nothing new is then sent here, and what was sent is not waited for unduly.
+func (l *lane) bypassed() bool {
+	return !l.sure() && slices.ContainsFunc(l.service.lanes, (*lane).sure)
+}
+
 func (l *lane) setPresence(p link.Presence, now instant) {
 	l.presence, l.heard = p, true
 	switch {
@@ -117,7 +128,7 @@ func (l *lane) lookahead(work time.Duration, most int) int {
 
 // room is how many more requests to send now.
 func (l *lane) room(now instant) int {
-	if !l.heard || now < l.resumeAt {
+	if !l.heard || now < l.resumeAt || l.bypassed() {
 		return 0
 	}
 	if l.vacant() {
@@ -228,10 +239,12 @@ func (l *lane) setClocks(now instant) {
 	if l.exact() {
 		return
 	}
+	// A retry would only join the same queue again, unless another broker may do better.
+	nowhere := !slices.ContainsFunc(l.service.lanes, func(l *lane) bool { return l.heard && !l.vacant() })
 	for i, a := range l.out {
 		switch {
 		case a.taken:
-		case l.vacant():
+		case nowhere:
 			a.from = never
 		case i < max(1, l.presence.Workers):
 			a.from = min(a.from, now)
@@ -244,7 +257,7 @@ func (l *lane) setClocks(now instant) {
 // request in a queue that never expires.
 func (l *lane) patience(a *attempt) time.Duration {
 	doublings := a.job.Timeouts
-	if !a.taken && !l.counted() {
+	if !a.taken && !l.counted() && !l.bypassed() {
 		doublings = max(doublings, l.silences)
 	}
 	return doubled(a.timeout, doublings, timeoutCeiling)

@@ -1,6 +1,7 @@
 package dispatcher
 
 import (
+	"cmp"
 	"container/list"
 	"math"
 	"math/rand/v2"
@@ -74,7 +75,7 @@ type service struct {
 
 	ready    bool // the store may have jobs to claim
 	claiming bool
-	outdated bool // the line has changed since the claim under way began
+	outdated bool    // the line has changed since the claim under way began
 	claimAt  instant // not before then
 	idleAt   instant // since when it has had nothing to do, or never
 	alarmAt  instant
@@ -242,20 +243,27 @@ func (m *machine) claimed(name string, claims []store.Claim, err error) {
 		rooms[i] = l.room(now)
 	}
 	for _, c := range claims {
-		roomiest := 0
-		for i := range rooms {
-			if rooms[i] > rooms[roomiest] {
-				roomiest = i
-			}
-		}
 		// Jobs on their way back to the store were ahead of these in line.
-		if rooms[roomiest] == 0 || m.stopping || s.outdated {
+		best := s.bestLane(rooms)
+		if best < 0 || m.stopping || s.outdated {
 			m.giveBack(s, c.Job, store.Unclaim)
 			continue
 		}
-		rooms[roomiest]--
-		m.send(s.lanes[roomiest], c, now)
+		rooms[best]--
+		m.send(s.lanes[best], c, now)
 	}
+}
+
+// bestLane is the index of the lane to use next, or -1 if none has room: the
+// one that has been silent least, and among those the roomiest.
+func (s *service) bestLane(rooms []int) int {
+	best := -1
+	for i, l := range s.lanes {
+		if rooms[i] > 0 && (best < 0 || cmp.Or(l.silences-s.lanes[best].silences, rooms[best]-rooms[i]) < 0) {
+			best = i
+		}
+	}
+	return best
 }
 
 func (m *machine) send(l *lane, c store.Claim, now instant) {

@@ -1,0 +1,241 @@
+package dispatcher
+
+import (
+	"slices"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/jobframe"
+	"github.com/titanic/titanic/internal/link"
+)
+
+// simBroker is a broker of one manner, its workers, and the link to it.
+type simBroker struct {
+	sim    *sim
+	index  int
+	manner link.Certainty
+	down   bool
+	life   int
+
+	pools   map[string]*simPool
+	names   []string // of pools, as maps have no order that a seed could repeat
+	tickets map[link.Ticket]*simRequest
+}
+
+type simPool struct {
+	workers, busy int
+	seen          bool
+	queue         []*simRequest
+	watched       bool
+	told          *link.Presence
+	longest       int // that the queue has been
+}
+
+type simRequest struct {
+	ticket link.Ticket
+	job    *simJob
+}
+
+func (s *sim) addBroker(manner link.Certainty) *simBroker {
+	b := &simBroker{sim: s, index: len(s.brokers), manner: manner, pools: map[string]*simPool{}}
+	s.brokers = append(s.brokers, b)
+	b.attach()
+	return b
+}
+
+// attach links a new machine. A built-in broker has restarted with the server;
+// an outside one still holds the old one's requests.
+func (b *simBroker) attach() {
+	b.sim.machine.links = append(b.sim.machine.links, b)
+	b.tickets = map[link.Ticket]*simRequest{}
+	if b.manner == link.Exact {
+		b.wipe()
+	}
+	for _, p := range b.pools {
+		p.watched, p.told = false, nil
+	}
+}
+
+func (b *simBroker) wipe() {
+	b.life++
+	clear(b.tickets)
+	for _, p := range b.pools {
+		p.queue, p.busy, p.told, p.seen = nil, 0, nil, p.workers > 0
+	}
+}
+
+func (b *simBroker) restart(pause time.Duration) {
+	if b.down {
+		return
+	}
+	b.down = true
+	b.wipe()
+	b.sim.machine.down(b.index)
+	b.sim.after(pause, func() {
+		b.down = false
+		for _, name := range b.names {
+			b.match(name)
+		}
+	})
+}
+
+func (b *simBroker) pool(service string) *simPool {
+	if b.pools[service] == nil {
+		b.pools[service], b.names = &simPool{}, append(b.names, service)
+	}
+	return b.pools[service]
+}
+
+func (b *simBroker) addWorkers(service string, n int) {
+	p := b.pool(service)
+	p.workers, p.seen = p.workers+n, true
+	b.match(service)
+}
+
+// lag is a message's time on the network.
+func (b *simBroker) lag() time.Duration {
+	switch s := b.sim; {
+	case b.manner == link.Exact:
+		return 0
+	case s.chance(s.faults.delayMessage):
+		return s.upTo(2 * time.Minute)
+	default:
+		return s.upTo(2 * time.Millisecond)
+	}
+}
+
+// event tells the machine of a request, if it is still listening then.
+func (b *simBroker) event(after time.Duration, r *simRequest, last bool, tell func(*machine)) {
+	b.sim.tell(after, func(m *machine) {
+		if b.tickets[r.ticket] != r {
+			return
+		}
+		if last && !b.sim.chance(b.sim.faults.repeatReply) {
+			delete(b.tickets, r.ticket)
+		}
+		tell(m)
+	})
+}
+
+func (b *simBroker) Watch(service string, on bool) {
+	p := b.pool(service)
+	p.watched, p.told = on, nil
+	b.match(service)
+}
+
+func (b *simBroker) Send(ticket link.Ticket, service string, body [][]byte) {
+	s := b.sim
+	envelope, body, wrapped := jobframe.Unwrap(body)
+	job := s.store.byID[uuid.UUID(body[0])]
+	s.checkSend(job, service, body, wrapped && envelope.ID == job.ID)
+	r := &simRequest{ticket, job}
+	b.tickets[ticket] = r
+	arrive := func() {
+		p := b.pool(service)
+		p.queue, p.seen = append(p.queue, r), true
+		p.longest = max(p.longest, len(p.queue))
+		b.match(service)
+	}
+	if life := b.life; b.manner == link.Exact {
+		arrive()
+	} else if !s.chance(s.faults.loseMessage) {
+		s.after(b.lag(), func() {
+			if b.life == life {
+				arrive()
+			}
+		})
+	}
+}
+
+func (b *simBroker) Withdraw(ticket link.Ticket) bool {
+	r := b.tickets[ticket]
+	if b.manner != link.Exact || r == nil {
+		return false
+	}
+	p := b.pool(r.job.Service)
+	i := slices.Index(p.queue, r)
+	if i >= 0 {
+		p.queue = slices.Delete(p.queue, i, i+1)
+		delete(b.tickets, ticket)
+	}
+	return i >= 0
+}
+
+func (b *simBroker) Forget(ticket link.Ticket) {
+	b.Withdraw(ticket)
+	delete(b.tickets, ticket)
+}
+
+func (b *simBroker) match(service string) {
+	p := b.pool(service)
+	for p.busy < p.workers && len(p.queue) > 0 && !b.down {
+		r := p.queue[0]
+		p.queue = p.queue[1:]
+		p.busy++
+		b.work(p, r)
+	}
+	poll := time.Duration(0)
+	if b.manner != link.Exact {
+		poll = b.sim.upTo(100 * time.Millisecond)
+	}
+	b.sim.tell(poll, func(m *machine) {
+		if now := b.presence(p); p.watched && !b.down && (p.told == nil || *p.told != now) {
+			p.told = &now
+			m.presence(b.index, service, now)
+		}
+	})
+}
+
+func (b *simBroker) presence(p *simPool) link.Presence {
+	workers := p.workers
+	switch b.manner {
+	case link.Blind:
+		workers = 0
+	case link.Sticky:
+		if workers = 0; p.seen {
+			workers = 1
+		}
+	case link.Doubtful:
+		workers = min(1, p.workers-p.busy)
+	case link.Hinted:
+		workers = min(1, p.workers)
+	case link.Counted, link.Exact:
+	}
+	return link.Presence{Certainty: b.manner, Workers: workers}
+}
+
+func (b *simBroker) work(p *simPool, r *simRequest) {
+	s, job, life := b.sim, r.job, b.life
+	job.runs = append(job.runs, s.clock)
+	if b.manner == link.Exact {
+		b.event(0, r, false, func(m *machine) { m.started(r.ticket) })
+	}
+	reply := job.answer()
+	if len(job.runs) <= job.refusals {
+		reply = jobframe.Failure{Reason: "not yet"}.Frames()
+	}
+	if s.chance(s.faults.crossReplies) {
+		reply = s.store.jobs[0].answer()
+	}
+	s.after(job.takes, func() {
+		if b.life != life {
+			return
+		}
+		p.busy--
+		switch {
+		case job.poison || s.chance(s.faults.crashWorker):
+			p.workers--
+			s.after(50*time.Millisecond, func() { b.addWorkers(job.Service, 1) })
+			if b.manner == link.Exact {
+				b.event(0, r, true, func(m *machine) { m.lost(r.ticket, link.WorkerGone) })
+			}
+		case b.manner == link.Exact || !s.chance(s.faults.loseMessage):
+			b.event(b.lag(), r, true, func(m *machine) { m.replied(r.ticket, reply) })
+			if s.chance(s.faults.repeatReply) {
+				b.event(b.lag(), r, true, func(m *machine) { m.replied(r.ticket, reply) })
+			}
+		}
+		b.match(job.Service)
+	})
+}
