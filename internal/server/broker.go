@@ -1,0 +1,50 @@
+package server
+
+import (
+	"github.com/titanic/titanic/broker"
+	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/peering"
+	"github.com/titanic/titanic/internal/pirate"
+	"github.com/titanic/titanic/internal/star"
+	"github.com/titanic/titanic/internal/trace"
+)
+
+// expectedSize is what sockets that carry both requests and replies are sized
+// for. Their headroom then also leaves twice the largest reply.
+func (p *process) expectedSize() int64 { return max(p.settings.MaxSize, p.settings.MaxReplySize/2) }
+
+// startBroker binds Titanic's own broker, with the services that it answers in
+// process and the extensions that are turned on.
+func (p *process) startBroker(services ...link.Service) error {
+	s := p.settings
+	b, err := broker.New(p.loop, broker.Config{
+		Endpoint: s.Bind, Heartbeat: s.Heartbeat, Expiry: s.QueueExpiry, MaxSize: p.expectedSize(),
+		MaxQueued: s.QueueLimit, MaxQueuedBytes: s.QueueBytes, Curve: s.CurveServer, Log: p.Log,
+	})
+	if err != nil {
+		return err
+	}
+	p.broker, p.addresses.Broker = b, b.Endpoint()
+	for _, service := range services {
+		b.Serve(service)
+	}
+	if s.Star != "" {
+		pair := star.Config{Primary: s.Star == "primary", Bind: s.StarBind, Peer: s.StarPeer, Curve: s.CurveClient}
+		if p.star, err = star.Start(p.loop, b, pair); err != nil {
+			return err
+		}
+	}
+	// Even with no --peer, since another broker may name this one.
+	if err := peering.Start(p.loop, b, peering.Config{Peers: s.Peers, Curve: s.CurveClient}); err != nil {
+		return err
+	}
+	for _, workers := range s.Pirates {
+		if _, err := pirate.Start(p.loop, b, pirate.Config{Service: workers.Service, Endpoint: workers.Endpoint}); err != nil {
+			return err
+		}
+	}
+	if s.Trace != "" {
+		p.addresses.Trace, err = trace.Start(p.loop, b, trace.Config{Endpoint: s.Trace})
+	}
+	return err
+}

@@ -1,0 +1,168 @@
+// Package server puts Titanic's parts together as the settings describe, and
+// starts and stops them in order.
+package server
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/titanic/titanic/broker"
+	"github.com/titanic/titanic/internal/admin"
+	"github.com/titanic/titanic/internal/config"
+	"github.com/titanic/titanic/internal/metrics"
+	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/star"
+)
+
+// drainGrace bounds each wait for requests under way when stopping.
+const drainGrace = 1500 * time.Millisecond
+
+// Options are what a server needs beside its settings.
+type Options struct {
+	Log     *slog.Logger
+	Version string
+	// OnReady, if set, is called once everything listens.
+	OnReady func(Addresses)
+}
+
+// Addresses is where a server listens, with the ports that were chosen for 0.
+// What is off is empty.
+type Addresses struct {
+	Broker, HTTP, Feed, Freelance, Trace string
+}
+
+// process is what a Titanic server and a lone broker have in common.
+type process struct {
+	Options
+	settings  config.Settings
+	loop      *socket.Loop
+	metrics   *metrics.Metrics
+	addresses Addresses
+
+	broker *broker.Broker // nil beside outside brokers
+	star   *star.Pair
+
+	// front parts take work in and stop first; back parts stop last.
+	front, back []part
+	// drain runs between the two, while the loop still does.
+	drain   func()
+	cleanUp []func()
+}
+
+// part runs until its context ends, and returns an error only if it fails.
+type part func(context.Context) error
+
+func newProcess(settings config.Settings, options Options) (*process, error) {
+	loop, err := socket.NewLoop(options.Log)
+	if err != nil {
+		return nil, err
+	}
+	return &process{
+		Options: options, settings: settings, loop: loop, metrics: metrics.New(options.Version),
+		back: []part{loop.Run}, drain: func() {},
+	}, nil
+}
+
+// RunBroker runs the Majordomo broker alone until ctx ends.
+func RunBroker(ctx context.Context, settings config.Settings, options Options) error {
+	p, err := newProcess(settings, options)
+	if err != nil {
+		return err
+	}
+	defer p.close()
+	if err := p.startBroker(); err != nil {
+		return err
+	}
+	if err := p.listenHTTP(admin.Config{Facts: p.facts(nil)}); err != nil {
+		return err
+	}
+	return p.run(ctx)
+}
+
+func (p *process) listenHTTP(c admin.Config) error {
+	s := p.settings
+	if s.HTTP == "" {
+		return nil
+	}
+	c.Address, c.Token, c.CertFile, c.KeyFile, c.Hosts = s.HTTP, s.HTTPToken, s.HTTPTLSCert, s.HTTPTLSKey, s.HTTPHosts
+	c.Metrics, c.Version, c.Log = p.metrics, p.Version, p.Log
+	server, err := admin.Listen(c)
+	if err != nil {
+		return err
+	}
+	p.addresses.HTTP, p.front = server.URL(), append(p.front, server.Run)
+	return nil
+}
+
+// run serves until ctx ends or a part fails.
+func (p *process) run(ctx context.Context) error {
+	frontCtx, stopFront := context.WithCancel(ctx)
+	defer stopFront()
+	backCtx, stopBack := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopBack()
+
+	failures := make([]error, len(p.front)+len(p.back))
+	var front, back sync.WaitGroup
+	start := func(ctx context.Context, group *sync.WaitGroup, parts []part, failures []error) {
+		for i, run := range parts {
+			group.Go(func() {
+				if failures[i] = run(ctx); failures[i] != nil {
+					stopFront()
+				}
+			})
+		}
+	}
+	start(backCtx, &back, p.back, failures[len(p.front):])
+	start(frontCtx, &front, p.front, failures)
+	p.announce()
+
+	<-frontCtx.Done()
+	p.Log.Info("stopping")
+	p.drain()
+	front.Wait()
+	stopBack()
+	back.Wait()
+	return errors.Join(failures...)
+}
+
+func (p *process) announce() {
+	attrs := []slog.Attr{slog.String("version", p.Version)}
+	a := p.addresses
+	for _, address := range [][2]string{{"bind", a.Broker}, {"http", a.HTTP}, {"feed", a.Feed}, {"freelance", a.Freelance}, {"trace", a.Trace}} {
+		if address[1] != "" {
+			attrs = append(attrs, slog.String(address[0], address[1]))
+		}
+	}
+	p.Log.LogAttrs(context.Background(), slog.LevelInfo, "ready", attrs...)
+	if p.OnReady != nil {
+		p.OnReady(a)
+	}
+}
+
+// await runs begin on the loop, and waits a while for it to call done n times.
+func (p *process) await(n int, begin func(done func())) {
+	calls := make(chan struct{}, n)
+	p.loop.Post(func() { begin(func() { calls <- struct{}{} }) })
+	timeUp := time.After(drainGrace)
+	for range n {
+		select {
+		case <-calls:
+		case <-p.loop.Stopped():
+			return
+		case <-timeUp:
+			p.Log.Warn("stopping with requests unanswered; their clients will retry")
+			return
+		}
+	}
+}
+
+func (p *process) close() {
+	p.loop.Close()
+	for _, f := range slices.Backward(p.cleanUp) {
+		f()
+	}
+}

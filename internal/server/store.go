@@ -1,0 +1,23 @@
+package server
+
+import (
+	"context"
+	"log/slog"
+
+	"github.com/titanic/titanic/internal/config"
+	"github.com/titanic/titanic/internal/metrics"
+	"github.com/titanic/titanic/store"
+)
+
+func openStore(ctx context.Context, s config.Settings, m *metrics.Metrics, log *slog.Logger) (store.Store, error) {
+	options := store.Options{
+		Quota: store.Quota{Jobs: s.MaxJobs, Bytes: s.MaxBytes}, ServiceQuotas: map[string]store.Quota{},
+		Log: log, OnCommit: m.Committed,
+	}
+	for name, service := range s.Services {
+		if quota := (store.Quota{Jobs: service.MaxJobs, Bytes: service.MaxBytes}); quota != (store.Quota{}) {
+			options.ServiceQuotas[name] = quota
+		}
+	}
+	return store.Open(ctx, s.Data, options)
+}
