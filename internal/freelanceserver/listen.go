@@ -30,7 +30,6 @@ func listen(loop *socket.Loop, config Config, options socket.Options) (*socket.S
 		return loop.Listen(config.Endpoint, options)
 	}
 	host, port, _ := net.SplitHostPort(address) // checked above
-	publicHost := cmp.Or(map[string]string{"*": "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "::1"}[host], host)
 	anyPort := port == "*" || port == "0"
 	for tries := 1; ; tries++ {
 		if anyPort {
@@ -39,17 +38,28 @@ func listen(loop *socket.Loop, config Config, options socket.Options) (*socket.S
 				return nil, err
 			}
 		}
-		options.Identity = cmp.Or(config.Identity, "tcp://"+net.JoinHostPort(publicHost, port))
+		options.Identity = cmp.Or(config.Identity, "tcp://"+net.JoinHostPort(publicHost(host), port))
 		s, err := loop.Listen("tcp://"+net.JoinHostPort(host, port), options)
 		if anyPort && tries < 10 && errors.Is(err, syscall.EADDRINUSE) {
 			continue
 		}
-		if err == nil && publicHost != host && config.Identity == "" {
+		if err == nil && publicHost(host) != host && config.Identity == "" {
 			config.Log.Warn("Freelance clients with a ROUTER socket must address this server by its identity; set --freelance-identity to the endpoint that they connect to",
 				"identity", options.Identity)
 		}
 		return s, err
 	}
+}
+
+// publicHost gives a wildcard the one address that is sure to reach it.
+func publicHost(host string) string {
+	switch host {
+	case "*", "0.0.0.0":
+		return "127.0.0.1"
+	case "::":
+		return "::1"
+	}
+	return host
 }
 
 func freePort() (string, error) {

@@ -3,14 +3,20 @@ package freelanceserver
 import (
 	"errors"
 	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/titanic/titanic/internal/socket"
 	"github.com/titanic/titanic/mdp"
+	"github.com/titanic/titanic/tsp"
 )
 
 const (
-	maxHeldBytes = 256 << 20
+	// Past half of maxHeldBytes, a reply over smallReply is not held but refused,
+	// so that a client that is only slow hears of each request. Past all of it,
+	// the client that has most held loses that.
+	maxHeldBytes = 512 << 20
+	smallReply   = 1024
 	// frameCost stands for the memory that a frame takes besides its bytes.
 	frameCost = 64
 	// A ROUTER does not say when a client has room again, so it is tried, less
@@ -46,7 +52,7 @@ func cost(message [][]byte) int64 { return mdp.Size(message) + frameCost*int64(l
 
 // send drops the reply to a client that has left, which asks again if it returns.
 func (o *outbox) send(envelope, reply [][]byte) {
-	message := append(append(make([][]byte, 0, len(envelope)+len(reply)), envelope...), reply...)
+	message := slices.Concat(envelope, reply)
 	b := o.backlogs[string(message[0])]
 	if b == nil {
 		if !errors.Is(o.socket.Send(message), socket.ErrFull) {
@@ -56,6 +62,10 @@ func (o *outbox) send(envelope, reply [][]byte) {
 		o.backlogs[string(message[0])] = b
 		o.delay = firstRetry
 		o.retry.Reset(o.delay)
+	}
+	if o.bytes+cost(message) > o.maxBytes/2 && cost(reply) > smallReply {
+		refusal := tsp.Error{Code: tsp.CodeStorage, Text: "the reply was dropped, as earlier ones have not been read; read them, and ask again"}
+		message = slices.Concat(envelope, refusal.Frames())
 	}
 	b.messages = append(b.messages, message)
 	o.account(b, 1, cost(message))

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -19,6 +20,9 @@ import (
 	"github.com/titanic/titanic/mdp"
 	"github.com/titanic/titanic/tsp"
 )
+
+// MaxWaiters is how many titanic.wait requests the server holds at once.
+const MaxWaiters = 1 << 16
 
 const (
 	// peerQueue is what libzmq holds for each client, each way. It counts
@@ -66,7 +70,7 @@ func Start(loop *socket.Loop, config Config, services []link.Service) (*Server, 
 	s := &Server{
 		config: config, handlers: map[string]link.Handler{},
 		working: budget{maxCount: 4096, maxBytes: 64 << 20},
-		waiting: budget{maxCount: 1 << 16, maxBytes: 16 << 20},
+		waiting: budget{maxCount: MaxWaiters, maxBytes: 16 << 20},
 	}
 	for _, service := range services {
 		s.handlers[service.Name] = service.Handler
@@ -75,7 +79,7 @@ func Start(loop *socket.Loop, config Config, services []link.Service) (*Server, 
 	s.socket, err = listen(loop, config, socket.Options{
 		Type: socket.Router, Server: config.Curve, OnMessage: s.onMessage,
 		// Far above the limit, so that an ordinary oversize request gets its answer.
-		MaxSize:   max(4*config.MaxSize, 64<<20),
+		MaxSize:   max(4*min(config.MaxSize, math.MaxInt64/4), 64<<20),
 		SendQueue: peerQueue, ReceiveQueue: peerQueue, Linger: linger,
 	})
 	if err != nil {
