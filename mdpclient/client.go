@@ -121,6 +121,16 @@ func (c *Client) Close() error {
 	return nil
 }
 
+// Check returns nil if a broker is connected now, and otherwise an error that
+// wraps ErrNoBroker, curve.ErrRefused or ErrClosed. It sends nothing.
+func (c *Client) Check() error {
+	var trouble error
+	if c.loop.Do(context.Background(), func() { trouble = c.exchange.check() }) != nil {
+		return ErrClosed
+	}
+	return trouble
+}
+
 // Call sends a request and returns the reply's frames.
 func (c *Client) Call(ctx context.Context, service string, body ...[]byte) ([][]byte, error) {
 	return c.Do(ctx, Request{Service: service, Body: body})
@@ -165,7 +175,7 @@ func (c *Client) Send(ctx context.Context, request Request) (*Pending, error) {
 		return nil, ErrClosed
 	}
 	c.calls[p] = struct{}{}
-	p.unwatch = context.AfterFunc(ctx, func() { c.loop.Post(func() { c.exchange.fail(p, ctx.Err()) }) })
+	p.unwatch = context.AfterFunc(ctx, func() { c.loop.Post(func() { c.exchange.abandon(p, ctx.Err()) }) })
 	c.loop.Post(func() { c.exchange.begin(p) })
 	return p, nil
 }

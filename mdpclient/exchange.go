@@ -2,6 +2,7 @@ package mdpclient
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -153,11 +154,28 @@ func (x *exchange) onTimer(p *Pending) {
 		}
 		trouble = cmp.Or(trouble, r.trouble)
 	}
-	trouble = cmp.Or(x.survey.Trouble(), trouble, errors.New("a new connection gets no answer"))
-	if !errors.Is(trouble, curve.ErrRefused) {
-		trouble = fmt.Errorf("%w: %w; start one, or check the endpoint", ErrNoBroker, trouble)
+	trouble = cmp.Or(trouble, errors.New("it is frozen or overloaded"))
+	x.fail(p, cmp.Or(x.check(), fmt.Errorf("%w takes a new connection: %w", ErrNoBroker, trouble)))
+}
+
+// check says why no broker is up, or returns nil.
+func (x *exchange) check() error {
+	if slices.ContainsFunc(x.survey.Brokers, (*conversation.Broker).Up) {
+		return nil
 	}
-	x.fail(p, trouble)
+	trouble := x.survey.Trouble()
+	if errors.Is(trouble, curve.ErrRefused) {
+		return trouble
+	}
+	return fmt.Errorf("%w: %w; start one, or check the endpoint", ErrNoBroker, trouble)
+}
+
+// abandon ends a call whose context has. A deadline should not hide its cause.
+func (x *exchange) abandon(p *Pending, err error) {
+	if trouble := x.check(); trouble != nil && errors.Is(err, context.DeadlineExceeded) {
+		err = fmt.Errorf("%w: %w", err, trouble)
+	}
+	x.fail(p, err)
 }
 
 // retry follows an attempt that will get no reply.

@@ -136,7 +136,8 @@ func (w *worker) serve(body [][]byte, reply func([][]byte)) {
 		select {
 		case w.running <- struct{}{}:
 			w.handle(body, func(answer [][]byte) {
-				// The next handler may write over the frames that this one returned.
+				// The token is kept until the reply is copied, as the next handler
+				// may use the same buffers.
 				w.loop.Post(func() {
 					reply(answer)
 					<-w.running

@@ -161,6 +161,6 @@ func (c *Client) CloseJob(ctx context.Context, id ID) error {
 	return nil
 }
 
-func (c *Client) noTitanic(detail string) error {
+func noTitanic(detail string) error {
 	return fmt.Errorf("%w behind the broker%s; start titanic serve with --broker set to it", ErrNoTitanic, detail)
 }

@@ -74,7 +74,7 @@ func (c *Client) dialect(ctx context.Context) (*dialect, error) {
 	}
 	d := c.dialects.known.Load()
 	if d == nil {
-		return c.startDetection().wait(ctx)
+		return c.redetect(ctx)
 	}
 	if !d.extended && time.Since(d.found) > recheckPlain {
 		c.startDetection()
@@ -85,7 +85,7 @@ func (c *Client) dialect(ctx context.Context) (*dialect, error) {
 func (c *Client) needExtensions(ctx context.Context, to string) error {
 	d, err := c.dialect(ctx)
 	if err == nil && !d.extended && time.Since(d.found) > recheckToRefuse {
-		d, err = c.startDetection().wait(ctx)
+		d, err = c.redetect(ctx)
 	}
 	if err == nil && !d.extended {
 		err = fmt.Errorf("cannot %s: %w; do without, or run titanic serve in its place", to, ErrNoExtensions)
@@ -112,13 +112,25 @@ func (c *Client) startDetection() *detection {
 	return d.current
 }
 
-func (d *detection) wait(ctx context.Context) (*dialect, error) {
+func (c *Client) redetect(ctx context.Context) (*dialect, error) {
+	start, run := time.Now(), c.startDetection()
 	select {
-	case <-d.done:
-		return d.dialect, d.err
+	case <-run.done:
+		return run.dialect, run.err
 	case <-ctx.Done():
+	}
+	if !errors.Is(ctx.Err(), context.DeadlineExceeded) {
 		return nil, ctx.Err()
 	}
+	// A deadline should not hide its cause.
+	trouble := c.transport.Check()
+	if trouble == nil && !c.answered.Load() && time.Since(start) > graceIfUnknown {
+		trouble = noTitanic("")
+	}
+	if trouble == nil {
+		return nil, ctx.Err()
+	}
+	return nil, fmt.Errorf("%w: %w", ctx.Err(), trouble)
 }
 
 // prober asks questions that change nothing, and so may stay queued at a broker.
@@ -172,7 +184,7 @@ func (c *Client) detect() (*dialect, error) {
 		case <-c.life.Done():
 			return nil, ErrClosed
 		case <-giveUp:
-			return nil, c.noTitanic("")
+			return nil, noTitanic("")
 		case <-again:
 			if gap > 0 {
 				p.ask(ServiceStatus, noJob)

@@ -119,7 +119,7 @@ func (c *Client) submitPlain(ctx context.Context, d *dialect, service string, bo
 	frames, err := c.ask(ctx, request{
 		service: ServiceRequest, body: append([][]byte{[]byte(service)}, body...),
 		beforeRetry: func() error {
-			_, err := c.startDetection().wait(ctx)
+			_, err := c.redetect(ctx)
 			return err
 		},
 	})

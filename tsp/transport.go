@@ -25,6 +25,8 @@ const (
 type transport interface {
 	// attempt fails with mdpclient.ErrNoReply if asking again may help.
 	attempt(ctx context.Context, timeout time.Duration, service string, body [][]byte) ([][]byte, error)
+	// Check says why no request can be sent now, or returns nil.
+	Check() error
 	Close() error
 }
 
@@ -59,6 +61,8 @@ func (t brokered) attempt(ctx context.Context, timeout time.Duration, service st
 
 // direct needs no timeout: it pings its servers, and asks again by itself.
 type direct struct{ *freelance.Client }
+
+func (direct) Check() error { return nil }
 
 func (t direct) attempt(ctx context.Context, _ time.Duration, service string, body [][]byte) ([][]byte, error) {
 	reply, err := t.Call(ctx, service, body...)
@@ -102,7 +106,7 @@ func (c *Client) ask(ctx context.Context, r request) ([][]byte, error) {
 			return nil, err
 		case attempt == maxAttempts || time.Since(start) >= 4*base:
 			c.dialects.forget()
-			return nil, c.noTitanic(fmt.Sprintf(" (%v)", err))
+			return nil, noTitanic(fmt.Sprintf(" (%v)", err))
 		}
 		c.config.Log.Debug("no answer; asking again", "service", r.service, "attempt", attempt, "error", err)
 		if r.beforeRetry != nil {

@@ -53,9 +53,9 @@ func (c *Client) Wait(ctx context.Context, id ID) ([][]byte, error) {
 		switch {
 		case errors.Is(err, ErrPending):
 			pending, trouble = true, nil
-		case ctx.Err() != nil && errors.Is(err, ctx.Err()):
-		case c.answered.Load() && mayPass(err):
+		case mayPass(err) && (c.answered.Load() || ctx.Err() != nil):
 			trouble = err
+		case ctx.Err() != nil && errors.Is(err, ctx.Err()):
 		default:
 			return reply, err
 		}
@@ -81,7 +81,9 @@ func mayPass(err error) bool {
 }
 
 func waitEnded(err error, pending bool, trouble error) error {
-	if trouble != nil {
+	if errors.Is(trouble, err) {
+		err = trouble
+	} else if trouble != nil {
 		err = fmt.Errorf("%w, after: %w", err, trouble)
 	}
 	if pending {

@@ -11,7 +11,8 @@ import (
 )
 
 const (
-	// askEvery is how often Titanic's broker is asked for its state.
+	// askEvery is how often Titanic's broker is asked for its state, if there
+	// is another to turn to.
 	askEvery = time.Second
 	// headStart is how long a new survey waits to hear from a broker before it
 	// picks one that is later in the list.
@@ -82,7 +83,7 @@ func StartSurvey(loop *socket.Loop, config SurveyConfig) (*Survey, error) {
 	if len(s.Brokers) > 1 {
 		s.starting = loop.After(headStart, config.OnChange)
 	}
-	if config.Ask {
+	if config.Ask && len(s.Brokers) > 1 {
 		s.ticker = loop.Every(askEvery, s.tick)
 	}
 	return s, nil
@@ -159,7 +160,7 @@ func (s *Survey) tick() {
 		case !b.ours:
 		case b.unanswered == 0:
 			b.ask()
-		case b.unanswered < mdp.Liveness || len(s.Brokers) == 1:
+		case b.unanswered < mdp.Liveness:
 			b.unanswered++
 		default:
 			b.Distrust(fmt.Errorf("the broker at %s has stopped answering", b.Endpoint))

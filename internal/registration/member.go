@@ -17,8 +17,6 @@ const (
 	lastCallsFor = time.Second
 	// handover is how long a broker gets to follow a reply with a request.
 	handover = 100 * time.Millisecond
-
-	mmiRetire = "mmi.retire"
 )
 
 // ErrSilent is wrapped by the error for a broker that sends no heartbeats.
@@ -157,7 +155,7 @@ func (m *member) reply(address []byte, body [][]byte) {
 func (m *member) retire() {
 	if !m.registered || !m.pool.config.Disconnect {
 		m.leaveAfter(0)
-	} else if m.send(mdp.Message{Kind: mdp.Client, Service: mmiRetire, Body: [][]byte{nil}}) {
+	} else if m.send(mdp.Message{Kind: mdp.Client, Service: mdp.MMIRetire, Body: [][]byte{nil}}) {
 		m.retiring = true
 		m.leaveAfter(lastCallsFor)
 	}

@@ -1,0 +1,292 @@
+package mdpclient_test
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/titanic/titanic/broker"
+	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/brokertest"
+	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/mdp"
+	"github.com/titanic/titanic/mdpclient"
+)
+
+const header = "MDPC01"
+
+// connect makes a client that never times out unless config says so.
+func connect(t *testing.T, config mdpclient.Config, brokers ...string) *mdpclient.Client {
+	config.Brokers, config.Log = brokers, testkit.Log(t)
+	if config.Timeout == 0 {
+		config.Timeout = time.Hour
+	}
+	if config.ConnectTimeout == 0 {
+		config.ConnectTimeout = time.Hour
+	}
+	client, err := mdpclient.New(config)
+	testkit.Must(t, err)
+	t.Cleanup(func() { testkit.Must(t, client.Close()) })
+	return client
+}
+
+func listen(t *testing.T, endpoint string) *testkit.Peer {
+	return testkit.Listen(t, endpoint, socket.Options{Type: socket.Router})
+}
+
+func anyPort(t *testing.T) *testkit.Peer { return listen(t, "tcp://127.0.0.1:*") }
+
+func send(t *testing.T, client *mdpclient.Client, body ...string) *mdpclient.Pending {
+	t.Helper()
+	p, err := client.Send(testkit.Context(t), mdpclient.Request{Service: "echo", Body: testkit.Frames(body...)})
+	testkit.Must(t, err)
+	return p
+}
+
+func wantReply(t *testing.T, p *mdpclient.Pending, want ...string) {
+	t.Helper()
+	if reply, err := p.Reply(); err != nil || !slices.Equal(testkit.Strings(reply), want) {
+		t.Fatalf("got %q, %v; want %q", reply, err, want)
+	}
+}
+
+func wantError(t *testing.T, err error, want ...error) {
+	t.Helper()
+	for _, kind := range []error{mdpclient.ErrNoBroker, mdpclient.ErrNoReply, mdpclient.ErrClosed, curve.ErrRefused, context.Canceled, context.DeadlineExceeded} {
+		if errors.Is(err, kind) != slices.Contains(want, kind) {
+			t.Fatalf("got %v; want exactly %q", err, want)
+		}
+	}
+}
+
+// play answers mmi.broker with state, and other requests with name unless that
+// is empty. It reports those requests.
+func play(t *testing.T, peer *testkit.Peer, name string, state ...string) <-chan string {
+	requests := make(chan string, 1000)
+	go func() {
+		for {
+			select {
+			case m := <-peer.Messages:
+				answer := testkit.Frames(state...)
+				if service := string(m.Frames[3]); service != mdp.MMIBroker {
+					if requests <- service; name == "" {
+						continue
+					}
+					answer = testkit.Frames(name)
+				}
+				_ = peer.Do(func(s *socket.Socket) error { return s.Send(append(m.Frames[:4], answer...)) })
+			case <-t.Context().Done():
+				return
+			}
+		}
+	}()
+	return requests
+}
+
+func TestRequestsInFlightAreBoundedAndMatched(t *testing.T) {
+	t.Parallel()
+	const most = 50
+	peer := anyPort(t)
+	client := connect(t, mdpclient.Config{MaxInFlight: most}, peer.Endpoint)
+	var calls []*mdpclient.Pending
+	var requests [][]string
+	for i := range most {
+		calls = append(calls, send(t, client, "", strconv.Itoa(i), ""))
+	}
+	for range most {
+		requests = append(requests, peer.Receive())
+	}
+	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
+	defer cancel()
+	_, err := client.Send(ctx, mdpclient.Request{Service: "echo"})
+	wantError(t, err, context.DeadlineExceeded)
+
+	for _, request := range slices.Backward(requests) {
+		peer.Send(request...)
+	}
+	for i, p := range calls {
+		wantReply(t, p, "", strconv.Itoa(i), "")
+	}
+}
+
+func TestEmptyBodyGoesOutAsOneFrame(t *testing.T) {
+	t.Parallel()
+	peer := anyPort(t)
+	p := send(t, connect(t, mdpclient.Config{}, peer.Endpoint))
+	request := peer.Receive()
+	if !slices.Equal(request[1:], []string{"", header, "echo", ""}) {
+		t.Fatalf("the broker got %q", request)
+	}
+	peer.Send(request[0], "junk")
+	peer.Send(request[0], "", header, "other", "wrong")
+	peer.Send(request[:4]...)
+	wantReply(t, p)
+}
+
+func TestEachAttemptHasItsOwnConnection(t *testing.T) {
+	t.Parallel()
+	peer := anyPort(t)
+	client := connect(t, mdpclient.Config{}, peer.Endpoint)
+	_, err := client.Do(t.Context(), mdpclient.Request{Service: "echo", Timeout: 300 * time.Millisecond, Attempts: 2})
+	wantError(t, err, mdpclient.ErrNoReply)
+	first, second := peer.Receive(), peer.Receive()
+
+	p := send(t, client, "next")
+	third := peer.Receive()
+	if first[0] == second[0] || third[0] == first[0] || third[0] == second[0] || third[4] != "next" {
+		t.Fatalf("the broker got %q, %q and %q", first, second, third)
+	}
+	peer.Send(third...)
+	wantReply(t, p, "next")
+}
+
+func TestCancelledCallsReplyReachesNoOther(t *testing.T) {
+	t.Parallel()
+	peer := anyPort(t)
+	client := connect(t, mdpclient.Config{MaxInFlight: 1}, peer.Endpoint)
+	ctx, cancel := context.WithCancel(t.Context())
+	p, err := client.Send(ctx, mdpclient.Request{Service: "echo"})
+	testkit.Must(t, err)
+	stale := peer.Receive()
+	cancel()
+	_, err = p.Reply()
+	wantError(t, err, context.Canceled)
+
+	p = send(t, client, "fresh")
+	fresh := peer.Receive()
+	_ = peer.Do(func(s *socket.Socket) error { return s.Send(testkit.Frames(stale...)) })
+	peer.Send(fresh...)
+	wantReply(t, p, "fresh")
+}
+
+func TestBrokerRestartNeedsNoTimeout(t *testing.T) {
+	t.Parallel()
+	endpoint := testkit.FreeEndpoint(t)
+	client := connect(t, mdpclient.Config{}, endpoint)
+	p := send(t, client, "again")
+	once, err := client.Send(t.Context(), mdpclient.Request{Service: "once", Attempts: 1})
+	testkit.Must(t, err)
+
+	peer := listen(t, endpoint)
+	peer.Receive()
+	peer.Receive()
+	peer.Close()
+	_, err = once.Reply()
+	wantError(t, err, mdpclient.ErrNoReply)
+	peer = listen(t, endpoint)
+	peer.Send(peer.Receive()...)
+	wantReply(t, p, "again")
+}
+
+func TestNoBroker(t *testing.T) {
+	t.Parallel()
+	endpoint := testkit.FreeEndpoint(t)
+	_, err := connect(t, mdpclient.Config{ConnectTimeout: 50 * time.Millisecond}, endpoint).Call(t.Context(), "echo")
+	wantError(t, err, mdpclient.ErrNoBroker)
+	if !strings.Contains(err.Error(), endpoint) {
+		t.Errorf("%q does not name the endpoint", err)
+	}
+
+	client := connect(t, mdpclient.Config{}, endpoint)
+	wantError(t, client.Check(), mdpclient.ErrNoBroker)
+	ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+	defer cancel()
+	_, err = client.Call(ctx, "echo")
+	wantError(t, err, mdpclient.ErrNoBroker, context.DeadlineExceeded)
+	listen(t, endpoint)
+	testkit.Until(t, "Check passes", func() bool { return client.Check() == nil })
+}
+
+func TestKeys(t *testing.T) {
+	t.Parallel()
+	keys := brokertest.NewKeys(t)
+	endpoint, _ := brokertest.Start(t, broker.Config{Curve: keys.Server})
+	reply, err := connect(t, mdpclient.Config{Curve: keys.Client}, endpoint).Call(testkit.Context(t), mdp.MMIService, []byte("echo"))
+	if err != nil || string(reply[0]) != mdp.MMINotFound {
+		t.Fatalf("got %q, %v", reply, err)
+	}
+	for name, key := range keys.Refused {
+		t.Run(name, func(t *testing.T) {
+			_, err := connect(t, mdpclient.Config{Curve: key}, endpoint).Call(testkit.Context(t), "echo")
+			wantError(t, err, curve.ErrRefused)
+		})
+	}
+}
+
+func TestFailover(t *testing.T) {
+	t.Parallel()
+	config := mdpclient.Config{Timeout: time.Second, Attempts: 20}
+	t.Run("from a dead broker", func(t *testing.T) {
+		t.Parallel()
+		first, second := anyPort(t), anyPort(t)
+		second.Close()
+		play(t, first, "first", mdp.MMINotImplemented)
+		client := connect(t, mdpclient.Config{}, testkit.FreeEndpoint(t), first.Endpoint, second.Endpoint)
+		wantReply(t, send(t, client), "first")
+		first.Close()
+		play(t, listen(t, second.Endpoint), "second", mdp.MMINotImplemented)
+		wantReply(t, send(t, client), "second")
+	})
+	t.Run("from a silent broker", func(t *testing.T) {
+		t.Parallel()
+		first, second := anyPort(t), anyPort(t)
+		play(t, first, "", mdp.MMINotImplemented)
+		play(t, second, "second", mdp.MMINotImplemented)
+		client := connect(t, config, first.Endpoint, second.Endpoint)
+		wantReply(t, send(t, client), "second")
+	})
+	t.Run("votes when the active broker freezes", func(t *testing.T) {
+		t.Parallel()
+		first, second := anyPort(t), anyPort(t)
+		client := connect(t, config, first.Endpoint, second.Endpoint)
+		first.Send(append(first.Receive()[:4], mdp.MMIFound, mdp.BrokerActive)...)
+		play(t, second, "second", mdp.MMIFound, mdp.BrokerPassive)
+		wantReply(t, send(t, client), "second")
+	})
+	t.Run("casts no vote while one is active", func(t *testing.T) {
+		t.Parallel()
+		first, second := anyPort(t), anyPort(t)
+		votes := play(t, first, "", mdp.MMIFound, mdp.BrokerPassive)
+		play(t, second, "", mdp.MMIFound, mdp.BrokerActive)
+		client := connect(t, mdpclient.Config{}, first.Endpoint, second.Endpoint)
+		time.Sleep(time.Second) // no API shows when both have told their state
+		_, err := client.Do(t.Context(), mdpclient.Request{Service: "absent", Timeout: 50 * time.Millisecond, Attempts: 4})
+		wantError(t, err, mdpclient.ErrNoReply)
+		if len(votes) > 0 {
+			t.Errorf("the passive broker got %d votes", len(votes))
+		}
+	})
+}
+
+func TestCloseEndsCalls(t *testing.T) {
+	t.Parallel()
+	peer := anyPort(t)
+	client := connect(t, mdpclient.Config{}, peer.Endpoint)
+	p := send(t, client)
+	peer.Receive()
+	testkit.Must(t, client.Close())
+	_, err := p.Reply()
+	wantError(t, err, mdpclient.ErrClosed)
+	_, err = client.Call(t.Context(), "echo")
+	wantError(t, err, mdpclient.ErrClosed)
+	wantError(t, client.Check(), mdpclient.ErrClosed)
+}
+
+func TestBadConfig(t *testing.T) {
+	t.Parallel()
+	good := []string{testkit.FreeEndpoint(t)}
+	for _, config := range []mdpclient.Config{
+		{Brokers: []string{good[0], "localhost"}},
+		{Brokers: good, Attempts: -1},
+		{Brokers: good, Curve: &curve.Client{}},
+	} {
+		if _, err := mdpclient.New(config); err == nil {
+			t.Errorf("New accepted %+v", config)
+		}
+	}
+}
