@@ -101,7 +101,7 @@ func open(ctx context.Context, dir string, options Options, h hooks) (b *Bolt, e
 	}
 	path := filepath.Join(dir, fileName)
 	if _, err = os.Lstat(path); errors.Is(err, os.ErrNotExist) {
-		err = replaceFile(path, createFile)
+		err = replaceDataFile(dir, createFile)
 	}
 	if err == nil {
 		b, err = load(ctx, path, options, h)
@@ -214,7 +214,7 @@ func (b *Bolt) shutDown() error {
 func (b *Bolt) closeFile() error {
 	b.closing = true
 	if !b.freeListSaved && b.fault == nil && b.findRoom(cost{}, frees) == nil {
-		if _, err := b.transact([]*op{{run: touch}}, nil); err != nil {
+		if err := b.apply(touch); err != nil {
 			b.log.Warn("the next start will have to read the whole data file", "error", err)
 		}
 	}

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"math"
 	"time"
 
@@ -156,13 +155,6 @@ type claiming struct {
 	damage error // met in a job record or an index
 }
 
-// doom is a job that must be failed instead of handed out.
-type doom struct {
-	id     uuid.UUID
-	seq    uint64
-	reason string
-}
-
 // Claim implements Store. It does not wait for a commit, unless it meets jobs
 // that it has to fail.
 func (b *Bolt) Claim(ctx context.Context, service string, limit int, maxBytes int64) ([]Claim, error) {
@@ -253,37 +245,6 @@ func (b *Bolt) claimed(claims []Claim) {
 			changes[i].Job = claims[i].Job
 		}
 		b.tell(news{changes: changes})
-	}
-}
-
-// condemn fails jobs, unless they have moved on since they were read.
-func (b *Bolt) condemn(ctx context.Context, doomed []doom) error {
-	_, err := writeEach(ctx, b, updates, doomed, func(d *doom) int64 { return storedSize(nil, d.reason) },
-		func(t *txn, d *doom) (bool, error) {
-			return t.change(d.id, func(r *record, _ *claim) bool {
-				if r.seq != d.seq {
-					return false
-				}
-				if d.reason != reasonExpired {
-					b.log.Error("a damaged job has failed", "uuid", fmt.Sprintf("%x", r.ID[:]), "service", r.Service, "error", d.reason)
-				}
-				if r.State == Done {
-					t.dropReply(r)
-				}
-				t.fail(r, d.reason)
-				return true
-			})
-		})
-	return err
-}
-
-// dropReply deletes a damaged reply.
-func (t *txn) dropReply(r *record) {
-	t.deleteFrames(repliesTable, r.ID)
-	if request, err := t.frames(requestsTable, r.ID); err == nil {
-		t.count(r, -1)
-		r.Size = framesSize(request)
-		t.count(r, +1)
 	}
 }
 

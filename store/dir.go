@@ -51,19 +51,38 @@ func syncDir(dir string) error {
 // lockDir takes a data directory, or fails at once. The lock is on the
 // directory because the data tools replace the file.
 func lockDir(dir string) (unlock func(), err error) {
-	file, err := os.Open(dir)
+	file, err := lockFile(dir, unix.LOCK_EX)
+	return func() { unlockFile(file) }, err
+}
+
+// lockFile opens a file or directory for reading, with the kind of lock that bbolt uses.
+func lockFile(path string, how int) (*os.File, error) {
+	file, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
-	fd := int(file.Fd())
-	// Where directories cannot be locked, bbolt's lock on the file remains.
-	if err := unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
-		return nil, errors.Join(inUse(dir), file.Close())
+	// Where this kind of lock is not offered, bbolt's own will say so.
+	if err := unix.Flock(int(file.Fd()), how|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
+		return nil, errors.Join(inUse(path), file.Close())
 	}
-	return func() {
-		_ = unix.Flock(fd, unix.LOCK_UN) // A child being started may hold a copy of fd.
-		_ = file.Close()
-	}, nil
+	return file, nil
+}
+
+func unlockFile(file *os.File) {
+	_ = unix.Flock(int(file.Fd()), unix.LOCK_UN) // A child being started may hold a copy of the descriptor.
+	_ = file.Close()
+}
+
+// replaceDataFile is replaceFile for the file of a store. If root does it, the
+// file goes to the directory's owner, who will have to open it.
+func replaceDataFile(dir string, fill func(*os.File) error) error {
+	return replaceFile(filepath.Join(dir, fileName), func(file *os.File) error {
+		var info unix.Stat_t
+		if os.Geteuid() == 0 && unix.Stat(dir, &info) == nil {
+			_ = file.Chown(int(info.Uid), int(info.Gid)) // Some file systems have no owners.
+		}
+		return fill(file)
+	})
 }
 
 // replaceFile has fill write a file beside path, and then gives it that name,

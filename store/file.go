@@ -50,8 +50,11 @@ type source struct {
 	size int64
 }
 
+func (s *source) close() { unlockFile(s.file) }
+
 // openSource refuses all but a data file in this format, whole or not. It
-// leaves bbolt out of it, which trusts what it reads.
+// leaves bbolt out of it, which trusts what it reads. No server can open the
+// file until it is closed.
 func openSource(path string) (_ *source, err error) {
 	info, err := os.Stat(path)
 	switch {
@@ -63,7 +66,7 @@ func openSource(path string) (_ *source, err error) {
 		return nil, fmt.Errorf("%s is empty, so it has been truncated; restore a backup, or delete it to start with no jobs", path)
 	}
 	s := &source{size: info.Size()}
-	if s.file, err = os.Open(path); err != nil {
+	if s.file, err = lockFile(path, unix.LOCK_SH); err != nil {
 		return nil, err
 	}
 	if s.File, err = pagefile.Open(s.file, s.size); err == nil {
@@ -81,7 +84,8 @@ func openSource(path string) (_ *source, err error) {
 	default:
 		err = fmt.Errorf("%w: the root of %s is unreadable (%w); restore a backup", ErrDamaged, path, err)
 	}
-	return nil, errors.Join(err, s.file.Close())
+	s.close()
+	return nil, err
 }
 
 var errNewer = errors.New("a newer format")
@@ -108,16 +112,19 @@ func (s *source) checkFormat() error {
 // checkSize reports a file that is shorter than it was, even if the part lost
 // was spare: whatever cut it may have done more.
 func (s *source) checkSize() error {
-	want := s.Size()
-	value, _ := s.Get(tableNames[headerTable], headKey) // A bad head is mended later.
-	if payload, ok := unseal(headerTable, headKey, value); ok {
-		h, _ := decodeHead(payload)
-		want = max(want, h.fileSize)
-	}
-	if s.size < want {
+	if want := max(s.Size(), s.head().fileSize); s.size < want {
 		return s.truncated(want)
 	}
 	return nil
+}
+
+// head is zero if it is damaged; a repair mends that.
+func (s *source) head() (h head) {
+	value, _ := s.Get(tableNames[headerTable], headKey)
+	if payload, ok := unseal(headerTable, headKey, value); ok {
+		h, _ = decodeHead(payload)
+	}
+	return h
 }
 
 func (s *source) truncated(want int64) error {
@@ -138,7 +145,7 @@ func vet(ctx context.Context, path string, log *slog.Logger) (vetted, error) {
 	if err != nil {
 		return vetted{}, err
 	}
-	defer s.file.Close() //nolint:errcheck // It was only read.
+	defer s.close()
 	if err := s.checkSize(); err != nil {
 		return vetted{}, err
 	}

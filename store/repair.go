@@ -39,7 +39,7 @@ func (b *Bolt) mend() error {
 	}
 	b.log.Error("the data file is damaged; rebuilding its indexes")
 	if b.mendErr = b.findRoom(cost{jobs: int(b.total.Jobs / 2)}, frees); b.mendErr == nil {
-		_, b.mendErr = b.transact([]*op{{run: (*txn).rebuildIndexes}}, nil)
+		b.mendErr = b.apply((*txn).rebuildIndexes)
 	}
 	if b.mendedAt = time.Now(); b.mendErr != nil {
 		b.log.Error("the data file cannot be repaired while in use; "+salvageAdvice, "error", b.mendErr)
@@ -91,13 +91,7 @@ func (t *txn) rebuildIndexes() error {
 	t.refill(talliesTable, nil)
 	for id, service := range lost {
 		t.unclaimed[id] = false
-		if r, ok := t.standIn(id, service, t.now); ok {
-			t.store.log.Error("a job's record is damaged", "uuid", fmt.Sprintf("%x", id[:]), "service", service, "state", r.State)
-			if r.State != Done {
-				t.deleteFrames(repliesTable, id)
-			}
-			t.enter(&r)
-		}
+		t.replaceRecord(id, service)
 	}
 	return nil
 }
@@ -118,21 +112,25 @@ func (t *txn) placesWithoutRecords() map[uuid.UUID]string {
 	return lost
 }
 
-// standIn makes the record of a job that has lost its own. The job has failed,
-// unless it has a sound reply. If it has no request either, there is no such job.
-func (v *view) standIn(id uuid.UUID, service string, now time.Time) (record, bool) {
-	if v.find(requestsTable, id[:]) == nil {
-		return record{}, false
+// replaceRecord stands in for a job's lost record. The job has failed, unless it
+// has a sound reply. If it has no request either, there is no such job.
+func (t *txn) replaceRecord(id uuid.UUID, service string) bool {
+	if t.find(requestsTable, id[:]) == nil {
+		return false
 	}
-	request, _ := v.frames(requestsTable, id) // Damage shows again when it is read.
+	request, unreadable := t.frames(requestsTable, id)
 	r := record{Job: Job{
 		ID: id, Service: service, State: Failed, LastError: damage(jobsTable).Error(),
-		Size: framesSize(request), CreatedAt: now, RunAt: now, FinishedAt: now,
+		Size: framesSize(request), CreatedAt: t.now, RunAt: t.now, FinishedAt: t.now,
 	}}
-	if reply, err := v.frames(repliesTable, id); err == nil {
-		r.State, r.Size = Done, r.Size+framesSize(reply)
+	if reply, err := t.frames(repliesTable, id); err != nil {
+		t.deleteFrames(repliesTable, id)
+	} else if r.State, r.Size = Done, r.Size+framesSize(reply); unreadable != nil {
+		t.deleteFrames(requestsTable, id)
 	}
-	return r, true
+	t.store.log.Error("a job's record is damaged", "uuid", fmt.Sprintf("%x", id[:]), "service", service, "state", r.State)
+	t.enter(&r)
+	return true
 }
 
 // refill replaces a table. It sorts first, because bbolt splits nothing until

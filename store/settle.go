@@ -133,3 +133,42 @@ func (t *txn) setPaused(service string, paused bool) {
 		t.ready[service] = struct{}{}
 	}
 }
+
+// doom is a job that must be failed instead of served.
+type doom struct {
+	id     uuid.UUID
+	seq    uint64
+	reason string
+}
+
+func (b *Bolt) condemn(ctx context.Context, doomed []doom) error {
+	_, err := writeEach(ctx, b, updates, doomed, func(*doom) int64 { return 0 }, (*txn).condemn)
+	return err
+}
+
+// condemn fails a job, unless it has moved on since it was read.
+func (t *txn) condemn(d *doom) (bool, error) {
+	return t.change(d.id, func(r *record, _ *claim) bool {
+		if r.seq != d.seq {
+			return false
+		}
+		if d.reason != reasonExpired {
+			t.store.log.Error("a damaged job has failed", "uuid", fmt.Sprintf("%x", r.ID[:]), "service", r.Service, "error", d.reason)
+		}
+		if r.State == Done {
+			t.dropReply(r)
+		}
+		t.fail(r, d.reason)
+		return true
+	})
+}
+
+// dropReply deletes a damaged reply.
+func (t *txn) dropReply(r *record) {
+	t.deleteFrames(repliesTable, r.ID)
+	if request, err := t.frames(requestsTable, r.ID); err == nil {
+		t.count(r, -1)
+		r.Size = framesSize(request)
+		t.count(r, +1)
+	}
+}

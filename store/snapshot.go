@@ -120,13 +120,17 @@ func (b *Bolt) sendSnapshot(ctx context.Context, conn net.Conn) error {
 	if err != nil {
 		return err
 	}
+	size := max(b.head.fileSize, tx.Size())
 	b.mu.Unlock()
 	defer release(tx)
 	to := &impatientWriter{conn: conn, stall: b.hooks.snapshotStall, due: time.Now().Add(b.hooks.snapshotStall)}
-	if err := binary.Write(to, binary.BigEndian, tx.Size()); err != nil {
+	if err := binary.Write(to, binary.BigEndian, size); err != nil {
 		return err
 	}
-	_, err = tx.WriteTo(to)
+	sent, err := tx.WriteTo(to)
+	for ; sent < size && err == nil; sent += pageSize { // The spare end, without which it would seem truncated.
+		_, err = to.Write(zeros[:min(pageSize, size-sent)])
+	}
 	return err
 }
 
@@ -169,15 +173,6 @@ func receiveSnapshot(ctx context.Context, dir string, to io.Writer, progress Pro
 	return err
 }
 
-// Progress is told how far a stage of a data tool has come. It may be nil.
-type Progress func(stage string, done, total int64)
-
-func (p Progress) report(stage string, done, total int64) {
-	if p != nil {
-		p(stage, done, total)
-	}
-}
-
 func copyBytes(ctx context.Context, to io.Writer, from io.Reader, size int64, progress Progress) error {
 	for done := int64(0); done < size; {
 		n, err := io.CopyN(to, from, min(size-done, 1<<20))
@@ -185,7 +180,7 @@ func copyBytes(ctx context.Context, to io.Writer, from io.Reader, size int64, pr
 			return err
 		}
 		done += n
-		progress.report("copying", done, size)
+		progress.report(StageCopying, done, size)
 	}
 	return nil
 }

@@ -141,7 +141,7 @@ func (t *txn) add(s *Submission, digest [32]byte) []uuid.UUID {
 		t.schedule(&r, runAt)
 	}
 	if s.Key != "" {
-		t.putKey(Key{Service: s.Service, Key: s.Key, Digest: digest, IDs: ids}, r.keySeq, len(ids))
+		t.putKey(Key{Service: s.Service, Key: s.Key, Digest: digest, IDs: ids}, r.keySeq)
 	}
 	return ids
 }
@@ -153,8 +153,8 @@ type Key struct {
 	IDs          []uuid.UUID // all of the submission's, also those closed since
 }
 
-func (t *txn) putKey(key Key, seq uint64, open int) {
-	k := keyRecord{digest: key.Digest, first: key.IDs[0], seq: seq, jobs: uint64(len(key.IDs)), open: uint64(open)}
+func (t *txn) putKey(key Key, seq uint64) {
+	k := keyRecord{digest: key.Digest, first: key.IDs[0], seq: seq, jobs: uint64(len(key.IDs)), open: uint64(len(key.IDs))}
 	if k.jobs > 1 {
 		all := make([]byte, 0, len(key.IDs)*len(k.first))
 		for _, id := range key.IDs {
@@ -253,14 +253,14 @@ func (b *Bolt) Import(ctx context.Context, records []Record) (int, error) {
 		if t.noRoom != nil {
 			return false, t.noRoom
 		}
-		t.restore(r, 0)
+		t.restore(r)
 		return true, nil
 	})
 }
 
 // restore stores a whole job at the back of its line.
-func (t *txn) restore(whole *Record, keySeq uint64) {
-	r := record{Job: whole.Job, keySeq: keySeq}
+func (t *txn) restore(whole *Record) {
+	r := record{Job: whole.Job}
 	r.Size = framesSize(whole.Request)
 	t.putFrames(requestsTable, r.ID, whole.Request)
 	switch r.State {

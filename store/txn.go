@@ -88,11 +88,6 @@ func (t *txn) putRecord(r *record) {
 func (t *txn) enter(r *record) {
 	t.head.seq++
 	r.seq = t.head.seq
-	t.index(r)
-}
-
-// index stores a job at the place that its sequence number gives it.
-func (t *txn) index(r *record) {
 	t.putRecord(r)
 	t.payload = append(t.payload[:0], r.ID[:]...)
 	t.key = r.place().append(t.key[:0])

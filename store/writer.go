@@ -279,6 +279,12 @@ func (b *Bolt) transact(ops []*op, noRoom error) (culprit int, err error) {
 	return -1, nil
 }
 
+// apply commits one change on the writer's own behalf.
+func (b *Bolt) apply(run func(*txn) error) error {
+	_, err := b.transact([]*op{{run: run}}, nil)
+	return err
+}
+
 // release ends a transaction, if it has not ended.
 func release(tx *bbolt.Tx) { _ = tx.Rollback() }
 
@@ -315,7 +321,7 @@ func (b *Bolt) getOverFault() {
 	}
 	b.nextRecovery = time.Now().Add(maxSleep / 2)
 	if b.doubtful == nil {
-		_, _ = b.transact([]*op{{run: touch}}, nil) // The result is in b.fault.
+		_ = b.apply(touch) // The result is in b.fault.
 	} else if b.hooks.affirm(b.file) == nil {
 		t := b.doubtful
 		b.doubtful = nil

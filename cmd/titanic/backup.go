@@ -1,0 +1,38 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/titanic/titanic/store"
+)
+
+func init() { register(newBackupCommand) }
+
+func newBackupCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "backup FILE",
+		Short: "Copy the data to a file, also while serving",
+		Long: `Copy the data directory's jobs, as of one moment, to FILE, and check the copy.
+
+A running server goes on serving. Run this on its machine, as its user or as
+root. FILE appears only once it is whole, so it is safe to interrupt.`,
+		Example: `  titanic backup --data /var/lib/titanic titanic-$(date +%F).db`,
+		Args:    cobra.ExactArgs(1),
+	}
+	force := cmd.Flags().Bool("force", false, "replace FILE if it exists")
+	return withDataTool(cmd, func(ctx context.Context, dir string, args []string, progress store.Progress) (store.Report, string, error) {
+		if args[0] == "" || args[0] == "-" {
+			return store.Report{}, "", usagef("name a file: a backup is checked after it is written, so it cannot go to a pipe")
+		}
+		report, err := store.Backup(ctx, dir, args[0], *force, progress)
+		if errors.Is(err, os.ErrExist) {
+			err = fmt.Errorf("%w; name another, or replace it with --force", err)
+		}
+		return report, fmt.Sprintf("Backed up to %s: %s", args[0], describeData(report)), err
+	})
+}

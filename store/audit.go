@@ -1,0 +1,153 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+
+	"github.com/google/uuid"
+)
+
+// audit checks each value of a file whose pages are sound, and that the tables
+// agree. What it keeps grows with the damage, not with the jobs.
+type audit struct {
+	*view
+	ctx    context.Context
+	report *Report
+
+	doomed  []doom             // jobs that cannot be served
+	broken  []uuid.UUID        // done jobs whose requests are damaged
+	orphans map[uuid.UUID]bool // frames with no job
+	badKeys [][]byte
+}
+
+// each visits a table's values, until ctx ends.
+func (v *view) each(ctx context.Context, in table, visit func(key, value []byte) error) error {
+	cursor := v.bucket(in).Cursor()
+	for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
+		if err := errors.Join(ctx.Err(), visit(key, value)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (a *audit) run(progress Progress) error {
+	stored, counted := map[string]tally{}, map[string]tally{}
+	var total int64
+	a.orphans = map[uuid.UUID]bool{}
+	h, err := get(a.view, headerTable, headKey, decodeHead)
+	if err != nil {
+		a.report.fault(errors.New("the file's head is damaged"))
+	}
+	checks := []struct {
+		in    table
+		sound func(key, value []byte) bool
+	}{
+		{talliesTable, func(key, _ []byte) bool {
+			service, _ := decodeNameKey(key)
+			t, err := get(a.view, talliesTable, key, decodeTally)
+			stored[service], total = t, total+t.Total()
+			return err == nil
+		}},
+		{jobsTable, func(key, value []byte) bool {
+			r, ok := openRecord(key, value)
+			if a.report.Jobs++; ok {
+				t := counted[r.Service]
+				t.count(&r, +1)
+				counted[r.Service] = t
+				a.job(&r, h)
+			}
+			if a.report.Jobs%1024 == 0 {
+				progress.report(StageChecking, a.report.Jobs, max(total, a.report.Jobs))
+			}
+			return ok
+		}},
+		{linesTable, a.entryIn(linesTable)},
+		{timersTable, a.entryIn(timersTable)},
+		{requestsTable, a.owned},
+		{repliesTable, a.owned},
+		{keysTable, a.keyRecord},
+		{pausesTable, sealedIn(pausesTable)},
+		{ticksTable, sealedIn(ticksTable)},
+	}
+	for _, check := range checks {
+		err := a.each(a.ctx, check.in, func(key, value []byte) error {
+			if !check.sound(key, value) {
+				a.report.fault(fmt.Errorf("the entry %.32x among the %v is damaged, or belongs to no job", key, check.in))
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	if !maps.Equal(stored, counted) {
+		a.report.fault(errors.New("the counts of jobs are wrong"))
+	}
+	return nil
+}
+
+func (a *audit) job(r *record, h head) {
+	fault := func(what string) { a.report.fault(fmt.Errorf("job %x of %q: %s", r.ID[:], r.Service, what)) }
+	due := r.due()
+	if h.seq > 0 && r.seq > h.seq || a.find(linesTable, r.place().append(nil)) == nil ||
+		!due.IsZero() && a.find(timersTable, appendTimerKey(nil, due, r.seq)) == nil {
+		fault("it is missing from an index")
+	}
+	if r.State == Done {
+		if _, err := a.frames(repliesTable, r.ID); err != nil {
+			fault("its reply is damaged")
+			a.doomed = append(a.doomed, doom{r.ID, r.seq, err.Error()})
+			return
+		}
+	}
+	// A damaged request has been dealt with once its job has failed, or it is gone from a job that is done.
+	if r.State == Failed || r.State == Done && a.find(requestsTable, r.ID[:]) == nil {
+		return
+	}
+	if _, err := a.frames(requestsTable, r.ID); err != nil {
+		if fault("its request is damaged"); r.State == Done {
+			a.broken = append(a.broken, r.ID)
+		} else {
+			a.doomed = append(a.doomed, doom{r.ID, r.seq, err.Error()})
+		}
+	}
+}
+
+func (a *audit) entryIn(in table) func(key, value []byte) bool {
+	return func(key, value []byte) bool {
+		_, err := a.recordAt(in, key, value)
+		return err == nil
+	}
+}
+
+// owned reports frames with no job, at their first chunk met.
+func (a *audit) owned(key, _ []byte) bool {
+	var id uuid.UUID
+	if copy(id[:], key); a.orphans[id] || a.exists(id) {
+		return true
+	}
+	a.orphans[id] = true
+	return false
+}
+
+func (a *audit) keyRecord(key, _ []byte) bool {
+	k, err := get(a.view, keysTable, key, decodeKeyRecord)
+	if err == nil {
+		_, err = a.keyIDs(k)
+	}
+	if err != nil {
+		a.badKeys = append(a.badKeys, bytes.Clone(key))
+	}
+	return err == nil
+}
+
+func sealedIn(in table) func(key, value []byte) bool {
+	return func(key, value []byte) bool {
+		_, ok := unseal(in, key, value)
+		return ok
+	}
+}
