@@ -1,0 +1,89 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/titanic/titanic/store"
+)
+
+// foldEvery is in beats.
+const foldEvery = 30
+
+// runChores does, once a beat, what no notification can be trusted to prompt.
+func (s *Store) runChores(ctx context.Context) {
+	for beat := 0; sleep(ctx, s.timing.beat); beat++ {
+		s.complain(ctx, "looking for jobs that wait", s.poll(ctx))
+		if beat%foldEvery == 0 {
+			s.complain(ctx, "folding the counts", s.foldCounts(ctx))
+		}
+	}
+}
+
+// complain logs a failure of background work, unless an outage, a full disk or
+// Close explains it. Those are told once, elsewhere.
+func (s *Store) complain(ctx context.Context, doing string, err error) {
+	if refusal(err) != nil && ctx.Err() == nil && !errors.Is(err, store.ErrFull) && s.call(func(*session) error { return nil }) == nil {
+		s.log.Warn("background work failed and will be tried again", "doing", doing, "error", err)
+	}
+}
+
+// pollSQL finds the owners of running jobs that have no lease, hopping from one
+// owner to the next in the index, and the services that have jobs to claim.
+const pollSQL = `
+	WITH RECURSIVE owners (id) AS (
+		(SELECT owner FROM titanic.jobs WHERE owner IS NOT NULL ORDER BY owner LIMIT 1)
+		UNION ALL
+		SELECT (SELECT owner FROM titanic.jobs WHERE owner > owners.id ORDER BY owner LIMIT 1) FROM owners WHERE id IS NOT NULL
+	)
+	SELECT ARRAY(SELECT id FROM owners WHERE id IS NOT NULL EXCEPT SELECT id FROM titanic.servers),
+		ARRAY(SELECT service FROM titanic.counts WHERE state = 'pending' GROUP BY service HAVING sum(jobs) > 0
+			EXCEPT SELECT service FROM titanic.pauses)`
+
+func (s *Store) poll(ctx context.Context) error {
+	var gone []pgtype.UUID
+	var waiting [][]byte
+	err := s.read(ctx, func(ctx context.Context, conn *pgx.Conn) (bool, error) {
+		return false, conn.QueryRow(ctx, pollSQL).Scan(&gone, &waiting)
+	})
+	if err != nil {
+		return err
+	}
+	s.listeners.remind(waiting)
+	if s.listeners.doubt.Swap(false) {
+		s.announce(&news{missed: true})
+	}
+	if len(gone) > 0 {
+		_, err = s.changeJobs(ctx, releaseSQL, gone)
+	}
+	if lost := s.claims.nextCheck(); len(lost) > 0 {
+		_, unclaimErr := s.changeJobs(ctx, unclaimSQL, pgID(s.id), lost)
+		err = errors.Join(err, unclaimErr)
+	}
+	return err
+}
+
+// foldCounts keeps the table of counts as small as the set of services,
+// however many connections and services have come and gone. It never waits for
+// a row, so a writer that waits for it cannot deadlock.
+func (s *Store) foldCounts(ctx context.Context) error {
+	const alone = `(SELECT pg_try_advisory_xact_lock(` + foldLock + `))`
+	return s.call(func(se *session) error {
+		return s.transact(ctx, se, func(tx *transaction) error {
+			tx.batch.Queue(`
+				WITH folded AS (
+					DELETE FROM titanic.counts WHERE ctid = ANY (ARRAY(
+						SELECT ctid FROM titanic.counts WHERE slot <> 0 AND ` + alone + ` FOR UPDATE SKIP LOCKED))
+					RETURNING *
+				)
+				INSERT INTO titanic.counts AS c (service, state, slot, jobs, bytes)
+				SELECT service, state, 0, sum(jobs), sum(bytes) FROM folded GROUP BY service, state
+				ON CONFLICT (service, state, slot) DO UPDATE SET jobs = c.jobs + excluded.jobs, bytes = c.bytes + excluded.bytes`)
+			tx.batch.Queue(`DELETE FROM titanic.counts WHERE slot = 0 AND jobs = 0 AND bytes = 0 AND ` + alone)
+			return nil
+		})
+	})
+}

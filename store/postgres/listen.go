@@ -1,0 +1,162 @@
+package postgres
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/google/uuid"
+	"github.com/jackc/pgx/v5"
+
+	"github.com/titanic/titanic/store"
+)
+
+// listeners are this server's own.
+type listeners struct {
+	wake  signal      // there are changed jobs to read
+	doubt atomic.Bool // something may have happened that was not announced
+
+	mu      sync.Mutex // held during calls, so that none follows a stop
+	all     []*store.Listener
+	told    map[string]bool      // services announced as ready since their last Claim
+	changed map[uuid.UUID]string // jobs to read, with their services
+}
+
+// Listen hears of all servers' changes. When it adds the first Changed, other
+// servers take a moment to learn of it, and cause a Missed if that lost anything.
+func (s *Store) Listen(listener store.Listener) (stop func()) {
+	edit := func(change func([]*store.Listener) []*store.Listener) {
+		s.listeners.mu.Lock()
+		s.listeners.all = change(s.listeners.all)
+		s.listeners.mu.Unlock()
+		if listener.Changed != nil {
+			s.outbox.post(&news{hello: true}) // which comes back, and has our row updated
+		}
+	}
+	edit(func(all []*store.Listener) []*store.Listener { return append(all, &listener) })
+	return func() {
+		edit(func(all []*store.Listener) []*store.Listener {
+			return slices.DeleteFunc(all, func(l *store.Listener) bool { return l == &listener })
+		})
+	}
+}
+
+func (l *listeners) watching() bool {
+	return slices.ContainsFunc(l.all, func(listener *store.Listener) bool { return listener.Changed != nil })
+}
+
+// audience is what this server wants to hear.
+func (l *listeners) audience() audience {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.watching() {
+		return watchers
+	}
+	return servers
+}
+
+func (l *listeners) hear(n *news) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	missed := n.missed
+	if len(n.changed) > 0 && l.watching() {
+		if l.changed == nil {
+			l.changed = map[uuid.UUID]string{}
+		}
+		for _, job := range n.changed {
+			l.changed[job.id] = job.service
+		}
+		if len(l.changed) > maxBacklog {
+			l.changed, missed = nil, true
+		}
+		l.wake.send()
+	}
+	for service := range n.ready {
+		l.tell(service)
+	}
+	for _, listener := range l.all {
+		if listener.Ended != nil && len(n.ended) > 0 {
+			listener.Ended(n.ended)
+		}
+		if listener.Missed != nil && missed {
+			listener.Missed()
+		}
+	}
+}
+
+func (l *listeners) tell(service string) {
+	for _, listener := range l.all {
+		if listener.Ready != nil {
+			listener.Ready(service)
+		}
+	}
+}
+
+// remind calls Ready for the services that have jobs to claim, but only once
+// between claims: a service that has no workers stays quiet.
+func (l *listeners) remind(waiting [][]byte) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	told := make(map[string]bool, len(waiting))
+	for _, name := range waiting {
+		service := string(name)
+		if told[service] = true; !l.told[service] {
+			l.tell(service)
+		}
+	}
+	l.told = told
+}
+
+func (l *listeners) untell(service string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	delete(l.told, service)
+}
+
+// runChanges is the only caller of Changed. It reads jobs after the news of
+// them, one query after another, so it never gives an older state after a newer.
+func (s *Store) runChanges(ctx context.Context) {
+	const perQuery = 1000
+	l := &s.listeners
+	for l.wake.wait(ctx) {
+		l.mu.Lock()
+		changed := l.changed
+		l.changed = nil
+		l.mu.Unlock()
+		for ids := range slices.Chunk(slices.Collect(maps.Keys(changed)), perQuery) {
+			changes, err := s.readChanges(ctx, ids, changed)
+			if err != nil {
+				l.doubt.Store(true)
+				break
+			}
+			l.mu.Lock()
+			for _, listener := range l.all {
+				if listener.Changed != nil {
+					listener.Changed(changes)
+				}
+			}
+			l.mu.Unlock()
+		}
+	}
+}
+
+func (s *Store) readChanges(ctx context.Context, ids []uuid.UUID, services map[uuid.UUID]string) (changes []store.Change, err error) {
+	err = s.read(ctx, func(ctx context.Context, conn *pgx.Conn) (sawEnd bool, _ error) {
+		found := make(map[uuid.UUID]bool, len(ids))
+		rows, _ := conn.Query(ctx, `SELECT `+jobColumns+` FROM titanic.jobs j WHERE id = ANY ($1::uuid[])`, pgIDs(ids...))
+		for rows.Next() {
+			job, _ := scanJob(rows) // rows.Err has the error
+			found[job.ID], sawEnd = true, sawEnd || job.State.Final()
+			changes = append(changes, store.Change{Job: job})
+		}
+		for _, id := range ids {
+			if !found[id] {
+				changes = append(changes, store.Change{Job: store.Job{ID: id, Service: services[id]}, Closed: true})
+			}
+		}
+		return sawEnd || len(found) < len(ids), rows.Err()
+	})
+	return changes, err
+}

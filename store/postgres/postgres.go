@@ -1,0 +1,143 @@
+// Package postgres is the store that any number of servers share through
+// PostgreSQL 13 or later. All of them are active.
+//
+// Writers cannot deadlock, because each takes its locks in one order: at most
+// one advisory lock, jobs by ID, keys by service and key, ticks by name.
+// Whoever picks jobs in another order skips the locked ones.
+package postgres
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/google/uuid"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/titanic/titanic/store"
+)
+
+// timing is what tests shorten.
+type timing struct {
+	beat     time.Duration // between renewals of the lease, and between polls
+	patience time.Duration // a renewal that takes longer means that the database is away
+	lease    time.Duration
+	// grace is how long a server must have had the database before it judges
+	// the others, whose leases may have lapsed in the same outage.
+	grace time.Duration
+	idle  time.Duration // the database ends a transaction that is silent for longer
+}
+
+var usualTiming = timing{beat: time.Second, patience: 4 * time.Second, lease: 10 * time.Second, grace: 5 * time.Second, idle: 5 * time.Second}
+
+// Store is one server's hold on the database. It fills store.Store.
+type Store struct {
+	id      uuid.UUID // of this server, for as long as the Store is open
+	config  *pgxpool.Config
+	options store.Options
+	timing  timing
+	log     *slog.Logger
+
+	listeners listeners
+	outbox    outbox
+	alarm     alarm
+	claims    claimLog
+	fullAt    atomic.Pointer[time.Time] // when a write last met a full disk
+
+	mu      sync.Mutex
+	session *session // nil during an outage
+	outage  error
+	closed  bool
+	calls   sync.WaitGroup
+
+	stop    context.CancelFunc
+	workers sync.WaitGroup
+	closing sync.Once
+}
+
+var _ store.Store = (*Store)(nil)
+
+// Open joins the database at url, and creates or upgrades the schema titanic
+// in it. The URL may list several hosts, of which the primary is used.
+//
+// Open fails on what waiting cannot mend: a bad URL, wrong credentials, a
+// missing database or a newer schema. If the database is only away, it returns
+// a store whose calls fail until the database is back.
+func Open(ctx context.Context, url string, options store.Options) (*Store, error) {
+	return open(ctx, url, options, usualTiming)
+}
+
+func open(ctx context.Context, url string, options store.Options, timing timing) (*Store, error) {
+	config, err := parseURL(url)
+	if err != nil {
+		return nil, err
+	}
+	s := &Store{id: uuid.New(), config: config, options: options, timing: timing, log: cmp.Or(options.Log, slog.Default())}
+	s.listeners.wake, s.outbox.wake, s.alarm.wake = newSignal(), newSignal(), newSignal()
+
+	first, err := s.connect(ctx)
+	if err != nil && (ctx.Err() != nil || isPermanent(err)) {
+		return nil, err
+	}
+	s.use(first, err)
+
+	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
+	s.workers.Go(func() { s.stayConnected(ctx, first) })
+	for _, work := range []func(context.Context){s.runClock, s.runChores, s.runOutbox, s.runChanges} {
+		s.workers.Go(func() { work(ctx) })
+	}
+	return s, nil
+}
+
+// Close finishes the calls under way and returns this server's running jobs to
+// their lines. If the database is away, that is left to the end of the lease.
+func (s *Store) Close() error {
+	s.closing.Do(func() {
+		s.mu.Lock()
+		s.closed = true
+		s.mu.Unlock()
+		s.calls.Wait()
+		s.stop()
+		s.workers.Wait()
+		if s.session == nil {
+			return
+		}
+		if err := s.leave(s.session); err != nil {
+			s.log.Warn("running jobs will move when this server's lease ends", "error", err)
+		}
+		s.session.close(store.ErrClosed)
+	})
+	return nil
+}
+
+// signal wakes one goroutine, and never blocks the sender.
+type signal chan struct{}
+
+func newSignal() signal { return make(signal, 1) }
+
+func (s signal) send() {
+	select {
+	case s <- struct{}{}:
+	default:
+	}
+}
+
+// wait and sleep report whether ctx is still alive.
+func (s signal) wait(ctx context.Context) bool {
+	select {
+	case <-s:
+	case <-ctx.Done():
+	}
+	return ctx.Err() == nil
+}
+
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
+	return ctx.Err() == nil
+}

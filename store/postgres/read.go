@@ -1,0 +1,145 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/google/uuid"
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/titanic/titanic/store"
+)
+
+// read runs query, which says whether it saw the end of a job: a reply, a
+// failure or a close. That is shown only once the standby is sure to have it.
+func (s *Store) read(ctx context.Context, query func(context.Context, *pgx.Conn) (sawEnd bool, err error)) error {
+	return s.call(func(se *session) error {
+		var sawEnd bool
+		err := se.withConn(ctx, func(ctx context.Context, conn *pgx.Conn) (err error) {
+			sawEnd, err = query(ctx, conn)
+			return err
+		})
+		if err == nil && sawEnd && se.replicated.Load() {
+			return s.confirm(ctx, se)
+		}
+		return err
+	})
+}
+
+// readValue runs a query for one value that says nothing of how jobs ended.
+func readValue[T any](ctx context.Context, s *Store, sql string, args ...any) (value T, err error) {
+	err = s.read(ctx, func(ctx context.Context, conn *pgx.Conn) (bool, error) {
+		return false, conn.QueryRow(ctx, sql, args...).Scan(&value)
+	})
+	return value, err
+}
+
+// readJob returns a job, and the stored frames that an SQL expression gives for it.
+func (s *Store) readJob(ctx context.Context, id uuid.UUID, frames string) (job store.Job, stored []byte, err error) {
+	missing := false
+	err = s.read(ctx, func(ctx context.Context, conn *pgx.Conn) (_ bool, err error) {
+		job, err = scanJob(conn.QueryRow(ctx, `SELECT `+jobColumns+`, `+frames+` FROM titanic.jobs j WHERE id = $1`, pgID(id)), &stored)
+		if missing = errors.Is(err, pgx.ErrNoRows); missing {
+			return true, nil
+		}
+		return job.State.Final(), err
+	})
+	if err == nil && missing {
+		err = store.ErrNotFound
+	}
+	if err != nil {
+		return store.Job{}, nil, err
+	}
+	return job, stored, nil
+}
+
+// Job returns one job.
+func (s *Store) Job(ctx context.Context, id uuid.UUID) (store.Job, error) {
+	job, _, err := s.readJob(ctx, id, `NULL::bytea`)
+	return job, err
+}
+
+func damageTo(part string) error {
+	return fmt.Errorf("%w: the stored %s fails its checksum", store.ErrDamaged, part)
+}
+
+// Request returns a job's request.
+func (s *Store) Request(ctx context.Context, id uuid.UUID) ([][]byte, error) {
+	_, stored, err := s.readJob(ctx, id, `(SELECT frames FROM titanic.requests WHERE id = $1)`)
+	if err != nil {
+		return nil, err
+	}
+	request, ok := decodeFrames(id, stored)
+	if !ok {
+		return nil, damageTo("request")
+	}
+	return request, nil
+}
+
+// The time of finishing tells the damaged reply from one that has replaced it since.
+const discardReplySQL = `
+	WITH failed AS (
+		UPDATE titanic.jobs j SET state = 'failed', reply_size = 0, last_error = $3
+		WHERE id = $1 AND state::text = 'done' AND finished_at = $2 RETURNING ` + effectColumns + `
+	), discarded AS (
+		DELETE FROM titanic.replies WHERE id = (SELECT id FROM failed)
+	)
+	SELECT * FROM failed`
+
+// Reply returns a job and its reply. It fails a job whose reply is damaged, so
+// that RetryNow can run it again.
+func (s *Store) Reply(ctx context.Context, id uuid.UUID) (store.Job, [][]byte, error) {
+	job, stored, err := s.readJob(ctx, id, `(SELECT frames FROM titanic.replies WHERE id = $1)`)
+	if err != nil || job.State != store.Done {
+		return job, nil, err
+	}
+	if reply, ok := decodeFrames(id, stored); ok {
+		return job, reply, nil
+	}
+	s.log.Error("failing a job whose reply is damaged", "job", id)
+	job.State, job.LastError = store.Failed, damageTo("reply").Error()
+	err = s.write(ctx, func(tx *transaction) error {
+		tx.change(discardReplySQL, pgID(id), job.FinishedAt, []byte(job.LastError))
+		return nil
+	})
+	if err != nil {
+		return store.Job{}, nil, err
+	}
+	return job, nil, nil
+}
+
+// LastTick returns the time of a periodic job's last tick on any server.
+func (s *Store) LastTick(ctx context.Context, name string) (time.Time, error) {
+	at, err := readValue[pgtype.Timestamptz](ctx, s, `SELECT (SELECT at FROM titanic.ticks WHERE name = $1)`, []byte(name))
+	return at.Time, err
+}
+
+// Now reads the database's clock.
+func (s *Store) Now(ctx context.Context) (time.Time, error) {
+	return readValue[time.Time](ctx, s, `SELECT clock_timestamp()`)
+}
+
+// Usage measures the tables and their indexes. What is reusable is not known.
+func (s *Store) Usage(ctx context.Context) (store.Usage, error) {
+	size, err := readValue[int64](ctx, s, `
+		SELECT sum(pg_total_relation_size(oid))::bigint FROM pg_class WHERE relnamespace = 'titanic'::regnamespace AND relkind = 'r'`)
+	return store.Usage{Allocated: size}, err
+}
+
+// fullFor is how long a full disk is remembered if no job is stored meanwhile.
+// A probe is too small to find one out.
+const fullFor = 10 * time.Second
+
+// Writable commits a write to find out.
+func (s *Store) Writable(ctx context.Context) error {
+	if err := s.call(func(se *session) error { return s.confirm(ctx, se) }); err != nil {
+		return err
+	}
+	if at := s.fullAt.Load(); at != nil && time.Since(*at) < fullFor {
+		return fmt.Errorf("%w: close jobs or give PostgreSQL more disk", store.ErrFull)
+	}
+	return nil
+}

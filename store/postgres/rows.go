@@ -1,0 +1,117 @@
+package postgres
+
+import (
+	"time"
+
+	"github.com/google/uuid"
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/titanic/titanic/store"
+)
+
+// jobColumns, of a table called j, are what scanJob reads.
+const jobColumns = `j.id, j.service, j.state::text, j.key, j.priority, j.timeout, j.max_attempts, j.keep, j.envelope,
+	j.attempts, j.timeouts, j.last_error, j.request_size + j.reply_size AS size,
+	j.created_at, j.run_at, j.started_at, j.finished_at, j.expires_at`
+
+// scanJob reads jobColumns, and any further columns into more.
+func scanJob(row pgx.Row, more ...any) (store.Job, error) {
+	var (
+		job                                      store.Job
+		service, key, lastError                  []byte
+		created, run, started, finished, expires pgtype.Timestamptz
+	)
+	err := row.Scan(append([]any{
+		(*[16]byte)(&job.ID), &service, (*string)(&job.State), &key, &job.Priority, (*int64)(&job.Timeout),
+		&job.MaxAttempts, (*int64)(&job.Keep), &job.Envelope, &job.Attempts, &job.Timeouts, &lastError, &job.Size,
+		&created, &run, &started, &finished, &expires,
+	}, more...)...)
+	job.Service, job.Key, job.LastError = string(service), string(key), string(lastError)
+	job.CreatedAt, job.RunAt, job.StartedAt = created.Time, run.Time, started.Time
+	job.FinishedAt, job.ExpiresAt = finished.Time, expires.Time
+	return job, err
+}
+
+func pgID(id uuid.UUID) pgtype.UUID { return pgtype.UUID{Bytes: id, Valid: true} }
+
+func pgIDs(ids ...uuid.UUID) []pgtype.UUID {
+	return column(ids, func(id *uuid.UUID) pgtype.UUID { return pgID(*id) })
+}
+
+// pgTime makes the zero time NULL.
+func pgTime(at time.Time) pgtype.Timestamptz {
+	return pgtype.Timestamptz{Time: at, Valid: !at.IsZero()}
+}
+
+// column makes one of the arrays that a statement unnests.
+func column[T, V any](items []T, value func(*T) V) []V {
+	values := make([]V, len(items))
+	for i := range items {
+		values[i] = value(&items[i])
+	}
+	return values
+}
+
+const insertSQL = `
+	INSERT INTO titanic.jobs (id, service, state, key, holds_key, priority, timeout, max_attempts, keep, envelope,
+		attempts, timeouts, last_error, request_size, reply_size, created_at, run_at, started_at, finished_at, expires_at)
+	SELECT * FROM unnest($1::uuid[], $2::bytea[], $3::text[]::titanic.state[], $4::bytea[], $5::boolean[],
+		$6::bigint[], $7::bigint[], $8::bigint[], $9::bigint[], $10::boolean[], $11::bigint[], $12::bigint[], $13::bytea[],
+		$14::bigint[], $15::bigint[], $16::timestamptz[], $17::timestamptz[], $18::timestamptz[], $19::timestamptz[], $20::timestamptz[])`
+
+// insert queues the storing of new jobs, which take their places in order.
+func (tx *transaction) insert(records []store.Record, now time.Time, holdKeys bool) {
+	if len(records) == 0 {
+		return
+	}
+	type record = store.Record
+	idOf := func(r *record) pgtype.UUID { return pgID(r.Job.ID) }
+	ids := column(records, idOf)
+	tx.batch.Queue(insertSQL, ids,
+		column(records, func(r *record) []byte { return []byte(r.Job.Service) }),
+		column(records, func(r *record) string { return string(r.Job.State) }),
+		column(records, func(r *record) []byte { return []byte(r.Job.Key) }),
+		column(records, func(r *record) bool { return holdKeys && r.Job.Key != "" }),
+		column(records, func(r *record) int64 { return int64(r.Job.Priority) }),
+		column(records, func(r *record) int64 { return int64(r.Job.Timeout) }),
+		column(records, func(r *record) int64 { return int64(r.Job.MaxAttempts) }),
+		column(records, func(r *record) int64 { return int64(r.Job.Keep) }),
+		column(records, func(r *record) bool { return r.Job.Envelope }),
+		column(records, func(r *record) int64 { return int64(r.Job.Attempts) }),
+		column(records, func(r *record) int64 { return int64(r.Job.Timeouts) }),
+		column(records, func(r *record) []byte { return []byte(r.Job.LastError) }),
+		column(records, func(r *record) int64 { return sizeOf(r.Request) }),
+		column(records, func(r *record) int64 { return sizeOf(r.Reply) }),
+		column(records, func(r *record) pgtype.Timestamptz { return pgTime(r.Job.CreatedAt) }),
+		column(records, func(r *record) pgtype.Timestamptz { return pgTime(r.Job.RunAt) }),
+		column(records, func(r *record) pgtype.Timestamptz { return pgTime(r.Job.StartedAt) }),
+		column(records, func(r *record) pgtype.Timestamptz { return pgTime(r.Job.FinishedAt) }),
+		column(records, func(r *record) pgtype.Timestamptz { return pgTime(r.Job.ExpiresAt) }))
+	tx.batch.Queue(`INSERT INTO titanic.requests SELECT * FROM unnest($1::uuid[], $2::bytea[])`,
+		ids, column(records, func(r *record) []byte { return encodeFrames(r.Job.ID, r.Request) }))
+
+	var done []record
+	for i := range records {
+		job := &records[i].Job
+		tx.note(job.ID, job.Service, job.State)
+		if job.State == store.Scheduled {
+			tx.nextDue = min(tx.nextDue, job.RunAt.Sub(now))
+		}
+		if !job.ExpiresAt.IsZero() {
+			tx.nextDue = min(tx.nextDue, job.ExpiresAt.Sub(now))
+		}
+		if job.State == store.Done {
+			done = append(done, records[i])
+		}
+	}
+	if len(done) > 0 {
+		tx.batch.Queue(`INSERT INTO titanic.replies SELECT * FROM unnest($1::uuid[], $2::bytea[])`,
+			column(done, idOf), column(done, func(r *record) []byte { return encodeFrames(r.Job.ID, r.Reply) }))
+	}
+}
+
+// readClock queues the reading of the database's clock.
+func (tx *transaction) readClock(now *time.Time) {
+	tx.batch.Queue(`SELECT clock_timestamp()`).QueryRow(func(row pgx.Row) error { return row.Scan(now) })
+}

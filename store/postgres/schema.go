@@ -1,0 +1,78 @@
+package postgres
+
+import (
+	"context"
+	"embed"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+)
+
+// schemaVersion is the last file in schema/. A released file never changes.
+const schemaVersion = 1
+
+//go:embed schema/*.sql
+var schemaFiles embed.FS
+
+const upgradeTimeout = 30 * time.Second
+
+// The advisory locks. The first number, "Tita", keeps them from other programs'.
+const (
+	schemaLock = "1416197217, 1"
+	quotaLock  = "1416197217, 2"
+	importLock = "1416197217, 3"
+	foldLock   = "1416197217, 4"
+)
+
+type newerSchemaError int
+
+func (e newerSchemaError) Error() string {
+	return fmt.Sprintf("the database has schema version %d and this Titanic knows only up to %d: upgrade Titanic", int(e), schemaVersion)
+}
+
+// readVersion returns 0 for a database that Titanic has not used.
+func readVersion(ctx context.Context, conn *pgx.Conn) (version int, hasSchema bool, err error) {
+	// The catalogs are read as tables, as the caches behind to_regclass may be
+	// older than the lock that was just waited for.
+	var hasTable bool
+	err = conn.QueryRow(ctx, `SELECT
+		EXISTS (SELECT FROM pg_namespace WHERE nspname = 'titanic'),
+		EXISTS (SELECT FROM pg_tables WHERE schemaname = 'titanic' AND tablename = 'version')`).Scan(&hasSchema, &hasTable)
+	if err == nil && hasTable {
+		err = conn.QueryRow(ctx, `SELECT version FROM titanic.version`).Scan(&version)
+	}
+	if version > schemaVersion {
+		err = newerSchemaError(version)
+	}
+	return version, hasSchema, err
+}
+
+// upgrade applies the missing files, all or none. Of servers that start
+// together, one does it while the others wait.
+func upgrade(ctx context.Context, conn *pgx.Conn) error {
+	ctx, cancel := context.WithTimeout(ctx, upgradeTimeout)
+	defer cancel()
+	if _, err := conn.Exec(ctx, `BEGIN; SELECT pg_advisory_xact_lock(`+schemaLock+`)`); err != nil {
+		return err
+	}
+	version, hasSchema, err := readVersion(ctx, conn)
+	if err != nil {
+		return err
+	}
+	var script []byte
+	if !hasSchema { // IF NOT EXISTS would still need the right to create one
+		script = []byte("CREATE SCHEMA titanic;\n")
+	}
+	for version++; version <= schemaVersion; version++ {
+		file, err := schemaFiles.ReadFile(fmt.Sprintf("schema/%d.sql", version))
+		if err != nil {
+			return err
+		}
+		script = fmt.Appendf(script, "%s\nUPDATE titanic.version SET version = %d;\n", file, version)
+	}
+	if _, err := conn.Exec(ctx, string(script)+"COMMIT"); err != nil {
+		return fmt.Errorf("setting up the schema titanic, which this user must own or be allowed to create: %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,209 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"iter"
+	"sync/atomic"
+	"time"
+
+	"github.com/google/uuid"
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/titanic/titanic/store"
+)
+
+// transaction gathers statements and sends them together: in one round trip,
+// and one more for each flush.
+type transaction struct {
+	ctx   context.Context
+	conn  *pgx.Conn
+	batch *pgx.Batch
+	begun bool
+
+	news    news          // to announce after the commit
+	changed int           // jobs
+	nextDue time.Duration // until the clock must act on one of them
+}
+
+// effectColumns are what a statement that changes jobs, called j, returns. One
+// that deletes them returns closedColumns.
+const (
+	effectColumns = `j.id, j.service, j.state::text, extract(epoch FROM j.due_at - now())::float8 AS due_in`
+	closedColumns = `j.id, j.service, '', NULL::float8`
+)
+
+// change queues a statement that returns effectColumns.
+func (tx *transaction) change(sql string, args ...any) {
+	tx.batch.Queue(sql, args...).Query(func(rows pgx.Rows) error {
+		var (
+			id      uuid.UUID
+			service []byte
+			state   string
+			dueIn   pgtype.Float8
+		)
+		_, err := pgx.ForEachRow(rows, []any{(*[16]byte)(&id), &service, &state, &dueIn}, func() error {
+			tx.note(id, string(service), store.State(state))
+			if dueIn.Valid && dueIn.Float64 < tx.nextDue.Seconds() {
+				tx.nextDue = time.Duration(max(dueIn.Float64, 0) * float64(time.Second))
+			}
+			return nil
+		})
+		return err
+	})
+}
+
+// note records a job's new state, which is empty if it was closed.
+func (tx *transaction) note(id uuid.UUID, service string, state store.State) {
+	tx.changed++
+	tx.news.changed = append(tx.news.changed, jobRef{id, service})
+	if state == store.Pending {
+		tx.news.addReady(service)
+	} else if state == "" || state.Final() {
+		tx.news.ended = append(tx.news.ended, id)
+	}
+}
+
+// lock queues the locking of jobs, in the order that all writers keep. The
+// statements after it see the jobs as they then are.
+func (tx *transaction) lock(ids []pgtype.UUID) {
+	tx.batch.Queue(`SELECT count(*) FROM (SELECT FROM titanic.jobs WHERE id = ANY ($1::uuid[]) ORDER BY id FOR UPDATE) locked`, ids)
+}
+
+// flush sends what is queued and keeps the transaction open.
+func (tx *transaction) flush() error {
+	if !tx.begun {
+		tx.begun = true
+		tx.batch.QueuedQueries = append([]*pgx.QueuedQuery{{SQL: "BEGIN"}}, tx.batch.QueuedQueries...)
+	}
+	return tx.send()
+}
+
+func (tx *transaction) send() error {
+	batch := tx.batch
+	tx.batch = new(pgx.Batch)
+	return tx.conn.SendBatch(tx.ctx, batch).Close()
+}
+
+// barrierSQL makes sure that a transaction writes something.
+//
+// A commit whose wait for the standby was broken off is visible although the
+// standby may lack it. A call that finds its work already done, and so writes
+// nothing, would not wait at all. One that writes waits until the standby has
+// everything that came before.
+const barrierSQL = `
+	INSERT INTO titanic.counts AS c (service, state, jobs, bytes)
+	SELECT '', 'done', 0, 0 WHERE pg_current_xact_id_if_assigned() IS NULL
+	ON CONFLICT (service, state, slot) DO UPDATE SET jobs = c.jobs`
+
+// write is a transaction whose success is a promise to the caller.
+func (s *Store) write(ctx context.Context, build func(*transaction) error) error {
+	return s.call(func(se *session) error {
+		return s.transact(ctx, se, func(tx *transaction) error {
+			err := build(tx)
+			tx.batch.Queue(barrierSQL)
+			return err
+		})
+	})
+}
+
+const unconfirmed = "unconfirmed"
+
+// noteUnconfirmedCommit catches the only sign that someone cancelled a commit's
+// wait for the standby: a warning, after which the commit reports success.
+func noteUnconfirmedCommit(conn *pgconn.PgConn, notice *pgconn.Notice) {
+	if notice.Routine == "SyncRepWaitForLSN" {
+		conn.CustomData()[unconfirmed] = true
+	}
+}
+
+var errUnconfirmed = errors.New("the synchronous standby has not confirmed the commit")
+
+// transact commits what build queues, and then announces its effects.
+func (s *Store) transact(ctx context.Context, se *session, build func(*transaction) error) error {
+	tx := &transaction{batch: new(pgx.Batch), nextDue: s.timing.beat}
+	inDoubt := false
+	err := se.withConn(ctx, func(ctx context.Context, conn *pgx.Conn) error {
+		tx.ctx, tx.conn = ctx, conn
+		delete(conn.PgConn().CustomData(), unconfirmed)
+		if err := build(tx); err != nil {
+			return err // the pool drops a connection that is left in a transaction
+		}
+		if tx.begun {
+			tx.batch.Queue("COMMIT")
+		}
+		start := time.Now()
+		err := tx.send()
+		if err == nil && conn.PgConn().CustomData()[unconfirmed] != nil {
+			err = errUnconfirmed
+		}
+		inDoubt = err != nil && refusal(err) == nil
+		if err == nil && tx.changed > 0 && s.options.OnCommit != nil {
+			s.options.OnCommit(time.Since(start))
+		}
+		return err
+	})
+	switch {
+	case err == nil:
+		s.announce(&tx.news)
+		if tx.nextDue < s.timing.beat {
+			s.alarm.ringIn(tx.nextDue)
+		}
+	case inDoubt:
+		s.listeners.doubt.Store(true)
+	case errors.Is(err, store.ErrFull):
+		s.fullAt.Store(new(time.Now()))
+	}
+	return err
+}
+
+// barriers lets readers share the commits that confirm what they have read.
+type barriers struct {
+	started  atomic.Int64
+	turn     chan struct{} // a lock that can be given up on
+	finished int64
+}
+
+// confirm returns once all that was visible before it is synced, on the standby too.
+func (s *Store) confirm(ctx context.Context, se *session) error {
+	b := &se.barriers
+	needed := b.started.Load() + 1
+	select {
+	case b.turn <- struct{}{}:
+		defer func() { <-b.turn }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	if b.finished >= needed {
+		return nil
+	}
+	number := b.started.Add(1)
+	err := s.transact(ctx, se, func(tx *transaction) error {
+		tx.batch.Queue(barrierSQL)
+		return nil
+	})
+	if err == nil {
+		b.finished = number
+	}
+	return err
+}
+
+// maxPortion keeps a statement far below the gigabyte that PostgreSQL takes.
+const maxPortion = 32 << 20
+
+// portions cuts items into runs of about maxPortion bytes.
+func portions[T any](items []T, size func(T) int64) iter.Seq[[]T] {
+	return func(yield func([]T) bool) {
+		start, bytes := 0, int64(0)
+		for i, item := range items {
+			if bytes += size(item); bytes >= maxPortion || i == len(items)-1 {
+				if !yield(items[start : i+1]) {
+					return
+				}
+				start, bytes = i+1, 0
+			}
+		}
+	}
+}
