@@ -1,0 +1,115 @@
+// Package proc runs servers as child processes, for the chaos test and the benchmarks.
+package proc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"os"
+	"os/exec"
+	"runtime"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+)
+
+// Process is a running or ended child.
+type Process struct {
+	cmd  *exec.Cmd
+	log  string
+	done chan struct{}
+}
+
+// Start runs a command with its output appended to the file log. It leaves out
+// the user's TITANIC_ variables, which could point a server at real data.
+func Start(log string, argv ...string) (*Process, error) {
+	output, err := os.OpenFile(log, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	defer output.Close() //nolint:errcheck // only the child writes to it
+	p := &Process{cmd: exec.Command(argv[0], argv[1:]...), log: log, done: make(chan struct{})}
+	p.cmd.Stdout, p.cmd.Stderr, p.cmd.SysProcAttr = output, output, attributes()
+	p.cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "TITANIC_") })
+
+	started := make(chan error)
+	go func() {
+		defer close(p.done)
+		// Linux ties a child's life to the thread that started it.
+		runtime.LockOSThread()
+		defer runtime.UnlockOSThread()
+		err := p.cmd.Start()
+		started <- err
+		if err == nil {
+			_ = p.cmd.Wait() // Ended reports the state
+		}
+	}()
+	if err := <-started; err != nil {
+		return nil, err
+	}
+	return p, nil
+}
+
+// PID is the process's ID.
+func (p *Process) PID() int { return p.cmd.Process.Pid }
+
+// Signal does nothing to a process that has ended.
+func (p *Process) Signal(signal syscall.Signal) { _ = p.cmd.Process.Signal(signal) }
+
+// Kill sends SIGKILL and waits for the end.
+func (p *Process) Kill() {
+	p.Signal(syscall.SIGKILL)
+	<-p.done
+}
+
+// Ended is nil while the process runs, and then has its status and last words.
+func (p *Process) Ended() error {
+	select {
+	case <-p.done:
+	default:
+		return nil
+	}
+	log, err := os.ReadFile(p.log)
+	return errors.Join(fmt.Errorf("%s ended (%v); its log ends:\n%s", p.cmd.Path, p.cmd.ProcessState, log[max(0, len(log)-2000):]), err)
+}
+
+// Await calls ready until it succeeds, the process ends or ctx does.
+func (p *Process) Await(ctx context.Context, ready func() error) error {
+	for {
+		err := ready()
+		if err == nil {
+			return nil
+		}
+		if ended := p.Ended(); ended != nil {
+			return ended
+		}
+		if Sleep(ctx, 5*time.Millisecond) != nil {
+			return fmt.Errorf("%s is not ready: %w", p.cmd.Path, err)
+		}
+	}
+}
+
+// Sleep waits for a time, or returns why ctx ended first.
+func Sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
+	return context.Cause(ctx)
+}
+
+// FreeAddress returns a loopback host and port that nothing listens on. The
+// port is below those that the system hands out, so that no outgoing
+// connection takes it while its server is down.
+func FreeAddress() (address string, err error) {
+	for range 100 {
+		var listener net.Listener
+		if listener, err = net.Listen("tcp", fmt.Sprintf("127.0.0.1:%d", 12000+rand.N(20000))); err == nil {
+			return listener.Addr().String(), listener.Close()
+		}
+	}
+	return "", fmt.Errorf("no free port: %w", err)
+}

@@ -1,0 +1,132 @@
+package main
+
+import "fmt"
+
+// A promise is something that must hold whatever the faults.
+type promise string
+
+const (
+	nothingLost  promise = "nothing acknowledged is lost"
+	allFinish    promise = "every job finishes"
+	rightReply   promise = "a job gets its own reply"
+	replyIsFinal promise = "the first reply is final"
+	staysClosed  promise = "closed stays closed"
+	keyedOnce    promise = "a keyed submit makes one job"
+	uniqueIDs    promise = "jobs have different UUIDs"
+	framesIntact promise = "frames arrive intact"
+	noRefusals   promise = "sound requests are not refused"
+	resumes      promise = "service resumes after a fault"
+	noCrashes    promise = "no process ends by itself"
+)
+
+type violation struct {
+	promise promise
+	detail  string
+}
+
+func (v violation) Error() string { return string(v.promise) + ": " + v.detail }
+
+type checker struct {
+	runs       map[string]run // by token
+	violations []violation
+}
+
+// check compares what the clients saw with what the workers did. Job n is jobs[n].
+func check(jobs []*job, runs []run) []violation {
+	c := checker{runs: make(map[string]run, len(runs))}
+	for _, r := range runs {
+		c.runs[r.token] = r
+		c.checkRun(r, jobs)
+	}
+	owners := map[string]int{}
+	for _, j := range jobs {
+		if other, taken := owners[j.id()]; taken && j.id() != "" {
+			c.broke(uniqueIDs, j, "job %d has its UUID too", other)
+		}
+		owners[j.id()] = j.number
+		c.checkJob(j)
+	}
+	return c.violations
+}
+
+func (c *checker) broke(p promise, j *job, format string, args ...any) {
+	detail := fmt.Sprintf("job %d (%s): ", j.number, j.id()) + fmt.Sprintf(format, args...)
+	c.violations = append(c.violations, violation{p, detail})
+}
+
+func (c *checker) checkRun(r run, jobs []*job) {
+	if r.number < 0 || r.number >= len(jobs) {
+		c.violations = append(c.violations, violation{framesIntact, "run " + r.token + " is of no job that was submitted"})
+		return
+	}
+	j := jobs[r.number]
+	if r.digest != j.digest {
+		c.broke(framesIntact, j, "run %s got other frames than were submitted", r.token)
+	}
+	if j.keyed && j.id() != "" && r.id != j.id() && !j.mayBeResubmitted() {
+		c.broke(keyedOnce, j, "it also ran as %s", r.id)
+	}
+}
+
+// mayBeResubmitted reports whether an unanswered submit could have been
+// delivered after the close, when it rightly makes a new job.
+func (j *job) mayBeResubmitted() bool {
+	for _, e := range j.events {
+		if e.kind == closing {
+			return j.doubted
+		}
+	}
+	return false
+}
+
+func (c *checker) checkJob(j *job) {
+	var first *event
+	var closeSent, gone, lost bool
+	for _, e := range j.events {
+		if gone && (e.kind == pending || e.kind == replied) {
+			c.broke(staysClosed, j, "it was known again after its close")
+			continue
+		}
+		switch e.kind {
+		case accepted:
+			if e.text != j.id() {
+				c.broke(keyedOnce, j, "submitting it again gave %s", e.text)
+			}
+		case pending:
+			if first != nil {
+				c.broke(replyIsFinal, j, "it was pending again after the reply of run %s", first.text)
+			}
+		case replied:
+			c.checkReply(j, e)
+			if first == nil {
+				first = &e
+			} else if e != *first {
+				c.broke(replyIsFinal, j, "the reply of run %s replaced that of run %s", e.text, first.text)
+			}
+		case unknown:
+			if lost = !closeSent; lost {
+				c.broke(nothingLost, j, "it was unknown before any close")
+			}
+		case refused:
+			c.broke(noRefusals, j, "the answer was %s", e.text)
+		case closing:
+			closeSent = true
+		case closed:
+			gone = true
+		}
+	}
+	if j.id() != "" && first == nil && !closeSent && !lost {
+		c.broke(allFinish, j, "it has no reply")
+	}
+}
+
+func (c *checker) checkReply(j *job, e event) {
+	switch r, ran := c.runs[e.text]; {
+	case !ran:
+		c.broke(rightReply, j, "no worker sent the reply %q", e.text)
+	case r.number != j.number:
+		c.broke(rightReply, j, "it has the reply to job %d", r.number)
+	case e.digest != r.digest:
+		c.broke(framesIntact, j, "the reply has other frames than run %s sent", r.token)
+	}
+}

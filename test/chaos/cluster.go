@@ -1,0 +1,199 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/titanic/titanic/internal/pgtest"
+	"github.com/titanic/titanic/internal/proc"
+)
+
+// These are short, so that a freeze can outlast them and cause retries, late
+// replies and expired registrations.
+const (
+	heartbeat  = 250 * time.Millisecond
+	jobTimeout = time.Second
+)
+
+type role string
+
+const (
+	server role = "server"
+	broker role = "broker"
+	worker role = "worker"
+)
+
+// A node is a process that is started again after each kill.
+type node struct {
+	role     role
+	argv     []string
+	log      string
+	endpoint string // a broker's
+	process  *proc.Process
+}
+
+func (n *node) start() error {
+	process, err := proc.Start(n.log, n.argv...)
+	if err == nil {
+		n.process = process
+	}
+	return err
+}
+
+type cluster struct {
+	titanic  string // the program
+	dir      string
+	nodes    []*node
+	brokers  []string // their endpoints
+	star     bool
+	postgres *pgtest.Cluster
+}
+
+// A topology lays out servers and brokers. Workers are the same in all.
+type topology struct {
+	name   string
+	layOut func(context.Context, *cluster) error
+}
+
+var topologies = []topology{
+	{"built-in", builtIn},
+	{"outside", outside},
+	{"postgres", sharedPostgres},
+	{"star", binaryStar},
+}
+
+func builtIn(_ context.Context, c *cluster) (err error) {
+	if c.brokers, err = freeEndpoints(1); err == nil {
+		c.addServer("--data", c.data(), "--bind", c.brokers[0])
+	}
+	return err
+}
+
+func loneBroker(c *cluster) (err error) {
+	if c.brokers, err = freeEndpoints(1); err == nil {
+		c.addBroker(c.brokers[0])
+	}
+	return err
+}
+
+func outside(_ context.Context, c *cluster) error {
+	if err := loneBroker(c); err != nil {
+		return err
+	}
+	c.addServer("--data", c.data(), "--broker", c.brokers[0])
+	return nil
+}
+
+func sharedPostgres(ctx context.Context, c *cluster) (err error) {
+	if err = loneBroker(c); err != nil {
+		return err
+	}
+	if c.postgres, err = pgtest.Start(ctx, pgtest.Options{}); err != nil {
+		return err
+	}
+	for range 3 {
+		c.addServer("--postgres", c.postgres.URL(), "--broker", c.brokers[0])
+	}
+	return nil
+}
+
+func binaryStar(_ context.Context, c *cluster) error {
+	endpoints, err := freeEndpoints(4)
+	if err != nil {
+		return err
+	}
+	c.star, c.brokers = true, endpoints[:2]
+	c.addBroker(c.brokers[0], "--star", "primary", "--star-bind", endpoints[2], "--star-peer", endpoints[3])
+	c.addBroker(c.brokers[1], "--star", "backup", "--star-bind", endpoints[3], "--star-peer", endpoints[2])
+	c.addServer("--data", c.data(), "--broker", c.brokers[0], "--broker", c.brokers[1])
+	return nil
+}
+
+func freeEndpoints(count int) ([]string, error) {
+	var endpoints []string
+	for range count {
+		address, err := proc.FreeAddress()
+		if err != nil {
+			return nil, err
+		}
+		endpoints = append(endpoints, "tcp://"+address)
+	}
+	return endpoints, nil
+}
+
+func (c *cluster) data() string { return filepath.Join(c.dir, "data") }
+
+func (c *cluster) add(r role, argv []string) *node {
+	n := &node{role: r, argv: argv, log: filepath.Join(c.dir, fmt.Sprintf("%d-%s.log", len(c.nodes), r))}
+	c.nodes = append(c.nodes, n)
+	return n
+}
+
+func (c *cluster) addTitanic(r role, command string, flags []string) *node {
+	return c.add(r, append([]string{c.titanic, command, "--http", "off", "--heartbeat", heartbeat.String()}, flags...))
+}
+
+func (c *cluster) addServer(flags ...string) {
+	c.addTitanic(server, "serve", append(flags, "--timeout", jobTimeout.String()))
+}
+
+func (c *cluster) addBroker(endpoint string, flags ...string) {
+	c.addTitanic(broker, "broker", append(flags, "--bind", endpoint)).endpoint = endpoint
+}
+
+// start adds two workers for each service, and starts everything at once.
+func (c *cluster) start(ctx context.Context, t topology) error {
+	self, err := os.Executable()
+	if err != nil {
+		return err
+	}
+	if err := t.layOut(ctx, c); err != nil {
+		return err
+	}
+	for _, service := range services {
+		for range 2 {
+			c.add(worker, append([]string{self, workerCommand, c.dir, service}, c.brokers...))
+		}
+	}
+	for _, n := range c.nodes {
+		if err := n.start(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *cluster) stop() error {
+	for _, n := range c.nodes {
+		if n.process != nil {
+			n.process.Kill()
+		}
+	}
+	if c.postgres == nil {
+		return nil
+	}
+	return c.postgres.Stop()
+}
+
+func (c *cluster) withRole(r role) []*node {
+	var nodes []*node
+	for _, n := range c.nodes {
+		if n.role == r {
+			nodes = append(nodes, n)
+		}
+	}
+	return nodes
+}
+
+// crashed returns the end of a process that nobody killed.
+func (c *cluster) crashed() error {
+	for _, n := range c.nodes {
+		if err := n.process.Ended(); err != nil {
+			return violation{noCrashes, err.Error()}
+		}
+	}
+	return nil
+}

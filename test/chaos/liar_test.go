@@ -1,0 +1,177 @@
+package main
+
+import (
+	"context"
+	"log/slog"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/jobframe"
+	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/mdpclient"
+	"github.com/titanic/titanic/mdpworker"
+	"github.com/titanic/titanic/tsp"
+)
+
+// liar is a small Titanic in memory that breaks one promise, or none.
+type liar struct {
+	breaks promise
+	client *mdpclient.Client
+
+	mu        sync.Mutex
+	jobs      map[string]*liarJob
+	keys      map[string][][]byte
+	lastID    string
+	lastReply [][]byte
+}
+
+type liarJob struct {
+	service        string
+	request, reply [][]byte
+}
+
+func (l *liar) serve(ctx context.Context, service string, frames [][]byte) [][]byte {
+	switch service {
+	case tsp.ServiceRequest:
+		return l.submit(nil, string(frames[0]), frames[1:])
+	case tsp.ServiceSubmit:
+		return l.submit(frames[0], string(frames[1]), frames[2:])
+	case tsp.ServiceBatch:
+		return l.submit(frames[0], string(frames[1]), slices.Collect(slices.Chunk(frames[2:], 1))...)
+	case tsp.ServiceClose:
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		if l.breaks != staysClosed {
+			delete(l.jobs, string(frames[0]))
+		}
+		return testkit.Frames(tsp.StatusOK)
+	}
+	return l.reply(ctx, string(frames[0]))
+}
+
+func (l *liar) submit(options []byte, service string, bodies ...[][]byte) [][]byte {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if answer, known := l.keys[string(options)]; known && options != nil && l.breaks != keyedOnce {
+		return answer
+	}
+	answer := testkit.Frames(tsp.StatusOK)
+	for _, request := range bodies {
+		id := uuid.New()
+		if l.breaks == framesIntact {
+			request = slices.DeleteFunc(request, func(frame []byte) bool { return len(frame) == 0 })
+		}
+		if options != nil {
+			request = jobframe.Wrap(jobframe.Envelope{ID: id, Attempt: 1}, request)
+		}
+		if l.breaks != uniqueIDs || l.lastID == "" {
+			l.lastID = tsp.ID(id).String()
+		}
+		if l.breaks != nothingLost {
+			l.jobs[l.lastID] = &liarJob{service: service, request: request}
+		}
+		answer = append(answer, []byte(l.lastID))
+	}
+	l.keys[string(options)] = answer
+	return answer
+}
+
+// reply runs a job when it is first asked about.
+func (l *liar) reply(ctx context.Context, id string) [][]byte {
+	l.mu.Lock()
+	j := l.jobs[id]
+	run := j != nil && (j.reply == nil || l.breaks == replyIsFinal) && l.breaks != allFinish
+	l.mu.Unlock()
+	if j == nil {
+		return testkit.Frames(tsp.StatusUnknown)
+	}
+	if l.breaks == noRefusals {
+		return (&tsp.Error{Code: tsp.CodeFailed, Text: "gave up"}).Frames()
+	}
+	var reply [][]byte
+	if run {
+		reply, _ = l.client.Call(ctx, j.service, j.request...) // with none, the job stays pending
+	}
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if _, failed := jobframe.ParseFailure(reply); reply != nil && !failed && (j.reply == nil || l.breaks == replyIsFinal) {
+		if j.reply = reply; l.breaks == rightReply {
+			j.reply, l.lastReply = l.lastReply, reply
+		}
+	}
+	if j.reply == nil {
+		return testkit.Frames(tsp.StatusPending)
+	}
+	return append(testkit.Frames(tsp.StatusOK), j.reply...)
+}
+
+// lyingTopology has a real broker and real workers around a liar.
+func lyingTopology(t *testing.T, breaks promise) topology {
+	return topology{layOut: func(ctx context.Context, c *cluster) error {
+		testkit.Must(t, loneBroker(c))
+		quiet := slog.New(slog.DiscardHandler)
+		client, err := mdpclient.New(mdpclient.Config{Brokers: c.brokers, Log: quiet})
+		testkit.Must(t, err)
+		l := &liar{breaks: breaks, client: client, jobs: map[string]*liarJob{}, keys: map[string][][]byte{}}
+		var group sync.WaitGroup
+		for _, service := range []string{tsp.ServiceRequest, tsp.ServiceSubmit, tsp.ServiceBatch, tsp.ServiceReply, tsp.ServiceWait, tsp.ServiceClose} {
+			group.Go(func() {
+				config := mdpworker.Config{Service: service, Brokers: c.brokers, Concurrency: 4, Heartbeat: heartbeat, Log: quiet}
+				if err := mdpworker.Run(ctx, config, func(ctx context.Context, r *mdpworker.Request) ([][]byte, error) {
+					return l.serve(ctx, service, r.Body), nil
+				}); err != nil {
+					t.Error(err)
+				}
+			})
+		}
+		t.Cleanup(func() {
+			testkit.Must(t, client.Close())
+			group.Wait()
+		})
+		return nil
+	}}
+}
+
+func liarPlan(t *testing.T, breaks promise) plan {
+	p := shortPlan(t, lyingTopology(t, breaks))
+	p.jobs, p.faults = 0, 0
+	return p
+}
+
+func TestCheckerCatchesLyingServers(t *testing.T) {
+	t.Parallel()
+	for _, broken := range []promise{nothingLost, rightReply, replyIsFinal, staysClosed, keyedOnce, uniqueIDs, framesIntact, noRefusals, allFinish} {
+		t.Run(string(broken), func(t *testing.T) {
+			p := liarPlan(t, broken)
+			if broken == allFinish {
+				p.auditPatience = time.Second
+			}
+			expectBroken(t, mustTry(t, p), broken)
+		})
+	}
+}
+
+func TestCheckerPassesAnHonestStandIn(t *testing.T) {
+	t.Parallel()
+	if r := mustTry(t, liarPlan(t, "")); len(r.violations) > 0 {
+		t.Error(describe(r.violations))
+	}
+}
+
+func TestCheckerCatchesAServerThatIsDownOrSilent(t *testing.T) {
+	t.Parallel()
+	p := shortPlan(t, topology{layOut: func(_ context.Context, c *cluster) error { return loneBroker(c) }})
+	p.patience = time.Second
+	expectBroken(t, mustTry(t, p), resumes)
+
+	p = shortPlan(t, topology{layOut: func(_ context.Context, c *cluster) error {
+		c.add(server, []string{"false"})
+		return loneBroker(c)
+	}})
+	expectBroken(t, mustTry(t, p), noCrashes)
+}

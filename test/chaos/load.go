@@ -1,0 +1,191 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/titanic/titanic/internal/proc"
+	"github.com/titanic/titanic/mdpclient"
+	"github.com/titanic/titanic/tsp"
+)
+
+const (
+	callTimeout = 1500 * time.Millisecond
+	retryPause  = 50 * time.Millisecond
+	// window is how many jobs a client leaves alone before it asks for the oldest.
+	window = 16
+)
+
+var services = []string{"alpha", "beta"}
+
+// load is the clients. They speak bare frames and retry by themselves, so that
+// no library hides an answer from the history.
+type load struct {
+	client       *mdpclient.Client
+	acknowledged atomic.Int64 // jobs
+
+	mu   sync.Mutex
+	jobs []*job
+}
+
+// call repeats a request until it gets an answer other than 500, or ctx ends,
+// when it returns nil. doubt says that an earlier attempt may yet take effect.
+func (l *load) call(ctx context.Context, service string, frames ...[]byte) (answer [][]byte, doubt bool) {
+	for {
+		answer, err := l.client.Call(ctx, service, frames...)
+		if err == nil && len(answer) == 0 {
+			return [][]byte{nil}, doubt
+		}
+		if err == nil && string(answer[0]) != tsp.StatusError {
+			return answer, doubt
+		}
+		doubt = true
+		if proc.Sleep(ctx, retryPause) != nil {
+			return nil, doubt
+		}
+	}
+}
+
+// submission is one request that makes jobs.
+type submission struct {
+	service string // of Titanic's
+	frames  [][]byte
+	jobs    []*job
+}
+
+// plan makes a plain request, a keyed one or a keyed batch.
+func (l *load) plan(random *rand.Rand) submission {
+	s, count, frames := submission{service: tsp.ServiceSubmit}, 1, 1+random.IntN(5)
+	switch luck := random.IntN(10); {
+	case luck < 4:
+		s.service = tsp.ServiceRequest
+	case luck < 5:
+		s.service, count, frames = tsp.ServiceBatch, 2+random.IntN(8), 1
+	}
+	keyed := s.service != tsp.ServiceRequest
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if keyed {
+		s.frames = append(s.frames, fmt.Appendf(nil, `{"key":"job-%d","envelope":true}`, len(l.jobs)))
+	}
+	s.frames = append(s.frames, []byte(services[random.IntN(len(services))]))
+	for range count {
+		content := body(random, len(l.jobs), frames)
+		j := &job{number: len(l.jobs), digest: digest(content), keyed: keyed}
+		s.frames, s.jobs, l.jobs = append(s.frames, content...), append(s.jobs, j), append(l.jobs, j)
+	}
+	return s
+}
+
+// submit reports whether the jobs were acknowledged.
+func (l *load) submit(ctx context.Context, s submission) bool {
+	answer, doubt := l.call(ctx, s.service, s.frames...)
+	ok := len(answer) == 1+len(s.jobs) && string(answer[0]) == tsp.StatusOK
+	for i, j := range s.jobs {
+		j.doubted = j.doubted || doubt
+		if ok {
+			j.record(event{kind: accepted, text: string(answer[1+i])})
+		} else {
+			j.recordRefusal(answer)
+		}
+	}
+	return ok
+}
+
+func (j *job) recordRefusal(answer [][]byte) {
+	if answer != nil {
+		j.record(event{kind: refused, text: fmt.Sprintf("%.200q", answer)})
+	}
+}
+
+// ask asks for a job's reply, and reports whether there is more to wait for.
+func (l *load) ask(ctx context.Context, j *job, wait bool) (again bool) {
+	service, frames := tsp.ServiceReply, [][]byte{[]byte(j.id())}
+	if wait {
+		service, frames = tsp.ServiceWait, append(frames, []byte("100"))
+	}
+	switch answer, _ := l.call(ctx, service, frames...); {
+	case len(answer) >= 2 && string(answer[0]) == tsp.StatusOK:
+		j.record(event{kind: replied, text: string(answer[1]), digest: digest(answer[2:])})
+	case len(answer) == 1 && string(answer[0]) == tsp.StatusPending:
+		j.record(event{kind: pending})
+		return true
+	case len(answer) == 1 && string(answer[0]) == tsp.StatusUnknown:
+		j.record(event{kind: unknown})
+	default:
+		j.recordRefusal(answer)
+	}
+	return false
+}
+
+func (l *load) close(ctx context.Context, j *job) {
+	j.record(event{kind: closing})
+	if answer, _ := l.call(ctx, tsp.ServiceClose, []byte(j.id())); len(answer) == 1 && string(answer[0]) == tsp.StatusOK {
+		j.record(event{kind: closed})
+	} else {
+		j.recordRefusal(answer)
+	}
+}
+
+// drive is one client. It closes some jobs at once, to race with their
+// replies, some after their replies, and leaves the rest for the audit.
+func (l *load) drive(ctx context.Context, random *rand.Rand, enough func() bool) {
+	var open []*job
+	for ctx.Err() == nil && !enough() {
+		s := l.plan(random)
+		if !l.submit(ctx, s) {
+			continue
+		}
+		l.acknowledged.Add(int64(len(s.jobs)))
+		if s.jobs[0].keyed && random.IntN(5) == 0 {
+			l.submit(ctx, s)
+		}
+		for _, j := range s.jobs {
+			if random.IntN(10) == 0 {
+				l.close(ctx, j)
+			} else {
+				open = append(open, j)
+			}
+		}
+		for len(open) > window {
+			j := open[0]
+			open = open[1:]
+			// A job that is still pending is left for the audit too.
+			if !l.ask(ctx, j, random.IntN(2) == 0) && random.IntN(2) == 0 {
+				l.close(ctx, j)
+			}
+		}
+	}
+}
+
+// audit asks about every job until none is pending, or none has finished for
+// as long as patience.
+func (l *load) audit(ctx context.Context, clients int, patience time.Duration) error {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	stalled := time.AfterFunc(patience, func() { cancel(fmt.Errorf("no job finished for %v", patience)) })
+	defer stalled.Stop()
+
+	var group sync.WaitGroup
+	for share := range slices.Chunk(l.jobs, len(l.jobs)/clients+1) {
+		group.Go(func() {
+			for left := slices.Clone(share); len(left) > 0 && proc.Sleep(ctx, retryPause) == nil; {
+				left = slices.DeleteFunc(left, func(j *job) bool {
+					if j.id() != "" && l.ask(ctx, j, false) {
+						return false
+					}
+					stalled.Reset(patience)
+					return true
+				})
+			}
+		})
+	}
+	group.Wait()
+	return context.Cause(ctx)
+}

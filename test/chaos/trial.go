@@ -1,0 +1,123 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/titanic/titanic/mdpclient"
+)
+
+// plan describes one trial. The seed fixes the faults and the clients'
+// choices, but not how the processes interleave.
+type plan struct {
+	titanic  string
+	dir      string // for data and logs
+	topology topology
+	seed     uint64
+	clients  int
+	jobs     int // at least
+	faults   int // at least
+	// patience is how long there may be no progress. auditPatience, if set,
+	// replaces it while the last jobs finish.
+	patience, auditPatience time.Duration
+	// tamper, if set, gets the data directory whenever a server is down.
+	tamper func(dir string) error
+}
+
+type result struct {
+	tally
+	jobs, runs int
+	took       time.Duration
+	violations []violation
+}
+
+// trial's error means that it could not be carried out.
+func trial(ctx context.Context, p plan) (r result, err error) {
+	began := time.Now()
+	journal, err := os.Create(filepath.Join(p.dir, "faults.log"))
+	if err != nil {
+		return r, err
+	}
+	defer func() { err = errors.Join(err, journal.Close()) }()
+
+	c := &cluster{titanic: p.titanic, dir: p.dir}
+	defer func() { err = errors.Join(err, c.stop()) }()
+	if err := c.start(ctx, p.topology); err != nil {
+		return r, err
+	}
+	client, err := mdpclient.New(mdpclient.Config{
+		Brokers: c.brokers, Timeout: callTimeout, Attempts: 1, Log: slog.New(slog.DiscardHandler),
+	})
+	if err != nil {
+		return r, err
+	}
+	defer func() { err = errors.Join(err, client.Close()) }()
+
+	l := &load{client: client}
+	in := &injector{plan: p, cluster: c, load: l, random: rand.New(rand.NewPCG(p.seed, 0)), journal: journal, tally: &r.tally}
+	err = in.underLoad(ctx)
+	if err == nil {
+		err = in.conclude(ctx)
+	}
+	stopped, early := errors.AsType[violation](err)
+	if err != nil && !early {
+		return r, err
+	}
+
+	runs, err := readRuns(p.dir)
+	r.jobs, r.runs, r.took = int(l.acknowledged.Load()), len(runs), time.Since(began)
+	if early {
+		r.violations = append(r.violations, stopped)
+	}
+	r.violations = append(r.violations, check(l.jobs, runs)...)
+	return r, err
+}
+
+// underLoad runs the clients until there have been enough faults and jobs.
+func (in *injector) underLoad(ctx context.Context) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	var enough atomic.Bool
+	var clients sync.WaitGroup
+	for n := range in.clients {
+		clients.Go(func() { in.load.drive(ctx, rand.New(rand.NewPCG(in.seed, uint64(1+n))), enough.Load) })
+	}
+	err := in.inject(ctx)
+	for err == nil && in.load.acknowledged.Load() < int64(in.jobs) {
+		err = in.awaitFlow(ctx)
+	}
+	enough.Store(true)
+	if err != nil {
+		cancel()
+	}
+	defer time.AfterFunc(in.patience, cancel).Stop()
+	clients.Wait()
+	return err
+}
+
+// conclude lets all jobs finish, kills every server, and asks about all jobs
+// again, so that the last answers come from the disk.
+func (in *injector) conclude(ctx context.Context) error {
+	audit := func() error {
+		err := in.load.audit(ctx, in.clients, cmp.Or(in.auditPatience, in.patience))
+		if err != nil && ctx.Err() == nil {
+			err = violation{allFinish, err.Error()}
+		}
+		return errors.Join(in.cluster.crashed(), err)
+	}
+	if err := audit(); err != nil {
+		return err
+	}
+	if err := in.kill(ctx.Err, in.cluster.withRole(server)...); err != nil {
+		return err
+	}
+	return audit()
+}
