@@ -1,0 +1,124 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"log/slog"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+
+	"github.com/titanic/titanic/internal/bench"
+	"github.com/titanic/titanic/internal/config"
+)
+
+const maxBenchPeers = 10000
+
+func init() { register(newBenchCommand) }
+
+func newBenchCommand() *cobra.Command {
+	var (
+		d            bench.Deployment
+		size, length string
+		asJSON       bool
+	)
+	cmd := &cobra.Command{
+		Use:   "bench [WORK...]",
+		Short: "Measure a running deployment",
+		Long: `Puts real load on a broker and its Titanic, under service names that start with
+"` + bench.ServicePrefix + `", and closes its jobs afterwards. With no WORK it measures all of these:
+
+  submit      single jobs
+  batch       jobs in batches of 100; the latencies are of whole batches
+  round-trip  one client's job, from its submit to its reply
+  drain       a backlog of --jobs, until the replies are stored
+  echo        plain requests, which only the broker and the workers see
+
+With CurveZMQ, the key needs both client and worker rights.`,
+		Example: `  titanic bench
+  titanic bench submit drain --clients 8 --size 4KiB
+  titanic bench --broker tcp://127.0.0.1:6000 --json`,
+		ValidArgs: bench.Works(),
+		GroupID:   groupOperate,
+	}
+	flags := cmd.Flags()
+	flags.IntVar(&d.Clients, "clients", 64, "clients, each with one request in flight")
+	flags.IntVar(&d.Workers, "workers", 8, "workers")
+	flags.Int64Var(&d.Limit.Jobs, "jobs", 50000, "about the most jobs in one measurement")
+	flags.StringVar(&length, "for", "3s", "longest `DURATION` of a measurement other than drain")
+	flags.StringVar(&size, "size", "256B", "`SIZE` of a job")
+	flags.BoolVar(&asJSON, "json", false, "print JSON")
+
+	return withSettings(cmd, config.Keys.With("broker", "heartbeat"), func(ctx context.Context, settings config.Settings, log *slog.Logger, works []string) error {
+		if len(works) == 0 {
+			works = bench.Works()
+		}
+		if err := checkBench(&d, works, size, length); err != nil {
+			return err
+		}
+		d.Brokers, d.Curve, d.Heartbeat, d.Log = settings.Brokers, settings.CurveClient, settings.Heartbeat, log
+		var rows []benchRow
+		err := d.Run(ctx, works, func(work string, result bench.Result) {
+			row := benchRow{work, result.Jobs, result.Took.Seconds(), result.Rate(), result.P50.Seconds() * 1000, result.P99.Seconds() * 1000}
+			if rows = append(rows, row); asJSON {
+				return
+			}
+			if len(rows) == 1 {
+				fmt.Fprintf(cmd.OutOrStdout(), benchLine, "WORK", "JOBS", "JOBS/S", "P50", "P99")
+			}
+			fmt.Fprintf(cmd.OutOrStdout(), benchLine, work, humanize.Comma(row.Jobs), humanize.Comma(int64(row.Rate)), benchLatency(row.P50), benchLatency(row.P99))
+		})
+		if err != nil || !asJSON {
+			return err
+		}
+		return json.NewEncoder(cmd.OutOrStdout()).Encode(rows)
+	})
+}
+
+// checkBench also sets the size and the length.
+func checkBench(d *bench.Deployment, works []string, size, length string) error {
+	for _, work := range works {
+		if !slices.Contains(bench.Works(), work) {
+			return usagef("unknown work %q; choose from %s", work, strings.Join(bench.Works(), ", "))
+		}
+	}
+	if min(d.Clients, d.Workers) < 1 || max(d.Clients, d.Workers) > maxBenchPeers || d.Limit.Jobs < 1 {
+		return usagef("--clients and --workers must be from 1 to %d, and --jobs at least 1", maxBenchPeers)
+	}
+	bytes, err := config.ParseSize(size)
+	if err != nil {
+		return usagef("--size: %w", err)
+	}
+	if d.Size = int(bytes); bytes > 1<<30 {
+		return usagef("--size must be at most 1GiB")
+	}
+	if d.Limit.Time, err = config.ParseDuration(length); err != nil {
+		return usagef("--for: %w", err)
+	}
+	if d.Limit.Time < time.Millisecond {
+		return usagef("--for must be at least 1ms")
+	}
+	return nil
+}
+
+const benchLine = "%-10s %10s %10s %10s %10s\n"
+
+type benchRow struct {
+	Work    string  `json:"work"`
+	Jobs    int64   `json:"jobs"`
+	Seconds float64 `json:"seconds"`
+	Rate    float64 `json:"jobs_per_second"`
+	P50     float64 `json:"p50_ms,omitzero"`
+	P99     float64 `json:"p99_ms,omitzero"`
+}
+
+func benchLatency(ms float64) string {
+	if ms == 0 {
+		return "-"
+	}
+	return fmt.Sprintf("%.2f ms", ms)
+}
