@@ -92,7 +92,7 @@ func usagef(format string, args ...any) error {
 func execute(ctx context.Context, args []string) int {
 	root, started := newRoot(), false
 	noteStart(root, &started)
-	root.SetArgs(args)
+	root.SetArgs(attachWait(root, args))
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {
 		return 0
@@ -138,6 +138,7 @@ Exit status: 0 done, 1 error, 2 usage, 3 still pending, 4 unknown UUID, 5 the jo
 		Example: `  titanic serve &
   titanic worker upper -- tr a-z A-Z &
   titanic submit upper hello --wait`,
+		Version:       describeBuild(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
@@ -148,14 +149,37 @@ Exit status: 0 done, 1 error, 2 usage, 3 still pending, 4 unknown UUID, 5 the jo
 		&cobra.Group{ID: groupData, Title: "Data:"},
 		&cobra.Group{ID: groupSetup, Title: "Set up:"},
 	)
+	root.Flags().Bool("version", false, "print the version") // Cobra's own would take -v
+	root.SetVersionTemplate("titanic {{.Version}}\n")
 	root.SetHelpCommandGroupID(groupSetup)
 	root.SetCompletionCommandGroupID(groupSetup)
 	for _, build := range commands {
 		root.AddCommand(build())
 	}
+	refuseStrayWords(root)
 	// As in files, max_attempts is max-attempts.
 	root.SetGlobalNormalizationFunc(func(_ *pflag.FlagSet, name string) pflag.NormalizedName {
 		return pflag.NormalizedName(strings.ReplaceAll(name, "_", "-"))
 	})
 	return root
+}
+
+// refuseStrayWords makes an unknown help topic or shell a usage error. Cobra
+// would print its help and exit 0.
+func refuseStrayWords(root *cobra.Command) {
+	root.InitDefaultHelpCmd()
+	root.InitDefaultCompletionCmd()
+	for _, cmd := range root.Commands() {
+		switch cmd.Name() {
+		case "help":
+			cmd.Example = "  titanic help submit"
+			cmd.Args = func(_ *cobra.Command, args []string) error {
+				_, _, err := root.Find(args)
+				return err
+			}
+		case "completion":
+			cmd.Example = "  source <(titanic completion bash)"
+			cmd.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
+		}
+	}
 }

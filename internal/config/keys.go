@@ -6,13 +6,17 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 
 	"github.com/titanic/titanic/curve"
 )
 
-// SecretKeySuffix ends the name of a secret key's file, as in CZMQ and pyzmq.
-const SecretKeySuffix = ".key_secret"
+// The endings of the names of key files, as in pyzmq.
+const (
+	PublicKeySuffix = ".key"
+	SecretKeySuffix = ".key_secret"
+)
 
 // keySettings are the CurveZMQ settings as given: keys or paths.
 type keySettings struct {
@@ -20,11 +24,14 @@ type keySettings struct {
 	clients, workers, operators []string
 }
 
-// isKey tells a key from a path. Z85 has "/" and ".", so a path of 40
-// characters can look like a key; readPublicKeys prefers a file that exists.
+// plainPath has none of Z85's odd signs, and no capitals. One key in 10^13 is like that.
+var plainPath = regexp.MustCompile(`^[a-z0-9./-]*$`)
+
+// isKey tells a key from a path, which may happen to be 40 characters of Z85.
+// Where that is still in doubt, a file that exists wins.
 func isKey(text string) bool {
 	_, err := curve.ParsePublicKey(text)
-	return err == nil && !strings.HasSuffix(text, ".key")
+	return err == nil && !plainPath.MatchString(text)
 }
 
 func keyOrPath(into *string) value {
@@ -37,7 +44,7 @@ func keyOrPath(into *string) value {
 func keyFile(into *string) value {
 	pasted := func(text string) bool {
 		_, err := os.Stat(text)
-		return err != nil && isKey(text) && !strings.HasPrefix(text, "/")
+		return err != nil && isKey(text)
 	}
 	v := checked(into, "FILE", func(text string) error {
 		if pasted(text) {
@@ -138,7 +145,7 @@ func (s *Settings) readPublicKeys(text string, source Source) ([]curve.PublicKey
 	var keys []curve.PublicKey
 	for _, entry := range entries {
 		// Only *.key counts, so that an editor's backup or a renamed file lets no one in.
-		if filepath.Ext(entry.Name()) == ".key" && !strings.HasPrefix(entry.Name(), ".") {
+		if filepath.Ext(entry.Name()) == PublicKeySuffix && !strings.HasPrefix(entry.Name(), ".") {
 			found, err := readPublicKeyFile(filepath.Join(name, entry.Name()))
 			if err != nil {
 				return nil, err

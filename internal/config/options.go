@@ -48,19 +48,34 @@ func AddOptionFlags(flags *pflag.FlagSet, o *tsp.Options) {
 		"keep":         "close the job this long after it is done or failed",
 		"envelope":     "tell the worker the job's UUID and attempt",
 	} {
-		flag := flags.VarPF(parsedFlag{f[name]}, name, "", help)
-		if flag.DefValue = ""; f[name].kind == boolKind {
+		flag := flags.VarPF(parsedFlag{v: f[name]}, name, "", help)
+		if f[name].kind == boolKind {
 			flag.NoOptDefVal = "true"
 		}
 	}
 }
 
-// parsedFlag is a flag that sets its field at once, and shows no default.
-type parsedFlag struct{ v value }
+// DurationFlag is a command's own flag, read like the settings.
+func DurationFlag(into *time.Duration) pflag.Value {
+	v := orZero(duration(into), into)
+	return parsedFlag{v, v.String()}
+}
+
+// SizeFlag is a command's own flag, read like the settings.
+func SizeFlag(into *int64) pflag.Value {
+	v := orZero(size(into), into)
+	return parsedFlag{v, v.String()}
+}
+
+// parsedFlag is a flag that sets its field at once.
+type parsedFlag struct {
+	v      value
+	preset string
+}
 
 func (f parsedFlag) Set(text string) error { return f.v.Set(text) }
 func (f parsedFlag) Type() string          { return f.v.kind }
-func (f parsedFlag) String() string        { return "" }
+func (f parsedFlag) String() string        { return f.preset }
 
 func parseTime(text string) (time.Time, error) {
 	// RFC 3339 also allows lower case, and a space for the T as date(1) prints it.

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/titanic/titanic/internal/intake"
@@ -26,7 +28,65 @@ func (s *Settings) reconcile(set Set) error {
 	if strings.Contains(s.HTTP, "://") {
 		errs = append(errs, fmt.Errorf("%s: a server listens on HOST:PORT, not on a URL", s.origin("http")))
 	}
-	return errors.Join(append(errs, s.together("star", "star-bind", "star-peer"), s.together("http-tls-cert", "http-tls-key"))...)
+	hasBroker := len(s.Brokers) == 0 || !set.has("broker")
+	if hasBroker {
+		errs = append(errs, s.checkBroker())
+	}
+	if set.has("freelance") && s.FreelanceIdentity != "" {
+		errs = append(errs, s.together("freelance-identity", "freelance"))
+	}
+	return errors.Join(append(errs, s.checkListeners(set, hasBroker), s.together("http-tls-cert", "http-tls-key"))...)
+}
+
+func (s *Settings) checkBroker() error {
+	switch {
+	case s.QueueBytes > 0 && s.QueueBytes < s.MaxSize:
+		return s.contradiction("queue-bytes", "max-size", "the queue must have room for the largest request")
+	case slices.Contains(s.Peers, s.Bind):
+		return s.contradiction("peer", "bind", "a broker cannot be its own peer")
+	case s.StarPeer != "" && s.StarPeer == s.StarBind:
+		return s.contradiction("star-peer", "star-bind", "the first must be the other broker's")
+	}
+	return s.together("star", "star-bind", "star-peer")
+}
+
+// checkListeners finds two settings with one endpoint. On ipc libzmq would not:
+// the second takes the first one's place.
+func (s *Settings) checkListeners(set Set, hasBroker bool) error {
+	var errs []error
+	owners := map[string]string{}
+	claim := func(name, endpoint string) {
+		if endpoint == "" || strings.HasSuffix(endpoint, ":0") || strings.HasSuffix(endpoint, "*") || !set.has(name) {
+			return
+		}
+		if owner, taken := owners[endpoint]; taken {
+			errs = append(errs, s.contradiction(owner, name, "both listen on "+endpoint))
+		}
+		owners[endpoint] = name
+	}
+	if hasBroker {
+		claim("bind", s.Bind)
+		claim("star-bind", s.StarBind)
+		claim("trace", s.Trace)
+		for _, p := range s.Pirates {
+			claim("pirate", p.Endpoint)
+		}
+	}
+	if s.HTTP != "" {
+		claim("http", "tcp://"+s.HTTP)
+	}
+	for _, endpoint := range s.Freelance {
+		claim("freelance", endpoint)
+	}
+	for _, endpoint := range s.Feed {
+		colon := strings.LastIndexByte(endpoint, ':') + 1
+		if port, _ := strconv.Atoi(endpoint[colon:]); port > 0 {
+			for next := range 3 {
+				claim("feed", endpoint[:colon]+strconv.Itoa(port+next))
+			}
+		}
+	}
+	return errors.Join(errs...)
 }
 
 // given reports whether the user gave a setting a value.

@@ -4,38 +4,46 @@ import (
 	"fmt"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 )
 
 const hidden = "(hidden)"
 
 var (
+	keywordForm     = regexp.MustCompile(`^\s*\w+\s*=`)
 	passwordKeyword = regexp.MustCompile(`(?is)(password\s*=\s*)('(?:\\.|[^'\\])*'?|(?:\\.|\S)*)`)
-	queryParameter  = regexp.MustCompile(`[?&]([^?&=]*)=[^&]*`)
+	urlScheme       = regexp.MustCompile(`^\w+://`)
+	queryParameter  = regexp.MustCompile(`[?&]([^?&=]*)=([^&]*)`)
 )
 
-// hidePassword hides the passwords in a PostgreSQL connection string. It does
-// not parse URLs, as one that is malformed must not leak either.
+// hidePassword hides the passwords in a PostgreSQL connection string. A
+// malformed URL must not leak either, so it hides whatever any reading would
+// take for one.
 func hidePassword(connection string) string {
-	scheme, rest, isURL := strings.Cut(connection, "://")
-	if isURL = isURL && !strings.Contains(scheme, "="); !isURL {
-		if scheme, rest = "", passwordKeyword.ReplaceAllString(connection, "${1}"+hidden); strings.Contains(rest, "=") {
-			return rest
-		}
-	} else {
-		scheme += "://"
+	if keywordForm.MatchString(connection) {
+		return passwordKeyword.ReplaceAllString(connection, "${1}"+hidden)
 	}
-	rest = queryParameter.ReplaceAllStringFunc(rest, func(parameter string) string {
-		name, _, _ := strings.Cut(parameter, "=")
-		if plain, err := url.QueryUnescape(name); err != nil || strings.Contains(strings.ToLower(plain), "password") {
-			return name + "=" + hidden
-		}
-		return parameter
-	})
+	scheme := urlScheme.FindString(connection)
+	rest := connection[len(scheme):]
+	var spans [][]int
 	if colon, at := strings.IndexByte(rest, ':'), strings.LastIndexByte(rest, '@'); 0 <= colon && colon < at {
-		rest = rest[:colon+1] + hidden + rest[at:]
+		spans = append(spans, []int{colon + 1, at})
 	}
-	return scheme + rest
+	for _, match := range queryParameter.FindAllStringSubmatchIndex(rest, -1) {
+		if name, err := url.QueryUnescape(rest[match[2]:match[3]]); err != nil || strings.Contains(strings.ToLower(name), "password") {
+			spans = append(spans, match[4:6])
+		}
+	}
+	slices.SortFunc(spans, slices.Compare)
+	shown, end := scheme, 0
+	for _, span := range spans {
+		if span[0] > end {
+			shown += rest[end:span[0]] + hidden
+		}
+		end = max(end, span[1])
+	}
+	return shown + rest[end:]
 }
 
 func (s *Settings) readToken(set Set) error {

@@ -19,24 +19,13 @@ func (f fields) names() []string { return slices.Sorted(maps.Keys(f)) }
 
 func serviceFields(s *Service) fields {
 	f := optionFields(&s.Defaults)
-	f["concurrency"] = optional(count(&s.Concurrency), &s.Concurrency)
-	f["rate"] = optional(rate(&s.Rate), &s.Rate)
+	// Here 0 could be meant as "stop", so it must not mean full speed.
+	f["concurrency"] = orZero(count(&s.Concurrency), &s.Concurrency, "none")
+	f["rate"] = orZero(rate(&s.Rate), &s.Rate, "none")
 	f["backoff"] = duration(&s.Backoff)
 	f["max-backoff"] = duration(&s.MaxBackoff)
 	f["max-jobs"] = optional(count(&s.MaxJobs), &s.MaxJobs)
 	f["max-bytes"] = optional(size(&s.MaxBytes), &s.MaxBytes)
-	// A rate of 0 could be meant as "stop", and must not run at full speed instead.
-	for _, name := range []string{"concurrency", "rate"} {
-		v := f[name]
-		set := v.Set
-		v.Set = func(text string) error {
-			if text == "0" {
-				return errors.New("0 is unclear; write none for no limit, or stop the service with titanic pause")
-			}
-			return set(text)
-		}
-		f[name] = v
-	}
 	return f
 }
 

@@ -31,7 +31,7 @@ type Settings struct {
 
 	QueueExpiry time.Duration
 	QueueLimit  int
-	QueueBytes  int64
+	QueueBytes  int64 // zero leaves it to the broker
 
 	Star               string // "primary", "backup" or empty
 	StarBind, StarPeer string

@@ -76,10 +76,17 @@ func listOf[T comparable](into *[]T, element func(*T) value) value {
 
 // optional lets a limit be lifted with 0 or "none".
 func optional[T comparable](v value, into *T) value {
+	return orZero(v, into, "", "0", "none", "off", "unlimited")
+}
+
+// automatic lets a limit be left to the program.
+func automatic[T comparable](v value, into *T) value { return orZero(v, into, "", "auto") }
+
+func orZero[T comparable](v value, into *T, words ...string) value {
 	var none T
 	set, format := v.Set, v.String
 	v.Set = func(text string) error {
-		if slices.Contains([]string{"", "0", "none", "off", "unlimited"}, strings.ToLower(text)) {
+		if slices.Contains(words, strings.ToLower(text)) {
 			*into = none
 			return nil
 		}
@@ -262,15 +269,15 @@ func formatDuration(d time.Duration) string {
 
 func size(into *int64) value { return field(into, "SIZE", ParseSize, formatSize) }
 
-// largestMessage leaves room below the 2 GiB that libzmq's binding can count,
-// bbolt can store and PostgreSQL's 1 GiB fields can hold.
-const largestMessage = 1 << 30
+// LargestMessage is the highest limit that can be set for a request or a reply.
+// libzmq's binding and bbolt count a frame's bytes in 32 bits.
+const LargestMessage = 1 << 30
 
 func messageSize(into *int64) value {
 	return field(into, "SIZE", func(text string) (int64, error) {
 		n, err := ParseSize(text)
-		if n > largestMessage {
-			return 0, fmt.Errorf("%q is too large; a message is held in memory, so give at most %s", text, formatSize(largestMessage))
+		if n > LargestMessage {
+			return 0, fmt.Errorf("%q is too large; a message is held in memory, so give at most %s", text, formatSize(LargestMessage))
 		}
 		return n, err
 	}, formatSize)

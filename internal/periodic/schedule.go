@@ -103,6 +103,9 @@ func (s Schedule) Next(t time.Time) time.Time {
 	// Each turn searches one stretch of time in which the zone's offset is constant.
 	for at := t; ; {
 		start, end := at.In(s.zone).ZoneBounds()
+		if !end.IsZero() && !end.After(at) { // package time ends far leap years a day early
+			end = at.Add(24 * time.Hour)
+		}
 		offset := s.offset(at)
 		after := t.Add(offset)
 		if !start.IsZero() {
@@ -122,7 +125,7 @@ func (s Schedule) Next(t time.Time) time.Time {
 		if tick.Before(start) {
 			return start.UTC()
 		}
-		if end.IsZero() || !end.After(at) || tick.Before(end) {
+		if end.IsZero() || tick.Before(end) {
 			return tick
 		}
 		at = end

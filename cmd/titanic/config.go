@@ -1,0 +1,44 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"log/slog"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/titanic/titanic/internal/config"
+	"github.com/titanic/titanic/internal/terminal"
+)
+
+func init() { register(newConfigCommand) }
+
+func newConfigCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "config",
+		Short: "Check the settings, and print each with its source",
+		Long: `Reads and checks the settings as titanic serve would, starts nothing, and prints
+each value and where it came from. Passwords and tokens are hidden.`,
+		Example: `  titanic config --config /etc/titanic/titanic.yaml
+  TITANIC_MAX_SIZE=1MiB titanic config --json`,
+		GroupID: groupSetup,
+		Args:    cobra.NoArgs,
+	}
+	asJSON := cmd.Flags().Bool("json", false, "print JSON")
+	return withSettings(cmd, config.All, func(_ context.Context, settings config.Settings, _ *slog.Logger, _ []string) error {
+		if *asJSON {
+			encoder := json.NewEncoder(cmd.OutOrStdout())
+			encoder.SetIndent("", "  ")
+			return encoder.Encode(settings.Describe())
+		}
+		table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
+		fmt.Fprintln(table, "SETTING\tSOURCE\tVALUE")
+		for _, entry := range settings.Describe() {
+			fmt.Fprintf(table, "%s\t%s\t%s\n", terminal.Escape(entry.Name), entry.Source, terminal.Escape(cmp.Or(entry.Value, "-")))
+		}
+		return table.Flush()
+	})
+}

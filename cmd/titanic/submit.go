@@ -1,0 +1,207 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/titanic/titanic/internal/config"
+	"github.com/titanic/titanic/internal/lines"
+	"github.com/titanic/titanic/internal/terminal"
+	"github.com/titanic/titanic/tsp"
+)
+
+func init() { register(newSubmitCommand) }
+
+// submitCommand is one run of titanic submit.
+type submitCommand struct {
+	*cobra.Command
+	options tsp.Options
+	wait    waitFlag
+	lines   bool
+}
+
+func newSubmitCommand() *cobra.Command {
+	c := &submitCommand{Command: &cobra.Command{
+		Use:   "submit SERVICE [FRAME...]",
+		Short: "Store a job and print its UUID",
+		Long: `Stores a job, and prints its UUID once it is on disk. With no FRAME, stdin is the
+one frame. Put -- before frames that start with a dash, or that follow --wait and
+look like a duration or a number.
+
+With --wait it prints the reply instead, and the UUID goes to stderr first. The
+job goes on if you interrupt the wait, and stays until you close it or its --keep
+is over. Exit status: 0 done, 3 still pending, 5 the job failed.
+
+With --lines each line of stdin is a job, and the UUIDs, or with --wait the
+replies, come in the order of the lines. Add --key to make that safe to run again
+after a failure.`,
+		Example: `  titanic submit upper hello
+  titanic submit thumbnail --wait 30s --keep 1h < photo.jpg > small.png
+  titanic submit invoice '{"order": 17}' --key order-17 --delay 90s --max-attempts 3
+  titanic submit crawl --lines --key monday < urls.txt > uuids.txt`,
+		GroupID: groupJobs,
+	}}
+	c.Args = c.check
+	config.AddOptionFlags(c.Flags(), &c.options)
+	c.wait.addTo(c.Command, "wait for the reply and print it: --wait 30s, or --wait alone for no limit")
+	c.Flags().BoolVar(&c.lines, "lines", false, "make a job of each line of stdin")
+	return withClient(c.Command, c.run)
+}
+
+func (c *submitCommand) check(_ *cobra.Command, args []string) error {
+	switch {
+	case len(args) == 0:
+		return errors.New("give the name of a service")
+	case c.lines && len(args) > 1:
+		return errors.New("--lines takes its jobs from stdin, so give no frames")
+	case c.wait.given && !c.wait.forever && c.wait.limit == 0:
+		return errors.New("--wait needs a duration above zero, or none; to send 0 as a frame, put -- before it")
+	}
+	return errors.Join(tsp.CheckService(args[0]), c.options.Check())
+}
+
+func (c *submitCommand) run(ctx context.Context, client *tsp.Client, args []string) error {
+	// Dying in silence of a closed stdout would hide what has been stored.
+	signal.Ignore(syscall.SIGPIPE)
+	if len(args) == 1 && term.IsTerminal(int(os.Stdin.Fd())) {
+		fmt.Fprintln(c.ErrOrStderr(), "reading from the terminal; end with Ctrl-D")
+	}
+	if c.lines {
+		return c.submitLines(ctx, client, args[0])
+	}
+	body, err := c.body(ctx, args[1:])
+	if err != nil {
+		return err
+	}
+	// A signal does not cut this short, or a job could be stored with its UUID unknown.
+	id, err := client.SubmitWith(context.WithoutCancel(ctx), args[0], c.options, body...)
+	if err != nil {
+		return err
+	}
+	if !c.wait.given {
+		if _, err := fmt.Fprintln(c.OutOrStdout(), id); err != nil {
+			return fmt.Errorf("job %v is stored, but: %w", id, err)
+		}
+		return nil
+	}
+	fmt.Fprintln(c.ErrOrStderr(), "waiting for job", id)
+	ctx, stop := c.wait.start(ctx)
+	defer stop()
+	reply, err := awaitReply(ctx, client, id)
+	if err != nil {
+		return err
+	}
+	return writeReply(c.OutOrStdout(), reply)
+}
+
+func (c *submitCommand) body(ctx context.Context, frames []string) ([][]byte, error) {
+	var body [][]byte
+	for _, frame := range frames {
+		body = append(body, []byte(frame))
+	}
+	if body != nil {
+		return body, nil
+	}
+	var input bytes.Buffer
+	read := make(chan error, 1)
+	go func() { // a read of stdin cannot be called off; it ends with the process
+		_, err := input.ReadFrom(io.LimitReader(c.InOrStdin(), config.LargestMessage+1))
+		read <- err
+	}()
+	select {
+	case <-ctx.Done():
+	case err := <-read:
+		if err != nil {
+			return nil, fmt.Errorf("nothing is stored: %w", err)
+		}
+	}
+	// Ctrl-C also ends the program that writes the input, which is then incomplete.
+	if ctx.Err() != nil {
+		return nil, fmt.Errorf("nothing is stored: %w", ctx.Err())
+	}
+	if input.Len() > config.LargestMessage {
+		return nil, errors.New("stdin has over 1 GiB, which no server takes; submit where the data is, not the data")
+	}
+	return [][]byte{input.Bytes()}, nil
+}
+
+func (c *submitCommand) submitLines(ctx context.Context, client *tsp.Client, service string) error {
+	bar := &terminal.Progress{} // none while a person types the lines
+	var size int64
+	if info, err := os.Stdin.Stat(); err == nil && info.Mode().IsRegular() {
+		size = info.Size()
+	}
+	if size > 0 {
+		bar = terminal.NewProgress(c.ErrOrStderr(), "submitting", size, terminal.Bytes)
+	} else if !term.IsTerminal(int(os.Stdin.Fd())) {
+		bar = terminal.NewProgress(c.ErrOrStderr(), "submitting", 0, terminal.Items)
+	}
+	var waiting []tsp.ID
+	err := lines.Submit(ctx, c.InOrStdin(), lines.Config{Client: client, Service: service, Options: c.options, LongestLine: config.LargestMessage,
+		Stored: func(ids []tsp.ID, bytes int64) (err error) {
+			if c.wait.given {
+				waiting = append(waiting, ids...)
+			} else {
+				bar.Clear()
+				err = printIDs(c.OutOrStdout(), ids)
+			}
+			if size > 0 {
+				bar.Add(bytes)
+			} else {
+				bar.Add(int64(len(ids)))
+			}
+			return err
+		}})
+	bar.Clear()
+	if err == nil {
+		waiting, err = c.printReplies(ctx, client, waiting)
+	}
+	if len(waiting) > 0 {
+		fmt.Fprintln(c.ErrOrStderr(), "these jobs are stored, and their replies are not printed:")
+		_ = printIDs(c.ErrOrStderr(), waiting) // there is nowhere else to say it
+	}
+	return err
+}
+
+// printReplies ends each reply with a newline, and prints an empty line for a
+// job that failed. It returns the jobs that it did not reach.
+func (c *submitCommand) printReplies(ctx context.Context, client *tsp.Client, ids []tsp.ID) ([]tsp.ID, error) {
+	ctx, stop := c.wait.start(ctx)
+	defer stop()
+	failed := 0
+	for i, id := range ids {
+		reply, err := awaitReply(ctx, client, id)
+		if outcome, _ := errors.AsType[statusError](err); outcome.status == exitFailed {
+			fmt.Fprintf(c.ErrOrStderr(), "titanic: line %d: %s\n", i+1, terminal.Escape(err.Error()))
+			failed, err = failed+1, nil
+		}
+		if err == nil {
+			_, err = fmt.Fprintf(c.OutOrStdout(), "%s\n", bytes.TrimSuffix(bytes.Join(reply, []byte("\n")), []byte("\n")))
+		}
+		if err != nil {
+			return ids[i:], fmt.Errorf("line %d: %w", i+1, err)
+		}
+	}
+	if failed > 0 {
+		return nil, withExit(exitFailed, fmt.Errorf("%d of %d jobs failed", failed, len(ids)))
+	}
+	return nil, nil
+}
+
+func printIDs(out io.Writer, ids []tsp.ID) error {
+	var text []byte
+	for _, id := range ids {
+		text = fmt.Appendln(text, id)
+	}
+	_, err := out.Write(text)
+	return err
+}
