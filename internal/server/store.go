@@ -7,6 +7,7 @@ import (
 	"github.com/titanic/titanic/internal/config"
 	"github.com/titanic/titanic/internal/metrics"
 	"github.com/titanic/titanic/store"
+	"github.com/titanic/titanic/store/postgres"
 )
 
 func openStore(ctx context.Context, s config.Settings, m *metrics.Metrics, log *slog.Logger) (store.Store, error) {
@@ -18,6 +19,9 @@ func openStore(ctx context.Context, s config.Settings, m *metrics.Metrics, log *
 		if quota := (store.Quota{Jobs: service.MaxJobs, Bytes: service.MaxBytes}); quota != (store.Quota{}) {
 			options.ServiceQuotas[name] = quota
 		}
+	}
+	if s.Postgres != "" {
+		return postgres.Open(ctx, s.Postgres, options)
 	}
 	return store.Open(ctx, s.Data, options)
 }

@@ -1,0 +1,180 @@
+package server_test
+
+import (
+	"slices"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/titanic/titanic/internal/brokertest"
+	"github.com/titanic/titanic/internal/config"
+	"github.com/titanic/titanic/internal/server/servertest"
+	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/tsp"
+)
+
+func TestFirstAttemptsGoByPriorityThenInOrder(t *testing.T) {
+	onPaths(t, mainPaths, func(r *rig) {
+		last := r.submit(`{"priority":-1}`, "last")
+		r.batch("s", 200)
+		r.submit(`{"priority":5}`, "first")
+		r.workers("s", 1, echo)
+		r.want(r.outcome(last), "200", "last")
+		r.awaitRuns(202)
+		r.want(slices.Concat(r.ran()...), slices.Concat([]string{"first"}, numbers(200), []string{"last"})...)
+	})
+}
+
+func TestAllWorkersAreKeptBusyAndEachJobRunsOnce(t *testing.T) {
+	test := func(r *rig) {
+		const workers = 8
+		gate := make(chan struct{}, 1)
+		gate <- struct{}{} // a broker that tells nothing gets one request until it is answered
+		r.workers("s", workers, r.gated(gate))
+		ids := r.batch("s", 50)
+		r.awaitRuns(1 + workers)
+		close(gate)
+		r.collect(ids)
+		r.wantRuns(50)
+	}
+	onPaths(t, mainPaths, test)
+	onPaths(t, oddPaths, test)
+}
+
+func TestAbsentAndStuckServicesDelayNoOther(t *testing.T) {
+	test := func(r *rig) {
+		absent := r.batch("absent", 100)
+		r.workers("stuck", 1, r.gated(nil))
+		r.batch("stuck", 100)
+		r.workers("s", 1, echo)
+		r.collect(r.batch("s", 20))
+		r.workers("absent", 1, echo)
+		r.collect(absent)
+		r.awaitRuns(121)
+		r.wantRuns(121)
+	}
+	onPaths(t, mainPaths, test)
+	onPaths(t, oddPaths, test)
+}
+
+func TestAbsenceUsesUpNoAttempts(t *testing.T) {
+	onPaths(t, mainPaths, func(r *rig) {
+		id := r.submit(`{"timeout":"1ms","max_attempts":1}`, "x")
+		r.want(r.call(tsp.ServiceWait, id, "300"), "300")
+		if status := r.status(id); status.State != tsp.StatePending || status.Attempts != 0 {
+			r.Errorf("with no worker the job is %s after %d attempts", status.State, status.Attempts)
+		}
+	})
+}
+
+func TestJobThatKillsWorkersIsRetriedAndHoldsUpNoOther(t *testing.T) {
+	onPaths(t, mainPaths, func(r *rig) {
+		var cured atomic.Bool
+		r.workers("s", 1, func(body []string) []string {
+			if body[0] == "poison" && !cured.Load() {
+				return nil
+			}
+			return body
+		})
+		poison := r.submit(`{"timeout":"200ms"}`, "poison")
+		r.collect(r.batch("s", 20))
+		testkit.Until(r, "a retry", func() bool { return r.status(poison).Attempts > 1 })
+		cured.Store(true)
+		r.want(r.outcome(poison), "200", "poison")
+	}, service("s", config.Service{Backoff: 200 * time.Millisecond}))
+}
+
+func TestLateReplyIsAcceptedAndFinal(t *testing.T) {
+	onPaths(t, mainPaths, func(r *rig) {
+		gate := make(chan struct{})
+		r.workers("s", 1, r.gated(gate))
+		id := r.submit(`{"timeout":"50ms"}`, "x")
+		testkit.Until(r, "the timeout", func() bool { return r.status(id).State == tsp.StateScheduled })
+		close(gate)
+		r.want(r.outcome(id), "200", "x")
+		r.wantRuns(1)
+	}, service("s", config.Service{Backoff: time.Hour, MaxBackoff: time.Hour}))
+}
+
+func TestRepliesNeverCrossAfterTimeouts(t *testing.T) {
+	onPaths(t, mainPaths, func(r *rig) {
+		var runs atomic.Int32
+		r.workers("s", 6, func(body []string) []string {
+			if runs.Add(1)%10 == 0 {
+				time.Sleep(60 * time.Millisecond) // the job's work, which outlasts its timeout
+			}
+			return body
+		})
+		r.collect(r.batch("s", 150))
+	}, quickRetries, func(s *config.Settings) { s.Timeout = 20 * time.Millisecond })
+}
+
+func TestClosedStaysClosed(t *testing.T) {
+	onPaths(t, mainPaths, func(r *rig) {
+		gate := make(chan struct{})
+		r.workers("s", 1, r.gated(gate))
+		id := r.request("s", "x")
+		r.awaitRuns(1)
+		r.want(r.call(tsp.ServiceClose, id), "200")
+		close(gate)
+		r.collect(r.batch("s", 1)) // the one worker has answered the closed job before this
+		r.want(r.call(tsp.ServiceReply, id), "400")
+	})
+}
+
+func TestBrokerRestartResendsWithoutWaitingForTimeouts(t *testing.T) {
+	t.Parallel()
+	broker := servertest.StartBroker(t)
+	r := newRig(t, joining(broker.Endpoint), func(s *config.Settings) { s.Timeout = time.Hour })
+	gate := make(chan struct{})
+	r.workers("s", 2, r.gated(gate))
+	ids := r.batch("s", 30)
+	r.awaitRuns(2)
+	broker.Restart()
+	close(gate)
+	r.collect(ids)
+}
+
+func TestRestartBesideAStockBrokerSwallowsNoRequests(t *testing.T) {
+	t.Parallel()
+	broker := brokertest.StartStock(t, "", brokertest.Sticky)
+	r := newRig(t, joining(broker.Endpoint), func(s *config.Settings) { s.Heartbeat = time.Second })
+	id := r.request("s", "x")
+	r.server.Restart()
+	// Dispatching starts only after the sweep has.
+	r.workers("s", 1, echo)
+	r.awaitRuns(1)
+	for range 20 {
+		r.want(r.outcome(id), "200", "x")
+		r.want(r.call(tsp.ServiceReply, id), "200", "x")
+		r.request("absent", "x")
+	}
+}
+
+func TestPartsStartInAnyOrder(t *testing.T) {
+	t.Parallel()
+	endpoint := testkit.FreeEndpoint(t)
+	r := newRig(t, joining(endpoint))
+	r.workers("s", 1, echo)
+	servertest.StartBroker(t, func(s *config.Settings) { s.Bind = endpoint })
+	r.collect(r.batch("s", 3))
+}
+
+func TestSeveralBrokers(t *testing.T) {
+	t.Parallel()
+	ours, stock := servertest.StartBroker(t), brokertest.StartStock(t, "", brokertest.Exact)
+	first := newRig(t, joining(ours.Endpoint, stock.Endpoint))
+	second := rigAt(t, stock.Endpoint)
+	first.workers("here", 1, echo)
+	second.workers("there", 1, echo)
+	first.collect(second.batch("here", 10))
+	second.collect(first.batch("there", 10))
+
+	// The workers of a service move to the broker that is left.
+	first.workers("s", 1, first.gated(nil))
+	ids := first.batch("s", 10)
+	first.awaitRuns(11)
+	ours.Stop()
+	second.workers("s", 1, echo)
+	second.collect(ids)
+}

@@ -1,0 +1,149 @@
+package server_test
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+
+	"github.com/titanic/titanic/internal/bintest"
+	"github.com/titanic/titanic/internal/proc"
+	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/tsp"
+)
+
+// serveArgs returns the arguments of a server with new data and a free port.
+func serveArgs(t *testing.T) (args []string, endpoint string) {
+	address, err := proc.FreeAddress()
+	testkit.Must(t, err)
+	endpoint = "tcp://" + address
+	return []string{"serve", "--http", "off", "--bind", endpoint, "--data", t.TempDir()}, endpoint
+}
+
+func TestKillLosesNothingThatWasAcknowledged(t *testing.T) {
+	t.Parallel()
+	args, endpoint := serveArgs(t)
+	r := rigAt(t, endpoint)
+	acknowledged := map[string]string{}
+	for life := range 3 {
+		server := bintest.Start(t, args...)
+		peer := testkit.Dial(t, endpoint, socket.Options{Type: socket.Dealer})
+		for n := range 500 {
+			peer.Send("", "MDPC01", tsp.ServiceRequest, "s", fmt.Sprint(life, n))
+		}
+		for n := range 100 {
+			acknowledged[r.accepted(peer.Receive()[3:])] = fmt.Sprint(life, n)
+		}
+		server.Signal(syscall.SIGKILL)
+		server.Wait()
+		peer.Close()
+	}
+	bintest.Start(t, args...)
+	r.workers("s", 2, echo)
+	for id, body := range acknowledged {
+		r.want(r.outcome(id), "200", body)
+	}
+}
+
+func TestStopsCleanlyOwnsItsDataAndLogsNoBodies(t *testing.T) {
+	t.Parallel()
+	args, endpoint := serveArgs(t)
+	r := rigAt(t, endpoint)
+	server := bintest.Start(t, args...)
+	r.workers("s", 1, func(body []string) []string { return []string{"\x00TITANIC-FAIL", body[0]} })
+	id := r.request("s", "confidential")
+	r.want(r.outcome(id), "400", "failed", "confidential")
+
+	bintest.Run(t, args...).Want(t, 1, "in use")
+	if log := server.Stop().Want(t, 0).Stderr; strings.Contains(log, "confidential") {
+		t.Errorf("the log holds a body:\n%s", log)
+	}
+	verbose := bintest.Start(t, append(args, "-v")...)
+	r.want(r.call(tsp.ServiceReply, id), "400", "failed", "confidential")
+	verbose.Await("confidential")
+}
+
+func TestTellsSystemdWhenItIsReadyAndWhenItStops(t *testing.T) {
+	t.Parallel()
+	dir, err := os.MkdirTemp("", "notify") // short, as socket paths must be
+	testkit.Must(t, err)
+	defer func() { testkit.Must(t, os.RemoveAll(dir)) }()
+	systemd, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: filepath.Join(dir, "socket")})
+	testkit.Must(t, err)
+	defer func() { testkit.Must(t, systemd.Close()) }()
+	deadline, _ := testkit.Context(t).Deadline()
+	testkit.Must(t, systemd.SetDeadline(deadline))
+	expect := func(want string) {
+		state := make([]byte, 64)
+		if n, err := systemd.Read(state); err != nil || string(state[:n]) != want {
+			t.Fatalf("systemd heard %q, %v; want %q", state[:max(n, 0)], err, want)
+		}
+	}
+	args, _ := serveArgs(t)
+	server := bintest.Command{Args: args, Env: []string{"NOTIFY_SOCKET=" + systemd.LocalAddr().String()}}.Start(t)
+	expect("READY=1")
+	server.Signal(syscall.SIGTERM)
+	expect("STOPPING=1")
+}
+
+// startLimited runs a server under a shell's ulimit, and returns a way to read its log.
+func startLimited(t *testing.T, limit string) (r *rig, log func() string) {
+	args, endpoint := serveArgs(t)
+	file := filepath.Join(t.TempDir(), "log")
+	server, err := proc.Start(file, append([]string{"sh", "-c", "ulimit " + limit + ` && exec "$@"`, "sh", bintest.Path()}, args...)...)
+	testkit.Must(t, err)
+	t.Cleanup(func() {
+		if err := server.Ended(); err != nil {
+			t.Errorf("the server ended: %v", err)
+		}
+		server.Kill()
+	})
+	return rigAt(t, endpoint), func() string {
+		text, err := os.ReadFile(file)
+		testkit.Must(t, err)
+		return string(text)
+	}
+}
+
+func TestShortageOfDescriptorsIsLoggedAndPasses(t *testing.T) {
+	t.Parallel()
+	r, log := startLimited(t, "-n 100")
+	r.workers("s", 1, echo)
+	r.collect(r.batch("s", 1))
+
+	var crowd []net.Conn
+	disperse := sync.OnceFunc(func() {
+		for _, conn := range crowd {
+			_ = conn.Close() // some were hung up on
+		}
+	})
+	defer disperse()
+	for range 200 {
+		conn, err := new(net.Dialer).DialContext(t.Context(), "tcp", strings.TrimPrefix(r.endpoint, "tcp://"))
+		if !errors.Is(err, syscall.ECONNRESET) {
+			testkit.Must(t, err)
+			crowd = append(crowd, conn)
+		}
+	}
+	testkit.Until(t, "the warning", func() bool { return strings.Contains(log(), "file descriptors") })
+	r.collect(r.batch("s", 5))
+	disperse()
+	newcomer := rigAt(t, r.endpoint)
+	newcomer.collect(newcomer.batch("s", 5))
+}
+
+func TestOversizeRequestsAreAnsweredUnderAMemoryCap(t *testing.T) {
+	t.Parallel()
+	r, _ := startLimited(t, "-d 1000000")
+	mebibyte := strings.Repeat("x", 1<<20)
+	for _, body := range [][]string{{strings.Repeat(mebibyte, 17)}, {strings.Repeat(mebibyte, 60)}, make([]string, 300_000)} {
+		r.wantRefusal(r.call(tsp.ServiceRequest, append([]string{"s"}, body...)...), "400", tsp.CodeTooLarge)
+	}
+	r.request("s", strings.Repeat(mebibyte, 16))
+}
