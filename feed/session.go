@@ -2,6 +2,7 @@ package feed
 
 import (
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/titanic/titanic/internal/chp"
@@ -23,7 +24,10 @@ const (
 	settleTime = 250 * time.Millisecond
 )
 
-var errGap = errors.New("updates were lost")
+var (
+	errGap    = errors.New("updates were lost")
+	errSilent = errors.New("it is silent")
+)
 
 type phase int
 
@@ -107,9 +111,9 @@ func (s *session) tick() {
 	}
 	switch timeout := int(s.subscriber.options.Timeout / tick); {
 	case s.silence > timeout:
-		s.subscriber.restart(errors.New("it sends no heartbeats"))
+		s.subscriber.restart(errSilent)
 	case s.idle > (timeout+askEvery)*snapshotPatience:
-		s.subscriber.restart(errors.New("it answers no requests; see its log"))
+		s.subscriber.restart(fmt.Errorf("%w but for heartbeats; see its log", errSilent))
 	case s.overdue > overdueAfter:
 		s.subscriber.restart(errGap)
 	case s.phase >= settling && !s.settled.Active() && s.ticks%askEvery == 0:

@@ -71,8 +71,8 @@ type Subscriber struct {
 
 	// The rest belongs to the loop.
 	session  *session
-	current  int     // index in servers
-	failures []error // before the first snapshot
+	current  int       // index in servers
+	failures []failure // by server
 	warnings socket.Throttle
 }
 
@@ -97,7 +97,7 @@ func Subscribe(ctx context.Context, config Config, options Options) (*Subscriber
 	if err != nil {
 		return nil, err
 	}
-	s := &Subscriber{client: c, options: options, synced: make(chan struct{})}
+	s := &Subscriber{client: c, options: options, synced: make(chan struct{}), failures: make([]failure, len(c.servers))}
 	s.ctx, s.cancel = context.WithCancelCause(ctx)
 	s.lanes = startLanes(s.ctx, s.cancel, options)
 	s.loop.Every(tick, s.tick)
@@ -164,34 +164,46 @@ func (s *Subscriber) connect() {
 func (s *Subscriber) restart(reason error) {
 	s.session.close()
 	s.session = nil
-	endpoint := s.servers[s.current].Snapshot
-	if !errors.Is(reason, errGap) {
-		s.current = (s.current + 1) % len(s.servers)
-		if s.replica == nil && s.giveUp(fmt.Errorf("%s (%w)", endpoint, reason)) {
-			return
-		}
-	}
 	if s.replica != nil && s.warnings.Allow() {
-		s.log.Warn("resynchronising with the feed", "server", endpoint, "reason", reason)
+		s.log.Warn("resynchronising with the feed", "server", s.servers[s.current].Snapshot, "reason", reason)
+	}
+	if !errors.Is(reason, errGap) {
+		if s.replica == nil {
+			s.noteFailure(reason)
+		}
+		s.current = (s.current + 1) % len(s.servers)
 	}
 	s.loop.After(redialDelay, s.connect)
 }
 
-// giveUp ends a subscription that has never had a snapshot, once every server has failed it.
-func (s *Subscriber) giveUp(failure error) bool {
-	if s.failures = append(s.failures, failure); len(s.failures) < len(s.servers) {
-		return false
+// failure is why a server has not given the first snapshot.
+type failure struct {
+	reason  error
+	hangUps int
+}
+
+// noteFailure ends the subscription once every server has been silent, or has
+// hung up several times: once may be a restart, and may not show the cause.
+func (s *Subscriber) noteFailure(reason error) {
+	const maxHangUps = 4
+	f := &s.failures[s.current]
+	if f.hangUps++; errors.Is(reason, errSilent) {
+		f.reason, f.hangUps = reason, maxHangUps
+	} else if !errors.Is(f.reason, curve.ErrRefused) {
+		f.reason = reason
+	}
+	if slices.ContainsFunc(s.failures, func(f failure) bool { return f.hangUps < maxHangUps }) {
+		return
 	}
 	reasons := make([]string, len(s.failures))
-	for i, err := range s.failures {
-		if errors.Is(err, curve.ErrRefused) {
-			s.cancel(errors.Unwrap(err))
-			return true
+	for i, f := range s.failures {
+		if errors.Is(f.reason, curve.ErrRefused) {
+			s.cancel(f.reason)
+			return
 		}
-		reasons[i] = err.Error()
+		reasons[i] = fmt.Sprintf("%s (%v)", s.servers[i].Snapshot, f.reason)
 	}
 	s.cancel(fmt.Errorf("%w at %s; check that titanic serve runs with that --feed", ErrNoServer, strings.Join(reasons, ", ")))
-	return true
 }
 
 // apply takes one live update.

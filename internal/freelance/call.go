@@ -3,14 +3,12 @@ package freelance
 import (
 	"bytes"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"strconv"
 	"strings"
 
-	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/socket"
 	"github.com/titanic/titanic/mdp"
 )
@@ -155,8 +153,8 @@ func (c *Client) giveUp(k *call) {
 	reasons := make([]string, len(c.servers))
 	for i, s := range c.servers {
 		switch {
-		case errors.Is(s.problem, curve.ErrRefused) && s.refusesKey():
-			c.finish(k, nil, s.problem)
+		case s.refusesKey():
+			c.finish(k, nil, s.refusal)
 			return
 		case s.problem != nil:
 			reasons[i] = fmt.Sprintf("%s (%v)", s.endpoint, s.problem)

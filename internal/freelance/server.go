@@ -33,7 +33,8 @@ type server struct {
 	silence int
 
 	problem  error // why the last connection failed
-	refusals int   // handshakes in a row that failed over keys
+	refusals int   // handshakes that failed over keys, since the last that did not fail
+	refusal  error // the latest of those
 }
 
 func (s *server) dial() (err error) {
@@ -90,7 +91,7 @@ func (s *server) onEvent(event socket.Event) {
 		s.connected, s.silence, s.problem, s.refusals = true, 0, nil, 0
 	case event.Kind == socket.Refused:
 		if errors.Is(event.Err, curve.ErrRefused) {
-			s.refusals++
+			s.refusals, s.refusal = s.refusals+1, event.Err
 		}
 		s.hangUp(event.Err)
 	default:

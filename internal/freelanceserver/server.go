@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
-	"math"
 	"slices"
 	"strings"
 	"time"
@@ -78,8 +77,7 @@ func Start(loop *socket.Loop, config Config, services []link.Service) (*Server, 
 	var err error
 	s.socket, err = listen(loop, config, socket.Options{
 		Type: socket.Router, Server: config.Curve, OnMessage: s.onMessage,
-		// Far above the limit, so that an ordinary oversize request gets its answer.
-		MaxSize:   max(4*min(config.MaxSize, math.MaxInt64/4), 64<<20),
+		MaxSize:   socket.Headroom(config.MaxSize),
 		SendQueue: peerQueue, ReceiveQueue: peerQueue, Linger: linger,
 	})
 	if err != nil {
