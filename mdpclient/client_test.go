@@ -3,6 +3,7 @@ package mdpclient_test
 import (
 	"context"
 	"errors"
+	"net"
 	"slices"
 	"strconv"
 	"strings"
@@ -216,6 +217,22 @@ func TestKeys(t *testing.T) {
 			wantError(t, err, curve.ErrRefused)
 		})
 	}
+}
+
+// A container's port forwarder does this until the broker behind it has started.
+func TestHangUpIsNotBlamedOnKeys(t *testing.T) {
+	t.Parallel()
+	forwarder, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
+	testkit.Must(t, err)
+	t.Cleanup(func() { testkit.Must(t, forwarder.Close()) })
+	go func() {
+		for conn, err := forwarder.Accept(); err == nil; conn, err = forwarder.Accept() {
+			_ = conn.Close()
+		}
+	}()
+	config := mdpclient.Config{Curve: brokertest.NewKeys(t).Client, ConnectTimeout: time.Second}
+	_, err = connect(t, config, "tcp://"+forwarder.Addr().String()).Call(t.Context(), "echo")
+	wantError(t, err, mdpclient.ErrNoBroker)
 }
 
 func TestFailover(t *testing.T) {

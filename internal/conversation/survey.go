@@ -17,8 +17,8 @@ const (
 	// headStart is how long a new survey waits to hear from a broker before it
 	// picks one that is later in the list.
 	headStart = 400 * time.Millisecond
-	// A broker that dies in mid-handshake looks like one that refuses the key,
-	// so it takes this many refusals in a row to believe it.
+	// A broker that restarts in mid-handshake looks like one that refuses the
+	// key, so it takes this many refusals in a row to believe it.
 	refusalsToBelieve = 3
 )
 
@@ -41,6 +41,7 @@ type Survey struct {
 	config   SurveyConfig
 	starting *socket.Timer
 	ticker   *socket.Timer
+	closed   bool
 }
 
 // Broker is one broker of a Survey.
@@ -53,12 +54,12 @@ type Broker struct {
 	backoff Backoff
 
 	reached  bool  // ever
-	refusals int   // since it was last reached
+	refusals int   // of the key, in a row
 	trouble  error // since it was last reached
 
 	// Of the present connection:
-	answered, ours, passive bool
-	unanswered              int // ticks since the question that is out, from 1
+	greeted, answered, ours, passive bool
+	unanswered                       int // ticks since the question that is out, from 1
 }
 
 // StartSurvey connects to every broker.
@@ -91,6 +92,7 @@ func StartSurvey(loop *socket.Loop, config SurveyConfig) (*Survey, error) {
 
 // Close ends the survey and its callbacks.
 func (s *Survey) Close() {
+	s.closed = true
 	s.starting.Stop()
 	s.ticker.Stop()
 	for _, b := range s.Brokers {
@@ -126,7 +128,7 @@ func (s *Survey) Pick(start int) (index int, ok bool) {
 // refusing the key and none ever took it. Otherwise it returns nil.
 func (s *Survey) Refusal() error {
 	for _, b := range s.Brokers {
-		if b.reached || b.refusals < refusalsToBelieve || !errors.Is(b.trouble, curve.ErrRefused) {
+		if b.reached || b.refusals < refusalsToBelieve {
 			return nil
 		}
 	}
@@ -180,15 +182,10 @@ func (b *Broker) Passive() bool { return b.passive }
 // Distrust counts the broker as down until it completes a new handshake, which
 // a frozen process cannot.
 func (b *Broker) Distrust(cause error) {
-	if b.Up() {
-		b.backoff.Reset()
-	} else {
-		b.refusals++
+	if b.refusals++; !errors.Is(cause, curve.ErrRefused) {
+		b.refusals = 0
 	}
-	// Of the errors that one refusal can give, not all point to the keys.
-	if errors.Is(cause, curve.ErrRefused) || !errors.Is(b.trouble, curve.ErrRefused) {
-		b.trouble = cause
-	}
+	b.trouble, b.greeted = cause, false
 	b.talk.Close()
 	b.answered, b.ours, b.passive, b.unanswered = false, false, false, 0
 	b.redial.Reset(b.backoff.Next())
@@ -197,17 +194,40 @@ func (b *Broker) Distrust(cause error) {
 
 func (b *Broker) dial() (err error) {
 	b.talk, err = Dial(b.survey.loop, Config{
-		Endpoint: b.Endpoint, Curve: b.survey.config.Curve, OnOpen: b.onOpen, OnMessage: b.onMessage, OnEnd: b.Distrust,
+		Endpoint: b.Endpoint, Curve: b.survey.config.Curve, OnOpen: b.onOpen, OnMessage: b.onMessage, OnEnd: b.onEnd,
 	})
 	return err
 }
 
 func (b *Broker) onOpen() {
-	b.reached, b.refusals, b.trouble = true, 0, nil
+	b.reached, b.greeted, b.refusals, b.trouble = true, true, 0, nil
+	b.backoff.Reset()
 	if b.survey.config.Ask {
 		b.ask()
 	}
 	b.survey.config.OnChange()
+}
+
+// onEnd finds out, after a failed handshake, whether the keys are to blame.
+func (b *Broker) onEnd(cause error) {
+	if b.greeted {
+		b.Distrust(cause)
+		return
+	}
+	s := b.survey
+	go func() {
+		switch mechanism := mechanismAt(b.Endpoint); {
+		case mechanism == "":
+			cause = fmt.Errorf("%s takes connections, but no ZeroMQ socket answers there", b.Endpoint)
+		case mechanism == "CURVE" && s.config.Curve == nil:
+			cause = fmt.Errorf("%w: %s requires a key; give a secret key and the server's public key", curve.ErrRefused, b.Endpoint)
+		}
+		s.loop.Post(func() {
+			if !s.closed {
+				b.Distrust(cause)
+			}
+		})
+	}()
 }
 
 func (b *Broker) ask() {

@@ -1,0 +1,162 @@
+package tsp_test
+
+import (
+	"context"
+	"fmt"
+	"os/exec"
+	"regexp"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/titanic/titanic/internal/config"
+	"github.com/titanic/titanic/internal/server/servertest"
+	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/tsp"
+)
+
+func TestAJobsLifeByEveryRoute(t *testing.T) {
+	t.Parallel()
+	server := servertest.Start(t, func(s *config.Settings) { s.Freelance = []string{servertest.AnyPort} })
+	dead := testkit.FreeEndpoint(t)
+	for name, config := range map[string]tsp.Config{
+		"broker":  {Brokers: []string{server.Endpoint}},
+		"brokers": {Brokers: []string{dead, server.Endpoint}},
+		"live":    {Servers: []string{dead, server.Freelance}},
+		"in turn": {Servers: []string{dead, server.Freelance}, Strategy: tsp.TryInTurn},
+		"all":     {Servers: []string{dead, server.Freelance}, Strategy: tsp.AskAll},
+	} {
+		t.Run(name, func(t *testing.T) {
+			ctx, client := testkit.Context(t), connect(t, config, config.Brokers...)
+			id, err := client.Submit(ctx, name, testkit.Frames("", "\x00", "")...)
+			testkit.Must(t, err)
+			_, err = client.Reply(ctx, id)
+			wantIs(t, err, tsp.ErrPending)
+
+			work(t, name, server.Endpoint)
+			reply, err := client.Wait(ctx, id)
+			wantFrames(t, reply, err, "", "\x00", "")
+			if status, err := client.Status(ctx, id); err != nil || status.ID != id || status.State != tsp.StateDone {
+				t.Errorf("got %+v, %v", status, err)
+			}
+			testkit.Must(t, client.CloseJob(ctx, id))
+			_, err = client.Wait(ctx, id)
+			wantIs(t, err, tsp.ErrUnknown)
+		})
+	}
+}
+
+func TestBadSubmissionsNeedNoServer(t *testing.T) {
+	t.Parallel()
+	ctx, client := t.Context(), connect(t, tsp.Config{}, testkit.FreeEndpoint(t))
+	_, noBody := client.Submit(ctx, "echo")
+	_, badName := client.Submit(ctx, tsp.ServiceClose, nil)
+	_, badOption := client.SubmitWith(ctx, "echo", tsp.Options{TTL: -1}, nil)
+	_, manyFrames := client.Submit(ctx, "echo", make([][]byte, tsp.MaxFrames+1)...)
+	_, manyJobs := client.SubmitBatch(ctx, "echo", tsp.Options{}, make([][]byte, tsp.MaxBatch+1))
+	for err, want := range map[error]tsp.Code{
+		noBody: tsp.CodeInvalid, badName: tsp.CodeInvalid, badOption: tsp.CodeInvalid, manyFrames: tsp.CodeTooLarge, manyJobs: tsp.CodeTooLarge,
+	} {
+		if codeOf(err) != want {
+			t.Errorf("got %v, want %s", err, want)
+		}
+	}
+}
+
+func TestConcurrentSubmitsEachGetTheirOwnJob(t *testing.T) {
+	t.Parallel()
+	server := servertest.Start(t, func(s *config.Settings) { s.MaxSize = 1000 })
+	ctx, client := testkit.Context(t), connect(t, tsp.Config{}, server.Endpoint)
+	work(t, "echo", server.Endpoint)
+	var callers errgroup.Group
+	for i := range 300 {
+		callers.Go(func() error {
+			body, oversize := fmt.Sprintf("%100d", i), i%50 == 7
+			if oversize {
+				body = strings.Repeat(body, 11)
+			}
+			id, err := client.Submit(ctx, "echo", []byte(body))
+			if oversize && codeOf(err) == tsp.CodeTooLarge {
+				return nil
+			} else if oversize || err != nil {
+				return fmt.Errorf("job %d: %w", i, err)
+			}
+			if reply, err := client.Wait(ctx, id); err != nil || string(reply[0]) != body {
+				return fmt.Errorf("job %d: got %q, %w", i, reply, err)
+			}
+			return nil
+		})
+	}
+	testkit.Must(t, callers.Wait())
+}
+
+func TestThousandsOfWaitsStarveNothingAndSurviveARestart(t *testing.T) {
+	t.Parallel()
+	server := servertest.Start(t)
+	ctx, client := testkit.Context(t), connect(t, tsp.Config{}, server.Endpoint)
+	idle, err := client.Submit(ctx, "nobody", nil)
+	testkit.Must(t, err)
+	late, err := client.Submit(ctx, "echo", []byte("late"))
+	testkit.Must(t, err)
+
+	const crowd = 2000
+	waiting, release := context.WithCancel(t.Context())
+	var waiters sync.WaitGroup
+	defer waiters.Wait()
+	defer release()
+	for range crowd {
+		waiters.Go(func() {
+			if _, err := client.Wait(waiting, idle); waiting.Err() == nil {
+				t.Errorf("a Wait ended with %v", err)
+			}
+		})
+	}
+	testkit.Until(t, "all wait", func() bool { return client.Waiters() == crowd })
+	for range 20 {
+		_, err := client.Submit(ctx, "other", nil)
+		testkit.Must(t, err)
+	}
+	server.Restart()
+	work(t, "echo", server.Endpoint)
+	reply, err := client.Wait(ctx, late)
+	wantFrames(t, reply, err, "late")
+}
+
+func TestWaitOutlastsALongOutage(t *testing.T) {
+	t.Parallel()
+	server := servertest.Start(t)
+	ctx, client := testkit.Context(t), connect(t, tsp.Config{}, server.Endpoint)
+	id, err := client.Submit(ctx, "echo", []byte("x"))
+	testkit.Must(t, err)
+	short, cancel := context.WithTimeout(ctx, 3*time.Second)
+	defer cancel()
+	_, err = client.Wait(short, id)
+	wantIs(t, err, tsp.ErrPending)
+	wantIs(t, err, context.DeadlineExceeded)
+
+	server.Stop()
+	var waiter errgroup.Group
+	waiter.Go(func() error {
+		_, err := client.Wait(ctx, id)
+		return err
+	})
+	_, err = client.Reply(ctx, id)
+	wantIs(t, err, tsp.ErrNoBroker)
+	server.Restart()
+	work(t, "echo", server.Endpoint)
+	testkit.Must(t, waiter.Wait())
+}
+
+func TestClientsLinkNoServerCode(t *testing.T) {
+	t.Parallel()
+	packages, err := exec.CommandContext(t.Context(), "go", "list", "-deps", ".", "../mdpclient", "../mdpworker").CombinedOutput()
+	if err != nil || !strings.Contains(string(packages), "pebbe/zmq4") {
+		t.Fatalf("go list: %v\n%s", err, packages)
+	}
+	if heavy := regexp.MustCompile(`(?m)^(.*(bbolt|pgx|viper|cobra|prometheus).*|net/http)$`).FindAll(packages, -1); heavy != nil {
+		t.Errorf("the client packages link %q", heavy)
+	}
+}

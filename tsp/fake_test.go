@@ -1,0 +1,124 @@
+package tsp_test
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"testing"
+
+	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/registration"
+	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/mdpworker"
+	"github.com/titanic/titanic/tsp"
+)
+
+func connect(t *testing.T, config tsp.Config, brokers ...string) *tsp.Client {
+	config.Brokers = brokers
+	client, err := tsp.NewClient(config)
+	testkit.Must(t, err)
+	t.Cleanup(func() { testkit.Must(t, client.Close()) })
+	return client
+}
+
+// work echoes the jobs of a service until the test ends.
+func work(t *testing.T, service string, brokers ...string) {
+	var running sync.WaitGroup
+	running.Go(func() {
+		config := mdpworker.Config{Service: service, Brokers: brokers, Concurrency: 8, Log: testkit.Log(t)}
+		if err := mdpworker.Run(t.Context(), config, func(_ context.Context, r *mdpworker.Request) ([][]byte, error) { return r.Body, nil }); err != nil {
+			t.Error(err)
+		}
+	})
+	t.Cleanup(running.Wait)
+}
+
+func wantIs(t *testing.T, err, want error) {
+	t.Helper()
+	if !errors.Is(err, want) {
+		t.Fatalf("got %v, want %v", err, want)
+	}
+}
+
+func codeOf(err error) tsp.Code {
+	if refusal, ok := errors.AsType[*tsp.Error](err); ok {
+		return refusal.Code
+	}
+	return ""
+}
+
+func wantFrames(t *testing.T, frames [][]byte, err error, want ...string) {
+	t.Helper()
+	if err != nil || !slices.Equal(testkit.Strings(frames), want) {
+		t.Fatalf("got %q, %v; want %q", frames, err, want)
+	}
+}
+
+func serve(t *testing.T, endpoint string, services map[string]link.Handler) (loop *socket.Loop, stop func()) {
+	return testkit.Loop(t, func(loop *socket.Loop) {
+		for name, handler := range services {
+			_, err := registration.Start(loop, registration.Config{Endpoint: endpoint, Service: name, Max: 256}, handler)
+			testkit.Must(t, err)
+		}
+	})
+}
+
+// servePlain is a server like the Guide's: it knows a UUID only as it spelt it.
+// Each job's reply is its body, from the second time of asking.
+func servePlain(t *testing.T, endpoint string, spell func(uuid.UUID) string) (stop func()) {
+	jobs, asked := map[string][][]byte{}, map[string]bool{}
+	_, stop = serve(t, endpoint, map[string]link.Handler{
+		tsp.ServiceRequest: func(body [][]byte, reply func([][]byte)) {
+			id := spell(uuid.New())
+			jobs[id] = body[1:]
+			reply(testkit.Frames("200 OK", id))
+		},
+		tsp.ServiceReply: func(body [][]byte, reply func([][]byte)) {
+			switch id := string(body[0]); {
+			case jobs[id] == nil:
+				reply(testkit.Frames("400 Unknown"))
+			case !asked[id]:
+				asked[id] = true
+				reply(testkit.Frames("300 Pending"))
+			default:
+				reply(append(testkit.Frames("200 OK"), jobs[id]...))
+			}
+		},
+		tsp.ServiceClose: func(body [][]byte, reply func([][]byte)) {
+			delete(jobs, string(body[0]))
+			reply(testkit.Frames("200"))
+		},
+	})
+	return stop
+}
+
+// question is a request to a server that the test plays.
+type question struct {
+	service string
+	body    []string
+	answer  func(...string)
+}
+
+// servePuppet is a server with the extensions. It answers titanic.status itself.
+func servePuppet(t *testing.T, endpoint string) <-chan question {
+	questions := make(chan question, 1000)
+	loops := make(chan *socket.Loop, 1)
+	loop := sync.OnceValue(func() *socket.Loop { return <-loops })
+	services := map[string]link.Handler{
+		tsp.ServiceStatus: func(_ [][]byte, reply func([][]byte)) { reply(testkit.Frames("400")) },
+	}
+	for _, name := range []string{tsp.ServiceSubmit, tsp.ServiceBatch, tsp.ServiceWait} {
+		services[name] = func(body [][]byte, reply func([][]byte)) {
+			questions <- question{name, testkit.Strings(body), func(frames ...string) {
+				loop().Post(func() { reply(testkit.Frames(frames...)) })
+			}}
+		}
+	}
+	started, _ := serve(t, endpoint, services)
+	loops <- started
+	return questions
+}
