@@ -1,0 +1,61 @@
+package postgres
+
+import (
+	"context"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/store"
+)
+
+func TestAdoptionSurvivesInterruptionAndRepeats(t *testing.T) {
+	t.Parallel()
+	ctx, dir := t.Context(), t.TempDir()
+	source, err := store.Open(ctx, dir, store.Options{})
+	testkit.Must(t, err)
+	tick := store.Submission{Service: echo, Tick: store.Tick{Name: "nightly", At: time.Now()}}
+	batch := jobs("batch", "closed", "done", "pending")
+	receipts := source.Submit(ctx, []store.Submission{
+		batch, jobs("clash", "theirs"), jobs("", slices.Repeat([]string{"body"}, 1200)...), tick,
+	})
+	for _, receipt := range receipts {
+		testkit.Must(t, receipt.Err)
+	}
+	batched, clashing, bulk := receipts[0].IDs, receipts[1].IDs, receipts[2].IDs
+	testkit.Must(t, source.Forget(ctx, batched[:1]))
+	testkit.Must(t, source.Settle(ctx, []store.Outcome{success(batched[1], "reply")}))
+	testkit.Must(t, source.SetPaused(ctx, echo, true))
+	testkit.Must(t, source.Close())
+
+	s := start(t, database(t), brisk)
+	own := s.submit(jobs("clash", "ours"))
+	interrupted, interrupt := context.WithCancel(ctx)
+	done, err := s.Adopt(interrupted, dir, func(string, int64, int64) { interrupt() })
+	refused(t, "the first try", err, context.Canceled)
+	same(t, "the first try", done, Adoption{Jobs: 1000})
+	same(t, "claims while paused", s.claim(1), nil)
+	testkit.Must(t, s.SetPaused(ctx, echo, false))
+	s.forget(bulk[0])
+
+	for _, want := range []Adoption{{Jobs: 203, Skipped: 1000, Clashes: 1}, {Skipped: 1203, Clashes: 1}} {
+		done, err = s.Adopt(ctx, dir, nil)
+		testkit.Must(t, err)
+		same(t, "a further try", done, want)
+	}
+	same(t, "the line", s.claim(2000), slices.Concat(own, batched[2:], clashing, bulk[1:]))
+	same(t, "the reply", s.reply(batched[1]), []string{"reply"})
+	refused(t, "the tick", s.try(tick).Err, store.ErrTickTaken)
+	refused(t, "the key with another body", s.try(jobs("batch", "other")).Err, store.ErrKeyConflict)
+
+	s.forget(clashing[0], batched[1])
+	same(t, "the key that clashed", s.submit(jobs("clash", "ours")), own)
+	same(t, "the key while one job exists", s.submit(batch), batched)
+	s.forget(batched[2])
+	_, err = s.Adopt(ctx, dir, nil)
+	testkit.Must(t, err)
+	same(t, "the key is free", slices.ContainsFunc(s.submit(batch), func(id uuid.UUID) bool { return slices.Contains(batched, id) }), false)
+}
