@@ -143,7 +143,7 @@ func (c *Cluster) firstStart(ctx context.Context) (err error) {
 		_, port, _ := strings.Cut(c.Address, ":")
 		settings := append([]string{
 			"listen_addresses = '127.0.0.1'", "port = " + port, "unix_socket_directories = ''",
-			"fsync = " + strconv.FormatBool(c.options.Durable), "max_connections = 200",
+			"fsync = " + strconv.FormatBool(c.options.Durable), "max_connections = 200", "wal_retrieve_retry_interval = 100ms",
 			"dynamic_shared_memory_type = mmap", // in the directory, so that Kill leaves none behind
 		}, c.options.Settings...)
 		err = errors.Join(listener.Close(), os.WriteFile(filepath.Join(c.data(), "postgresql.conf"), []byte(strings.Join(settings, "\n")+"\n"), 0o600))

@@ -60,7 +60,7 @@ const tickSQL = `
 		UPDATE titanic.jobs j SET owner = NULL, claim = NULL, place = placed.place,
 			state = CASE WHEN expired THEN 'failed' ELSE 'pending' END::titanic.state,
 			finished_at = CASE WHEN expired THEN now() END,
-			last_error = CASE WHEN expired THEN 'expired: there was no reply within the ttl' ELSE last_error END
+			last_error = CASE WHEN expired THEN 'the job expired: there was no reply within its ttl' ELSE last_error END
 		FROM placed WHERE j.id = ANY (ARRAY[placed.id]) RETURNING ` + effectColumns + `
 	), closed AS (
 		DELETE FROM titanic.jobs j WHERE id = ANY (ARRAY(SELECT id FROM due WHERE spent)) RETURNING ` + closedColumns + `

@@ -105,11 +105,13 @@ func (s *Store) evict(ctx context.Context, se *session, lapsed []string) error {
 	return nil
 }
 
-// releaseSQL returns the running jobs of the servers in $1 to their places.
-// The attempt counts, as a worker may have seen it.
+// releaseSQL returns the running jobs of the servers in $1 to their places,
+// unless they have a lease again. The attempt counts, as a worker may have seen it.
 const releaseSQL = `
 	UPDATE titanic.jobs j SET state = 'pending', owner = NULL, claim = NULL
-	WHERE id = ANY (ARRAY(SELECT id FROM titanic.jobs WHERE owner = ANY ($1::uuid[]) FOR UPDATE SKIP LOCKED))
+	WHERE id = ANY (ARRAY(
+		SELECT id FROM titanic.jobs WHERE owner = ANY (ARRAY(SELECT unnest($1::uuid[]) EXCEPT SELECT id FROM titanic.servers))
+		FOR UPDATE SKIP LOCKED))
 	RETURNING ` + effectColumns
 
 // leave gives up the lease and sends the last news.
@@ -117,8 +119,8 @@ func (s *Store) leave(se *session) error {
 	ctx, cancel := context.WithTimeout(context.Background(), s.timing.patience-cancelDelay)
 	defer cancel()
 	err := s.transact(ctx, se, func(tx *transaction) error {
-		tx.change(releaseSQL, pgIDs(s.id))
 		tx.batch.Queue(`DELETE FROM titanic.servers WHERE id = $1`, pgID(s.id))
+		tx.change(releaseSQL, pgIDs(s.id))
 		return nil
 	})
 	if err != nil {

@@ -33,8 +33,29 @@ func TestMain(m *testing.M) {
 	os.Exit(status)
 }
 
+// spare holds databases to use again, as making one costs more than most tests.
+var spare = make(chan string, 64)
+
+// database returns the URL of one that Titanic has not used.
+func database(t *testing.T) (url string) {
+	t.Helper()
+	select {
+	case url = <-spare:
+		execute(t, url, `DROP SCHEMA IF EXISTS titanic CASCADE`)
+	default:
+		url = shared.Database(t)
+	}
+	t.Cleanup(func() {
+		select {
+		case spare <- url:
+		default:
+		}
+	})
+	return url
+}
+
 func emptyDatabase(t *testing.T) storetest.Opener {
-	url := shared.Database(t)
+	url := database(t)
 	return func(options store.Options) (store.Store, error) { return Open(t.Context(), url, options) }
 }
 

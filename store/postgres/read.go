@@ -99,7 +99,7 @@ func (s *Store) Reply(ctx context.Context, id uuid.UUID) (store.Job, [][]byte, e
 	if reply, ok := decodeFrames(id, stored); ok {
 		return job, reply, nil
 	}
-	s.log.Error("failing a job whose reply is damaged", "job", id)
+	s.log.Error("failing a job whose reply is damaged", "uuid", fmt.Sprintf("%x", id[:]))
 	job.State, job.LastError = store.Failed, damageTo("reply").Error()
 	err = s.write(ctx, func(tx *transaction) error {
 		tx.change(discardReplySQL, pgID(id), job.FinishedAt, []byte(job.LastError))

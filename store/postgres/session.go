@@ -5,7 +5,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"net"
 	"sync/atomic"
 	"time"
 
@@ -69,7 +68,8 @@ func (s *Store) connect(ctx context.Context) (_ *session, err error) {
 
 	config := s.config.Copy()
 	config.ConnConfig.RuntimeParams["application_name"] = fmt.Sprintf("titanic %s %.8s", s.id, rand.Text())
-	config.ConnConfig.DialFunc = dialWithin(sockets, config.ConnConfig.DialFunc)
+	dialer := &dialer{life: sockets, plain: config.ConnConfig.DialFunc}
+	config.ConnConfig.DialFunc = dialer.dial
 	config.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
 		_, err := conn.Exec(ctx, fmt.Sprintf(sessionSettings, s.timing.idle.Milliseconds()))
 		return err
@@ -79,6 +79,7 @@ func (s *Store) connect(ctx context.Context) (_ *session, err error) {
 	if se.lifeline, err = pgx.ConnectConfig(ctx, listening); err != nil {
 		return nil, err
 	}
+	dialer.settle()
 
 	prompt, cancel := context.WithTimeout(ctx, s.timing.patience)
 	defer cancel()
@@ -88,6 +89,12 @@ func (s *Store) connect(ctx context.Context) (_ *session, err error) {
 	// The connections of our earlier sessions may live on there, with their locks.
 	if _, err := se.lifeline.Exec(prompt, disconnectSQL, []string{s.id.String()}); err != nil {
 		return nil, err
+	}
+	var syncs bool
+	if err := se.lifeline.QueryRow(prompt, `SELECT current_setting('fsync')::boolean`).Scan(&syncs); err != nil {
+		return nil, err
+	} else if !syncs {
+		s.log.Warn("PostgreSQL runs with fsync off, so a power cut can lose acknowledged jobs")
 	}
 	version, _, err := readVersion(prompt, se.lifeline)
 	if err == nil {
@@ -130,30 +137,6 @@ func (se *session) close(cause error) {
 	if se.pool != nil {
 		se.pool.Close()
 	}
-}
-
-// dialWithin makes connections that close when life ends.
-func dialWithin(life context.Context, dial pgconn.DialFunc) pgconn.DialFunc {
-	return func(ctx context.Context, network, address string) (net.Conn, error) {
-		ctx, cancel := context.WithCancel(ctx)
-		defer cancel()
-		defer context.AfterFunc(life, cancel)()
-		conn, err := dial(ctx, network, address)
-		if err != nil {
-			return nil, err
-		}
-		return &boundConn{conn, context.AfterFunc(life, func() { _ = conn.Close() })}, nil
-	}
-}
-
-type boundConn struct {
-	net.Conn
-	unbind func() bool
-}
-
-func (c *boundConn) Close() error {
-	c.unbind()
-	return c.Conn.Close()
 }
 
 // stayConnected holds each session until it fails, and then starts the next.

@@ -1,0 +1,245 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"math"
+	"reflect"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/google/uuid"
+	"github.com/jackc/pgx/v5"
+
+	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/store"
+)
+
+const echo = "echo"
+
+// brisk does its chores soon, but is never given up on, however slow the machine.
+var brisk = timing{beat: 100 * time.Millisecond, patience: time.Minute, lease: time.Minute, idle: time.Minute}
+
+// but returns t with a change.
+func (t timing) but(change func(*timing)) timing {
+	change(&t)
+	return t
+}
+
+var (
+	mortal = brisk.but(func(t *timing) { t.lease = 700 * time.Millisecond })
+	// quiet never polls, so what it hears has come by notification.
+	quiet     = brisk.but(func(t *timing) { t.beat, t.lease = time.Hour, time.Hour })
+	impatient = brisk.but(func(t *timing) { t.patience = 1500 * time.Millisecond })
+)
+
+// server is a Store whose lower-case methods fail the test on an error.
+type server struct {
+	*Store
+	t *testing.T
+}
+
+func start(t *testing.T, url string, timing timing) server {
+	t.Helper()
+	return startWith(t, url, timing, store.Options{})
+}
+
+func startWith(t *testing.T, url string, timing timing, options store.Options) server {
+	t.Helper()
+	if options.Log == nil {
+		options.Log = testkit.Log(t)
+	}
+	opened, err := open(t.Context(), url, options, timing)
+	testkit.Must(t, err)
+	t.Cleanup(func() { testkit.Must(t, opened.Close()) })
+	return server{opened, t}
+}
+
+func jobs(key string, texts ...string) store.Submission {
+	submission := store.Submission{Service: echo, Key: key}
+	for _, text := range texts {
+		submission.Bodies = append(submission.Bodies, testkit.Frames(text))
+	}
+	return submission
+}
+
+func (s server) try(submission store.Submission) store.Receipt {
+	return s.Submit(s.t.Context(), []store.Submission{submission})[0]
+}
+
+func (s server) submit(submission store.Submission) []uuid.UUID {
+	s.t.Helper()
+	receipt := s.try(submission)
+	testkit.Must(s.t, receipt.Err)
+	return receipt.IDs
+}
+
+func (s server) claim(limit int) (ids []uuid.UUID) {
+	s.t.Helper()
+	claims, err := s.Claim(s.t.Context(), echo, limit, math.MaxInt64)
+	testkit.Must(s.t, err)
+	for _, claim := range claims {
+		ids = append(ids, claim.Job.ID)
+	}
+	return ids
+}
+
+func (s server) settle(outcomes ...store.Outcome) {
+	s.t.Helper()
+	testkit.Must(s.t, s.Settle(s.t.Context(), outcomes))
+}
+
+func success(id uuid.UUID, reply string) store.Outcome {
+	return store.Outcome{ID: id, Reply: testkit.Frames(reply)}
+}
+
+func (s server) forget(ids ...uuid.UUID) {
+	s.t.Helper()
+	testkit.Must(s.t, s.Forget(s.t.Context(), ids))
+}
+
+func (s server) job(id uuid.UUID) store.Job {
+	s.t.Helper()
+	job, err := s.Job(s.t.Context(), id)
+	testkit.Must(s.t, err)
+	return job
+}
+
+func (s server) reply(id uuid.UUID) []string {
+	s.t.Helper()
+	_, reply, err := s.Reply(s.t.Context(), id)
+	testkit.Must(s.t, err)
+	return testkit.Strings(reply)
+}
+
+func (s server) services() []store.Service {
+	s.t.Helper()
+	services, err := s.Services(s.t.Context())
+	testkit.Must(s.t, err)
+	return services
+}
+
+func (s server) await(id uuid.UUID, state store.State) (job store.Job) {
+	s.t.Helper()
+	testkit.Until(s.t, "the job is "+string(state), func() bool {
+		job, _ = s.Job(s.t.Context(), id)
+		return job.State == state
+	})
+	return job
+}
+
+func (s server) awaitWritable() {
+	s.t.Helper()
+	testkit.Until(s.t, "the store is writable", func() bool { return s.Writable(s.t.Context()) == nil })
+}
+
+// ear counts what a listener hears: services, IDs, changes and "missed".
+type ear struct {
+	t     *testing.T
+	mu    sync.Mutex
+	heard map[any]int
+}
+
+type stateOf struct {
+	id    uuid.UUID
+	state store.State // empty when closed
+}
+
+func (s server) listen(changes bool) (e *ear, stop func()) {
+	e = &ear{t: s.t, heard: map[any]int{}}
+	listener := store.Listener{
+		Ready:  func(service string) { e.note(service) },
+		Missed: func() { e.note("missed") },
+		Ended: func(ids []uuid.UUID) {
+			for _, id := range ids {
+				e.note(id)
+			}
+		},
+	}
+	if changes {
+		listener.Changed = func(changes []store.Change) {
+			for _, change := range changes {
+				e.note(stateOf{change.Job.ID, change.Job.State})
+			}
+		}
+	}
+	return e, s.Listen(listener)
+}
+
+func (e *ear) note(what any) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.heard[what]++
+}
+
+func (e *ear) times(what any) int {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.heard[what]
+}
+
+// hears waits for something, and forgets that it was heard.
+func (e *ear) hears(what any) {
+	e.t.Helper()
+	testkit.Until(e.t, "a listener is called", func() bool { return e.times(what) > 0 })
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	delete(e.heard, what)
+}
+
+// connect returns a connection of the test's own.
+func connect(t *testing.T, url string) (conn *pgx.Conn, hangUp func()) {
+	t.Helper()
+	conn, err := pgx.Connect(t.Context(), url)
+	testkit.Must(t, err)
+	return conn, func() { _ = conn.Close(context.Background()) }
+}
+
+func execute(t *testing.T, url, sql string, args ...any) {
+	t.Helper()
+	conn, hangUp := connect(t, url)
+	defer hangUp()
+	_, err := conn.Exec(t.Context(), sql, args...)
+	testkit.Must(t, err)
+}
+
+func query[T any](t *testing.T, url, sql string, args ...any) (value T) {
+	t.Helper()
+	conn, hangUp := connect(t, url)
+	defer hangUp()
+	testkit.Must(t, conn.QueryRow(t.Context(), sql, args...).Scan(&value))
+	return value
+}
+
+// awaitTrue waits until a query is.
+func awaitTrue(t *testing.T, url, sql string, args ...any) {
+	t.Helper()
+	conn, hangUp := connect(t, url)
+	defer hangUp()
+	testkit.Until(t, sql, func() (met bool) {
+		testkit.Must(t, conn.QueryRow(t.Context(), sql, args...).Scan(&met))
+		return met
+	})
+}
+
+func same[T any](t *testing.T, what string, got, want T) {
+	t.Helper()
+	if !reflect.DeepEqual(got, want) {
+		t.Fatalf("%s:\n got %+v\nwant %+v", what, got, want)
+	}
+}
+
+func refused(t *testing.T, what string, err, want error) {
+	t.Helper()
+	if !errors.Is(err, want) {
+		t.Fatalf("%s: got error %v, want %v", what, err, want)
+	}
+}
+
+// later starts work, and returns where its error will come.
+func later(work func() error) <-chan error {
+	done := make(chan error, 1)
+	go func() { done <- work() }()
+	return done
+}

@@ -1,0 +1,141 @@
+package postgres
+
+import (
+	"bytes"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/google/uuid"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/store"
+)
+
+func TestOpenRefusesWhatWaitingCannotMend(t *testing.T) {
+	t.Parallel()
+	at := "@" + shared.Address
+	good := "postgres://titanic:" + shared.Password + at
+	host, port, _ := strings.Cut(shared.Address, ":")
+	for url, want := range map[string]string{
+		"postgres://titanic:secret" + at + "/postgres":                                             "authentication failed",
+		"postgres://titanic:secret@" + testkit.FreeAddress(t) + "," + shared.Address + "/postgres": "authentication failed",
+		"postgres://titanic" + at + "/postgres?passfile=/dev/null":                                 "password",
+		"user=titanic password=secret host=" + host + " port=" + port:                              "authentication failed",
+		"user=titanic password='secret host=" + host + " port=" + port:                             "not valid",
+		good + "/absent":              "does not exist",
+		good + "/postgres?misspelt=1": "misspelt",
+		"postgres://titanic:secret" + at + "/postgres?sslmode=maybe":                                  "not valid",
+		"postgres://titanic:secret" + at + "/postgres?sslmode=verify-full&sslrootcert=/absent/ca.pem": "/absent/ca.pem",
+		"postgres://titanic:%zzsecret" + at + "/postgres":                                             "percent-encode",
+		"postgres://localhost:1/secret" + at + "/postgres":                                            "percent-encode",
+		"postgres://titanic:a@secret" + at + "/postgres":                                              "percent-encode",
+	} {
+		var log bytes.Buffer
+		s, err := Open(t.Context(), url, store.Options{Log: slog.New(slog.NewTextHandler(&log, nil))})
+		if err == nil {
+			t.Errorf("%s was opened: %v", url, s.Close())
+		}
+		said := fmt.Sprint(err, log.String())
+		if !strings.Contains(said, want) || strings.Contains(said, "secret") || strings.Contains(said, shared.Password) {
+			t.Errorf("%s: got %q, want %q and no password", url, said, want)
+		}
+	}
+}
+
+func TestServersThatStartTogetherMakeOneSchema(t *testing.T) {
+	t.Parallel()
+	url := database(t)
+	var group errgroup.Group
+	for range 5 {
+		group.Go(func() error {
+			s, err := open(t.Context(), url, store.Options{Log: testkit.Log(t)}, brisk)
+			if err != nil {
+				return err
+			}
+			defer func() { _ = s.Close() }()
+			return server{s, t}.try(jobs("k", "body")).Err
+		})
+	}
+	testkit.Must(t, group.Wait())
+	same(t, "jobs", query[int](t, url, `SELECT count(*) FROM titanic.jobs`), 1)
+}
+
+func TestAPlainUserNeedsOnlyTheSchema(t *testing.T) {
+	t.Parallel()
+	url := database(t)
+	user := fmt.Sprintf("user_%x", uuid.New().ID())
+	execute(t, url, `CREATE USER `+user+` PASSWORD '`+shared.Password+`'`)
+	plain := strings.Replace(url, "titanic:", user+":", 1)
+	if _, err := Open(t.Context(), plain, store.Options{}); err == nil || !strings.Contains(err.Error(), "must own") {
+		t.Fatalf("with no rights: %v", err)
+	}
+	execute(t, url, `CREATE SCHEMA titanic AUTHORIZATION `+user)
+	s := start(t, plain, brisk)
+	same(t, "claims", s.submit(jobs("k", "body")), s.claim(1))
+	_, err := s.Usage(t.Context())
+	testkit.Must(t, err)
+}
+
+func TestANewerSchemaIsRefused(t *testing.T) {
+	t.Parallel()
+	url := database(t)
+	running := start(t, url, brisk)
+	execute(t, url, `UPDATE titanic.version SET version = $1`, schemaVersion+1)
+	_, err := Open(t.Context(), url, store.Options{})
+	refused(t, "Open", err, newerSchemaError(schemaVersion+1))
+	testkit.Until(t, "a running server stops serving", func() bool { return isPermanent(running.Writable(t.Context())) })
+}
+
+// The dump stands for every database that version 1 has written. Never remake it.
+func TestSchemaVersion1Opens(t *testing.T) {
+	t.Parallel()
+	dump, err := os.ReadFile("testdata/schema-1.sql")
+	testkit.Must(t, err)
+	url := database(t)
+	execute(t, url, string(dump))
+	s := start(t, url, brisk)
+
+	ids := s.submit(jobs("batch", "done", "failed", "running", "pending", "closed"))
+	same(t, "the reply", s.reply(ids[0]), []string{"reply", "", "\x00\xff"})
+	same(t, "the reason", s.job(ids[1]).LastError, "broken\x00\xff")
+	s.await(ids[2], store.Pending)
+	same(t, "claims", s.claim(9), ids[2:4])
+	_, err = s.Job(t.Context(), ids[4])
+	refused(t, "the closed job", err, store.ErrNotFound)
+	same(t, "services", s.services(), []store.Service{
+		{Name: echo, Counts: store.Counts{Running: 2, Done: 1, Failed: 1}, Bytes: 31},
+		{Name: "later\xff", Paused: true, Counts: store.Counts{Scheduled: 1}, Bytes: 9},
+	})
+	tick, err := s.LastTick(t.Context(), "nightly")
+	testkit.Must(t, err)
+	same(t, "the tick", tick.UTC(), time.Date(2026, 1, 2, 3, 4, 5, 0, time.UTC))
+	s.forget(ids...)
+	s.submit(jobs("batch", "another body"))
+}
+
+func TestADeadHostIsTriedOnlyOnce(t *testing.T) {
+	t.Parallel()
+	dead, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
+	testkit.Must(t, err)
+	tries := 0
+	listening := later(func() error {
+		for ; ; tries++ {
+			conn, err := dead.Accept()
+			if err != nil {
+				return err
+			}
+			_ = conn.Close()
+		}
+	})
+	s := start(t, strings.Replace(database(t), "@", "@"+dead.Addr().String()+",", 1), brisk)
+	s.submit(jobs("", "body"))
+	testkit.Must(t, dead.Close())
+	refused(t, "the listener", testkit.Receive(t, "its end", listening), net.ErrClosed)
+	same(t, "tries", tries, 1)
+}

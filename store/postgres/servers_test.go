@@ -1,0 +1,273 @@
+package postgres
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/google/uuid"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/store"
+)
+
+func (s server) awaitAudience(want audience) {
+	s.t.Helper()
+	testkit.Until(s.t, "the server knows who listens", func() bool {
+		s.outbox.mu.Lock()
+		defer s.outbox.mu.Unlock()
+		return s.outbox.audience == want
+	})
+}
+
+func TestServersShareEverything(t *testing.T) {
+	t.Parallel()
+	url := database(t)
+	a, b := start(t, url, brisk), start(t, url, brisk)
+	ids := a.submit(jobs("k", "1", "2"))
+	same(t, "the key", b.submit(jobs("k", "1", "2")), ids)
+	refused(t, "the key with another body", b.try(jobs("k", "3")).Err, store.ErrKeyConflict)
+	tick := store.Submission{Service: echo, Tick: store.Tick{Name: "nightly", At: time.Now()}}
+	a.submit(tick)
+	refused(t, "the tick", b.try(tick).Err, store.ErrTickTaken)
+	testkit.Must(t, a.SetPaused(t.Context(), echo, true))
+	same(t, "claims while paused", b.claim(9), nil)
+	testkit.Must(t, b.SetPaused(t.Context(), echo, false))
+
+	same(t, "a's claims", a.claim(1), ids[:1])
+	same(t, "b's claims", b.claim(9), ids[1:])
+	b.settle(store.Outcome{ID: ids[0], Attempt: 1, Verdict: store.Release})
+	same(t, "a's job after b's outcome", b.job(ids[0]).State, store.Running)
+	testkit.Must(t, a.Close())
+	same(t, "claims straight after Close", b.claim(9), ids[:1])
+}
+
+func TestNotificationsCrossServers(t *testing.T) {
+	t.Parallel()
+	url := database(t)
+	a := start(t, url, quiet)
+	a.submit(jobs("", "before b"))
+	b := start(t, url, quiet)
+	plain, _ := b.listen(false)
+	a.awaitAudience(servers)
+	ids := a.submit(jobs("", slices.Repeat([]string{"body"}, 1000)...))
+	plain.hears(echo)
+	a.forget(ids[1:]...)
+	for _, id := range ids[1:] {
+		plain.hears(id)
+	}
+
+	watcher, stop := b.listen(true)
+	watcher.hears("missed") // changes were not sent so far
+	a.settle(success(ids[0], "reply"))
+	watcher.hears(stateOf{ids[0], store.Done})
+	a.forget(ids[0])
+	watcher.hears(stateOf{ids[0], ""})
+	stop()
+	a.awaitAudience(servers)
+}
+
+func TestPollingFindsWhatWasNotAnnounced(t *testing.T) {
+	t.Parallel()
+	url := database(t)
+	s := start(t, url, brisk)
+	id := s.submit(store.Submission{Service: echo, Bodies: [][][]byte{{}}, Delay: time.Hour})[0]
+	e, _ := s.listen(false)
+	execute(t, url, `UPDATE titanic.jobs SET state = 'pending'`)
+	e.hears(echo)
+	for range 3 {
+		testkit.Must(t, s.poll(t.Context()))
+	}
+	same(t, "reminders with no claim between", e.times(echo), 0)
+	execute(t, url, `UPDATE titanic.jobs SET expires_at = now()`)
+	e.hears(id)
+}
+
+func TestAFrozenServerLosesItsJobs(t *testing.T) {
+	t.Parallel()
+	url := database(t)
+	relay := newRelay(t, url)
+	frozen := relay.start(t, mortal)
+	ids := frozen.submit(jobs("", "1", "2", "3"))
+	var held []uuid.UUID
+	testkit.Until(t, "a claim within the short lease", func() bool { held = frozen.claim(2); return held != nil })
+	relay.freeze()
+
+	survivor := start(t, url, brisk.but(func(t *timing) { t.grace = time.Second }))
+	e, _ := survivor.listen(false)
+	survivor.await(ids[0], store.Pending)
+	e.hears("missed")
+	same(t, "claims, in their old order", survivor.claim(9), ids)
+	same(t, "attempts", survivor.job(ids[0]).Attempts, 2)
+	survivor.settle(success(ids[0], "survivor"))
+
+	relay.thaw()
+	testkit.Until(t, "the thawed server settles", func() bool {
+		return frozen.Settle(t.Context(), []store.Outcome{
+			success(ids[0], "stale"), {ID: ids[1], Attempt: 1, Verdict: store.Release}, {ID: ids[1], Attempt: 2, Verdict: store.Fail},
+		}) == nil
+	})
+	same(t, "the reply", survivor.reply(ids[0]), []string{"survivor"})
+	same(t, "the job that moved", survivor.job(ids[1]).State, store.Running)
+}
+
+func TestRenewalKeepsClaimsAndGraceSparesALapse(t *testing.T) {
+	t.Parallel()
+	url := database(t)
+	owner := start(t, url, quiet)
+	id := owner.submit(jobs("", "1"))[0]
+	owner.claim(1)
+	newcomer := start(t, url, brisk.but(func(t *timing) { t.grace = time.Hour }))
+	owner.awaitAudience(servers)
+	awaitRenewal := func(s server) {
+		end := query[time.Time](t, url, `SELECT expires_at FROM titanic.servers WHERE id = $1`, s.id)
+		awaitTrue(t, url, `SELECT expires_at > $2 FROM titanic.servers WHERE id = $1`, s.id, end)
+	}
+	execute(t, url, `UPDATE titanic.servers SET expires_at = now() WHERE id = $1`, owner.id)
+	awaitRenewal(newcomer)
+	awaitRenewal(newcomer)
+	testkit.Must(t, newcomer.poll(t.Context()))
+	same(t, "the job", newcomer.job(id).State, store.Running)
+}
+
+func TestAServerFrozenInMidMessageFreesItsLocks(t *testing.T) {
+	t.Parallel()
+	url := database(t)
+	relay := newRelay(t, url)
+	frozen := relay.start(t, mortal)
+	id := frozen.submit(jobs("", "1"))[0]
+	// The statement that locks the job gets through, and half of the next.
+	relay.set(func() { relay.trap = func(sent []byte) int { return bytes.Index(sent, []byte("stale")) } })
+	stale := later(func() error { return frozen.Settle(t.Context(), []store.Outcome{success(id, "stale")}) })
+	relay.awaitFrozen(t)
+	awaitTrue(t, url, `SELECT NOT EXISTS (SELECT FROM titanic.jobs FOR UPDATE SKIP LOCKED)`)
+
+	survivor := start(t, url, brisk)
+	survivor.settle(success(id, "survivor"))
+	relay.thaw()
+	same(t, "the frozen write fails", testkit.Receive(t, "its end", stale) != nil, true)
+	same(t, "the reply", survivor.reply(id), []string{"survivor"})
+}
+
+func TestAServerFrozenBetweenRoundTripsFreesItsLocks(t *testing.T) {
+	t.Parallel()
+	url := database(t)
+	relay := newRelay(t, url)
+	survivor := start(t, url, brisk)
+	frozen := relay.start(t, brisk.but(func(t *timing) { t.idle = time.Second }))
+	relay.set(func() {
+		relay.trap = func(sent []byte) int { return min(bytes.Index(sent, []byte("INSERT INTO titanic.jobs")), 0) }
+	})
+	stale := later(func() error { return frozen.try(jobs("k", "stale")).Err })
+	relay.awaitFrozen(t)
+	survivor.submit(jobs("k", "survivor"))
+	relay.thaw()
+	same(t, "the frozen write fails", testkit.Receive(t, "its end", stale) != nil, true)
+}
+
+func TestAClaimWhoseAnswerIsLostIsUndone(t *testing.T) {
+	t.Parallel()
+	url := database(t)
+	relay := newRelay(t, url)
+	s := relay.start(t, brisk)
+	ids := s.submit(jobs("", "kept", "never seen"))
+	s.claim(1)
+	relay.set(func() { relay.swallow = []byte("never seen") })
+	_, err := s.Claim(t.Context(), echo, 1, 100)
+	same(t, "the claim fails", err != nil, true)
+	job := s.await(ids[1], store.Pending)
+	same(t, "it had committed", job.StartedAt.IsZero(), false)
+	same(t, "attempts", job.Attempts, 0)
+	same(t, "the other claim", s.job(ids[0]).State, store.Running)
+}
+
+func TestQuotasHoldAcrossServers(t *testing.T) {
+	t.Parallel()
+	url := database(t)
+	var stored atomic.Int64
+	var group errgroup.Group
+	for range 3 {
+		s := startWith(t, url, brisk, store.Options{ServiceQuotas: map[string]store.Quota{echo: {Jobs: 25}}})
+		group.Go(func() (err error) {
+			for ; err == nil; stored.Add(1) {
+				if err = s.try(jobs("", "body")).Err; errors.Is(err, store.ErrFull) {
+					return nil
+				}
+			}
+			return err
+		})
+	}
+	testkit.Must(t, group.Wait())
+	same(t, "jobs", stored.Load(), 25)
+}
+
+// Any deadlock would fail a call here, or TestMain if it hit background work.
+func TestServersNeverDeadlockAndCountsStayRight(t *testing.T) {
+	t.Parallel()
+	url := database(t)
+	var group errgroup.Group
+	var claimed sync.Map
+	for seed := range uint64(4) {
+		s, random := start(t, url, brisk), rand.New(rand.NewPCG(seed, 0))
+		group.Go(func() error {
+			for range 15 {
+				if err := churn(s, random, &claimed); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+	}
+	testkit.Must(t, group.Wait())
+	awaitTrue(t, url, `SELECT
+		NOT EXISTS (SELECT FROM (
+			SELECT service, state, jobs, bytes FROM titanic.counts UNION ALL
+			SELECT service, state, -1, -request_size - reply_size FROM titanic.jobs
+		) c GROUP BY service, state HAVING sum(jobs) <> 0 OR sum(bytes) <> 0)
+		AND (SELECT count(*) FROM titanic.jobs) = (SELECT count(*) FROM titanic.requests)
+		AND (SELECT count(*) FROM titanic.jobs) = (SELECT coalesce(sum(live), 0) FROM titanic.keys)
+		AND (SELECT count(*) FROM titanic.jobs WHERE state = 'done') = (SELECT count(*) FROM titanic.replies)
+		AND NOT EXISTS (SELECT FROM titanic.keys WHERE live <= 0)`)
+}
+
+// churn does a bit of everything to jobs that all servers share, in a random order.
+func churn(s server, random *rand.Rand, claimed *sync.Map) error {
+	ctx := s.t.Context()
+	var submissions []store.Submission
+	for _, key := range random.Perm(20) {
+		submission := jobs(fmt.Sprint(key), "a", "b")
+		submission.Keep, submission.TTL = time.Duration(key%3)*time.Millisecond, time.Duration(key%2)*20*time.Millisecond
+		submissions = append(submissions, submission)
+	}
+	var ids []uuid.UUID
+	for _, receipt := range s.Submit(ctx, submissions) {
+		if receipt.Err != nil {
+			return receipt.Err
+		}
+		ids = append(ids, receipt.IDs...)
+	}
+	some := func() []uuid.UUID {
+		random.Shuffle(len(ids), func(i, j int) { ids[i], ids[j] = ids[j], ids[i] })
+		return ids[:15]
+	}
+	claims, err := s.Claim(ctx, echo, 10, 1000)
+	for _, claim := range claims {
+		if _, twice := claimed.LoadOrStore(fmt.Sprint(claim.Job.ID, claim.Job.Attempts), true); twice {
+			return fmt.Errorf("attempt %d of job %s was claimed twice", claim.Job.Attempts, claim.Job.ID)
+		}
+	}
+	var outcomes []store.Outcome
+	for i, id := range some() {
+		outcomes = append(outcomes, store.Outcome{ID: id, Verdict: store.Verdict(i % 3), Attempt: i % 3 / 2, Reply: testkit.Frames("reply")})
+	}
+	settleErr := s.Settle(ctx, outcomes)
+	_, retryErr := s.RetryNow(ctx, some())
+	return errors.Join(err, settleErr, retryErr, s.Forget(ctx, some()), s.foldCounts(ctx))
+}
