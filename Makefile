@@ -43,7 +43,7 @@ fuzz: ## Run each fuzz target that matches FUZZ for FUZZTIME (10s)
 	scripts/fuzz.sh $(FUZZTIME) '$(FUZZ)'
 
 chaos: build ## Kill and freeze real processes under load, and check the promises
-	@scripts/deps.sh test
+	@scripts/deps.sh chaos
 	go run ./test/chaos -titanic bin/titanic $(ARGS)
 
 powerloss: ## Cut the power to ext4 on a loop device; needs root

@@ -1,7 +1,7 @@
 #!/bin/sh
 # Installs what is missing for the named needs, with apt-get or Homebrew.
 #
-#   scripts/deps.sh [--dry-run] build|test|bench|powerloss|dist ...
+#   scripts/deps.sh [--dry-run] build|test|chaos|bench|powerloss|dist ...
 set -eu
 
 say() { printf '%s\n' "$*" >&2; }
@@ -21,7 +21,8 @@ has_pyzmq() {
 }
 
 has_postgres() {
-	has_any initdb /usr/lib/postgresql/*/bin/initdb /opt/homebrew/opt/postgresql*/bin/initdb /usr/local/opt/postgresql*/bin/initdb
+	has_any initdb /usr/lib/postgresql/*/bin/initdb /opt/homebrew/opt/postgresql*/bin/initdb \
+		/usr/local/opt/postgresql*/bin/initdb /home/linuxbrew/.linuxbrew/opt/postgresql*/bin/initdb
 }
 
 has_chrome() {
@@ -47,10 +48,14 @@ need_build() {
 	pkg-config --exists libzmq 2>/dev/null || want libzmq libzmq3-dev zeromq
 }
 
-need_test() {
+need_chaos() {
 	need_build
-	has_pyzmq || want pyzmq python3-zmq pyzmq
 	has_postgres || want PostgreSQL postgresql postgresql@17
+}
+
+need_test() {
+	need_chaos
+	has_pyzmq || want pyzmq python3-zmq pyzmq
 	has_chrome && return
 	if grep -Eqs '^ID(_LIKE)?=.*ubuntu' /etc/os-release; then
 		# Ubuntu's package only installs the snap.
@@ -63,10 +68,9 @@ need_test() {
 }
 
 need_bench() {
-	need_build
+	need_chaos
 	has redis-server || want Redis redis-server redis
 	has beanstalkd || want beanstalkd beanstalkd beanstalkd
-	has_postgres || want PostgreSQL postgresql postgresql@17
 }
 
 need_powerloss() {
@@ -127,8 +131,8 @@ dry_run=false
 [ "${1:-}" != --dry-run ] || { dry_run=true && shift; }
 for need; do
 	case $need in
-	build | test | bench | powerloss | dist) "need_$need" ;;
-	*) fail "unknown need '$need'; use build, test, bench, powerloss or dist" ;;
+	build | test | chaos | bench | powerloss | dist) "need_$need" ;;
+	*) fail "unknown need '$need'; use build, test, chaos, bench, powerloss or dist" ;;
 	esac
 done
 [ -n "$missing" ] || exit 0

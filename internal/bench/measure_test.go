@@ -10,8 +10,8 @@ import (
 func TestPercentilesAreWithinOnePercent(t *testing.T) {
 	for _, unit := range []time.Duration{time.Nanosecond, time.Microsecond, time.Second} {
 		var h histogram
-		for i := range time.Duration(1000) {
-			h.add((i + 1) * unit)
+		for d := unit; d <= 1000*unit; d += unit {
+			h.add(d)
 		}
 		for percent, want := range map[int64]time.Duration{50: 500 * unit, 99: 990 * unit} {
 			if got := h.percentile(percent); got > want || got < want*99/100 {

@@ -28,6 +28,7 @@ const (
 
 // A node is a process that is started again after each kill.
 type node struct {
+	name     string
 	role     role
 	argv     []string
 	log      string
@@ -127,7 +128,8 @@ func freeEndpoints(count int) ([]string, error) {
 func (c *cluster) data() string { return filepath.Join(c.dir, "data") }
 
 func (c *cluster) add(r role, argv []string) *node {
-	n := &node{role: r, argv: argv, log: filepath.Join(c.dir, fmt.Sprintf("%d-%s.log", len(c.nodes), r))}
+	name := fmt.Sprintf("%d-%s", len(c.nodes), r)
+	n := &node{name: name, role: r, argv: argv, log: filepath.Join(c.dir, name+".log")}
 	c.nodes = append(c.nodes, n)
 	return n
 }

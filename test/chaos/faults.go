@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
-	"path/filepath"
 	"slices"
 	"syscall"
 	"time"
@@ -71,6 +70,9 @@ func (in *injector) injectOne(ctx context.Context) error {
 	if in.cluster.star && (luck < 4 || in.tally.faults() >= in.faults) {
 		return in.failOver(ctx)
 	}
+	if in.cluster.postgres != nil && luck < 2 {
+		return in.strikeDatabase(ctx, luck == 0, in.upTo(2*jobTimeout))
+	}
 	// Roles take turns, so that even a short run strikes each.
 	var targets []*node
 	for turn := in.tally.faults(); len(targets) == 0; turn++ {
@@ -88,24 +90,37 @@ func (in *injector) upTo(d time.Duration) time.Duration {
 	return time.Duration(in.random.Int64N(int64(d)))
 }
 
-func (in *injector) note(what string, n *node) {
-	fmt.Fprintln(in.journal, time.Now().Format(time.RFC3339Nano), what, filepath.Base(n.log), "after", in.load.acknowledged.Load(), "jobs")
+func (in *injector) note(what, whom string) {
+	fmt.Fprintln(in.journal, time.Now().Format(time.RFC3339Nano), what, whom, "after", in.load.acknowledged.Load(), "jobs")
 }
 
 func (in *injector) freeze(ctx context.Context, n *node, d time.Duration) error {
 	in.tally.freezes++
-	in.note("SIGSTOP", n)
+	in.note("SIGSTOP", n.name)
 	n.process.Signal(syscall.SIGSTOP)
-	defer in.note("SIGCONT", n)
+	defer in.note("SIGCONT", n.name)
 	defer n.process.Signal(syscall.SIGCONT)
 	return proc.Sleep(ctx, d)
+}
+
+func (in *injector) strikeDatabase(ctx context.Context, kill bool, d time.Duration) error {
+	database := in.cluster.postgres
+	defer in.note("back", "PostgreSQL")
+	if kill {
+		in.tally.kills++
+		in.note("SIGKILL", "PostgreSQL")
+		return errors.Join(database.Kill(), proc.Sleep(ctx, d), database.Restart(ctx))
+	}
+	in.tally.freezes++
+	in.note("SIGSTOP", "PostgreSQL")
+	return errors.Join(database.Freeze(), proc.Sleep(ctx, d), database.Thaw())
 }
 
 // kill keeps nodes down until whileDown returns.
 func (in *injector) kill(whileDown func() error, nodes ...*node) error {
 	for _, n := range nodes {
 		in.tally.kills++
-		in.note("SIGKILL", n)
+		in.note("SIGKILL", n.name)
 		n.process.Kill()
 	}
 	err := whileDown()
@@ -113,7 +128,7 @@ func (in *injector) kill(whileDown func() error, nodes ...*node) error {
 		if n.role == server && in.tamper != nil {
 			err = errors.Join(err, in.tamper(in.cluster.data()))
 		}
-		in.note("start", n)
+		in.note("start", n.name)
 		err = errors.Join(err, n.start())
 	}
 	return err
