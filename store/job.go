@@ -104,6 +104,7 @@ const (
 	Fail
 	// Retry schedules the job after Delay. It then joins the back of its
 	// priority's line, so failing jobs cannot starve the others.
+	// A job that was only delayed keeps the place that it was accepted in.
 	Retry
 	// Release returns the job to its old place in line at once. The attempt
 	// counts, as a worker may have seen it.
