@@ -13,7 +13,7 @@ import (
 const (
 	redialDelay = 250 * time.Millisecond
 	// refusedDelay applies to a broker that will not peer until someone mends it.
-	refusedDelay = 5 * time.Second
+	refusedDelay = 2 * time.Second
 )
 
 // dialer keeps a connection to one listed peer. Each session gets a new

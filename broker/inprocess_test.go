@@ -1,0 +1,160 @@
+package broker_test
+
+import (
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/titanic/titanic/broker"
+	"github.com/titanic/titanic/internal/brokerrig"
+	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/testkit"
+)
+
+// park serves a name in process, and hands out for each request a function that echoes its first frame.
+func park(rig *brokerrig.Rig, name string) <-chan func() string {
+	parked := make(chan func() string, 1<<15)
+	rig.Do(func() {
+		rig.Broker.Serve(link.Service{Name: name, Handler: func(body [][]byte, reply func([][]byte)) {
+			parked <- func() string {
+				rig.Do(func() { reply(body[:1]) })
+				return string(body[0])
+			}
+		}})
+	})
+	return parked
+}
+
+func TestServe(t *testing.T) {
+	rig := brokerrig.Start(t, quiet)
+	rig.Do(func() {
+		rig.Broker.Serve(link.Service{Name: "count", Handler: func(body [][]byte, reply func([][]byte)) {
+			reply(testkit.Frames(strconv.Itoa(min(len(body), 100_000))))
+		}})
+	})
+	client := rig.Connect()
+	client.Ask("mmi.service", "count")
+	client.WantReply("mmi.service", "200")
+	client.Ask("count")
+	client.WantReply("count", "0")
+	client.Ask("count", make([]string, socket.MaxFrames+1)...)
+	client.WantReply("count", "100000")
+	client.Command(brokerrig.Ready, "count")
+	client.Want(brokerrig.WorkerHeader, brokerrig.Disconnect)
+	rig.AwaitLog("is served by this process")
+}
+
+func TestAFullHandlerQueuesFairlyAndDelaysNoOther(t *testing.T) {
+	rig := brokerrig.Start(t, quiet)
+	full, waits := park(rig, "full"), park(rig, "titanic.wait")
+	flooder, other := rig.Connect(), rig.Connect()
+	for range 4100 {
+		flooder.Ask("full", "flood")
+	}
+	for range 10_000 {
+		flooder.Ask("titanic.wait", "wait")
+	}
+	flooder.Sync()
+	other.Ask("full", "other")
+	other.Sync()
+	want := broker.ServiceStats{Name: "full", Workers: 1, Busy: 4096, Queued: 5, InProcess: true}
+	if got := rig.Service("full"); got != want || len(waits) != 10_000 {
+		t.Fatalf("%d waits are parked, and stats are %+v", len(waits), got)
+	}
+	(<-full)()
+	(<-full)()
+	for range 4095 {
+		<-full
+	}
+	if next := (<-full)(); next != "other" {
+		t.Errorf("%q overtook the other client", next)
+	}
+	other.WantReply("full", "other")
+}
+
+func TestAHandlerIsBoundedInBytes(t *testing.T) {
+	rig := brokerrig.Start(t, quiet)
+	parked, client, big := park(rig, "s"), rig.Connect(), strings.Repeat("x", 33<<20)
+	for range 2 {
+		client.Ask("s", "big", big)
+	}
+	client.Ask("s", "small")
+	rig.AwaitQueued("s", 1)
+	(<-parked)()
+	rig.AwaitQueued("s", 0)
+}
+
+func TestRepliesGoOutAfterStopServing(t *testing.T) {
+	rig := brokerrig.Start(t, quiet)
+	parked, client := park(rig, "s"), rig.Connect()
+	client.Ask("s", "1")
+	finish := testkit.Receive(t, "the request", parked)
+	rig.Do(rig.Broker.StopServing)
+	client.Ask("s", "2")
+	client.Sync()
+	finish()
+	rig.Stop()
+	client.WantReply("s", "1")
+	if len(parked) != 0 {
+		t.Error("the handler got another request")
+	}
+}
+
+func TestLink(t *testing.T) {
+	rig := brokerrig.Start(t, quiet)
+	dispatcher := rig.Link()
+	dispatcher.Watch("s")
+	dispatcher.Want("up true", "s has 0")
+	worker := rig.Worker("s")
+	dispatcher.Want("s has 1")
+
+	rig.Do(func() {
+		l := dispatcher.Link
+		for ticket := range link.Ticket(6) {
+			l.Send(ticket, "s", testkit.Frames(strconv.Itoa(int(ticket))))
+		}
+		if l.Withdraw(0) || !l.Withdraw(1) || l.Withdraw(1) || l.Withdraw(99) {
+			t.Error("only a queued request can be withdrawn, and only once")
+		}
+		l.Forget(2)
+		if dispatcher.Told() != 0 {
+			t.Error("an event came before the call returned")
+		}
+	})
+	worker.Echo("0")
+	dispatcher.Want("started 0", "replied 0 [0]", "started 3")
+
+	rig.Do(func() { dispatcher.Link.Forget(3) })
+	worker.Echo("3")
+	worker.Answer(worker.Take("4"), make([]string, socket.MaxFrames)...)
+	dispatcher.Want("started 4", "lost 4 too large", "started 5")
+
+	worker.Take("5")
+	worker.Close()
+	dispatcher.Want("lost 5 worker gone", "s has 0")
+	rig.Do(func() { dispatcher.Link.Watch("s", false) })
+	rig.Worker("s").Sync()
+	dispatcher.Send(6, "mmi.service", "x")
+	dispatcher.Want("lost 6 unsent")
+}
+
+func TestGoingPassiveEndsEveryTicket(t *testing.T) {
+	rig := brokerrig.Start(t, quiet)
+	worker, dispatcher := rig.Worker("s"), rig.Link()
+	dispatcher.Watch("s")
+	dispatcher.Send(1, "s", "running")
+	dispatcher.Send(2, "s", "queued")
+	dispatcher.Want("up true", "s has 1", "started 1")
+
+	rig.Do(func() { rig.Broker.Exchange().SetActive(false) })
+	dispatcher.Want("up false")
+	dispatcher.Send(3, "s", "while down")
+	dispatcher.Want("lost 3 unsent")
+	worker.Echo("running")
+	worker.Sync()
+
+	rig.Do(func() { rig.Broker.Exchange().SetActive(true) })
+	dispatcher.Want("up true", "s has 1")
+	worker.Sync()
+}

@@ -1,0 +1,165 @@
+package broker_test
+
+import (
+	"fmt"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/titanic/titanic/broker"
+	"github.com/titanic/titanic/internal/brokerrig"
+	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/testkit"
+)
+
+func TestSilenceEndsOnlyIdleWorkers(t *testing.T) {
+	rig := brokerrig.Start(t, broker.Config{Heartbeat: 20 * time.Millisecond})
+	client, busy, idle := rig.Connect(), rig.Connect(), rig.Connect()
+	client.Ask("busy", "x")
+	client.Sync()
+	busy.Command(brokerrig.Ready, "busy")
+	address := busy.Take("x")
+
+	idle.Command(brokerrig.Ready, "idle")
+	rig.AwaitLog(`dropped a silent worker" service=idle`)
+	idle.Command(brokerrig.Heartbeat)
+	idle.Want(brokerrig.WorkerHeader, brokerrig.Disconnect)
+
+	for range 10 {
+		busy.Expect("", brokerrig.WorkerHeader, brokerrig.Heartbeat)
+	}
+	busy.Answer(address, "late")
+	client.WantReply("busy", "late")
+}
+
+func TestHeartbeatsKeepAnIdleWorker(t *testing.T) {
+	rig := brokerrig.Start(t, broker.Config{Heartbeat: 400 * time.Millisecond})
+	rig.EchoWorker("live")
+	rig.AwaitWorkers("live", 1)
+	rig.Worker("silent")
+	rig.AwaitWorkers("silent", 0)
+	if rig.Service("live").Workers != 1 {
+		t.Error("the live worker was dropped too")
+	}
+}
+
+func TestClosedConnectionsAreNoticed(t *testing.T) {
+	rig := brokerrig.Start(t, quiet)
+	busy, client := rig.Worker("s"), rig.Connect()
+	rig.Worker("s").Close()
+	rig.AwaitWorkers("s", 1)
+
+	client.Ask("s", "x")
+	busy.Take("x")
+	busy.Close()
+	rig.AwaitWorkers("s", 0)
+	rig.Worker("s").Echo("x")
+	client.WantReply("s", "x")
+}
+
+func TestAReplyJustBeforeTheCloseCounts(t *testing.T) {
+	rig := brokerrig.Start(t, quiet)
+	dispatcher := rig.Link()
+	dispatcher.Want("up true")
+	for ticket := range link.Ticket(5) {
+		worker := rig.ConnectWith(socket.Options{Linger: testkit.Patience})
+		worker.Command(brokerrig.Ready, "s")
+		dispatcher.Send(ticket, "s", "x")
+		address := worker.Take("x")
+		// The broker stands still, and then finds the close with the reply far down its input.
+		rig.Do(func() {
+			for range 900 {
+				worker.Command(brokerrig.Heartbeat)
+			}
+			worker.Answer(address, "done")
+			worker.Close()
+		})
+		dispatcher.Want(fmt.Sprint("started ", ticket), fmt.Sprintf("replied %d [done]", ticket))
+		rig.AwaitWorkers("s", 0)
+	}
+}
+
+func TestARequestThatKillsWorkersIsGivenUp(t *testing.T) {
+	rig := brokerrig.Start(t, quiet)
+	client := rig.Connect()
+	die := func(worker brokerrig.Peer) {
+		worker.Take("poison")
+		worker.Close()
+		rig.AwaitWorkers("s", 0)
+	}
+	client.Ask("s", "poison")
+	client.Ask("s", "good")
+	client.Sync()
+	die(rig.Worker("s"))
+	second := rig.Worker("s")
+	second.Echo("good")
+	client.WantReply("s", "good")
+	die(second)
+	die(rig.Worker("s"))
+	rig.AwaitDrops("workers_lost", 1)
+	if services := rig.Stats().Services; len(services) != 0 {
+		t.Errorf("left %+v", services)
+	}
+}
+
+func TestARequestOutlastsAWholePoolThatLeaves(t *testing.T) {
+	rig := brokerrig.Start(t, quiet)
+	var pool []brokerrig.Peer
+	for range 10 {
+		pool = append(pool, rig.Worker("s"))
+	}
+	client := rig.Connect()
+	client.Ask("s", "x")
+	for _, worker := range pool {
+		worker.Take("x")
+		worker.Command(brokerrig.Disconnect)
+		worker.Sync()
+	}
+	rig.Worker("s").Echo("x")
+	client.WantReply("s", "x")
+}
+
+func TestGoodbyesExcuseARequestOnlySoOften(t *testing.T) {
+	rig := brokerrig.Start(t, quiet)
+	dispatcher := rig.Link()
+	dispatcher.Want("up true")
+	for n, loss := range []string{"unsent", "unsent", "unsent", "worker gone", "worker gone"} {
+		worker := rig.Worker("s")
+		dispatcher.Send(link.Ticket(n), "s", "x")
+		worker.Take("x")
+		worker.Command(brokerrig.Disconnect)
+		dispatcher.Want("started "+strconv.Itoa(n), fmt.Sprintf("lost %d %s", n, loss))
+	}
+}
+
+func TestALateGoodbyeExcusesNothing(t *testing.T) {
+	rig := brokerrig.Start(t, broker.Config{Heartbeat: 20 * time.Millisecond})
+	dispatcher, worker := rig.Link(), rig.Connect()
+	dispatcher.Send(1, "s", "x")
+	worker.Command(brokerrig.Ready, "s")
+	worker.Take("x")
+	for range 3 {
+		worker.Expect("", brokerrig.WorkerHeader, brokerrig.Heartbeat)
+	}
+	worker.Command(brokerrig.Disconnect)
+	dispatcher.Want("up true", "started 1", "lost 1 worker gone")
+}
+
+func TestARetiredWorkerGetsNothingMore(t *testing.T) {
+	rig := brokerrig.Start(t, quiet)
+	busy, idle, client := rig.Worker("s"), rig.Worker("s"), rig.Connect()
+	client.Ask("s", "1")
+	address := busy.Take("1")
+	for _, worker := range []brokerrig.Peer{busy, idle} {
+		worker.Ask("mmi.retire", "")
+		worker.WantReply("mmi.retire", "200")
+	}
+	client.Ask("s", "2")
+	client.Sync()
+	busy.Answer(address, "1")
+	client.WantReply("s", "1")
+	busy.Sync()
+	idle.Sync()
+	rig.Worker("s").Take("2")
+}
