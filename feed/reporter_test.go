@@ -10,6 +10,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/titanic/titanic/feed"
+	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/internal/feedserver"
 	"github.com/titanic/titanic/internal/feedserver/feedtest"
 	"github.com/titanic/titanic/internal/testkit"
@@ -32,11 +33,11 @@ func awaitProgress(t *testing.T, server feedtest.Server, id uuid.UUID, want stri
 
 func TestReportsReachEveryServerWheneverItStarts(t *testing.T) {
 	t.Parallel()
-	keys, _, workerKey := feedtest.Keys(t)
+	keys := brokertest.NewKeys(t)
 	jobs, id := feedtest.NewStore(t), uuid.New()
-	first := feedtest.Start(t, jobs, feedserver.Config{Curve: keys})
-	later := feedserver.Config{Endpoint: feedtest.FreeEndpoint(t), Curve: keys}
-	reporter := newReporter(t, feed.Config{Servers: []string{later.Endpoint, first.Endpoint()}, Curve: workerKey})
+	first := feedtest.Start(t, jobs, feedserver.Config{Curve: keys.Server})
+	later := feedserver.Config{Endpoint: feedtest.FreeEndpoint(t), Curve: keys.Server}
+	reporter := newReporter(t, feed.Config{Servers: []string{later.Endpoint, first.Endpoint()}, Curve: keys.Worker})
 
 	testkit.Must(t, reporter.Report(id, "begun", 0))
 	awaitProgress(t, first, id, "begun")

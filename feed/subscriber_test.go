@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/feed"
 	"github.com/titanic/titanic/internal/feedserver"
 	"github.com/titanic/titanic/internal/feedserver/feedtest"
@@ -182,11 +183,11 @@ func TestFirstSnapshotIsNoLagAndAHandlersErrorEnds(t *testing.T) {
 
 func TestSubscribeErrors(t *testing.T) {
 	t.Parallel()
-	keys, clientKey, workerKey := feedtest.Keys(t)
-	secure, absent := feedtest.Start(t, feedtest.NewStore(t), feedserver.Config{Curve: keys}).Endpoint(), feedtest.FreeEndpoint(t)
-	subscribe(t, feed.Config{Servers: []string{secure}, Curve: clientKey}, feed.Options{})
+	keys := brokertest.NewKeys(t)
+	secure, absent := feedtest.Start(t, feedtest.NewStore(t), feedserver.Config{Curve: keys.Server}).Endpoint(), feedtest.FreeEndpoint(t)
+	subscribe(t, feed.Config{Servers: []string{secure}, Curve: keys.Client}, feed.Options{})
 
-	for _, key := range []*curve.Client{workerKey, nil} {
+	for _, key := range []*curve.Client{keys.Worker, nil} {
 		_, err := feed.Subscribe(t.Context(), feed.Config{Servers: []string{secure}, Curve: key}, feed.Options{Timeout: testkit.Patience})
 		// A server may hang up on a client with no key before it says why.
 		if err == nil || !strings.Contains(err.Error(), "CurveZMQ") || key != nil && !errors.Is(err, curve.ErrRefused) {

@@ -28,9 +28,11 @@ func subscribe(t testing.TB, server feedtest.Server, prefix string) client {
 	c := client{testkit.Dial(t, ports(t, server).Publisher, socket.Options{Type: socket.Sub}), t}
 	c.add(prefix)
 	c.add(chp.Heartbeat)
-	for c.message().Key != chp.Heartbeat {
+	for {
+		if c.message().Key == chp.Heartbeat {
+			return c
+		}
 	}
-	return c
 }
 
 // watch is a plain SUB on one key.

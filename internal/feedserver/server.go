@@ -112,7 +112,7 @@ func (s *Server) bind(config Config) error {
 	}
 	anyPort := strings.HasSuffix(config.Endpoint, ":0") || strings.HasSuffix(config.Endpoint, ":*")
 	for tries := 1; ; tries++ {
-		if err := s.bindPorts(config); !anyPort || tries == 100 || !errors.Is(err, syscall.EADDRINUSE) {
+		if err := s.bindPorts(config); err == nil || !anyPort || tries == 100 {
 			return err
 		}
 	}

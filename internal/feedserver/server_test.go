@@ -11,6 +11,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/internal/chp"
 	"github.com/titanic/titanic/internal/feedserver"
 	"github.com/titanic/titanic/internal/feedserver/feedtest"
@@ -152,8 +153,7 @@ func TestLastValueIsFollowedByUpdates(t *testing.T) {
 		}
 	}
 	jobs.Remove(id)
-	for m := sub.update(); m.Key != key || len(m.Value) != 0; m = sub.update() {
-	}
+	testkit.Until(t, "the job is gone", func() bool { m := sub.update(); return m.Key == key && len(m.Value) == 0 })
 }
 
 func TestProgress(t *testing.T) {
@@ -215,17 +215,17 @@ func TestProgressIsBounded(t *testing.T) {
 
 func TestRights(t *testing.T) {
 	t.Parallel()
-	keys, clientKey, workerKey := feedtest.Keys(t)
-	at := ports(t, feedtest.Start(t, feedtest.NewStore(t), feedserver.Config{Curve: keys}))
+	keys := brokertest.NewKeys(t)
+	at := ports(t, feedtest.Start(t, feedtest.NewStore(t), feedserver.Config{Curve: keys.Server}))
 	for _, port := range []struct {
 		endpoint string
 		kind     socket.Type
 		allowed  *curve.Client
-	}{{at.Snapshot, socket.Dealer, clientKey}, {at.Publisher, socket.Sub, clientKey}, {at.Collector, socket.Pub, workerKey}} {
-		for _, key := range []*curve.Client{clientKey, workerKey, nil} {
+	}{{at.Snapshot, socket.Dealer, keys.Client}, {at.Publisher, socket.Sub, keys.Client}, {at.Collector, socket.Pub, keys.Worker}} {
+		for _, key := range []*curve.Client{keys.Client, keys.Worker, nil} {
 			peer := testkit.Dial(t, port.endpoint, socket.Options{Type: port.kind, Client: key})
 			if event := testkit.Receive(t, "a handshake", peer.Events); (event.Kind == socket.Connected) != (key == port.allowed) {
-				t.Errorf("at %s, the key %d gets %+v", port.endpoint, slices.Index([]*curve.Client{clientKey, workerKey, nil}, key), event)
+				t.Errorf("at %s, the key %d gets %+v", port.endpoint, slices.Index([]*curve.Client{keys.Client, keys.Worker, nil}, key), event)
 			}
 			peer.Close()
 		}

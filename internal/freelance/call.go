@@ -76,13 +76,11 @@ func (c *Client) placeAll() {
 // place sees to it that a live server has the request, or that the call ends.
 func (c *Client) place(k *call) {
 	served := slices.ContainsFunc(k.holders, func(s *server) bool { return s.alive })
-	hopeful := false
-	for i := 0; i < len(c.servers) && (!served || k.broadcast); i++ {
-		s := c.servers[(c.preferred+i)%len(c.servers)]
-		if s.untried {
-			if hopeful = true; c.config.Strategy == InTurn {
-				break
-			}
+	hopeful := false // a server may yet turn out to be there
+	for _, s := range c.order {
+		hopeful = hopeful || s.untried
+		if served && !k.broadcast || hopeful && c.config.Strategy == InTurn {
+			break
 		}
 		if s.alive && !slices.Contains(k.holders, s) && !slices.Contains(k.refusers, s) && s.socket.Send(k.frames) == nil {
 			k.holders, served = append(k.holders, s), true
@@ -111,7 +109,7 @@ func (c *Client) onReply(from *server, m socket.Message) {
 		c.place(k)
 	default:
 		if c.config.Strategy != InTurn {
-			c.preferred = slices.Index(c.servers, from)
+			c.move(from, 0)
 		}
 		c.finish(k, reply, nil)
 	}

@@ -44,6 +44,8 @@ const (
 	defaultTimeout = 3 * time.Second
 	// liveness is how many pings go unanswered before a server counts as gone.
 	liveness = 3
+	// demotion is how long InTurn tries a server last after it outlasted a deadline.
+	demotion = 30 * time.Second
 )
 
 // Config describes a Client. Only Servers is required.
@@ -64,10 +66,11 @@ type Client struct {
 	stop   context.CancelFunc
 
 	// The rest belongs to the loop.
-	servers   []*server
-	preferred int // the index where a search for a server starts
-	calls     map[uint64]*call
-	serial    uint64
+	servers []*server     // as listed
+	order   []*server     // as tried
+	restore *socket.Timer // puts order back, for InTurn
+	calls   map[uint64]*call
+	serial  uint64
 }
 
 // New starts connecting to the servers, which need not be up yet.
@@ -98,6 +101,8 @@ func New(config Config) (*Client, error) {
 		}
 		c.servers = append(c.servers, s)
 	}
+	c.order = slices.Clone(c.servers)
+	c.restore = loop.NewTimer(func() { copy(c.order, c.servers) })
 	loop.Every(max(config.Timeout/liveness, time.Millisecond), c.tick)
 
 	var ctx context.Context
@@ -127,7 +132,7 @@ func (c *Client) Call(ctx context.Context, service string, body ...[]byte) ([][]
 	case <-ctx.Done():
 		// Waiting for the loop gives body back to the caller. If the loop has
 		// stopped instead, it is as free.
-		_ = c.loop.Do(context.Background(), func() { c.finish(k, nil, ctx.Err()) })
+		_ = c.loop.Do(context.Background(), func() { c.abandon(k, ctx.Err()) })
 		return nil, ctx.Err()
 	}
 }
@@ -137,6 +142,25 @@ func (c *Client) Close() error {
 	c.stop()
 	<-c.loop.Stopped()
 	return nil
+}
+
+// abandon has the next call start elsewhere if this one ran out of time: a
+// server that is cut off from its database still answers pings.
+func (c *Client) abandon(k *call, reason error) {
+	if c.calls[k.id] != nil && errors.Is(reason, context.DeadlineExceeded) {
+		for _, s := range k.holders {
+			c.move(s, len(c.order)-1)
+		}
+		if c.config.Strategy == InTurn {
+			c.restore.Reset(demotion)
+		}
+	}
+	c.finish(k, nil, reason)
+}
+
+func (c *Client) move(s *server, to int) {
+	from := slices.Index(c.order, s)
+	c.order = slices.Insert(slices.Delete(c.order, from, from+1), to, s)
 }
 
 func (c *Client) tick() {

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/internal/freelance"
 	"github.com/titanic/titanic/internal/socket"
 	"github.com/titanic/titanic/internal/testkit"
@@ -193,6 +194,24 @@ func TestWhichServerEachStrategyReturnsTo(t *testing.T) {
 	}
 }
 
+func TestRetryAfterADeadlineGoesElsewhere(t *testing.T) {
+	for _, strategy := range []freelance.Strategy{freelance.UseLive, freelance.InTurn} {
+		a, b := plain(t, "a"), plain(t, "b")
+		client := connect(t, freelance.Config{Strategy: strategy}, a, b)
+		b.status.Store("500")
+		expect(t, begin(t, client, "titanic.status"), "200 a")
+		b.status.Store("200")
+		a.status.Store("")
+		testkit.Until(t, "a call runs out of time at the first server", func() bool {
+			ctx, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond)
+			defer cancel()
+			_, err := client.Call(ctx, "titanic.status")
+			return err == nil || len(a.held) > 0
+		})
+		expect(t, begin(t, client, "titanic.status"), "200 b")
+	}
+}
+
 func TestAllAtOnceAsksAllOnlyWhenThatIsSafe(t *testing.T) {
 	a, b := plain(t, "a"), plain(t, "b")
 	client := connect(t, freelance.Config{Strategy: freelance.AllAtOnce}, a, b)
@@ -226,21 +245,11 @@ func TestNoServer(t *testing.T) {
 }
 
 func TestKeys(t *testing.T) {
-	var keys [3]curve.SecretKey
-	for i := range keys {
-		var err error
-		keys[i], err = curve.NewSecretKey()
-		testkit.Must(t, err)
-	}
-	own, known, stranger := keys[0], keys[1], keys[2]
-	s := serve(t, "s", "tcp://127.0.0.1:0", socket.Options{Server: &curve.Server{Secret: own, Clients: []curve.PublicKey{known.Public()}}})
-	expect(t, begin(t, connect(t, freelance.Config{Curve: &curve.Client{Secret: known, Server: own.Public()}}, s), "titanic.status"), "200 s")
-	for text, keys := range map[string]*curve.Client{
-		"does not allow the key": {Secret: stranger, Server: own.Public()},
-		"wrong server key":       {Secret: known, Server: stranger.Public()},
-		"requires a key":         nil,
-	} {
-		_, err := connect(t, freelance.Config{Curve: keys}, s).Call(testkit.Context(t), "titanic.status")
+	keys := brokertest.NewKeys(t)
+	s := serve(t, "s", "tcp://127.0.0.1:0", socket.Options{Server: keys.Server})
+	expect(t, begin(t, connect(t, freelance.Config{Curve: keys.Client}, s), "titanic.status"), "200 s")
+	for fault, text := range map[string]string{"unlisted key": "does not allow the key", "wrong server key": "wrong server key", "no key": "requires a key"} {
+		_, err := connect(t, freelance.Config{Curve: keys.Refused[fault]}, s).Call(testkit.Context(t), "titanic.status")
 		if !errors.Is(err, curve.ErrRefused) || errors.Is(err, freelance.ErrNoServer) || !strings.Contains(err.Error(), text) {
 			t.Errorf("got %v, want %q", err, text)
 		}

@@ -94,9 +94,6 @@ func (s *Server) Endpoint() string { return s.socket.Endpoint() }
 // Replies still go out, and pings are answered for those who await them.
 func (s *Server) Drain() { s.draining = true }
 
-// Outstanding counts the requests whose reply has not been sent, waits included.
-func (s *Server) Outstanding() int { return s.working.count + s.waiting.count + s.outbox.count }
-
 func (s *Server) onMessage(m socket.Message) {
 	r := parse(m.Frames, func(service []byte) bool { return s.handlers[string(service)] != nil })
 	if r.ping {

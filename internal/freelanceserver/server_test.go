@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/internal/link"
 	"github.com/titanic/titanic/internal/socket"
 	"github.com/titanic/titanic/internal/testkit"
@@ -56,7 +57,7 @@ func start(t *testing.T, config Config, adjust func(*Server)) *rig {
 func (r *rig) do(f func()) { testkit.Must(r.t, r.loop.Do(r.t.Context(), f)) }
 
 func (r *rig) outstanding() (n int) {
-	r.do(func() { n = r.Outstanding() })
+	r.do(func() { n = r.working.count + r.waiting.count + r.outbox.count })
 	return n
 }
 
@@ -146,22 +147,15 @@ func TestRefusals(t *testing.T) {
 }
 
 func TestOnlyClientKeysMayCall(t *testing.T) {
-	var keys [3]curve.SecretKey
-	for i := range keys {
-		var err error
-		keys[i], err = curve.NewSecretKey()
-		testkit.Must(t, err)
-	}
-	r := start(t, Config{Curve: &curve.Server{
-		Secret: keys[0], Clients: []curve.PublicKey{keys[1].Public()}, Workers: []curve.PublicKey{keys[2].Public()},
-	}}, nil)
-	ask := func(key curve.SecretKey) *testkit.Peer {
-		peer := testkit.Dial(t, r.endpoint, socket.Options{Type: socket.Dealer, Client: &curve.Client{Secret: key, Server: keys[0].Public()}})
+	keys := brokertest.NewKeys(t)
+	r := start(t, Config{Curve: keys.Server}, nil)
+	ask := func(key *curve.Client) *testkit.Peer {
+		peer := testkit.Dial(t, r.endpoint, socket.Options{Type: socket.Dealer, Client: key})
 		peer.Send("1", "titanic.status")
 		return peer
 	}
-	ask(keys[1]).Expect("1", "200")
-	expectRefusal(t, ask(keys[2]), "1", "400", tsp.CodeInvalid, "may not send requests")
+	ask(keys.Client).Expect("1", "200")
+	expectRefusal(t, ask(keys.Worker), "1", "400", tsp.CodeInvalid, "may not send requests")
 }
 
 func TestRequestsOverTheBoundWaitTheirTurn(t *testing.T) {

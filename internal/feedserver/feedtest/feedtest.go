@@ -13,7 +13,6 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/feedserver"
 	"github.com/titanic/titanic/internal/testkit"
 	"github.com/titanic/titanic/store"
@@ -136,16 +135,3 @@ var (
 	firstBlock  = rand.Int64N(7000)
 	blocksTaken atomic.Int64
 )
-
-// Keys returns a server's keys, and those of its one client and one worker.
-func Keys(t testing.TB) (server *curve.Server, client, worker *curve.Client) {
-	var keys [3]curve.SecretKey
-	for i := range keys {
-		var err error
-		keys[i], err = curve.NewSecretKey()
-		testkit.Must(t, err)
-	}
-	return &curve.Server{Secret: keys[0], Clients: []curve.PublicKey{keys[1].Public()}, Workers: []curve.PublicKey{keys[2].Public()}},
-		&curve.Client{Secret: keys[1], Server: keys[0].Public()},
-		&curve.Client{Secret: keys[2], Server: keys[0].Public()}
-}
