@@ -52,14 +52,15 @@ type retryReport struct {
 }
 
 func (op operator) retryNamed(ctx context.Context, args []string) error {
+	ids := make([]tsp.ID, len(args))
+	for i, arg := range args {
+		if err := ids[i].UnmarshalText([]byte(arg)); err != nil {
+			return usagef("%w; no job was retried", err)
+		}
+	}
 	retried := []api.Job{}
 	var failures []error
-	for _, arg := range args {
-		id, err := tsp.ParseID(arg)
-		if err != nil {
-			failures = append(failures, withExit(exitUnknown, err))
-			continue
-		}
+	for _, id := range ids {
 		job, err := op.Retry(ctx, id)
 		if err == nil {
 			retried = append(retried, job)

@@ -35,7 +35,7 @@ Exit status 4 means that no job has the UUID.`,
 	return withOperator(cmd, func(ctx context.Context, op operator, args []string) error {
 		id, err := tsp.ParseID(args[0])
 		if err != nil {
-			return withExit(exitUnknown, err)
+			return withExit(exitUsage, err)
 		}
 		if cmd.Flags().Changed("frame") {
 			return op.writeFrame(ctx, id, *frame)

@@ -174,8 +174,8 @@ func (s *Server) bulk(c *call, action bulkAction) error {
 		return err
 	}
 	if filter.Cursor == "" {
-		s.config.Log.Info("an operator began a bulk action", "action", action.name,
-			"service", filter.Service, "state", filter.State, "from", c.r.RemoteAddr)
+		s.config.Log.Info("an operator changed jobs", "action", action.name, "filter", c.r.URL.RawQuery,
+			"jobs", result.Count, "more", result.Next != "", "from", c.r.RemoteAddr)
 	}
 	return c.json(http.StatusOK, result)
 }

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -48,7 +49,9 @@ func (s *Server) list(c *call) error {
 
 // holdFrames waits for a turn to have a job's frames in memory.
 func (s *Server) holdFrames(c *call) (release func(), err error) {
-	if s.frameReads.Acquire(c.ctx, 1) != nil {
+	turn, cancel := context.WithTimeout(c.ctx, workTimeout)
+	defer cancel()
+	if s.frameReads.Acquire(turn, 1) != nil {
 		return nil, refuse(api.CodeBusy, "too many requests are reading frames; try again shortly")
 	}
 	return func() { s.frameReads.Release(1) }, nil

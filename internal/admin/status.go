@@ -58,7 +58,7 @@ func (c condition) problems(details bool) []string {
 	case c.loopError != nil:
 		problems = append(problems, "the socket loop does not answer")
 	case !c.facts.Reached():
-		problems = append(problems, "no active broker is reached")
+		problems = append(problems, "no broker is reached")
 	}
 	return problems
 }
@@ -155,31 +155,34 @@ func workers(presence link.Presence) api.Workers {
 }
 
 var failureWords = map[metrics.Outcome]string{
-	metrics.Retry:   "the worker asked for a retry",
-	metrics.Failed:  "the job failed for good",
-	metrics.Timeout: "it timed out",
-	metrics.Lost:    "the worker went away",
+	metrics.Retry:   "asked for a retry",
+	metrics.Failed:  "failed its job",
+	metrics.Timeout: "timed out",
+	metrics.Lost:    "lost its worker",
 }
 
 // diagnose gives the first thing that an operator would have to mend, or nil.
 func diagnose(service api.Service, server condition, recent metrics.Recent) *api.Stuck {
 	due := service.Counts.Pending+service.Counts.Running > 0
-	// A Doubtful broker says "none" while all are busy, which they are not if no job runs.
+	// While a job runs, another server may be at work, or a Doubtful broker's
+	// "none" may mean that all are busy.
 	idle := service.Counts.Pending > 0 && service.Counts.Running == 0
 	switch {
 	case service.Paused:
-		return &api.Stuck{Reason: api.StuckPaused, Message: "It is paused. Jobs are accepted, but none is sent until you resume it."}
+		return &api.Stuck{Reason: api.StuckPaused, Message: "Jobs are accepted, but none is sent until it is resumed."}
 	case due && server.storeError != nil:
 		return &api.Stuck{Reason: api.StuckStore, Message: "The store takes no writes, so no job can start or finish. Check the disk or the database."}
 	case due && server.loopError == nil && !server.facts.Reached():
-		return &api.Stuck{Reason: api.StuckBrokerAway, Message: "No active broker is reached. Jobs are safe, and go out when one is back."}
+		return &api.Stuck{Reason: api.StuckBrokerAway, Message: "No broker is reached. Jobs are safe, and go out when one is back."}
+	case idle && server.facts.Broker != nil && server.facts.Broker.Standby():
+		return &api.Stuck{Reason: api.StuckBrokerAway, Message: "This server's broker is not the active one of its pair, so it sends no jobs."}
 	case due && service.Workers.Presence == api.WorkersNone:
-		return &api.Stuck{Reason: api.StuckNoWorkers, Message: "No worker offers this service. Start one, or check the spelling of its name."}
+		return &api.Stuck{Reason: api.StuckNoWorkers, Message: "No worker offers this service. Start one, or check the name."}
 	case recent.Streak >= failingStreak && (due || service.Counts.Scheduled > 0 || service.Counts.Failed > 0 && recent.Ago < failingFor):
 		return &api.Stuck{Reason: api.StuckFailing, Message: fmt.Sprintf(
-			"The last %d attempts did not succeed; in the latest, %s. See the jobs' last errors.", recent.Streak, failureWords[recent.LastFailure])}
+			"%d attempts with no success; the latest %s.", recent.Streak, failureWords[recent.LastFailure])}
 	case idle && server.facts.WorkersOf(service.Name) == link.Presence{Certainty: link.Doubtful}:
-		return &api.Stuck{Reason: api.StuckNoWorkers, Message: "The broker has no free worker for this service. Start one, or check the spelling of its name."}
+		return &api.Stuck{Reason: api.StuckNoWorkers, Message: "The broker has no free worker for this service. Start one, or check the name."}
 	}
 	return nil
 }

@@ -114,23 +114,26 @@ func (s *Server) reply(c *call) error {
 
 // answerResult sends a job and its reply once it is final or patience runs out.
 func (s *Server) answerResult(c *call, id uuid.UUID, patience time.Duration, ifFinal, ifNot int) error {
-	if err := s.await(c.ctx, id, patience); err != nil {
-		return err
-	}
-	release, err := s.holdFrames(c)
+	job, err := s.await(c.ctx, id, patience)
 	if err != nil {
 		return err
 	}
-	defer release()
-	job, reply, err := s.config.Store.Reply(c.ctx, id)
-	if err != nil {
-		return err
+	var reply [][]byte
+	if job.State == store.Done {
+		release, err := s.holdFrames(c)
+		if err != nil {
+			return err
+		}
+		defer release()
+		if job, reply, err = s.config.Store.Reply(c.ctx, id); err != nil {
+			return err
+		}
 	}
 	result := api.Result{Job: describe(job)}
 	if !job.State.Final() {
 		return c.json(ifNot, result)
 	}
-	if job.State == store.Done {
+	if job.State == store.Done { // unless its reply proved damaged
 		result.Reply = make([]api.Frame, len(reply))
 		for i, frame := range reply {
 			result.Reply[i] = encodeFrame(frame, len(frame))
@@ -141,9 +144,9 @@ func (s *Server) answerResult(c *call, id uuid.UUID, patience time.Duration, ifF
 
 // await returns early, like titanic.wait, when too many wait or the server is
 // stopping. It reads no reply, so that waiters on one job hold no copies of it.
-func (s *Server) await(ctx context.Context, id uuid.UUID, patience time.Duration) error {
+func (s *Server) await(ctx context.Context, id uuid.UUID, patience time.Duration) (store.Job, error) {
 	if patience == 0 || !s.waits.TryAcquire(1) {
-		return nil
+		return s.config.Store.Job(ctx, id)
 	}
 	defer s.waits.Release(1)
 	giveUp, cancel := context.WithTimeout(s.stopping, patience)
@@ -156,15 +159,16 @@ func (s *Server) await(ctx context.Context, id uuid.UUID, patience time.Duration
 		}
 	})()
 	for {
-		if job, err := s.config.Store.Job(ctx, id); err != nil || job.State.Final() {
-			return err
+		job, err := s.config.Store.Job(ctx, id)
+		if err != nil || job.State.Final() {
+			return job, err
 		}
 		select {
 		case <-woken:
 		case <-giveUp.Done():
-			return nil
+			return s.config.Store.Job(ctx, id)
 		case <-ctx.Done():
-			return ctx.Err()
+			return job, ctx.Err()
 		}
 	}
 }

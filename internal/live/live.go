@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/mdp"
 )
 
 const patience = 3 * time.Second
@@ -52,6 +53,9 @@ type Broker struct {
 	Dropped     map[string]uint64 // messages since the start, by reason
 	Star        string            // the Binary Star state, or empty outside a pair
 }
+
+// Standby reports whether the broker is one of a pair, and not the active one.
+func (b *Broker) Standby() bool { return b.Star != "" && b.Star != mdp.BrokerActive }
 
 // Reached reports whether any broker is.
 func (f Facts) Reached() bool {

@@ -122,7 +122,7 @@ func collectBrokers(out sink, facts live.Facts) {
 	}
 	if broker.Star != "" {
 		out.flag(starDesc, true, broker.Star)
-		out.flag(starActiveDesc, broker.Star == "active")
+		out.flag(starActiveDesc, !broker.Standby())
 	}
 }
 

@@ -120,13 +120,15 @@ func (c *Client) unreachable(err error) error {
 	if wrapper, ok := errors.AsType[*url.Error](err); ok {
 		err = wrapper.Err
 	}
-	remedy := "start titanic serve, or point --http at its HTTP address (not at the broker)"
+	remedy := "start titanic serve, or point --http at its HTTP address"
 	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
 		remedy = "give its certificate with --http-tls-ca, and call it by a name that the certificate has"
 	}
 	switch {
 	case errors.Is(err, context.Canceled):
 		return err
+	case errors.Is(err, errZeroMQ):
+		err, remedy = errZeroMQ, "point --http at the server's HTTP address, not at the broker"
 	case errors.Is(err, http.ErrSchemeMismatch):
 		remedy = "it has no TLS, so give --http an http:// URL"
 	}

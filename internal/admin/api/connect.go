@@ -1,6 +1,7 @@
 package api
 
 import (
+	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
@@ -48,12 +49,40 @@ func NewClient(config Config) (*Client, error) {
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		Transport: &http.Transport{
 			Proxy:               http.ProxyFromEnvironment,
-			DialContext:         (&net.Dialer{Timeout: connectTimeout}).DialContext,
+			DialContext:         dial,
 			TLSClientConfig:     secure,
 			TLSHandshakeTimeout: 2 * connectTimeout,
 			IdleConnTimeout:     callTimeout / 2,
 		},
 	}}, nil
+}
+
+var errZeroMQ = errors.New("that port speaks ZeroMQ")
+
+// httpOnly fails on a ZeroMQ greeting. A broker would otherwise stay silent
+// after it, with too few bytes for HTTP to refuse.
+type httpOnly struct {
+	net.Conn
+	heard bool
+}
+
+func dial(ctx context.Context, network, address string) (net.Conn, error) {
+	conn, err := (&net.Dialer{Timeout: connectTimeout}).DialContext(ctx, network, address)
+	if err != nil {
+		return nil, err
+	}
+	return &httpOnly{Conn: conn}, nil
+}
+
+func (c *httpOnly) Read(data []byte) (int, error) {
+	const greeting = 0xff
+	n, err := c.Conn.Read(data)
+	if n > 0 && !c.heard {
+		if c.heard = true; data[0] == greeting {
+			return 0, errZeroMQ
+		}
+	}
+	return n, err
 }
 
 // CheckToken says why a token cannot be used, or returns nil.

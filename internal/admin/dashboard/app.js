@@ -41,6 +41,7 @@ function signInForm() {
   return h('form.card.sign-in', { 'data-key': 'sign-in', onsubmit: signIn },
     h('h1', {}, 'This server needs its token'),
     h('p.muted', {}, 'It is the value of ', h('code', {}, '--http-token'), '. This tab keeps it until you close the tab.'),
+    h('input', { hidden: true, autocomplete: 'username', value: 'titanic' }), // for password managers
     h('label', {}, 'Token', h('input', {
       name: 'token', type: 'password', required: true, autofocus: true, autocomplete: 'current-password',
       pattern: '\\s*[!-~]+\\s*', title: 'Printable ASCII with no spaces',

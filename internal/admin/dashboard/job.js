@@ -77,7 +77,7 @@ export function jobPage({ uuid }, redraw) {
           h('div.actions.push', {},
             canRetry(job.state) && button('Retry now', () => retryJob(job.uuid), { id: 'retry' }),
             button('Close job', () => closeJob(job.uuid, back), { id: 'close', class: 'risky' }))),
-        !job.finished_at && stuckNotice(status.services[0].stuck),
+        !job.finished_at && stuckNotice(status.services[0].stuck, 'Its service: '),
         h('div.columns', {},
           facts(job, status.now),
           h('div.stack', {},

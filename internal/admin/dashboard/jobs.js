@@ -36,7 +36,7 @@ const serviceHead = (service) => [
   h('dl.card.figures', {},
     fact('Workers', workersText(service.workers)),
     fact('Oldest pending job', service.counts.pending ? duration(service.oldest_pending_seconds) : '–'),
-    fact('Done a second', rate(service.done_per_second)),
+    fact('Done per second', rate(service.done_per_second)),
     fact('Stored', bytes(service.bytes))),
 ];
 
@@ -61,10 +61,10 @@ export function jobsPage({ service: ref = '', state = '', cursor = '' }, redraw)
     return h('tr', { 'data-key': job.uuid },
       h('td.tick', {}, checkbox(`Select job ${job.uuid}`, [job])),
       h('td.subject', {}, h('a.uuid', { href: `#/job/${job.uuid}` }, job.uuid)),
-      !ref && h('td.wide', { 'data-label': 'Service' }, serviceLink(job)),
+      !ref && h('td', { 'data-label': 'Service' }, serviceLink(job)),
       h('td', { 'data-label': 'State' }, stateBadge(job.state)),
       h('td.number', { 'data-label': 'Attempts' }, job.attempts, job.max_attempts && ` of ${job.max_attempts}`),
-      h('td.nowrap.wide', { 'data-label': 'When' }, h('span.muted', {}, `${verb} `), when(job[field] ?? job.created_at, now)),
+      h('td.nowrap', { 'data-label': 'When' }, h('span.muted', {}, `${verb} `), when(job[field] ?? job.created_at, now)),
       h('td.reason', { title: job.last_error.slice(0, 500) }, job.last_error.slice(0, 200)),
       h('td.end', {}, canRetry(job.state) && button('Retry now', () => retryJob(job.uuid), { class: 'small' })));
   }

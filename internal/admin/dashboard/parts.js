@@ -33,8 +33,8 @@ export function healthBadge({ stuck, counts, done_per_second: doing }) {
   return h('span.badge', {}, counts.pending ? 'Waiting' : 'Idle');
 }
 
-export const stuckNotice = (stuck) => stuck && h(`p.notice.${severity(stuck)}`, {},
-  h('strong', {}, `${stuckLabels[stuck.reason]}. `), stuck.message);
+export const stuckNotice = (stuck, prefix = '') => stuck && h(`p.notice.${severity(stuck)}`, {},
+  h('strong', {}, `${prefix}${stuckLabels[stuck.reason]}. `), stuck.message);
 
 export const workersText = (workers) => (workers.count === undefined ? workers.presence : number(workers.count));
 

@@ -10,8 +10,8 @@ const optionFields = [
   ['delay', 'Delay', 'such as 90s'],
   ['run_at', 'Run at', '', 'datetime-local'],
   ['timeout', 'Timeout', 'such as 10m'],
-  ['max_attempts', 'Most attempts', 'no limit', 'number'],
-  ['ttl', 'Fail after', 'such as 1h'],
+  ['max_attempts', 'Max attempts', 'no limit', 'number'],
+  ['ttl', 'Fail after (ttl)', 'such as 1h'],
   ['keep', 'Keep for', 'such as 24h'],
   ['key', 'Idempotency key', 'such as order-17'],
 ];
@@ -40,6 +40,7 @@ function readFrame(box, index) {
 
 export function submitPage({ service: ref = '' }, redraw) {
   let frames = [1]; // keys
+  let envelope = false;
   let problem = '';
   let sending = false;
 
@@ -74,7 +75,7 @@ export function submitPage({ service: ref = '' }, redraw) {
     load: async () => ({ status: await get('status', { service: ref }), title: 'Submit a job' }),
     render: ({ status }) => [
       h('div.page-head', {}, h('h1', {}, 'Submit a job')),
-      h('form.card.submit', { name: 'job', onsubmit: (event) => send(event, status.services) },
+      h('form.card.submit', { onsubmit: (event) => send(event, status.services) },
         h('div.fields', {},
           h('label.whole', {}, 'Service', h('input', {
             name: 'service', required: true, list: 'services', autocomplete: 'off', spellcheck: 'false', value: ref && serviceName(status.services[0]),
@@ -85,7 +86,8 @@ export function submitPage({ service: ref = '' }, redraw) {
         h('fieldset.fields', {},
           h('legend', {}, 'Options ', h('span.muted', {}, 'left empty take the service’s defaults')),
           optionFields.map(([name, label, placeholder, type]) => h('label', {}, label, h('input', { name, placeholder, type, autocomplete: 'off' }))),
-          h('label.check.whole', {}, h('input', { name: 'envelope', type: 'checkbox', checked: document.forms.namedItem('job')?.elements.envelope.checked }),
+          h('label.check.whole', {},
+            h('input', { name: 'envelope', type: 'checkbox', checked: envelope, onchange: (event) => { envelope = event.target.checked; } }),
             'Tell the worker the job’s UUID and attempt')),
         h('div.card-foot', {},
           h('span.bad', { id: 'problem', role: 'alert' }, problem),
