@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/curve"
-	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/feed"
+	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/internal/feedserver"
 	"github.com/titanic/titanic/internal/feedserver/feedtest"
 	"github.com/titanic/titanic/internal/testkit"
