@@ -35,6 +35,17 @@ func delaysEnd(s *subject) {
 	equal(s, "counts", s.service(echo).Counts, store.Counts{Scheduled: 3, Running: 3})
 }
 
+func delaysKeepThePlace(s *subject) {
+	ids := []uuid.UUID{
+		s.add(store.Submission{Delay: never}), s.add(store.Submission{Delay: 2 * soon}),
+		s.add(store.Submission{Delay: soon}), s.add(store.Submission{}),
+	}
+	s.await(ids[1], store.Pending)
+	s.await(ids[2], store.Pending)
+	s.retryNow(ids[0])
+	s.sameIDs("first attempts, in the order accepted", s.claim(echo, 10), ids...)
+}
+
 func ttlFailsUnfinishedJobs(s *subject) {
 	// A slow machine may miss the time to claim and to finish, so it gets longer.
 	for ttl := 2 * soon; ; ttl *= 2 {

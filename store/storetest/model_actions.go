@@ -132,7 +132,10 @@ func (m *model) retryNow(t *rapid.T) {
 	ids, revived := []uuid.UUID{m.anyID(t), pick(t, "idle job", m.inState("", store.Scheduled, store.Failed)...).Job.ID}, 0
 	for _, id := range ids {
 		if job := m.jobs[id]; job != nil && (job.Job.State == store.Scheduled || job.Job.State == store.Failed) {
-			job.Job.State, job.place = store.Pending, 0
+			if job.Job.State == store.Failed || job.Job.Attempts > 0 {
+				job.place = 0
+			}
+			job.Job.State = store.Pending
 			revived++
 		}
 	}

@@ -25,7 +25,7 @@ func Run(t *testing.T, empty func(*testing.T) Opener) {
 		claimsFollowPriorityThenOrder, claimsStopAtMaxBytes, pauseStopsClaims, claimsAreExclusive,
 		firstOutcomeStands, staleOutcomesAreIgnored, lateRepliesCount, releaseKeepsThePlace,
 		retryJoinsTheBack, outcomesApplyInOrder, closedStaysClosed, retryNowRevives,
-		delaysEnd, ttlFailsUnfinishedJobs, keepClosesEndedJobs, revivalCancelsKeep,
+		delaysEnd, delaysKeepThePlace, ttlFailsUnfinishedJobs, keepClosesEndedJobs, revivalCancelsKeep,
 		importKeepsRecords, importKeepsOrderAndIgnoresLimits,
 		listsFilterAndPage, listsSurviveChange, foreignCursorsAreRefused, servicesAreSummed, healthIsReported,
 		listenersHearReadyAndEnded, listenersHearChangesInOrder, listenersHearTheClock, listenersStop,
