@@ -36,7 +36,7 @@ func (s *Store) importRecords(ctx context.Context, records []store.Record, once 
 			tx.batch.Queue(`
 				SELECT id FROM titanic.jobs WHERE id = ANY ($1::uuid[]) UNION ALL
 				SELECT id FROM titanic.adopted WHERE id = ANY ($1::uuid[]) AND $2`, ids, once).Query(collectIDs(skip))
-			tx.readClock(&now)
+			tx.batch.Queue(`SELECT clock_timestamp()`).QueryRow(func(row pgx.Row) error { return row.Scan(&now) })
 			if err := tx.flush(); err != nil {
 				return err
 			}

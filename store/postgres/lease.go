@@ -66,7 +66,7 @@ func (s *Store) renew(ctx context.Context, se *session) error {
 		Scan(&leaseEnd, &version, &replicated, &others, &lapsed)
 	switch err := explain(err); {
 	case errors.Is(err, store.ErrFull): // reads and closes must go on
-		s.fullAt.Store(new(time.Now()))
+		s.noteFullDisk()
 		se.steadySince = time.Time{}
 		return nil
 	case err != nil:

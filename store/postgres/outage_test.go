@@ -173,13 +173,14 @@ func TestAFullDiskIsErrFull(t *testing.T) {
 	late := start(t, url, brisk)
 	late.forget(ids[0])
 	same(t, "counts", s.services()[0].Counts, store.Counts{Pending: 1})
+	awaitTrue(t, url, `SELECT vacuum_count > 0 FROM pg_stat_user_tables WHERE relname = 'requests'`)
 
 	execute(t, url, `DROP TRIGGER no_space ON titanic.servers`)
 	execute(t, url, `DROP TRIGGER no_space ON titanic.requests`)
 	testkit.Until(t, "the store is writable", func() bool {
-		return s.try(jobs("", "body")).Err == nil && s.Writable(t.Context()) == nil
+		return s.try(jobs("k", "another body")).Err == nil && s.Writable(t.Context()) == nil
 	})
-	s.submit(jobs("k", "another body"))
+	awaitTrue(t, url, `SELECT pg_relation_size('titanic.reserve') >= 1000000`)
 }
 
 func TestDamagedFramesFailTheirJobAlone(t *testing.T) {

@@ -1,8 +1,8 @@
 // Package postgres is the store that any number of servers share through
 // PostgreSQL 13 or later. All of them are active.
 //
-// Writers cannot deadlock, because each takes its locks in one order: at most
-// one advisory lock, jobs by ID, keys by service and key, ticks by name.
+// Writers cannot deadlock, because each takes its locks in one order: an
+// advisory lock, jobs by ID, keys by service and key, ticks by name.
 // Whoever picks jobs in another order skips the locked ones.
 package postgres
 
@@ -45,6 +45,7 @@ type Store struct {
 	outbox    outbox
 	alarm     alarm
 	claims    claimLog
+	reclaimer signal
 	fullAt    atomic.Pointer[time.Time] // when a write last met a full disk
 
 	mu      sync.Mutex
@@ -76,7 +77,7 @@ func open(ctx context.Context, url string, options store.Options, timing timing)
 		return nil, err
 	}
 	s := &Store{id: uuid.New(), config: config, options: options, timing: timing, log: cmp.Or(options.Log, slog.Default())}
-	s.listeners.wake, s.outbox.wake, s.alarm.wake = newSignal(), newSignal(), newSignal()
+	s.listeners.wake, s.outbox.wake, s.alarm.wake, s.reclaimer = newSignal(), newSignal(), newSignal(), newSignal()
 
 	first, err := s.connect(ctx)
 	if err != nil && (ctx.Err() != nil || isPermanent(err)) {
@@ -86,7 +87,7 @@ func open(ctx context.Context, url string, options store.Options, timing timing)
 
 	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
 	s.workers.Go(func() { s.stayConnected(ctx, first) })
-	for _, work := range []func(context.Context){s.runClock, s.runChores, s.runOutbox, s.runChanges} {
+	for _, work := range []func(context.Context){s.runClock, s.runChores, s.runOutbox, s.runChanges, s.runReclaimer} {
 		s.workers.Go(func() { work(ctx) })
 	}
 	return s, nil

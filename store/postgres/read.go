@@ -129,17 +129,13 @@ func (s *Store) Usage(ctx context.Context) (store.Usage, error) {
 	return store.Usage{Allocated: size}, err
 }
 
-// fullFor is how long a full disk is remembered if no job is stored meanwhile.
-// A probe is too small to find one out.
-const fullFor = 10 * time.Second
-
 // Writable commits a write to find out.
 func (s *Store) Writable(ctx context.Context) error {
 	if err := s.call(func(se *session) error { return s.confirm(ctx, se) }); err != nil {
 		return err
 	}
-	if at := s.fullAt.Load(); at != nil && time.Since(*at) < fullFor {
-		return fmt.Errorf("%w: close jobs or give PostgreSQL more disk", store.ErrFull)
+	if s.diskIsFull() {
+		return errDiskFull
 	}
 	return nil
 }

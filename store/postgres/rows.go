@@ -110,8 +110,3 @@ func (tx *transaction) insert(records []store.Record, now time.Time, holdKeys bo
 			column(done, idOf), column(done, func(r *record) []byte { return encodeFrames(r.Job.ID, r.Reply) }))
 	}
 }
-
-// readClock queues the reading of the database's clock.
-func (tx *transaction) readClock(now *time.Time) {
-	tx.batch.Queue(`SELECT clock_timestamp()`).QueryRow(func(row pgx.Row) error { return row.Scan(now) })
-}

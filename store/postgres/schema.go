@@ -19,10 +19,11 @@ const upgradeTimeout = 30 * time.Second
 
 // The advisory locks. The first number, "Tita", keeps them from other programs'.
 const (
-	schemaLock = "1416197217, 1"
-	quotaLock  = "1416197217, 2"
-	importLock = "1416197217, 3"
-	foldLock   = "1416197217, 4"
+	schemaLock  = "1416197217, 1"
+	quotaLock   = "1416197217, 2"
+	importLock  = "1416197217, 3"
+	foldLock    = "1416197217, 4"
+	reclaimLock = "1416197217, 5"
 )
 
 type newerSchemaError int

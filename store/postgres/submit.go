@@ -45,12 +45,13 @@ type admission struct {
 	submissions []store.Submission
 	receipts    []store.Receipt // start with the IDs that each would get
 
-	now     time.Time
-	keys    keyring
-	ticks   map[string]time.Time
-	used    map[string]store.Quota // by service
-	usedAll store.Quota
-	records []store.Record
+	now        time.Time
+	reclaiming bool // the disk is full, and being vacuumed
+	keys       keyring
+	ticks      map[string]time.Time
+	used       map[string]store.Quota // by service
+	usedAll    store.Quota
+	records    []store.Record
 }
 
 func newAdmission(options store.Options, submissions []store.Submission) *admission {
@@ -82,7 +83,8 @@ func (a *admission) run(tx *transaction) error {
 	a.lockQuotas(tx)
 	a.keys.lock(tx)
 	a.lockTicks(tx)
-	tx.readClock(&a.now)
+	tx.batch.Queue(`SELECT clock_timestamp(), NOT pg_try_advisory_xact_lock_shared(` + reclaimLock + `)`).
+		QueryRow(func(row pgx.Row) error { return row.Scan(&a.now, &a.reclaiming) })
 	if err := tx.flush(); err != nil {
 		return err
 	}
@@ -197,6 +199,9 @@ func (a *admission) charge(submission *store.Submission) error {
 	cost := store.Quota{Jobs: int64(len(submission.Bodies))}
 	if cost.Jobs == 0 {
 		return nil
+	}
+	if a.reclaiming {
+		return errDiskFull
 	}
 	for _, body := range submission.Bodies {
 		cost.Bytes += sizeOf(body)

@@ -154,7 +154,7 @@ func (s *Store) transact(ctx context.Context, se *session, build func(*transacti
 	case inDoubt:
 		s.listeners.doubt.Store(true)
 	case errors.Is(err, store.ErrFull):
-		s.fullAt.Store(new(time.Now()))
+		s.noteFullDisk()
 	}
 	return err
 }

@@ -12,8 +12,6 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
-
-	"github.com/titanic/titanic/store"
 )
 
 const (
@@ -83,7 +81,7 @@ func refusal(err error) *pgconn.PgError {
 func explain(err error) error {
 	const diskFull = "53100"
 	if answer := refusal(err); answer != nil && answer.Code == diskFull {
-		return fmt.Errorf("%w: close jobs or give PostgreSQL more disk: %w", store.ErrFull, err)
+		return fmt.Errorf("%w: %w", errDiskFull, answer)
 	}
 	return err
 }

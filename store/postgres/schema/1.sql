@@ -73,6 +73,13 @@ CREATE TABLE titanic.ticks (name bytea PRIMARY KEY, at timestamptz);
 -- What `titanic migrate` has brought in, so that repeating it reopens nothing.
 CREATE TABLE titanic.adopted (id uuid PRIMARY KEY);
 
+-- A megabyte, to give up when the disk is full.
+CREATE TABLE titanic.reserve (filler integer) WITH (fillfactor = 10);
+CREATE FUNCTION titanic.fill_reserve() RETURNS void LANGUAGE sql AS $$
+    INSERT INTO titanic.reserve SELECT generate_series(1, 2800)
+$$;
+SELECT titanic.fill_reserve();
+
 CREATE TABLE titanic.servers (
     id         uuid PRIMARY KEY,
     expires_at timestamptz NOT NULL,

@@ -1,5 +1,5 @@
 -- A database of schema version 1, from pg_dump --column-inserts --no-owner.
--- The server that was running one of its jobs is gone.
+-- The server that was running one of its jobs is gone, and the reserve is empty.
 
 SET statement_timeout = 0;
 SET lock_timeout = 0;
@@ -21,6 +21,10 @@ CREATE TYPE titanic.state AS ENUM (
     'done',
     'failed'
 );
+
+CREATE FUNCTION titanic.fill_reserve() RETURNS void LANGUAGE sql AS $$
+    INSERT INTO titanic.reserve SELECT generate_series(1, 2800)
+$$;
 
 CREATE FUNCTION titanic.jobs_deleted() RETURNS trigger
     LANGUAGE plpgsql
@@ -153,6 +157,11 @@ CREATE TABLE titanic.requests (
     frames bytea NOT NULL
 );
 ALTER TABLE ONLY titanic.requests ALTER COLUMN frames SET STORAGE EXTERNAL;
+
+CREATE TABLE titanic.reserve (
+    filler integer
+)
+WITH (fillfactor='10');
 
 CREATE TABLE titanic.servers (
     id uuid NOT NULL,
