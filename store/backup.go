@@ -8,6 +8,8 @@ import (
 	"os"
 	"path/filepath"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // Backup copies the store in dir, as of one moment, to a file, whether or not
@@ -49,7 +51,11 @@ func checkBackupName(dir, file string, overwrite bool) error {
 	case !overwrite:
 		return fmt.Errorf("%s: %w", file, os.ErrExist)
 	}
-	return nil
+	old, err := lockFile(file, unix.LOCK_SH) // It may be another server's data.
+	if err == nil {
+		unlockFile(old)
+	}
+	return err
 }
 
 func (s *source) copyTo(ctx context.Context, to io.Writer, progress Progress) error {

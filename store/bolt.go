@@ -38,7 +38,8 @@ type Bolt struct {
 	mu        sync.Mutex
 	closed    bool
 	claims    claimSet
-	noting    bool // whether noteTimer is set
+	waking    map[uuid.UUID]place // the woken jobs of the commit under way, not yet to be claimed
+	noting    bool                // whether noteTimer is set
 	noteTimer *time.Timer
 	listeners []*Listener
 	synced    chan struct{} // closed when the commit under way ends; nil if no read waits
@@ -58,6 +59,7 @@ type Bolt struct {
 	nextDue       time.Time
 	refused       cost // what did not fit, while full
 	doubtful      *txn // written, but its sync failed
+	stuck         bool // bbolt can take no more writes, and cannot be closed
 	nextRecovery  time.Time
 	freeListSaved bool
 	closing       bool
@@ -72,16 +74,20 @@ var _ Store = (*Bolt)(nil)
 
 // hooks are the store's dealings with the clock and the disk, which tests replace.
 type hooks struct {
-	now    func() time.Time
-	commit func(*bbolt.Tx) error
-	grow   func(file *os.File, more int64) (size int64, err error)
-	affirm func(*os.File) error
+	now      func() time.Time
+	commit   func(*bbolt.Tx) error
+	rollback func(*bbolt.Tx) error
+	grow     func(file *os.File, more int64) (size int64, err error)
+	affirm   func(*os.File) error
 
 	snapshotStall time.Duration
 }
 
 func realHooks() hooks {
-	return hooks{now: time.Now, commit: (*bbolt.Tx).Commit, grow: growFile, affirm: affirm, snapshotStall: snapshotStall}
+	return hooks{
+		now: time.Now, commit: (*bbolt.Tx).Commit, rollback: (*bbolt.Tx).Rollback,
+		grow: growFile, affirm: affirm, snapshotStall: snapshotStall,
+	}
 }
 
 // Open opens the store in a directory, and creates either if it is missing. It
@@ -217,6 +223,10 @@ func (b *Bolt) closeFile() error {
 		if err := b.apply(touch); err != nil {
 			b.log.Warn("the next start will have to read the whole data file", "error", err)
 		}
+	}
+	if b.stuck {
+		unlockFile(b.file)
+		return b.fault
 	}
 	return b.db.Close()
 }

@@ -63,14 +63,21 @@ func (s *claimSet) remove(id uuid.UUID, keepsPlace bool) {
 	if s.running[c.place.service]--; s.running[c.place.service] == 0 {
 		delete(s.running, c.place.service)
 	}
-	f := s.fronts[c.place.line()]
 	if keepsPlace {
-		f.through = min(f.through, c.place.seq-1)
+		s.rewind(c.place)
 	}
+	f := s.fronts[c.place.line()]
 	if f.claims--; f.claims == 0 {
 		delete(s.fronts, c.place.line())
 	} else {
 		s.fronts[c.place.line()] = f
+	}
+}
+
+// rewind has the next Claim start no later than a place.
+func (s *claimSet) rewind(to place) {
+	if f, ok := s.fronts[to.line()]; ok {
+		s.fronts[to.line()] = front{f.claims, min(f.through, to.seq-1)}
 	}
 }
 
@@ -124,7 +131,7 @@ func (b *Bolt) eachFree(v *view, service string, visit func(*record, error) step
 			case seq <= f.through:
 				skipTo(priority, f.through+1)
 				continue
-			case seq > b.head.seq:
+			case seq > b.head.seq || b.waking[id].seq == seq:
 				next = nextPriority
 			case b.claims.byID[id] != nil: // Met again after a release, but only this once.
 				b.claims.fronts[line{service, priority}] = front{f.claims, seq}

@@ -139,7 +139,8 @@ type vetted struct {
 
 // vet makes sure, without writing, that bbolt can open a file. If the list of
 // free pages was not saved, bbolt walks all pages to find them, on a goroutine
-// where a bad one would end the process; so they are walked here first.
+// where a bad one would end the process; so they are walked here first. A small
+// file is walked in any case, for the faults that writing would spread.
 func vet(ctx context.Context, path string, log *slog.Logger) (vetted, error) {
 	s, err := openSource(path)
 	if err != nil {
@@ -153,10 +154,22 @@ func vet(ctx context.Context, path string, log *slog.Logger) (vetted, error) {
 		log.Warn("one of the data file's two meta pages is bad; unless power failed while it was written, the last commit may be lost")
 	}
 	var problem error
+	var warned bool
 	if s.HasFreeList() {
 		_, problem = s.FreePages()
-	} else if err := s.Walk(ctx, nil, func(err error) { problem = err }); err != nil {
-		return vetted{}, err
+	}
+	if problem == nil && (!s.HasFreeList() || s.Size() <= quickToRead*pageSize) {
+		err := s.Walk(ctx, nil, func(err error) {
+			if !s.HasFreeList() || errors.Is(err, pagefile.ErrTangled) {
+				problem = err
+			} else if !warned {
+				warned = true
+				log.Error("the data file has bad pages, whose jobs cannot be served; "+salvageAdvice, "error", err)
+			}
+		})
+		if err != nil {
+			return vetted{}, err
+		}
 	}
 	if problem != nil {
 		return vetted{}, fmt.Errorf(`%w: in %s, %w; run "titanic check --salvage", or restore a backup`, ErrDamaged, path, problem)

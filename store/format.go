@@ -89,7 +89,7 @@ func (d *decoder) state() State {
 // record is a stored job.
 type record struct {
 	Job
-	seq    uint64 // given anew at each change of state; it orders the lines
+	seq    uint64 // orders the lines; given anew at most changes of state
 	keySeq uint64 // that of the keyRecord which counts this job, or zero
 }
 

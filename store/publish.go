@@ -36,6 +36,10 @@ func (b *Bolt) publish(t *txn) {
 	for id, keepsPlace := range t.unclaimed {
 		b.claims.remove(id, keepsPlace)
 	}
+	for _, at := range t.woken {
+		b.claims.rewind(at)
+	}
+	b.waking = nil
 	if t.repaired {
 		for at, f := range b.claims.fronts {
 			b.claims.fronts[at] = front{claims: f.claims}

@@ -80,9 +80,6 @@ func (b *Bolt) read(ctx context.Context, locked, unlocked func(*view) error) err
 func (b *Bolt) readJob(ctx context.Context, id uuid.UUID, r *record, more func(*view) error) error {
 	return b.read(ctx, func(v *view) (err error) {
 		*r, err = v.record(id)
-		if errors.Is(err, ErrNotFound) && v.find(requestsTable, id[:]) != nil {
-			return errInconsistent // The record's own key is damaged.
-		}
 		r.Job = b.claims.overlay(r)
 		return err
 	}, more)

@@ -94,14 +94,16 @@ func (b *Bolt) Forget(ctx context.Context, ids []uuid.UUID) error {
 // RetryNow implements Store.
 func (b *Bolt) RetryNow(ctx context.Context, ids []uuid.UUID) (int, error) {
 	return changeEach(ctx, b, updates, ids, func(t *txn, r *record) bool {
-		if r.State != Scheduled && r.State != Failed {
+		switch r.State {
+		case Scheduled:
+			t.wake(r, t.now)
+		case Failed:
+			t.leave(r)
+			r.ExpiresAt, r.FinishedAt = time.Time{}, time.Time{}
+			t.schedule(r, t.now)
+		default:
 			return false
 		}
-		t.leave(r)
-		if r.State == Failed {
-			r.ExpiresAt, r.FinishedAt = time.Time{}, time.Time{}
-		}
-		t.schedule(r, t.now)
 		return true
 	})
 }

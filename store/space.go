@@ -57,6 +57,8 @@ const (
 	maxReserve = 16 << 20 / pageSize
 	minGrowth  = 256 << 10
 	maxGrowth  = 4 << 20
+
+	quickToRead = 64 << 20 / pageSize // so many pages can all be read at each start
 )
 
 func (s *space) used() int64 { return s.top - s.free - s.pending }
@@ -86,7 +88,7 @@ func (s *space) lacks(c cost, kind class, longRead bool) int64 {
 // commit writes the whole list. So it is written when it is short and the data
 // is large, as with a backlog.
 func (s *space) freeListPays() bool {
-	const quickToRead, idsPerPage = 64 << 20 / pageSize, pageSize / 8
+	const idsPerPage = pageSize / 8
 	return s.used() > quickToRead && s.free+s.pending < idsPerPage*min(s.used()/quickToRead, 8)
 }
 

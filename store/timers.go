@@ -83,8 +83,6 @@ func (t *txn) moveOn(r *record) {
 		t.claimOn(r)
 		t.fail(r, reasonExpired)
 	default:
-		t.leave(r)
-		r.State = Pending
-		t.enter(r)
+		t.wake(r, r.RunAt)
 	}
 }

@@ -28,8 +28,9 @@ type txn struct {
 	tallies map[string]*tally // those changed
 	pauses  map[string]bool   // those changed
 
-	unclaimed map[uuid.UUID]bool // jobs whose claims end, and whether they keep their places
-	noted     []*claim           // claims whose attempts are now stored
+	unclaimed map[uuid.UUID]bool  // jobs whose claims end, and whether they keep their places
+	noted     []*claim            // claims whose attempts are now stored
+	woken     map[uuid.UUID]place // jobs that join their lines ahead of others
 	repaired  bool
 
 	ready   map[string]struct{}
@@ -44,7 +45,7 @@ func (b *Bolt) newTxn(tx *bbolt.Tx) *txn {
 		view: view{tx: tx}, store: b, id: tx.ID(), now: b.now(), arena: &b.arena,
 		head: b.head, total: b.total, nextDue: b.nextDue, watched: b.watched.Load(),
 		tallies: map[string]*tally{}, pauses: map[string]bool{},
-		unclaimed: map[uuid.UUID]bool{}, ready: map[string]struct{}{},
+		unclaimed: map[uuid.UUID]bool{}, woken: map[uuid.UUID]place{}, ready: map[string]struct{}{},
 	}
 }
 
@@ -88,6 +89,23 @@ func (t *txn) putRecord(r *record) {
 func (t *txn) enter(r *record) {
 	t.head.seq++
 	r.seq = t.head.seq
+	t.stand(r)
+}
+
+// wake makes a scheduled job pending. One that has never been tried keeps the
+// place it got when it was accepted; a retry goes to the back.
+func (t *txn) wake(r *record, runAt time.Time) {
+	t.leave(r)
+	if r.State, r.RunAt = Pending, runAt; r.Attempts > 0 {
+		t.enter(r)
+		return
+	}
+	t.stand(r)
+	t.woken[r.ID] = r.place()
+}
+
+// stand stores a job at the place that its sequence number gives it.
+func (t *txn) stand(r *record) {
 	t.putRecord(r)
 	t.payload = append(t.payload[:0], r.ID[:]...)
 	t.key = r.place().append(t.key[:0])

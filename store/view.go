@@ -103,7 +103,7 @@ func openRecord(key, value []byte) (record, bool) {
 func (v *view) record(id uuid.UUID) (record, error) {
 	v.key = append(v.key[:0], id[:]...)
 	value := v.find(jobsTable, v.key)
-	if value == nil {
+	if value == nil && v.find(requestsTable, v.key) == nil { // With a request, it is the record's key that is damaged.
 		return record{}, ErrNotFound
 	}
 	r, ok := openRecord(v.key, value)

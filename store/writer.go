@@ -3,10 +3,10 @@ package store
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"time"
 
+	"github.com/google/uuid"
 	"go.etcd.io/bbolt"
 )
 
@@ -235,7 +235,7 @@ func (b *Bolt) commitGroup(ops []*op, noRoom error) {
 
 // transact runs ops in one transaction. culprit is the op that failed, or -1.
 func (b *Bolt) transact(ops []*op, noRoom error) (culprit int, err error) {
-	if b.doubtful != nil {
+	if b.doubtful != nil || b.stuck {
 		return -1, b.fault
 	}
 	began := time.Now()
@@ -260,16 +260,19 @@ func (b *Bolt) transact(ops []*op, noRoom error) (culprit int, err error) {
 		return t.err
 	})
 	if err != nil || !t.dirty {
-		release(tx)
+		b.abandon(tx)
 		if err == nil {
 			b.nextDue = t.nextDue
 		}
 		return culprit, err
 	}
+	if len(t.woken) > 0 {
+		b.setWaking(t.woken)
+	}
 	b.db.NoFreelistSync = !b.closing && !b.space.freeListPays()
 	err = guard(func() error { return b.hooks.commit(tx) })
-	release(tx)
 	if err != nil {
+		b.abandon(tx)
 		return -1, b.commitFailed(t, err)
 	}
 	b.publish(t)
@@ -279,55 +282,20 @@ func (b *Bolt) transact(ops []*op, noRoom error) (culprit int, err error) {
 	return -1, nil
 }
 
+func (b *Bolt) setWaking(jobs map[uuid.UUID]place) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.waking = jobs
+}
+
 // apply commits one change on the writer's own behalf.
 func (b *Bolt) apply(run func(*txn) error) error {
 	_, err := b.transact([]*op{{run: run}}, nil)
 	return err
 }
 
-// release ends a transaction, if it has not ended.
+// release ends a read transaction.
 func release(tx *bbolt.Tx) { _ = tx.Rollback() }
-
-// commitFailed finds out how far a commit got. If its meta page was written,
-// bbolt now shows it although the disk may not have it.
-func (b *Bolt) commitFailed(t *txn, err error) error {
-	visible := false
-	if tx, err := b.db.Begin(false); err == nil {
-		visible = tx.ID() == t.id
-		release(tx)
-	}
-	switch {
-	case visible:
-		b.doubtful = t
-	case errors.Is(err, ErrDamaged):
-		return err
-	case isDiskFull(err):
-		return b.setFull(diskFull(err), cost{})
-	}
-	b.log.Error("a commit has failed; writes are refused until the disk takes them again", "error", err)
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.fault = fmt.Errorf("writing to the data file failed: %w; check the disk", withoutPath(err))
-	b.wakeReaders()
-	return b.fault
-}
-
-// getOverFault resumes after a failed commit, if the disk allows. A failed sync
-// marks its pages clean, so a second sync would prove nothing: the meta page
-// is written again. The pages under it were synced before it was first written.
-func (b *Bolt) getOverFault() {
-	if b.fault == nil || time.Now().Before(b.nextRecovery) {
-		return
-	}
-	b.nextRecovery = time.Now().Add(maxSleep / 2)
-	if b.doubtful == nil {
-		_ = b.apply(touch) // The result is in b.fault.
-	} else if b.hooks.affirm(b.file) == nil {
-		t := b.doubtful
-		b.doubtful = nil
-		b.publish(t)
-	}
-}
 
 // touch makes a transaction commit although it changes nothing.
 func touch(t *txn) error {

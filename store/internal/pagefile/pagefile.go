@@ -15,6 +15,12 @@ import (
 // ErrForeign says that a file has no sound meta page.
 var ErrForeign = errors.New("not a bbolt file")
 
+// ErrTangled marks a fault that bbolt would not notice, and would make worse by
+// writing: it would follow a loop, lose track of a page, or hand out one in use.
+var ErrTangled = errors.New("it does not fit the pages around it")
+
+func tangled(id uint64) error { return fmt.Errorf("page %d is bad: %w", id, ErrTangled) }
+
 // bbolt's file format, version 2. Numbers are in the machine's byte order.
 const (
 	magic   = 0xED0CDAED
@@ -121,8 +127,11 @@ func (f *File) read(id uint64, buffer []byte) (page, error) {
 	}
 	p := page(buffer[:f.meta.pageSize])
 	_, err := f.from.ReadAt(p, int64(id)*f.meta.pageSize)
-	if err == nil && (order.Uint64(p) != id || id+p.overflow() >= f.pages()) {
+	if err == nil && order.Uint64(p) != id {
 		return nil, fmt.Errorf("page %d has a bad header", id)
+	}
+	if err == nil && id+p.overflow() >= f.pages() {
+		return nil, tangled(id)
 	}
 	if err == nil && p.overflow() > 0 {
 		p = make(page, int64(p.overflow()+1)*f.meta.pageSize)

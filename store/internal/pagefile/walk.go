@@ -37,6 +37,16 @@ func (p page) element(i int) (e element, ok bool) {
 	return e, true
 }
 
+// end is where a node's last entry ends, or zero if that cannot be told.
+func (p page) end() int64 {
+	if p.isNode() && p.count() > 0 {
+		if last, ok := p.element(p.count() - 1); ok {
+			return int64(cap(p) - cap(last.value) + len(last.value))
+		}
+	}
+	return 0
+}
+
 // Visit is called with an entry of a top-level bucket. The slices last only
 // until it returns. An error ends the walk.
 type Visit func(bucket, key, value []byte) error
@@ -71,9 +81,17 @@ func (f *File) Walk(ctx context.Context, visit Visit, problem func(error)) error
 	if err != nil {
 		problem(err)
 	}
-	for _, id := range append(free, f.meta.freeList) {
-		if id < f.pages() && w.seen[id] {
-			problem(fmt.Errorf("page %d is in use but listed as free", id))
+	if list, err := f.read(f.meta.freeList, nil); err == nil {
+		for part := range list.overflow() + 1 {
+			free = append(free, f.meta.freeList+part)
+		}
+	}
+	for _, id := range free {
+		if id < f.pages() {
+			if w.seen[id] {
+				problem(tangled(id))
+			}
+			w.seen[id] = true
 		}
 	}
 	return nil
@@ -96,7 +114,7 @@ func (f *File) Get(bucket, key []byte) (value []byte, err error) {
 // position is where in the tree a page is.
 type position struct {
 	bucket    []byte // nil in the root
-	low, high []byte // its keys are at least low and under high, where these are set
+	low, high []byte // its keys start with low and stay under high, where these are set
 	depth     int
 }
 
@@ -108,7 +126,7 @@ func (w *walker) tree(id uint64, at position) {
 		return
 	}
 	if at.depth >= maxDepth {
-		w.problem(fmt.Errorf("page %d is too deep in the tree", id))
+		w.problem(tangled(id))
 		return
 	}
 	p, err := w.read(id, w.buffers[at.depth])
@@ -117,9 +135,13 @@ func (w *walker) tree(id uint64, at position) {
 		return
 	}
 	w.buffers[at.depth] = p
+	if p.overflow() > 0 && p.end() < int64(p.overflow())*w.meta.pageSize {
+		w.problem(tangled(id))
+		return
+	}
 	for part := id; part <= id+p.overflow(); part++ {
 		if w.seen[part] {
-			w.problem(fmt.Errorf("page %d is used twice", part))
+			w.problem(tangled(part))
 			return
 		}
 		w.seen[part] = true
@@ -132,11 +154,11 @@ func (w *walker) node(id uint64, p page, at position) {
 		w.problem(fmt.Errorf("page %d has a bad header", id))
 		return
 	}
-	sound := true
+	sound := p.count() > 0 || at.low == nil
 	var last []byte
 	for i := 0; i < p.count() && w.err == nil; i++ {
 		e, ok := p.element(i)
-		sound = sound && ok && bytes.Compare(e.key, last) > 0 && bytes.Compare(e.key, at.low) >= 0 &&
+		sound = sound && ok && bytes.Compare(e.key, last) > 0 && (i > 0 || at.low == nil || bytes.Equal(e.key, at.low)) &&
 			(at.high == nil || bytes.Compare(e.key, at.high) < 0)
 		last = e.key
 		switch {
@@ -157,7 +179,7 @@ func (w *walker) node(id uint64, p page, at position) {
 		}
 	}
 	if !sound {
-		w.problem(fmt.Errorf("page %d has bad entries", id))
+		w.problem(tangled(id))
 	}
 }
 

@@ -1,0 +1,167 @@
+package store
+
+import (
+	"bytes"
+	"encoding/binary"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"go.etcd.io/bbolt"
+)
+
+func TestNewDataIsPrivate(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "new", "data")
+	s := openAt(t, dir, realHooks())
+	for path, want := range map[string]os.FileMode{
+		filepath.Dir(dir): dirMode, dir: dirMode, pathIn(dir): fileMode, filepath.Join(dir, socketName): fileMode,
+	} {
+		info, err := os.Stat(path)
+		must(t, err)
+		if info.Mode().Perm() != want {
+			t.Errorf("%s has mode %v, want %v", path, info.Mode().Perm(), want)
+		}
+	}
+	must(t, s.Close())
+	wantFiles(t, dir, fileName)
+}
+
+func wantFiles(t *testing.T, dir string, want ...string) {
+	t.Helper()
+	entries, err := os.ReadDir(dir)
+	must(t, err)
+	var names []string
+	for _, entry := range entries {
+		names = append(names, entry.Name())
+	}
+	if strings.Join(names, " ") != strings.Join(want, " ") {
+		t.Fatalf("the directory holds %q, want %q", names, want)
+	}
+}
+
+func TestSecondOpenerIsRefused(t *testing.T) {
+	dir := t.TempDir()
+	first := openAt(t, dir, realHooks())
+	_, err := Open(t.Context(), dir, Options{})
+	wantText(t, err, "in use by another process")
+	submit(t, first, one("s", "the first is unharmed"))
+	wantFiles(t, dir, socketName, fileName)
+}
+
+func TestInterruptedCreationStartsAfresh(t *testing.T) {
+	dir := t.TempDir()
+	must(t, os.WriteFile(pathIn(dir)+".partial", []byte("half a file"), fileMode))
+	wantSound(t, openAt(t, dir, realHooks()), dir)
+	wantFiles(t, dir, fileName)
+}
+
+func TestUnusableFilesAreRefusedAndLeftUntouched(t *testing.T) {
+	replace := func(edit func([]byte) []byte) func(*testing.T, string) {
+		return func(t *testing.T, dir string) { editFile(t, dir, edit) }
+	}
+	cut := func(keep func(size int) int) func(*testing.T, string) {
+		return replace(func(data []byte) []byte { return data[:keep(len(data))] })
+	}
+	for name, c := range map[string]struct {
+		spoil func(t *testing.T, dir string)
+		want  string
+	}{
+		"empty":             {cut(func(int) int { return 0 }), "is empty"},
+		"a few bytes":       {cut(func(int) int { return 40 }), "not a Titanic data file"},
+		"one page":          {cut(func(int) int { return pageSize }), "truncated"},
+		"only the meta":     {cut(func(int) int { return 2 * pageSize }), "truncated"},
+		"half":              {cut(func(size int) int { return size / 2 }), "truncated"},
+		"all but one byte":  {cut(func(size int) int { return size - 1 }), "truncated"},
+		"text":              {replace(func([]byte) []byte { return bytes.Repeat([]byte("text\n"), 9999) }), "not a Titanic data file"},
+		"zeros":             {replace(func(data []byte) []byte { return make([]byte, len(data)) }), "not a Titanic data file"},
+		"all but meta lost": {replace(func(data []byte) []byte { clear(data[2*pageSize:]); return data }), "unreadable"},
+		"another program's bbolt file": {func(t *testing.T, dir string) {
+			must(t, os.Remove(pathIn(dir)))
+			editTables(t, dir, nil, func(tx *bbolt.Tx) error {
+				_, err := tx.CreateBucket([]byte("jobs"))
+				return err
+			})
+		}, "not a Titanic data file"},
+		"newer format": {func(t *testing.T, dir string) {
+			editTables(t, dir, nil, func(tx *bbolt.Tx) error {
+				return tx.Bucket(tableNames[headerTable]).Put(formatKey, seal(headerTable, formatKey, binary.AppendUvarint(nil, formatVersion+1)))
+			})
+		}, "newer format"},
+		"bad list of free pages": {replace(func(data []byte) []byte {
+			for page := data; len(page) > 0; page = page[pageSize:] {
+				if binary.NativeEndian.Uint16(page[8:]) == 0x10 {
+					clear(page[:pageSize])
+				}
+			}
+			return data
+		}), "--salvage"},
+		"a page that claims its neighbours": {replace(func(data []byte) []byte {
+			for page := data; len(page) > 0; page = page[pageSize:] {
+				if bytes.Contains(page[:pageSize], numbered(100)) {
+					binary.NativeEndian.PutUint32(page[12:], 1)
+				}
+			}
+			return data
+		}), "does not fit"},
+		"bad page after a crash": {func(t *testing.T, dir string) {
+			dropFreeList(t, dir)
+			wipePagesWith(t, dir, numbered(100))
+		}, "--salvage"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			dir := t.TempDir()
+			s := openAt(t, dir, realHooks())
+			submitMany(t, s, "s", 200)
+			must(t, s.Close())
+			c.spoil(t, dir)
+			before := readFile(t, pathIn(dir))
+			for range 2 { // The first try leaves no lock behind.
+				_, err := Open(t.Context(), dir, Options{})
+				wantText(t, err, c.want)
+				wantText(t, err, pathIn(dir))
+			}
+			if _, err := Check(t.Context(), dir, nil); err == nil {
+				t.Error("Check found nothing wrong")
+			}
+			if _, err := Compact(t.Context(), dir, nil); err == nil {
+				t.Error("Compact took the file")
+			}
+			if !bytes.Equal(before, readFile(t, pathIn(dir))) {
+				t.Error("the file was changed")
+			}
+			wantFiles(t, dir, fileName)
+		})
+	}
+}
+
+// wipePagesWith zeroes each page that holds a text.
+func wipePagesWith(t *testing.T, dir string, text []byte) {
+	t.Helper()
+	editFile(t, dir, func(data []byte) []byte {
+		for page := data; len(page) > 0; page = page[pageSize:] {
+			if bytes.Contains(page[:pageSize], text) {
+				clear(page[:pageSize])
+			}
+		}
+		return data
+	})
+}
+
+func TestEitherMetaPageMayBeLostAfterACleanStop(t *testing.T) {
+	for page := range 2 {
+		dir := t.TempDir()
+		s := openAt(t, dir, realHooks())
+		id := submit(t, s, one("s", "the last commit"))
+		must(t, s.Close())
+		editFile(t, dir, func(data []byte) []byte {
+			clear(data[page*pageSize:][:pageSize])
+			return data
+		})
+		s = openAt(t, dir, realHooks())
+		wantState(t, s, id, Pending)
+		submit(t, s, one("s", "more"))
+		wantSound(t, s, dir)
+	}
+}

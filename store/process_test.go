@@ -1,0 +1,131 @@
+package store
+
+import (
+	"bufio"
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"syscall"
+	"testing"
+
+	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/testkit"
+)
+
+const childDirVariable = "TITANIC_TEST_CHILD_DIR"
+
+// child returns a command that runs the calling test again, where childDir gives dir.
+func child(t *testing.T, dir string) *exec.Cmd {
+	cmd := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^"+t.Name()+"$")
+	cmd.Env = append(os.Environ(), childDirVariable+"="+dir)
+	return cmd
+}
+
+func childDir() string { return os.Getenv(childDirVariable) }
+
+func TestFileSizeLimit(t *testing.T) {
+	t.Parallel()
+	if dir := childDir(); dir != "" {
+		must(t, syscall.Setrlimit(syscall.RLIMIT_FSIZE, &syscall.Rlimit{Cur: 3<<20 + 123, Max: 3<<20 + 123}))
+		checkFullDisk(t, openAt(t, dir, realHooks()))
+		return
+	}
+	dir := t.TempDir()
+	if output, err := child(t, dir).CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, output)
+	}
+	if report := wantSound(t, nil, dir); report.Jobs < 100 {
+		t.Errorf("only %d jobs are stored", report.Jobs)
+	}
+}
+
+// ledger is the last thing acknowledged of each job.
+type ledger map[uuid.UUID]string
+
+// churn takes jobs through their lives until a write fails, and tells of each
+// acknowledgement, and of each close before it is asked for.
+func churn(s *Bolt, tell func(id uuid.UUID, event string)) error {
+	ctx := context.Background()
+	for n := 0; ; n++ {
+		id, err := trySubmit(s, one("churn", "request"))
+		if err != nil {
+			return err
+		}
+		if tell(id, "stored"); n%3 == 0 {
+			continue
+		}
+		if err := s.Settle(ctx, []Outcome{{ID: id, Reply: [][]byte{id[:]}}}); err != nil {
+			return err
+		}
+		if tell(id, "done"); n%3 == 1 {
+			continue
+		}
+		tell(id, "closing")
+		if err := s.Forget(ctx, []uuid.UUID{id}); err != nil {
+			return err
+		}
+		tell(id, "closed")
+	}
+}
+
+// broken counts the acknowledgements that a store does not honour.
+func (l ledger) broken(t *testing.T, s *Bolt) (count int) {
+	for id, event := range l {
+		_, reply, err := s.Reply(t.Context(), id)
+		if event == "stored" && err != nil || event == "closed" && err == nil ||
+			event == "done" && (len(reply) != 1 || string(reply[0]) != string(id[:])) {
+			count++
+		}
+	}
+	return count
+}
+
+func TestKillLosesNothingAcknowledged(t *testing.T) {
+	t.Parallel()
+	if dir := childDir(); dir != "" {
+		s := openAt(t, dir, realHooks())
+		id := submit(t, s, one("slow", "request"))
+		claimAll(t, s, "slow")
+		testkit.Until(t, "the attempt is written", func() bool {
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			return s.claims.byID[id].noted
+		})
+		failed := make(chan error)
+		for range 8 {
+			go func() { failed <- churn(s, func(id uuid.UUID, event string) { fmt.Println(id, event) }) }()
+		}
+		t.Fatal(<-failed)
+	}
+	const kills = 3
+	dir, acknowledged := t.TempDir(), ledger{}
+	for round := range kills {
+		cmd := child(t, dir)
+		output, err := cmd.StdoutPipe()
+		must(t, err)
+		must(t, cmd.Start())
+		for lines, n := bufio.NewScanner(output), 0; lines.Scan(); n++ {
+			var id, event string
+			if _, err := fmt.Sscan(lines.Text(), &id, &event); err != nil || uuid.Validate(id) != nil {
+				t.Errorf("the child says: %s", lines.Text())
+				continue
+			}
+			if acknowledged[uuid.MustParse(id)] = event; n == 200+37*round {
+				must(t, cmd.Process.Kill())
+			}
+		}
+		wantText(t, cmd.Wait(), "killed")
+	}
+	s := openAt(t, dir, realHooks())
+	if broken := acknowledged.broken(t, s); broken > 0 {
+		t.Errorf("%d of %d jobs are not as acknowledged", broken, len(acknowledged))
+	}
+	page, err := s.List(t.Context(), Filter{Service: "slow", Limit: 1})
+	must(t, err)
+	if job := page.Jobs[0]; job.State != Pending || job.Attempts != kills {
+		t.Errorf("the job that ran at each kill is %s with %d attempts", job.State, job.Attempts)
+	}
+	wantSound(t, s, dir)
+}

@@ -1,0 +1,237 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"net"
+	"os"
+	"path/filepath"
+	"reflect"
+	"runtime"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/testkit"
+)
+
+// contents is all that Export gives.
+type contents struct {
+	Total   int64
+	Records []Record
+	Keys    []Key
+	Pauses  []string
+	Ticks   []Tick
+}
+
+func collect[T any](into *[]T) func(T) error {
+	return func(item T) error {
+		*into = append(*into, item)
+		return nil
+	}
+}
+
+func exported(t *testing.T, path string) (c contents) {
+	t.Helper()
+	must(t, Export(t.Context(), path, Exporter{
+		Total: func(jobs int64) { c.Total = jobs }, Record: collect(&c.Records), Key: collect(&c.Keys),
+		Pause: collect(&c.Pauses), Tick: collect(&c.Ticks),
+	}))
+	return c
+}
+
+func wantContents(t *testing.T, path string, want contents) {
+	t.Helper()
+	wantSound(t, nil, path)
+	if got := exported(t, path); !reflect.DeepEqual(got, want) {
+		t.Fatalf("%s holds\n%+v\nwant\n%+v", path, got, want)
+	}
+}
+
+func TestToolsKeepEverything(t *testing.T) {
+	dir, elsewhere := sampleDir(t), t.TempDir()
+	want := exported(t, dir)
+	backup, restored, salvaged := filepath.Join(elsewhere, "backup"), filepath.Join(elsewhere, "a", "b"), filepath.Join(elsewhere, "c")
+	_, err := Backup(t.Context(), dir, backup, false, nil)
+	must(t, err)
+	_, _, err = Restore(t.Context(), backup, restored, false, nil)
+	must(t, err)
+	report, err := Salvage(t.Context(), backup, salvaged, nil)
+	if must(t, err); report.Faults != 0 || report.Jobs != want.Total {
+		t.Errorf("the report is %+v", report)
+	}
+	_, err = Compact(t.Context(), dir, nil)
+	must(t, err)
+	for _, path := range []string{backup, restored, salvaged, dir} {
+		wantContents(t, path, want)
+	}
+	for _, dir := range []string{restored, salvaged, dir} {
+		checkSample(t, dir)
+	}
+}
+
+func TestCompactGivesSpaceBack(t *testing.T) {
+	dir := t.TempDir()
+	s := openAt(t, dir, realHooks())
+	ids := submitMany(t, s, "s", 10_000)
+	must(t, s.Forget(t.Context(), ids[10:]))
+	_, err := Compact(t.Context(), dir, nil)
+	wantError(t, err, errInUse)
+	must(t, s.Close())
+	report, err := Compact(t.Context(), dir, nil)
+	must(t, err)
+	if size := len(readFile(t, pathIn(dir))); report.Jobs != 10 || report.Size != int64(size) || size > 16*pageSize {
+		t.Errorf("the file has %d bytes, and the report is %+v", size, report)
+	}
+}
+
+func TestBackupWhileServingHasAllThatWasAcknowledged(t *testing.T) {
+	dir, backup := t.TempDir(), filepath.Join(t.TempDir(), "backup")
+	if runtime.GOOS == "linux" {
+		dir = filepath.Join(dir, strings.Repeat("too long for a socket ", 10))
+	}
+	s := openAt(t, dir, realHooks())
+	ids := submitMany(t, s, "s", 5000)
+	stopped := make(chan error)
+	go func() { stopped <- churn(s, func(uuid.UUID, string) {}) }()
+	var copied, size int64
+	for range 3 {
+		report, err := Backup(t.Context(), dir, backup, true, func(stage string, done, total int64) {
+			if stage == StageCopying {
+				copied, size = done, total
+			}
+		})
+		if must(t, err); copied != size || size != report.Size {
+			t.Errorf("progress ended at %d of %d, for %+v", copied, size, report)
+		}
+	}
+	must(t, s.Close())
+	wantError(t, <-stopped, ErrClosed)
+	_, _, err := Restore(t.Context(), backup, dir+"2", false, nil)
+	must(t, err)
+	if got := claimAll(t, openAt(t, dir+"2", realHooks()), "s"); !reflect.DeepEqual(got, ids) {
+		t.Errorf("the backup has %d of %d jobs", len(got), len(ids))
+	}
+}
+
+func TestAStalledBackupIsDropped(t *testing.T) {
+	dir, h := t.TempDir(), realHooks()
+	h.snapshotStall = 50 * time.Millisecond
+	s := openAt(t, dir, h)
+	submit(t, s, one("s", strings.Repeat("more than the socket holds", 200_000)))
+	must(t, withSocketPath(dir, func(path string) error {
+		conn, err := net.Dial("unix", path)
+		must(t, err)
+		_, err = io.ReadFull(conn, make([]byte, 8))
+		must(t, err)
+		submit(t, s, one("s", "writes go on"))
+		testkit.Until(t, "the read ends", func() bool { return s.longReads.Load() == 0 })
+		return conn.Close()
+	}))
+}
+
+func TestToolsOverwriteNothingUnasked(t *testing.T) {
+	dir, other, backup := sampleDir(t), t.TempDir(), filepath.Join(t.TempDir(), "backup")
+	s := openAt(t, other, realHooks())
+	submit(t, s, one("s", "precious"))
+	_, err := Backup(t.Context(), dir, backup, false, nil)
+	must(t, err)
+	_, _, err = Restore(t.Context(), backup, other, true, nil)
+	wantError(t, err, errInUse)
+	must(t, s.Close())
+	precious, sample := exported(t, other), exported(t, dir)
+
+	_, err = Backup(t.Context(), other, backup, false, nil)
+	wantError(t, err, os.ErrExist)
+	_, err = Backup(t.Context(), other, pathIn(other), true, nil)
+	wantText(t, err, "the data file itself")
+	_, _, err = Restore(t.Context(), backup, other, false, nil)
+	wantError(t, err, os.ErrExist)
+	_, err = Salvage(t.Context(), dir, other, nil)
+	wantError(t, err, os.ErrExist)
+	wantContents(t, other, precious)
+
+	_, kept, err := Restore(t.Context(), backup, other, true, nil)
+	must(t, err)
+	wantContents(t, other, sample)
+	wantContents(t, kept, precious)
+}
+
+func TestBackupDoesNotReplaceTheFileOfAnotherServer(t *testing.T) {
+	other := t.TempDir()
+	openAt(t, other, realHooks())
+	_, err := Backup(t.Context(), sampleDir(t), pathIn(other), true, nil)
+	wantError(t, err, errInUse)
+}
+
+func TestDamageIsNeitherBackedUpNorRestoredAsSound(t *testing.T) {
+	dir, elsewhere := sampleDir(t), t.TempDir()
+	flipIn(t, dir, "the reply")
+	report, err := Backup(t.Context(), dir, filepath.Join(elsewhere, "backup"), false, nil)
+	if wantError(t, err, ErrDamaged); len(report.Problems) != 1 || !strings.Contains(report.Problems[0], "its reply is damaged") {
+		t.Errorf("the report is %+v", report)
+	}
+	_, _, err = Restore(t.Context(), filepath.Join(elsewhere, "backup.damaged"), elsewhere, false, nil)
+	wantError(t, err, ErrDamaged)
+	wantFiles(t, elsewhere, "backup.damaged")
+	for _, r := range exported(t, dir).Records {
+		if r.Job.State == Done {
+			t.Errorf("exported as done: %+v", r)
+		}
+	}
+}
+
+func TestSalvageOfATruncatedFile(t *testing.T) {
+	dir, saved := t.TempDir(), t.TempDir()
+	s := openAt(t, dir, realHooks())
+	submitMany(t, s, "s", 100)
+	must(t, s.Close())
+	editFile(t, dir, func(data []byte) []byte { return data[:len(data)/2] })
+	report, err := Salvage(t.Context(), dir, saved, nil)
+	if must(t, err); report.Jobs != 100 || report.Faults != 1 {
+		t.Errorf("the report is %+v", report)
+	}
+	wantSound(t, nil, saved)
+}
+
+func TestInterruptedToolsLeaveNothingBehind(t *testing.T) {
+	dir, out := t.TempDir(), t.TempDir()
+	s := openAt(t, dir, realHooks())
+	submitMany(t, s, "s", 6000)
+	must(t, s.Close())
+	before := readFile(t, pathIn(dir))
+	for name, tool := range map[string]func(context.Context, Progress) error{
+		"backup": func(ctx context.Context, p Progress) error {
+			_, err := Backup(ctx, dir, filepath.Join(out, "backup"), false, p)
+			return err
+		},
+		"restore": func(ctx context.Context, p Progress) error {
+			_, _, err := Restore(ctx, pathIn(dir), out, false, p)
+			return err
+		},
+		"salvage": func(ctx context.Context, p Progress) error { _, err := Salvage(ctx, dir, out, p); return err },
+		"compact": func(ctx context.Context, p Progress) error { _, err := Compact(ctx, dir, p); return err },
+	} {
+		stages := []string{StageCopying, StageChecking}
+		if name == "salvage" || name == "compact" {
+			stages[0] = StageWriting
+		}
+		for _, at := range stages {
+			ctx, cancel := context.WithCancel(t.Context())
+			err := tool(ctx, func(stage string, _, _ int64) {
+				if stage == at {
+					cancel()
+				}
+			})
+			if cancel(); !errors.Is(err, context.Canceled) || !bytes.Equal(before, readFile(t, pathIn(dir))) {
+				t.Fatalf("%s, interrupted while %s: %v", name, at, err)
+			}
+			wantFiles(t, dir, fileName)
+			wantFiles(t, out)
+		}
+	}
+}

@@ -1,0 +1,303 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/google/uuid"
+	"go.etcd.io/bbolt"
+
+	"github.com/titanic/titanic/internal/testkit"
+)
+
+// slowDisk holds a commit at the point where bbolt shows it but the store has
+// not heard that it is synced.
+type slowDisk struct {
+	hold    atomic.Bool
+	reached chan struct{}
+	resume  chan struct{}
+	commits atomic.Int64
+}
+
+func openSlow(t *testing.T) (*Bolt, *slowDisk) {
+	d, h := &slowDisk{reached: make(chan struct{}), resume: make(chan struct{})}, realHooks()
+	h.commit = func(tx *bbolt.Tx) error {
+		err := tx.Commit()
+		if d.commits.Add(1); d.hold.CompareAndSwap(true, false) {
+			d.reached <- struct{}{}
+			<-d.resume
+		}
+		return err
+	}
+	return openAt(t, t.TempDir(), h), d
+}
+
+// during runs check while the commit of write is held.
+func (d *slowDisk) during(t *testing.T, write func() error, check func()) {
+	t.Helper()
+	d.hold.Store(true)
+	done := make(chan error, 1)
+	go func() { done <- write() }()
+	testkit.Receive(t, "the commit", d.reached)
+	func() {
+		defer func() { d.resume <- struct{}{} }()
+		check()
+	}()
+	must(t, testkit.Receive(t, "the write's end", done))
+}
+
+func TestReadsDoNotShowWhatIsNotSynced(t *testing.T) {
+	s, disk := openSlow(t)
+	id := submit(t, s, one("s", "request"))
+	wantWait := func() {
+		ctx, cancel := context.WithTimeout(t.Context(), 30*time.Millisecond)
+		defer cancel()
+		_, _, err := s.Reply(ctx, id)
+		wantError(t, err, context.DeadlineExceeded)
+	}
+	disk.during(t, func() error { return s.Settle(t.Context(), []Outcome{{ID: id}}) }, wantWait)
+	wantState(t, s, id, Done)
+	disk.during(t, func() error { return s.Forget(t.Context(), []uuid.UUID{id}) }, wantWait)
+	_, err := s.Job(t.Context(), id)
+	wantError(t, err, ErrNotFound)
+}
+
+func TestClaimDoesNotWaitForACommitNorTakeItsJobs(t *testing.T) {
+	s, disk := openSlow(t)
+	old := submit(t, s, one("s", "synced"))
+	var urgent uuid.UUID
+	disk.during(t, func() (err error) {
+		urgent, err = trySubmit(s, Submission{Service: "s", Priority: 5, Bodies: [][][]byte{{nil}}})
+		return err
+	}, func() {
+		if got := claimAll(t, s, "s"); !slices.Equal(got, []uuid.UUID{old}) {
+			t.Errorf("claimed %v, want only %v", got, old)
+		}
+	})
+	if got := claimAll(t, s, "s"); !slices.Equal(got, []uuid.UUID{urgent}) {
+		t.Errorf("claimed %v, want %v", got, urgent)
+	}
+}
+
+func TestAWokenJobIsClaimedOnceSyncedAndAheadOfLaterOnes(t *testing.T) {
+	s, disk := openSlow(t)
+	later := one("s", "delayed")
+	later.Delay = time.Hour
+	delayed, others := submit(t, s, later), submitMany(t, s, "s", 3)
+	claimOne := func() {
+		claims, err := s.Claim(t.Context(), "s", 1, 1)
+		if must(t, err); len(claims) != 1 || claims[0].Job.ID != others[0] {
+			t.Fatalf("claimed %+v", claims)
+		}
+		others = others[1:]
+	}
+	claimOne()
+	disk.during(t, func() error { _, err := s.RetryNow(t.Context(), []uuid.UUID{delayed}); return err }, claimOne)
+	if got, want := claimAll(t, s, "s"), []uuid.UUID{delayed, others[0]}; !slices.Equal(got, want) {
+		t.Errorf("claimed %v, want %v", got, want)
+	}
+}
+
+func TestWritesShareACommitAndFailAlone(t *testing.T) {
+	s, disk := openSlow(t)
+	ids := submitMany(t, s, "s", 2)
+	var wg sync.WaitGroup
+	writes := []func() error{
+		func() error { _, err := trySubmit(s, one("s", "new")); return err },
+		func() error { return s.Settle(t.Context(), []Outcome{{ID: ids[0]}}) },
+		func() error {
+			return s.writeOne(t.Context(), op{run: func(t *txn) error {
+				t.setPaused("undone", true)
+				panic("as on a bad page")
+			}})
+		},
+		func() error { _, err := trySubmit(s, one(strings.Repeat("s", 40_000), "")); return err },
+		func() error { return s.Forget(t.Context(), ids[1:]) },
+	}
+	errs := make([]error, len(writes))
+	var before int64
+	disk.during(t, func() error { return s.SetPaused(t.Context(), "s", true) }, func() {
+		before = disk.commits.Load()
+		for i, write := range writes {
+			wg.Go(func() { errs[i] = write() })
+			testkit.Until(t, "the write is queued", func() bool { return len(s.requests) == i+1 })
+		}
+	})
+	wg.Wait()
+	must(t, errors.Join(errs[0], errs[1], errs[4]))
+	wantError(t, errs[2], ErrDamaged)
+	wantText(t, errs[3], "shorten it")
+	if commits := disk.commits.Load() - before; commits != 1 {
+		t.Errorf("the writes took %d commits, want 1", commits)
+	}
+	services, err := s.Services(t.Context())
+	must(t, err)
+	if len(services) != 1 || services[0].Counts != (Counts{Pending: 1, Done: 1}) {
+		t.Errorf("the services are %+v", services)
+	}
+}
+
+func TestNothingIsAcknowledgedOnTrustAfterAFailedSync(t *testing.T) {
+	var broken atomic.Bool
+	h := realHooks()
+	h.commit = func(tx *bbolt.Tx) error {
+		if err := tx.Commit(); err != nil || !broken.Load() {
+			return err
+		}
+		return syscall.EIO // as from the sync of the meta page
+	}
+	h.affirm = func(file *os.File) error {
+		if broken.Load() {
+			return syscall.EIO
+		}
+		return affirm(file)
+	}
+	dir := t.TempDir()
+	s := openAt(t, dir, h)
+	old := submit(t, s, one("s", "old"))
+	keyed := one("s", "in doubt")
+	keyed.Key = "k"
+	broken.Store(true)
+	for range 2 { // The second time, bbolt has the key.
+		_, err := trySubmit(s, keyed)
+		wantError(t, err, syscall.EIO)
+	}
+	wantError(t, s.Forget(t.Context(), []uuid.UUID{{1}}), syscall.EIO)
+	wantError(t, s.Writable(t.Context()), syscall.EIO)
+	_, err := s.Job(t.Context(), old)
+	wantError(t, err, syscall.EIO)
+
+	broken.Store(false)
+	testkit.Until(t, "the store resumes by itself", func() bool { return s.Writable(t.Context()) == nil })
+	if id := submit(t, s, keyed); !slices.Equal(claimAll(t, s, "s"), []uuid.UUID{old, id}) {
+		t.Error("the job in doubt was not stored exactly once")
+	}
+	wantSound(t, s, dir)
+}
+
+func TestReadsGoOnWhileDataCannotBeWritten(t *testing.T) {
+	var broken atomic.Bool
+	h := realHooks()
+	h.commit = func(tx *bbolt.Tx) error {
+		if broken.Load() {
+			return &os.PathError{Op: "write", Path: "/private/path", Err: syscall.EIO}
+		}
+		return tx.Commit()
+	}
+	s := openAt(t, t.TempDir(), h)
+	id := submit(t, s, one("s", "request"))
+	broken.Store(true)
+	err := s.Settle(t.Context(), []Outcome{{ID: id}})
+	if wantError(t, err, syscall.EIO); strings.Contains(err.Error(), "private") {
+		t.Errorf("the error shows a path: %v", err)
+	}
+	wantError(t, s.Writable(t.Context()), syscall.EIO)
+	wantState(t, s, id, Pending)
+	broken.Store(false)
+	testkit.Until(t, "the store resumes by itself", func() bool { return s.Writable(t.Context()) == nil })
+	succeed(t, s, id, "reply")
+	wantState(t, s, id, Done)
+}
+
+func TestATransactionThatCannotEndHangsNothing(t *testing.T) {
+	var broken atomic.Bool
+	h := realHooks()
+	h.commit = func(tx *bbolt.Tx) error {
+		if broken.Load() {
+			panic("a bad page")
+		}
+		return tx.Commit()
+	}
+	h.rollback = func(tx *bbolt.Tx) error {
+		if broken.Load() {
+			panic("a bad list of pages")
+		}
+		return tx.Rollback()
+	}
+	dir := t.TempDir()
+	s := openAt(t, dir, h)
+	id := submit(t, s, one("s", "request"))
+	broken.Store(true)
+	for range 2 {
+		wantError(t, s.Forget(t.Context(), []uuid.UUID{id}), ErrDamaged)
+	}
+	wantState(t, s, id, Pending)
+	wantText(t, s.Writable(t.Context()), "--salvage")
+	wantError(t, s.Close(), ErrDamaged)
+	wantSound(t, nil, dir)
+}
+
+func TestClockJumpsChangeNoOrderAndStrandNoJob(t *testing.T) {
+	var offset atomic.Int64
+	h := realHooks()
+	h.now = func() time.Time { return time.Now().Add(time.Duration(offset.Load())) }
+	dir := t.TempDir()
+	s := openAt(t, dir, h)
+	later := one("s", "later")
+	later.Delay = 24 * time.Hour
+	delayed := submit(t, s, later)
+	want := []uuid.UUID{delayed, submit(t, s, one("s", "first"))}
+	offset.Store(-int64(1000 * time.Hour))
+	want = append(want, submit(t, s, one("s", "second")))
+	must(t, s.Close())
+	s = openAt(t, dir, h)
+	want = append(want, submit(t, s, one("s", "third")))
+	offset.Store(int64(25 * time.Hour))
+	testkit.Until(t, "the jump is noticed", func() bool {
+		job, err := s.Job(t.Context(), delayed)
+		return err == nil && job.State == Pending
+	})
+	if got := claimAll(t, s, "s"); !slices.Equal(got, want) {
+		t.Errorf("claimed %v, want %v", got, want)
+	}
+}
+
+func TestIDsRiseAndAreVersion7(t *testing.T) {
+	source, now := newIDSource(), time.Now()
+	var last uuid.UUID
+	tails := map[[8]byte]bool{}
+	for i := range 20_000 { // More than a millisecond's counter holds, by a clock that runs backwards.
+		id := source.next(now.Add(-time.Duration(i) * time.Microsecond))
+		if slices.Compare(id[:], last[:]) <= 0 || id.Version() != 7 || id.Variant() != uuid.RFC4122 || tails[[8]byte(id[8:])] {
+			t.Fatalf("%v follows %v", id, last)
+		}
+		last, tails[[8]byte(id[8:])] = id, true
+	}
+	if at := time.Unix(last.Time().UnixTime()); at.Sub(now).Abs() > 10*time.Millisecond {
+		t.Errorf("the ID's time is %v, want %v", at, now)
+	}
+}
+
+// pagesFor counts the pages that some work writes.
+func pagesFor(s *Bolt, work func()) int64 {
+	before := s.db.Stats().TxStats.PageAlloc
+	work()
+	return (s.db.Stats().TxStats.PageAlloc - before) / pageSize
+}
+
+func TestSmallChangesWriteFewPages(t *testing.T) {
+	s := openAt(t, t.TempDir(), realHooks())
+	batch := Submission{Service: "batch", Key: "k", Bodies: slices.Repeat([][][]byte{{{1}}}, 10_000)}
+	inBatch := submit(t, s, batch)
+	large := submit(t, s, one("large", strings.Repeat("x", 4<<20)))
+	for name, work := range map[string]func(){
+		"a submit beside a large body": func() { submit(t, s, one("s", "small")) },
+		"a close in a keyed batch":     func() { must(t, s.Forget(t.Context(), []uuid.UUID{inBatch})) },
+		"a retry of a large body": func() {
+			claimAll(t, s, "large")
+			must(t, s.Settle(t.Context(), []Outcome{{ID: large, Verdict: Retry, Attempt: 1}}))
+		},
+	} {
+		if pages := pagesFor(s, work); pages == 0 || pages > 24 {
+			t.Errorf("%s wrote %d pages", name, pages)
+		}
+	}
+}
