@@ -193,7 +193,7 @@ func script(t *testing.T, state ...string) *scripted {
 			select {
 			case received := <-b.Messages:
 				if m, _ := mdp.Parse(received.Frames[1:]); m.Kind == mdp.Client {
-					answer := append(received.Frames[:4], testkit.Frames(b.state.Load().([]string)...)...)
+					answer := slices.Concat(received.Frames[:4], testkit.Frames(b.state.Load().([]string)...))
 					_ = b.Do(func(s *socket.Socket) error { return s.Send(answer) })
 				} else {
 					b.commands <- m.Kind

@@ -14,6 +14,7 @@ import (
 
 	"github.com/titanic/titanic/internal/config"
 	"github.com/titanic/titanic/internal/server/servertest"
+	"github.com/titanic/titanic/internal/socket"
 	"github.com/titanic/titanic/internal/testkit"
 	"github.com/titanic/titanic/tsp"
 )
@@ -148,6 +149,57 @@ func TestWaitOutlastsALongOutage(t *testing.T) {
 	server.Restart()
 	work(t, "echo", server.Endpoint)
 	testkit.Must(t, waiter.Wait())
+}
+
+func TestRequestThatNoSocketTakesIsTooLarge(t *testing.T) {
+	t.Parallel()
+	server := servertest.Start(t, func(s *config.Settings) {
+		s.MaxSize, s.MaxReplySize, s.Freelance = 1000, 1000, []string{servertest.AnyPort}
+	})
+	job := make([]byte, socket.Headroom(1000)+1)
+	for _, config := range []tsp.Config{{Brokers: []string{server.Endpoint}}, {Servers: []string{server.Freelance}}} {
+		_, err := connect(t, config, config.Brokers...).Submit(testkit.Context(t), "echo", job)
+		if !strings.Contains(fmt.Sprint(err), "--max-size") || config.Brokers != nil && codeOf(err) != tsp.CodeTooLarge {
+			t.Errorf("%+v: got %v", config, err)
+		}
+	}
+}
+
+func TestBinaryStarFailover(t *testing.T) {
+	t.Parallel()
+	states := []string{testkit.FreeEndpoint(t), testkit.FreeEndpoint(t)}
+	var pair []*servertest.Server
+	for i, role := range []string{"primary", "backup"} {
+		pair = append(pair, servertest.StartBroker(t, func(s *config.Settings) { s.Star, s.StarBind, s.StarPeer = role, states[i], states[1-i] }))
+	}
+	brokers := []string{pair[0].Endpoint, pair[1].Endpoint}
+	servertest.Start(t, beside(brokers...))
+	work(t, "echo", brokers...)
+	client := connect(t, tsp.Config{}, brokers...)
+	for _, dying := range pair {
+		id, err := client.Submit(testkit.Context(t), "echo", []byte("x"))
+		testkit.Must(t, err)
+		reply, err := client.Wait(testkit.Context(t), id)
+		wantFrames(t, reply, err, "x")
+		dying.Stop()
+	}
+}
+
+func BenchmarkSubmit(b *testing.B) {
+	for name, options := range map[string]tsp.Options{"merged": {}, "alone": {Priority: new(0)}} {
+		b.Run(name, func(b *testing.B) {
+			client, job := connect(b, tsp.Config{}, servertest.Start(b).Endpoint), make([]byte, 256)
+			b.SetParallelism(32)
+			b.ResetTimer()
+			b.RunParallel(func(pb *testing.PB) {
+				for pb.Next() {
+					if _, err := client.SubmitWith(b.Context(), "echo", options, job); err != nil {
+						b.Error(err)
+					}
+				}
+			})
+		})
+	}
 }
 
 func TestClientsLinkNoServerCode(t *testing.T) {

@@ -5,7 +5,6 @@ import (
 	"encoding/hex"
 	"errors"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -15,6 +14,7 @@ import (
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/internal/config"
+	"github.com/titanic/titanic/internal/link"
 	"github.com/titanic/titanic/internal/server/servertest"
 	"github.com/titanic/titanic/internal/testkit"
 	"github.com/titanic/titanic/tsp"
@@ -27,21 +27,11 @@ func beside(brokers ...string) func(*config.Settings) {
 	return func(s *config.Settings) { s.Brokers = brokers }
 }
 
-// together runs subtests at once. They mostly wait, and t.Parallel would run
-// only as many as there are cores.
-type together struct {
-	*testing.T
-	sync.WaitGroup
-}
-
-func (g *together) run(name string, f func(*testing.T)) { g.Go(func() { g.Run(name, f) }) }
-
 func TestPlainServerBehindEveryBroker(t *testing.T) {
 	t.Parallel()
-	g := together{T: t}
-	defer g.Wait()
 	for i, manner := range brokertest.Manners() {
-		g.run(string(manner), func(t *testing.T) {
+		t.Run(string(manner), func(t *testing.T) {
+			t.Parallel()
 			ctx, stock := testkit.Context(t), brokertest.StartStock(t, "", manner)
 			servePlain(t, stock.Endpoint, []func(uuid.UUID) string{lowerHex, upperHex, uuid.UUID.String}[i%3])
 			client := connect(t, tsp.Config{}, stock.Endpoint)
@@ -74,10 +64,9 @@ func TestPlainServerBehindEveryBroker(t *testing.T) {
 
 func TestTitanicThatStartsLaterBehindEveryBroker(t *testing.T) {
 	t.Parallel()
-	g := together{T: t}
-	defer g.Wait()
 	for _, manner := range brokertest.Manners() {
-		g.run(string(manner), func(t *testing.T) {
+		t.Run(string(manner), func(t *testing.T) {
+			t.Parallel()
 			ctx, stock := testkit.Context(t), brokertest.StartStock(t, "", manner)
 			client := connect(t, tsp.Config{}, stock.Endpoint)
 			_, err := client.Submit(ctx, "echo", nil)
@@ -86,14 +75,30 @@ func TestTitanicThatStartsLaterBehindEveryBroker(t *testing.T) {
 				t.Errorf("%d submissions are left at the broker", left)
 			}
 
-			servertest.Start(t, beside(stock.Endpoint))
-			id, err := client.SubmitWith(ctx, "echo", tsp.Options{Delay: time.Hour}, nil)
-			testkit.Must(t, err)
-			if status, err := client.Status(ctx, id); err != nil || status.State != tsp.StateScheduled {
-				t.Errorf("got %+v, %v", status, err)
-			}
+			servePlain(t, stock.Endpoint, lowerHex)
+			servePuppet(t, stock.Endpoint)
+			testkit.Until(t, "the extensions are there", func() bool { return stock.Workers(tsp.ServiceStatus) > 0 })
+			_, err = client.Status(ctx, tsp.ID{1})
+			wantIs(t, err, tsp.ErrUnknown)
 		})
 	}
+}
+
+func TestDeadRegistrationsDoNotHideTheExtensions(t *testing.T) {
+	t.Parallel()
+	stock := brokertest.StartStock(t, "", brokertest.Sticky)
+	for before := range 2 {
+		_, kill := serve(t, stock.Endpoint, map[string]link.Handler{tsp.ServiceStatus: nil})
+		testkit.Until(t, "it registers", func() bool { return stock.Workers(tsp.ServiceStatus) > before })
+		kill()
+	}
+	servePlain(t, stock.Endpoint, lowerHex)
+	servePuppet(t, stock.Endpoint)
+	testkit.Until(t, "the extensions are there", func() bool {
+		return stock.Workers(tsp.ServiceStatus) > 2 && stock.Workers(tsp.ServiceSubmit) > 0
+	})
+	_, err := connect(t, tsp.Config{}, stock.Endpoint).Status(testkit.Context(t), tsp.ID{1})
+	wantIs(t, err, tsp.ErrUnknown)
 }
 
 func TestPlainServerGivesWayToTitanic(t *testing.T) {
@@ -118,8 +123,6 @@ func TestWhatIsMissingIsNamed(t *testing.T) {
 	keys := brokertest.NewKeys(t)
 	secured, _ := brokertest.Start(t, broker.Config{Curve: keys.Server})
 	nowhere := []string{testkit.FreeEndpoint(t)}
-	g := together{T: t}
-	defer g.Wait()
 	for name, c := range map[string]struct {
 		config   tsp.Config
 		deadline time.Duration
@@ -132,7 +135,8 @@ func TestWhatIsMissingIsNamed(t *testing.T) {
 		"key":                    {tsp.Config{Brokers: []string{secured}}, testkit.Patience, curve.ErrRefused},
 		"Freelance server":       {tsp.Config{Servers: nowhere}, testkit.Patience, tsp.ErrNoTitanic},
 	} {
-		g.run(name, func(t *testing.T) {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			ctx, cancel := context.WithTimeout(t.Context(), c.deadline)
 			defer cancel()
 			_, err := connect(t, c.config, c.config.Brokers...).Wait(ctx, tsp.ID{1})

@@ -3,6 +3,7 @@ package tsp_test
 import (
 	"context"
 	"errors"
+	"flag"
 	"slices"
 	"sync"
 	"testing"
@@ -17,7 +18,13 @@ import (
 	"github.com/titanic/titanic/tsp"
 )
 
-func connect(t *testing.T, config tsp.Config, brokers ...string) *tsp.Client {
+// TestMain runs more tests at once than there are cores, as most only wait.
+func TestMain(m *testing.M) {
+	check(flag.Set("test.parallel", "8"))
+	m.Run()
+}
+
+func connect(t testing.TB, config tsp.Config, brokers ...string) *tsp.Client {
 	config.Brokers = brokers
 	client, err := tsp.NewClient(config)
 	testkit.Must(t, err)

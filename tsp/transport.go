@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/titanic/titanic/internal/conversation"
 	"github.com/titanic/titanic/internal/freelance"
+	"github.com/titanic/titanic/internal/socket"
 	"github.com/titanic/titanic/mdp"
 	"github.com/titanic/titanic/mdpclient"
 )
@@ -89,13 +91,17 @@ type request struct {
 // The timeout stays short at first, because a silence is more often a lost
 // request than a slow server, and each one is a Binary Star vote.
 func (c *Client) ask(ctx context.Context, r request) ([][]byte, error) {
-	base := c.config.Timeout + time.Duration(mdp.Size(r.body))*(time.Second/slowestLink)
+	size, hangUps := mdp.Size(r.body), 0
+	base := c.config.Timeout + time.Duration(size)*(time.Second/slowestLink)
 	for start, attempt := time.Now(), 1; ; attempt++ {
 		timeout := base
 		if time.Since(start) >= 3*base {
 			timeout *= 2
 		}
 		frames, err := c.transport.attempt(ctx, r.hold+timeout, r.service, r.body)
+		if errors.Is(err, conversation.ErrLost) {
+			hangUps++
+		}
 		switch {
 		case err == nil:
 			c.answered.Store(true)
@@ -104,6 +110,10 @@ func (c *Client) ask(ctx context.Context, r request) ([][]byte, error) {
 			return nil, ErrClosed
 		case !errors.Is(err, mdpclient.ErrNoReply):
 			return nil, err
+		case hangUps == 2 && size > socket.Headroom(0):
+			// Past its bound a socket hangs up, and the server never hears of it.
+			return nil, &Error{Code: CodeTooLarge, Text: fmt.Sprintf(
+				"the broker hangs up on this request of %d bytes; send less, or raise --max-size at the broker and the server", size)}
 		case attempt == maxAttempts || time.Since(start) >= 4*base:
 			c.dialects.forget()
 			return nil, noTitanic(fmt.Sprintf(" (%v)", err))
