@@ -64,7 +64,7 @@ func TestSecretsAreHidden(t *testing.T) {
 		slog.New(slog.NewJSONHandler(&out, nil)).Info("", "key", holder)
 	}
 	raw := key.key.Bytes()
-	for _, form := range []string{key.Reveal(), fmt.Sprintf("%x", raw), fmt.Sprint(raw)} {
+	for _, form := range []string{key.Reveal(), fmt.Sprintf("%x", raw), fmt.Sprintf("%d", raw)} {
 		if strings.Contains(out.String(), form) {
 			t.Errorf("the secret shows in:\n%s", &out)
 		}

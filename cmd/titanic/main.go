@@ -7,7 +7,12 @@ import (
 	"os"
 	"os/signal"
 	"syscall"
+	"time"
 )
+
+// echoTime is how long a repeat counts as the same signal. timeout(1) and other
+// wrappers deliver one twice: to the process, and to its group.
+const echoTime = 100 * time.Millisecond
 
 func main() { os.Exit(execute(untilSignal(), os.Args[1:])) }
 
@@ -18,10 +23,13 @@ func untilSignal() context.Context {
 	signals := make(chan os.Signal, 2)
 	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM)
 	go func() {
-		<-signals
+		first, at := <-signals, time.Now()
 		cancel()
-		second, _ := (<-signals).(syscall.Signal)
-		os.Exit(128 + int(second))
+		for next := range signals {
+			if number, ok := next.(syscall.Signal); ok && (next != first || time.Since(at) > echoTime) {
+				os.Exit(128 + int(number))
+			}
+		}
 	}()
 	return ctx
 }

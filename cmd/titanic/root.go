@@ -102,7 +102,10 @@ func execute(ctx context.Context, args []string) int {
 		status = known.status
 	} else if !started { // Cobra refused the command line
 		status = exitUsage
-		text = fmt.Sprintf("%s\nusage: %s\nsee: %s --help", strings.ReplaceAll(strings.TrimSpace(text), "\t", "  "), cmd.UseLine(), cmd.CommandPath())
+		if text = strings.ReplaceAll(strings.TrimSpace(text), "\t", "  "); cmd.HasParent() {
+			text += "\nusage: " + cmd.UseLine()
+		}
+		text += "\nsee: " + cmd.CommandPath() + " --help"
 	}
 	if ctx.Err() != nil {
 		text = strings.ReplaceAll(text, context.Canceled.Error(), "interrupted")

@@ -151,7 +151,9 @@ func (c *submitCommand) submitLines(ctx context.Context, client *tsp.Client, ser
 			if c.wait.given {
 				waiting = append(waiting, ids...)
 			} else {
-				bar.Clear()
+				if terminal.IsTerminal(c.OutOrStdout()) {
+					bar.Clear()
+				}
 				err = printIDs(c.OutOrStdout(), ids)
 			}
 			if size > 0 {

@@ -2,6 +2,7 @@
 package lines
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -48,14 +49,15 @@ func Submit(ctx context.Context, input io.Reader, config Config) error {
 	if err == nil {
 		return nil
 	}
-	progress := "no line is stored"
+	var report []string
 	if s.stored > 0 {
-		progress = fmt.Sprintf("lines 1 to %d are stored", s.stored)
+		report = append(report, fmt.Sprintf("lines 1 to %d are stored", s.stored))
 	}
 	if s.doubtful > 0 {
-		progress += fmt.Sprintf(" for certain, and the next %d may be; with --key from the start, a second run stores none twice", s.doubtful)
+		report = append(report, fmt.Sprintf("lines %d to %d may or may not be stored; input that always has a --key is safe to submit again",
+			s.stored+1, s.stored+s.doubtful))
 	}
-	return fmt.Errorf("stopped at line %d: %w\n%s", s.stored+1, err, progress)
+	return fmt.Errorf("stopped at line %d: %w\n%s", s.stored+1, err, cmp.Or(strings.Join(report, "\n"), "no line is stored"))
 }
 
 type submitter struct {

@@ -147,6 +147,10 @@ func TestAFailureSaysHowFarItGot(t *testing.T) {
 	_, err = r.submit(t.Context(), "", r.trickle("a\nb\n", "c\n"))
 	wantError(t, err, "stopped at line 3: full", "lines 1 to 2 are stored")
 	r.stored <- 3 // ends the trickle
+
+	testkit.Must(t, r.client.Close())
+	_, err = r.submit(t.Context(), "", strings.NewReader("a\n"))
+	wantError(t, err, "lines 1 to 1 may or may not be stored")
 }
 
 func FuzzReader(f *testing.F) {

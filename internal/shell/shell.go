@@ -140,7 +140,7 @@ func (r *Runner) run(ctx context.Context, request *mdpworker.Request, stdout *bo
 		}
 		_ = syscall.Kill(-group, syscall.SIGTERM)
 		timer := time.AfterFunc(termGrace, func() { _, _ = syscall.Kill(-group, syscall.SIGKILL), cmd.Process.Kill() })
-		<-exited
+		r.config.Log.Debug("the command was stopped", "uuid", request.UUID, "end", <-exited)
 		timer.Stop()
 	}
 	killGroup(group)
