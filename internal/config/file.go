@@ -31,6 +31,10 @@ func (s *Settings) readFile() (map[string]any, error) {
 func (s *Settings) parseFile(text string) (map[string]any, error) {
 	tree, err := parseTree(s.file, text)
 	if err != nil {
+		// Text pasted from a page has these, and they cannot be seen.
+		if before, _, found := strings.Cut(text, "\u00a0"); found {
+			err = fmt.Errorf("%w; line %d has a no-break space, so type that space again", err, 1+strings.Count(before, "\n"))
+		}
 		return nil, fmt.Errorf("%s: %w", s.file, err)
 	}
 	r := fileReader{name: s.file}

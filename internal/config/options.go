@@ -99,11 +99,11 @@ func delay(o *tsp.Options) value {
 
 func priority(into *int) value {
 	return field(into, "N", func(text string) (int, error) {
-		n, err := strconv.Atoi(text)
-		if err != nil {
+		n, err := parseWhole(text)
+		if err != nil || int64(int(n)) != n {
 			return 0, fmt.Errorf("%q is not a whole number", text)
 		}
-		return n, nil
+		return int(n), nil
 	}, strconv.Itoa)
 }
 

@@ -43,7 +43,7 @@ var table = []setting{
 		value: func(s *Settings) value { return duration(&s.QueueExpiry) }},
 	{name: "queue-limit", preset: "100000", help: "most requests that the broker queues",
 		value: func(s *Settings) value { return count(&s.QueueLimit) }},
-	{name: "queue-bytes", help: "most bytes that the broker queues (default 256MiB, or 8 times --max-size if more)",
+	{name: "queue-bytes", help: "most bytes that the broker queues (default 256MiB, or more with larger messages)",
 		value: func(s *Settings) value { return automatic(size(&s.QueueBytes), &s.QueueBytes) }},
 	{name: "send-disconnect", preset: "false", help: "send DISCONNECT when leaving any broker; it crashes some stock ones",
 		value: func(s *Settings) value { return boolean(&s.SendDisconnect) }},

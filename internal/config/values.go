@@ -192,9 +192,14 @@ func parseBool(text string) (bool, error) {
 	return false, fmt.Errorf("%q is not true or false", text)
 }
 
+// parseWhole also takes 1_000, and the 5.0 that some JSON writers make of 5.
+func parseWhole(text string) (int64, error) {
+	return strconv.ParseInt(strings.TrimSuffix(strings.ReplaceAll(text, "_", ""), ".0"), 10, 64)
+}
+
 func count[T int | int64](into *T) value {
 	return field(into, "N", func(text string) (T, error) {
-		n, err := strconv.ParseInt(strings.ReplaceAll(text, "_", ""), 10, 64)
+		n, err := parseWhole(text)
 		if err != nil || n <= 0 || int64(T(n)) != n {
 			return 0, fmt.Errorf("%q is not a whole number above zero; write digits only, such as 10000", text)
 		}
