@@ -1,0 +1,79 @@
+package main
+
+import (
+	"bytes"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/titanic/titanic/internal/bintest"
+	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/store"
+)
+
+// dataToolStore returns an open store with two jobs.
+func dataToolStore(t *testing.T) (s *store.Bolt, dir string) {
+	dir = t.TempDir()
+	s, err := store.Open(t.Context(), dir, store.Options{})
+	testkit.Must(t, err)
+	t.Cleanup(func() { _ = s.Close() })
+	jobs := store.Submission{Service: "s\x1b[31m", Bodies: [][][]byte{testkit.Frames("first body"), testkit.Frames("second body")}}
+	testkit.Must(t, s.Submit(t.Context(), []store.Submission{jobs})[0].Err)
+	return s, dir
+}
+
+func dataToolPrints(t *testing.T, want string, args ...string) {
+	t.Helper()
+	if got := bintest.Run(t, args...).Want(t, 0).Stdout; !strings.Contains(got, want) {
+		t.Errorf("%v printed %q, want %q in it", args, got, want)
+	}
+}
+
+func TestBackupRestoreAndCompact(t *testing.T) {
+	t.Parallel()
+	s, dir := dataToolStore(t)
+	backup := filepath.Join(t.TempDir(), "backup.db")
+	dataToolPrints(t, "2 jobs", "backup", "--data", dir, backup)
+	dataToolPrints(t, "is sound: 2 jobs", "check", backup)
+	bintest.Run(t, "backup", "--data", dir, backup).Want(t, exitError, "--force")
+	for _, args := range [][]string{{"check"}, {"compact"}, {"restore", "--force", backup}} {
+		bintest.Run(t, append(args, "--data", dir)...).Want(t, exitError, "in use by another process")
+	}
+
+	testkit.Must(t, s.Close())
+	dataToolPrints(t, "2 jobs", "backup", "--force", "--data", dir, backup)
+	bintest.Run(t, "restore", "--data", dir, backup).Want(t, exitError, "--force")
+	dataToolPrints(t, "the old data is kept as", "restore", "--force", "--data", dir, backup)
+	dataToolPrints(t, "2 jobs", "compact", "--data", dir)
+}
+
+func TestCheckAndSalvage(t *testing.T) {
+	t.Parallel()
+	s, dir := dataToolStore(t)
+	testkit.Must(t, s.Close())
+	file, saved := filepath.Join(dir, "titanic.db"), filepath.Join(t.TempDir(), "saved")
+	data, err := os.ReadFile(file)
+	testkit.Must(t, err)
+	testkit.Must(t, os.WriteFile(file, bytes.ReplaceAll(data, []byte("first body"), []byte("worst body")), 0o600))
+
+	bintest.Run(t, "check", "--data", dir).Want(t, exitError, `\x1b[31m": its request is damaged`, "--salvage")
+	dataToolPrints(t, "2 jobs", "check", "--data", dir, "--salvage", saved)
+	dataToolPrints(t, "is sound: 2 jobs", "check", "--data", saved)
+	bintest.Run(t, "check", "--data", dir, "--salvage", saved).Want(t, exitError, "holds data already")
+}
+
+func TestDataToolsRefuseWhatIsNotTheirs(t *testing.T) {
+	t.Parallel()
+	missing, backup := filepath.Join(t.TempDir(), "missing"), filepath.Join(t.TempDir(), "backup.db")
+	for _, args := range [][]string{{"check"}, {"compact"}, {"backup", backup}, {"restore", backup}} {
+		bintest.Run(t, append(args, "--data", missing)...).Want(t, exitError, "there is no data at")
+	}
+	for _, path := range []string{missing, backup, backup + ".partial"} {
+		if _, err := os.Stat(path); err == nil {
+			t.Errorf("%s was created", path)
+		}
+	}
+	bintest.Run(t, "backup", "--data", missing, "-").Want(t, exitUsage, "name a file")
+	bintest.Run(t, "compact", "--postgres", "postgres:///unused").Want(t, exitUsage, "pg_dump")
+}
