@@ -83,11 +83,8 @@ func (b *Broker) Start(services []link.Service) error {
 	return nil
 }
 
-// Up reports whether the broker is reached and active.
-func (b *Broker) Up() bool { return b.up }
-
-// Passive reports whether the broker is the standby of a Binary Star pair.
-func (b *Broker) Passive() bool { return b.survey.ours && !b.up }
+// Reached reports whether the broker is connected, even as the passive one of a pair.
+func (b *Broker) Reached() bool { return b.up || b.survey.ours }
 
 func (b *Broker) dial(onMessage func(mdp.Message, bool), onEvent func(socket.Event)) (*socket.Socket, error) {
 	return b.loop.Dial(b.config.Endpoint, socket.Options{
