@@ -9,6 +9,7 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"strings"
 	"time"
 	"unicode/utf8"
 )
@@ -140,7 +141,7 @@ func (o *Options) set(name string, value json.RawMessage) error {
 	var want string
 	switch name {
 	case "key":
-		ok, want = json.Unmarshal(value, &o.Key) == nil && o.Key != "", "a string that is not empty"
+		ok, want = readKey(value, &o.Key), "a string of valid Unicode that is not empty"
 	case "delay":
 		ok, want = readDuration(value, &o.Delay), `a duration with a unit, such as "90s"`
 	case "run_at":
@@ -164,6 +165,13 @@ func (o *Options) set(name string, value json.RawMessage) error {
 		return fmt.Errorf("option %q must be %s", name, want)
 	}
 	return nil
+}
+
+// readKey refuses half a surrogate pair, which encoding/json turns into U+FFFD.
+func readKey(value json.RawMessage, into *string) bool {
+	const replacement = "\uFFFD"
+	written := bytes.Count(value, []byte(replacement)) + bytes.Count(bytes.ToLower(value), []byte(`\ufffd`))
+	return json.Unmarshal(value, into) == nil && *into != "" && strings.Count(*into, replacement) <= written
 }
 
 func readDuration(value json.RawMessage, into *time.Duration) bool {

@@ -68,7 +68,7 @@ func TestBadRequestsAreRefusedAndStoreNothing(t *testing.T) {
 		}
 		for options, named := range map[string]string{
 			`{"colour":1}`: "colour", `{"delay":5}`: "delay", `{"priority":"high"}`: "priority", `{"max_attempts":0}`: "max_attempts",
-			`{"ttl":"-1s"}`: "ttl", `{"run_at":"tomorrow"}`: "run_at", `[]`: "JSON object",
+			`{"ttl":"-1s"}`: "ttl", `{"run_at":"tomorrow"}`: "run_at", `{"key":"\udc80"}`: "key", `[]`: "JSON object",
 		} {
 			if text := r.wantRefusal(r.call(tsp.ServiceSubmit, options, "s", "x"), "400", tsp.CodeInvalid); !strings.Contains(text, named) {
 				r.Errorf("%s was refused with %q", options, text)
