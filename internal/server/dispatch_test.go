@@ -1,6 +1,7 @@
 package server_test
 
 import (
+	"context"
 	"slices"
 	"sync/atomic"
 	"testing"
@@ -158,6 +159,30 @@ func TestPartsStartInAnyOrder(t *testing.T) {
 	r.workers("s", 1, echo)
 	servertest.StartBroker(t, func(s *config.Settings) { s.Bind = endpoint })
 	r.collect(r.batch("s", 3))
+}
+
+func TestGoClientFindsAServerThatJoinsAStockBrokerLater(t *testing.T) {
+	for _, manner := range brokertest.Manners() {
+		t.Run(string(manner), func(t *testing.T) {
+			t.Parallel()
+			endpoint := stock(manner)(t)
+			client, err := tsp.Dial(endpoint)
+			testkit.Must(t, err)
+			defer func() { testkit.Must(t, client.Close()) }()
+			early, cancel := context.WithTimeout(t.Context(), 300*time.Millisecond)
+			defer cancel()
+			if _, err := client.Submit(early, "s", nil); err == nil {
+				t.Fatal("a job was accepted with no server")
+			}
+			r := newRig(t, joining(endpoint))
+			r.workers("s", 1, echo)
+			r.collect(r.batch("s", 1))
+			id, err := client.SubmitWith(testkit.Context(t), "s", tsp.Options{Priority: new(1)}, []byte("x"))
+			testkit.Must(t, err)
+			r.want(r.outcome(id.String()), "200", "x")
+			r.wantRuns(2)
+		})
+	}
 }
 
 func TestSeveralBrokers(t *testing.T) {

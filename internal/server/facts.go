@@ -32,7 +32,8 @@ func (p *process) describeBroker(facts *live.Facts) {
 	facts.OtherWorkers = link.Presence{Certainty: link.Exact}
 	facts.Broker = &live.Broker{Dropped: stats.Drops, QueuedBytes: stats.QueuedBytes}
 	if p.star != nil {
-		facts.Broker.Star = p.star.Status().State
+		status := p.star.Status()
+		facts.Broker.Star, facts.Broker.StarPeerUp = status.State, status.PeerAlive
 	}
 	for _, service := range stats.Services {
 		facts.Workers[service.Name] = link.Presence{Certainty: link.Exact, Workers: service.Workers}
