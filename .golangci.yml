@@ -11,6 +11,11 @@ linters:
       require-specific: true
     errcheck:
       exclude-functions: [fmt.Fprint, fmt.Fprintf, fmt.Fprintln]
+  exclusions:
+    rules:
+      - path: example.*_test\.go|^examples/
+        linters: [errcheck]
+        source: defer .*Close\(\)
 formatters:
   enable: [gofmt]
 issues:

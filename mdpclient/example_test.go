@@ -20,7 +20,7 @@ func ExampleClient_Call() {
 
 	client, err := mdpclient.New(mdpclient.Config{Brokers: []string{broker}})
 	check(err)
-	defer client.Close() //nolint:errcheck // The example is over.
+	defer client.Close()
 	reply, err := client.Call(context.Background(), "upper", []byte("hello"))
 	check(err)
 	fmt.Printf("%s\n", reply[0])
@@ -33,7 +33,7 @@ func ExampleClient_Do() {
 
 	client, err := mdpclient.New(mdpclient.Config{Brokers: []string{broker}})
 	check(err)
-	defer client.Close() //nolint:errcheck // The example is over.
+	defer client.Close()
 	_, err = client.Do(context.Background(), mdpclient.Request{
 		Service:  "has-no-worker",
 		Body:     [][]byte{[]byte("never sent twice")},
@@ -50,7 +50,7 @@ func ExampleClient_Send() {
 
 	client, err := mdpclient.New(mdpclient.Config{Brokers: []string{broker}})
 	check(err)
-	defer client.Close() //nolint:errcheck // The example is over.
+	defer client.Close()
 	var calls []*mdpclient.Pending
 	for _, word := range []string{"many", "at", "once"} {
 		call, err := client.Send(context.Background(), mdpclient.Request{Service: "upper", Body: [][]byte{[]byte(word)}})

@@ -70,7 +70,7 @@ func ExampleRequest_Progress() {
 	ctx := submitOne(server, tsp.Options{Envelope: new(true)})
 	watcher, err := feed.Subscribe(ctx, feed.Config{Servers: []string{server.Feed}}, feed.Options{})
 	check(err)
-	defer watcher.Close() //nolint:errcheck // The example is over.
+	defer watcher.Close()
 
 	config := mdpworker.Config{Service: "upper", Brokers: []string{server.Endpoint}, Feeds: []string{server.Feed}}
 	check(mdpworker.Run(ctx, config, func(_ context.Context, request *mdpworker.Request) ([][]byte, error) {
@@ -96,7 +96,7 @@ func submitOne(server *servertest.Server, options tsp.Options) context.Context {
 		defer cancel()
 		client, err := tsp.Dial(server.Endpoint)
 		check(err)
-		defer client.Close() //nolint:errcheck // The example is over.
+		defer client.Close()
 		id, err := client.SubmitWith(ctx, "upper", options, []byte("hello"))
 		check(err)
 		if reply, err := client.Wait(ctx, id); err != nil {

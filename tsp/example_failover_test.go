@@ -16,7 +16,7 @@ func ExampleDial_failover() {
 
 	client, err := tsp.Dial(primary.Endpoint, backup.Endpoint)
 	check(err)
-	defer client.Close() //nolint:errcheck // The example is over.
+	defer client.Close()
 	_, err = client.Submit(context.Background(), "upper", []byte("hello"))
 	fmt.Println("stored:", err == nil)
 	// Output: stored: true
@@ -30,7 +30,7 @@ func ExampleNewClient_freelance() {
 
 	client, err := tsp.NewClient(tsp.Config{Servers: []string{server.Freelance}, Strategy: tsp.AskAll})
 	check(err)
-	defer client.Close() //nolint:errcheck // The example is over.
+	defer client.Close()
 	id, err := client.Submit(ctx, "upper", []byte("direct"))
 	check(err)
 	reply, err := client.Wait(ctx, id)

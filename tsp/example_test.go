@@ -21,7 +21,7 @@ func Example() {
 
 	client, err := tsp.Dial(server.Endpoint)
 	check(err)
-	defer client.Close() //nolint:errcheck // The example is over.
+	defer client.Close()
 
 	id, err := client.Submit(ctx, "upper", []byte("all aboard"))
 	check(err)

@@ -25,7 +25,7 @@ func run(ctx context.Context, broker, text string) error {
 	if err != nil {
 		return err
 	}
-	defer client.Close() //nolint:errcheck // The program is ending.
+	defer client.Close()
 
 	id, err := client.Submit(ctx, "upper", []byte(text))
 	if err != nil {
