@@ -118,11 +118,11 @@ func (b *Broker) StopServing() { b.exchange.StopServing() }
 // Link attaches a dispatcher in process. It is up while the broker is active.
 func (b *Broker) Link(events link.Events) link.Link { return b.exchange.Link(events) }
 
-// Stats is a broker's state at one moment, and ServiceStats that of one service.
-type (
-	Stats        = exchange.Stats
-	ServiceStats = exchange.ServiceStats
-)
+// Stats is a broker's state at one moment.
+type Stats = exchange.Stats
+
+// ServiceStats is one service's part of Stats.
+type ServiceStats = exchange.ServiceStats
 
 // Stats takes a snapshot.
 func (b *Broker) Stats() Stats { return b.exchange.Stats() }

@@ -28,16 +28,9 @@ func (c *clients) receive(from []byte, request mdp.Message, m socket.Message) {
 	if m.Rights != curve.AllRights && !c.allowed(name, m.Rights) {
 		return
 	}
-	if !x.Active() && isVote(name) {
-		if x.Vote != nil {
-			x.Vote()
-		}
-		if !x.Active() {
-			x.Drop(exchange.Passive)
-			return
-		}
-	}
 	switch {
+	case !x.Active() && x.Vote != nil && isVote(name):
+		x.Vote(exchange.Weigh(m.Frames), func() { c.receive(from, request, m) })
 	case name == exchange.PeerService && x.OnPeer != nil:
 		x.OnPeer(exchange.Caller{ID: from, Socket: c.port}, request.Body, m.Truncated)
 	case strings.HasPrefix(name, mdp.MMIPrefix):

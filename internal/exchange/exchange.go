@@ -52,8 +52,9 @@ type Exchange struct {
 
 // Hooks are where the extras attach.
 type Hooks struct {
-	// Vote is called for a client's request to a passive broker, and may activate it.
-	Vote func()
+	// Vote takes a client's request to a passive broker. It may activate the
+	// broker, now or soon, and then call serve.
+	Vote func(size int64, serve func())
 	// Tap sees each message on the MDP socket, routing id first. It must not keep frames.
 	Tap func(inbound bool, frames [][]byte)
 	// OnPeer takes a message for PeerService from an operator's key.

@@ -39,7 +39,7 @@ func eachWay(t *testing.T, test func(t *testing.T, home, away *brokerrig.Rig)) {
 }
 
 func TestWorkGoesToAPeer(t *testing.T) {
-	eachWay(t, func(t *testing.T, home, away *brokerrig.Rig) {
+	eachWay(t, func(_ *testing.T, home, away *brokerrig.Rig) {
 		client, dispatcher := home.Connect(), home.Link()
 		dispatcher.Watch("s")
 		dispatcher.Want("up true", "s has 0")
@@ -63,7 +63,7 @@ func TestWorkGoesToAPeer(t *testing.T) {
 }
 
 func TestOwnWorkersComeFirstAndPeersTakeTheOverflow(t *testing.T) {
-	eachWay(t, func(t *testing.T, home, away *brokerrig.Rig) {
+	eachWay(t, func(_ *testing.T, home, away *brokerrig.Rig) {
 		near, far, client := home.Worker("s"), away.Worker("s"), home.Connect()
 		home.AwaitWorkers("s", 2)
 		for _, body := range []string{"1", "2", "3"} {
@@ -77,7 +77,7 @@ func TestOwnWorkersComeFirstAndPeersTakeTheOverflow(t *testing.T) {
 }
 
 func TestABusyPeerGivesTurnsToABrokerWithNoWorkers(t *testing.T) {
-	eachWay(t, func(t *testing.T, home, away *brokerrig.Rig) {
+	eachWay(t, func(_ *testing.T, home, away *brokerrig.Rig) {
 		worker, local := away.Worker("s"), away.Connect()
 		for range 10 {
 			local.Ask("s", "local")

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"time"
 
@@ -47,6 +48,10 @@ type Pair struct {
 	unheard int  // intervals since the last report
 	met     bool // a report has come
 	faults  socket.Throttle
+
+	ticks     int
+	held      []heldVote // oldest first
+	heldBytes int64
 }
 
 // Status is what operators see of a pair.
@@ -77,7 +82,7 @@ func Start(loop *socket.Loop, b *broker.Broker, config Config) (*Pair, error) {
 		return nil, fmt.Errorf("--star-peer: %w", err)
 	}
 	p.x.SetActive(false)
-	p.x.Vote = func() { p.step("a client turned to it, and the other broker is silent", p.machine.vote) }
+	p.x.Vote = p.vote
 	loop.Every(cmp.Or(config.Interval, 250*time.Millisecond), p.tick)
 	return p, nil
 }
@@ -132,9 +137,13 @@ func (p *Pair) receive(m socket.Message) {
 	}
 	p.unheard, p.met = 0, true
 	p.step(reason, func() { p.machine.hear(peer) })
+	if peer.active {
+		p.release(math.MaxInt)
+	}
 }
 
 func (p *Pair) tick() {
+	p.ticks++
 	p.unheard++
 	limit := patience
 	if !p.met && !p.config.Primary {
@@ -143,7 +152,11 @@ func (p *Pair) tick() {
 	if p.unheard == limit {
 		p.x.Log.Warn("the other broker of the pair is silent", "endpoint", p.config.Peer, "active", p.machine.active)
 		p.machine.timeOut()
+		if len(p.held) > 0 {
+			p.countVote()
+		}
 	}
+	p.release(p.ticks)
 	if p.unheard%redialAfter == 0 {
 		if err := p.dial(); err != nil {
 			p.complain(err)
@@ -159,6 +172,7 @@ func (p *Pair) step(reason string, event func()) {
 	if p.machine.active != before.active {
 		p.x.Log.Info("this broker is now "+p.Status().State, "reason", reason)
 		p.x.SetActive(p.machine.active)
+		p.release(math.MaxInt)
 	}
 	if p.machine.report != before {
 		p.publish()

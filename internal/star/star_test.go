@@ -47,8 +47,9 @@ func (m *member) await(state string, peerAlive bool) {
 
 func (m *member) wantVoteRefused() {
 	m.t.Helper()
-	client := m.Connect()
+	client, before := m.Connect(), m.Stats().Drops["passive"]
 	client.Ask("mmi.service", "s")
+	m.AwaitDrops("passive", before+1)
 	client.Ask("mmi.broker", "")
 	client.WantReply("mmi.broker", "200", "passive")
 }
@@ -98,11 +99,31 @@ func TestALonePrimaryServesOnAVote(t *testing.T) {
 	t.Parallel()
 	config, _ := configs(t)
 	primary := start(t, config)
-	primary.AwaitLog("is silent")
 	client := primary.Connect()
 	client.Ask("mmi.service", "s")
 	client.WantReply("mmi.service", "404")
 	primary.await("active", false)
+}
+
+func TestAnEarlyVoteNeedsNoRetry(t *testing.T) {
+	t.Parallel()
+	primaryConfig, backupConfig := configs(t)
+	backup := start(t, backupConfig)
+	primary := testkit.Listen(t, primaryConfig.Bind, socket.Options{Type: socket.XPub})
+	client := backup.Connect()
+	client.Sync()
+	// One report, of an active primary with id 1 and term 1, and then silence.
+	const zero, one = "\x00\x00\x00\x00\x00\x00\x00\x00", "\x00\x00\x00\x00\x00\x00\x00\x01"
+	testkit.Until(t, "the backup hears it", func() (heard bool) {
+		backup.Do(func() { heard = backup.pair.Status().State == "passive" })
+		if !heard && len(primary.Messages) > 0 && primary.Receive()[0] == "\x01" { // a new subscription
+			primary.Send("TITANIC-STAR1\x03" + one + one + zero)
+		}
+		return heard
+	})
+	client.Ask("mmi.service", "s")
+	client.WantReply("mmi.service", "404")
+	backup.await("active", false)
 }
 
 func TestACutLink(t *testing.T) {
