@@ -45,6 +45,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The Binary Star pair {{ $labels.job }} has {{ $value }} active brokers"
+      - alert: TitanicStarPeerAway
+        expr: titanic_star_peer_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The broker on {{ $labels.instance }} does not hear the other of its pair"
 
   - name: titanic-services
     rules:

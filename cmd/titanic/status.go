@@ -56,7 +56,7 @@ func (op operator) watchStatus(ctx context.Context, service string, interval tim
 		err := buffered.showStatus(ctx, service)
 		switch {
 		case ctx.Err() != nil:
-			return nil
+			return nil //nolint:nilerr // an interrupt is how a watch ends
 		case err != nil && first:
 			return err
 		}

@@ -9,7 +9,10 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/titanic/titanic/internal/admin/api"
+	"github.com/titanic/titanic/internal/pgtest"
+	"github.com/titanic/titanic/internal/testkit"
 	"github.com/titanic/titanic/store"
+	"github.com/titanic/titanic/store/postgres"
 )
 
 // sweep follows a bulk action to its end, calling between after each step.
@@ -40,7 +43,7 @@ func TestBulkByUUID(t *testing.T) {
 func TestAnUnclearBulkActionDoesNothing(t *testing.T) {
 	f := start(t)
 	id := f.put("a", 1, "x")[0]
-	for _, query := range []string{"close", "close?limit=5", "close?service=", "close?state=pending&sevice=b",
+	for _, query := range []string{"close", "close?limit=5", "close?service=", "close?state=pending&queue=b",
 		"close?service=a&cursor=junk", "close?service=a&cursor=1.1.junk", "retry?service=a", "retry?state=done"} {
 		f.ask("POST /api/v1/bulk/"+query, "").want(400)
 	}
@@ -90,6 +93,25 @@ func TestBulkCloseSparesNewJobsAndEndsWhileTheyPourIn(t *testing.T) {
 		t.Errorf("closed %d of 1500", count)
 	}
 	f.wantCounts("a", api.Counts{Pending: int64(calls * defaultBulk)})
+}
+
+// A sweep leans on the store's cursors and clock, which differ between stores.
+func TestBulkOnPostgreSQL(t *testing.T) {
+	jobs, err := postgres.Open(t.Context(), pgtest.New(t).URL(), store.Options{Log: testkit.Log(t)})
+	testkit.Must(t, err)
+	f := startOn(t, jobs)
+	const service = "a/\xff"
+	f.put(service, 40, "x")
+	f.settle(service, failure)
+	if count, _ := f.sweep("retry?limit=10&state=failed", func() { f.settle(service, failure) }); count != 40 {
+		t.Errorf("retried %d of 40", count)
+	}
+	f.put(service, 5, "x")
+	if count, _ := f.sweep("close?limit=10&service="+api.Ref(service), func() {}); count != 45 {
+		t.Errorf("closed %d of 45", count)
+	}
+	f.wantCounts(service, api.Counts{})
+	f.ask("POST /api/v1/bulk/close?service=a&cursor=1.1.junk", "").want(400, "cursor")
 }
 
 func FuzzParseSweep(f *testing.F) {

@@ -47,6 +47,12 @@ func start(t *testing.T, adjust ...func(*Config)) *fixture {
 		Log: testkit.Log(t), ServiceQuotas: map[string]store.Quota{"tiny": {Jobs: 1}},
 	})
 	testkit.Must(t, err)
+	return startOn(t, jobs, adjust...)
+}
+
+// startOn closes jobs at the end of the test.
+func startOn(t *testing.T, jobs store.Store, adjust ...func(*Config)) *fixture {
+	t.Helper()
 	registry := waiters.New(jobs)
 	t.Cleanup(func() {
 		registry.Close()
@@ -62,6 +68,7 @@ func start(t *testing.T, adjust ...func(*Config)) *fixture {
 	for _, change := range adjust {
 		change(&config)
 	}
+	var err error
 	f.server, err = Listen(config)
 	testkit.Must(t, err)
 	ctx, cancel := context.WithCancel(context.Background())

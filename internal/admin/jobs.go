@@ -57,16 +57,23 @@ func (s *Server) holdFrames(c *call) (release func(), err error) {
 	return func() { s.frameReads.Release(1) }, nil
 }
 
-func (s *Server) inspect(c *call) error {
-	id, err := c.id()
-	if err != nil {
-		return err
+// withFrames serves a route that reads the frames of the job in its path.
+func (s *Server) withFrames(serve func(*call, uuid.UUID) error) func(*call) error {
+	return func(c *call) error {
+		id, err := c.id()
+		if err != nil {
+			return err
+		}
+		release, err := s.holdFrames(c)
+		if err != nil {
+			return err
+		}
+		defer release()
+		return serve(c, id)
 	}
-	release, err := s.holdFrames(c)
-	if err != nil {
-		return err
-	}
-	defer release()
+}
+
+func (s *Server) inspect(c *call, id uuid.UUID) error {
 	job, reply, err := s.config.Store.Reply(c.ctx, id)
 	if err != nil {
 		return err
@@ -89,16 +96,7 @@ func (s *Server) inspect(c *call) error {
 }
 
 // download sends one frame so that no browser renders or runs it.
-func (s *Server) download(c *call) error {
-	id, err := c.id()
-	if err != nil {
-		return err
-	}
-	release, err := s.holdFrames(c)
-	if err != nil {
-		return err
-	}
-	defer release()
+func (s *Server) download(c *call, id uuid.UUID) (err error) {
 	var frames [][]byte
 	part := c.r.PathValue("part")
 	switch part {

@@ -46,11 +46,11 @@ func (s *Server) routes() []route {
 		{post, v1 + "/jobs", "service wait", false, s.submit},
 		{post, v1 + "/bulk/retry", "service state cursor limit", false, s.retryMany},
 		{post, v1 + "/bulk/close", "service state cursor limit", false, s.closeMany},
-		{get, v1 + "/jobs/{uuid}", "", false, s.inspect},
+		{get, v1 + "/jobs/{uuid}", "", false, s.withFrames(s.inspect)},
 		{http.MethodDelete, v1 + "/jobs/{uuid}", "", false, s.closeOne},
 		{post, v1 + "/jobs/{uuid}/retry", "", false, s.retryOne},
 		{get, v1 + "/jobs/{uuid}/reply", "wait", false, s.reply},
-		{get, v1 + "/jobs/{uuid}/frames/{part}/{index}", "", false, s.download},
+		{get, v1 + "/jobs/{uuid}/frames/{part}/{index}", "", false, s.withFrames(s.download)},
 	}...)
 }
 

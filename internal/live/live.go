@@ -52,6 +52,7 @@ type Broker struct {
 	QueuedBytes int64
 	Dropped     map[string]uint64 // messages since the start, by reason
 	Star        string            // the Binary Star state, or empty outside a pair
+	StarPeerUp  bool              // whether the other broker of the pair is heard
 }
 
 // Standby reports whether the broker is one of a pair, and not the active one.

@@ -39,7 +39,7 @@ func newRig(t *testing.T) rig {
 		return live.Facts{
 			Links:   []live.Link{{Endpoint: "tcp://a:1", Reached: true}, {Endpoint: "tcp://b:1"}, {Endpoint: "tcp://a:1"}},
 			Workers: map[string]link.Presence{"mail": {Certainty: link.Exact, Workers: 3}},
-			Broker:  &live.Broker{Workers: 4, Queued: 5, QueuedBytes: 6, Dropped: map[string]uint64{"expired": 7}, Star: "active"},
+			Broker:  &live.Broker{Workers: 4, Queued: 5, QueuedBytes: 6, Dropped: map[string]uint64{"expired": 7}, Star: "active", StarPeerUp: true},
 		}, nil
 	}
 	r := rig{m, t, jobs, m.Handler(jobs, facts, testkit.Log(t))}
@@ -91,7 +91,7 @@ func TestScrape(t *testing.T) {
 		`titanic_broker_connected{endpoint="tcp://a:1"} 1`, `titanic_broker_connected{endpoint="tcp://b:1"} 0`,
 		`titanic_broker_workers 4`, `titanic_broker_queued_requests 5`, `titanic_broker_queued_bytes 6`,
 		`titanic_broker_dropped_total{reason="expired"} 7`, `titanic_star_state{state="active"} 1`, `titanic_star_active 1`,
-		`titanic_store_writable 1`, `titanic_store_readable 1`, `titanic_build_info{version="1.2.3"} 1`,
+		`titanic_star_peer_up 1`, `titanic_store_writable 1`, `titanic_store_readable 1`, `titanic_build_info{version="1.2.3"} 1`,
 		`# TYPE go_goroutines gauge`, `# TYPE process_cpu_seconds_total counter`)
 	for _, wrong := range []string{`titanic_workers{service="unknown"}`, "titanic_commit_duration_seconds_count 0\n",
 		"titanic_store_allocated_bytes 0\n", "titanic_oldest_pending_age_seconds{service=\"mail\"} 0\n"} {

@@ -44,6 +44,7 @@ var (
 	queuedBytesDesc   = describe("titanic_broker_queued_bytes", "Bytes in those requests.")
 	droppedDesc       = describe("titanic_broker_dropped_total", "Messages that the broker dropped.", "reason")
 	starDesc          = describe("titanic_star_state", "1 for the broker's present Binary Star state.", "state")
+	starPeerDesc      = describe("titanic_star_peer_up", "1 if the other broker of the Binary Star pair is heard.")
 	starActiveDesc    = describe("titanic_star_active", "1 if this broker is the active one of its Binary Star pair.")
 )
 
@@ -123,6 +124,7 @@ func collectBrokers(out sink, facts live.Facts) {
 	if broker.Star != "" {
 		out.flag(starDesc, true, broker.Star)
 		out.flag(starActiveDesc, !broker.Standby())
+		out.flag(starPeerDesc, broker.StarPeerUp)
 	}
 }
 
