@@ -58,6 +58,7 @@ func (s *Store) Claim(ctx context.Context, service string, limit int, maxBytes i
 			return nil, err
 		}
 		if len(claims) > 0 || len(damaged) == 0 {
+			s.noteClaimed(len(claims))
 			return claims, nil
 		}
 	}

@@ -46,6 +46,7 @@ type Store struct {
 	alarm     alarm
 	claims    claimLog
 	reclaimer signal
+	claimed   atomic.Int64              // jobs, since the last vacuum
 	fullAt    atomic.Pointer[time.Time] // when a write last met a full disk
 
 	mu      sync.Mutex

@@ -24,24 +24,45 @@ func (s *Store) diskIsFull() bool {
 	return at != nil && time.Since(*at) < fullFor
 }
 
-// runReclaimer gets a full disk working again once jobs have been closed. Their
-// space is free only after a vacuum, which autovacuum may see no reason for,
-// and which itself needs a little room.
-func (s *Store) runReclaimer(ctx context.Context) {
-	for s.reclaimer.wait(ctx) {
-		if !s.diskIsFull() {
-			continue
-		}
-		start := time.Now()
-		s.complain(ctx, "reclaiming space", s.reclaim(ctx))
-		sleep(ctx, max(5*s.timing.beat, 4*time.Since(start)))
+// vacuumEvery is in jobs claimed. Each leaves a dead entry at the head of its
+// line for later claims to step over, and autovacuum comes once a minute at best.
+const vacuumEvery = 25_000
+
+func (s *Store) noteClaimed(jobs int) {
+	if s.claimed.Add(int64(jobs)) >= vacuumEvery {
+		s.reclaimer.send()
 	}
 }
 
-// reclaim lends the reserve to a vacuum. Its lock has all servers refuse new
-// jobs meanwhile, or they would take that room first.
-func (s *Store) reclaim(ctx context.Context) error {
-	// Not through call: a vacuum may be long, and Close must not wait for it.
+// runReclaimer vacuums when autovacuum would be too late, for a tenth of the time at most.
+func (s *Store) runReclaimer(ctx context.Context) {
+	for s.reclaimer.wait(ctx) {
+		start, rest := time.Now(), time.Duration(0)
+		switch {
+		case s.diskIsFull():
+			s.complain(ctx, "reclaiming space", s.maintain(ctx, reclaimScript...))
+			rest = 5 * s.timing.beat
+		case s.claimed.Load() >= vacuumEvery:
+			s.claimed.Store(0)
+			s.complain(ctx, "vacuuming", s.maintain(ctx, `VACUUM (SKIP_LOCKED, TRUNCATE false) titanic.jobs`))
+		}
+		sleep(ctx, max(rest, 9*time.Since(start)))
+	}
+}
+
+// reclaimScript gets a full disk working again once jobs have been closed. Their
+// space is free only after a vacuum, which itself needs the room of the reserve.
+// The lock has all servers refuse new jobs meanwhile, or they would take it first.
+var reclaimScript = []string{
+	`SET lock_timeout = '1s'; SELECT pg_advisory_lock(` + reclaimLock + `)`,
+	`TRUNCATE titanic.reserve`,
+	`VACUUM titanic.requests, titanic.replies, titanic.jobs, titanic.keys, titanic.counts, titanic.servers`,
+	`SELECT titanic.fill_reserve()`, // if it fails, what it did fill stays reserved
+}
+
+// maintain runs statements on a connection of their own. It is no call: it may
+// take long, and Close does not wait for it.
+func (s *Store) maintain(ctx context.Context, statements ...string) error {
 	s.mu.Lock()
 	se := s.session
 	s.mu.Unlock()
@@ -56,13 +77,8 @@ func (s *Store) reclaim(ctx context.Context) error {
 		return err
 	}
 	conn := pooled.Hijack()
-	defer func() { _ = conn.Close(ctx) }() // which frees the lock
-	for _, statement := range []string{
-		`SET lock_timeout = '1s'; SELECT pg_advisory_lock(` + reclaimLock + `)`,
-		`TRUNCATE titanic.reserve`,
-		`VACUUM titanic.requests, titanic.replies, titanic.jobs, titanic.keys, titanic.counts, titanic.servers`,
-		`SELECT titanic.fill_reserve()`, // if it fails, what it did fill stays reserved
-	} {
+	defer func() { _ = conn.Close(ctx) }() // which frees its locks
+	for _, statement := range statements {
 		if _, err := conn.Exec(ctx, statement); err != nil {
 			return explain(err)
 		}
