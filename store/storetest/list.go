@@ -95,8 +95,8 @@ func servicesAreSummed(s *subject) {
 		records = append(records, r)
 	}
 	s.load(records...)
-	for i, hours := range []time.Duration{2, 2, 1, 4} {
-		equal(s, "WaitingSince", s.service(echo).WaitingSince.UTC(), noon.Add(hours*time.Hour))
+	for i, hours := range []int{2, 2, 1, 4} {
+		equal(s, "WaitingSince", s.service(echo).WaitingSince.UTC(), noon.Add(time.Duration(hours)*time.Hour))
 		s.sameIDs("claims", s.claim(echo, 1), records[i].Job.ID)
 	}
 }

@@ -21,7 +21,7 @@ func (m *model) submit(t *rapid.T) {
 		submission := jobs(pick(t, "service", modelServices...), texts[i]...)
 		submission.Priority, submission.Delay = pick(t, "priority", 0, 0, 1, -1), pick(t, "delay", 0, 0, 0, never)
 		if kind := pick(t, "kind", "", "", "key 1", "key 2", "tick"); kind == "tick" {
-			submission.Tick = store.Tick{Name: m.tickName, At: noon.Add(pick[time.Duration](t, "hour", 1, 2, 3, 4) * time.Hour)}
+			submission.Tick = store.Tick{Name: m.tickName, At: noon.Add(time.Duration(pick(t, "hour", 1, 2, 3, 4)) * time.Hour)}
 		} else {
 			submission.Key = kind
 		}
