@@ -108,7 +108,10 @@ func open(ctx context.Context, dir string, options Options, h hooks) (b *Bolt, e
 	path := filepath.Join(dir, fileName)
 	if _, err = os.Lstat(path); errors.Is(err, os.ErrNotExist) {
 		err = replaceDataFile(dir, createFile)
+	} else {
+		err = syncDir(dir) // Whoever put the file there may not have.
 	}
+	_ = syncDir(filepath.Join(dir, "..")) // Likewise, but it may not be ours to read.
 	if err == nil {
 		b, err = load(ctx, path, options, h)
 	}

@@ -95,13 +95,8 @@ func (d *decoder) uvarint() uint64 {
 }
 
 func (d *decoder) varint() int64 {
-	n, size := binary.Varint(d.rest)
-	if size <= 0 {
-		d.fail()
-		return 0
-	}
-	d.rest = d.rest[size:]
-	return n
+	zigzag := d.uvarint()
+	return int64(zigzag>>1) ^ -int64(zigzag&1)
 }
 
 func (d *decoder) time() time.Time { return fromMicros(int64(d.fixed(8))) }

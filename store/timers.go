@@ -56,6 +56,7 @@ func (b *Bolt) afterSweep() {
 // dueJobs reads before anything is changed, since a change upsets bbolt's cursors.
 func (t *txn) dueJobs(limit int) (due []record, err error) {
 	t.nextDue = time.Time{}
+	var size int64
 	cursor := t.cursor(timersTable)
 	for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
 		r, err := t.recordAt(timersTable, key, value)
@@ -66,11 +67,11 @@ func (t *txn) dueJobs(limit int) (due []record, err error) {
 		if !ok || !at.Equal(r.due()) {
 			return nil, errInconsistent
 		}
-		if at.After(t.now) || len(due) == limit {
+		if at.After(t.now) || len(due) == limit || size >= commitRemoves {
 			t.nextDue = at
 			break
 		}
-		due = append(due, r)
+		due, size = append(due, r), size+r.Size
 	}
 	return due, nil
 }

@@ -19,6 +19,7 @@ type txn struct {
 	arena   *arena
 	payload []byte // scratch
 	dirty   bool
+	removed int64 // the size of the jobs closed
 	err     error // the first from bbolt
 	noRoom  error // if set, nothing new may be stored
 
@@ -169,6 +170,7 @@ func (t *txn) remove(r *record) {
 		t.deleteFrames(repliesTable, r.ID)
 	}
 	t.releaseKey(r)
+	t.removed += r.Size
 	t.ended = append(t.ended, r.ID)
 	if t.watched {
 		t.changes = append(t.changes, Change{Job: Job{ID: r.ID, Service: r.Service}, Closed: true})

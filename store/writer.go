@@ -14,6 +14,8 @@ import (
 const (
 	commitJobs  = 4096
 	commitBytes = 8 << 20
+	// Deleting writes little, but takes time and memory by the size of the frames.
+	commitRemoves = 16 << 20
 
 	queuedRequests = 1024 // further callers wait their turn
 )
@@ -26,6 +28,7 @@ type op struct {
 	// reports an error to have all that it did undone.
 	run func(*txn) error
 	err error
+	ran bool // in the latest transaction
 }
 
 // request is ops to apply in order.
@@ -81,11 +84,10 @@ func writeEach[T any](ctx context.Context, b *Bolt, kind class, items []T,
 		for c.jobs < min(stride, len(items)) && c.bytes < commitBytes {
 			c.add(cost{places: 1, jobs: 1, bytes: size(&items[c.jobs])})
 		}
-		piece, applied := items[:c.jobs], 0
+		piece, reached, applied := items[:c.jobs], 0, 0
 		err := b.writeOne(ctx, op{class: kind, cost: c, run: func(t *txn) error {
-			applied = 0
-			for i := range piece {
-				if ok, err := apply(t, &piece[i]); err != nil {
+			for reached, applied = 0, 0; reached < len(piece) && t.removed < commitRemoves; reached++ {
+				if ok, err := apply(t, &piece[reached]); err != nil {
 					return err
 				} else if ok {
 					applied++
@@ -96,7 +98,7 @@ func writeEach[T any](ctx context.Context, b *Bolt, kind class, items []T,
 		itemsFault := errors.Is(err, ErrFull) || errors.Is(err, ErrDamaged)
 		switch {
 		case err == nil:
-			total += applied
+			total, piece = total+applied, piece[:reached]
 		case itemsFault && len(piece) > 1:
 			stride = max(len(piece)/4, 1)
 			continue
@@ -222,6 +224,12 @@ func (b *Bolt) commitGroup(ops []*op, noRoom error) {
 			ops = ops[len(ops)/2:]
 			continue
 		}
+		if err == nil {
+			for len(ops) > 0 && ops[0].ran {
+				ops = ops[1:]
+			}
+			continue
+		}
 		if culprit < 0 {
 			for _, o := range ops {
 				o.err = err
@@ -233,7 +241,8 @@ func (b *Bolt) commitGroup(ops []*op, noRoom error) {
 	}
 }
 
-// transact runs ops in one transaction. culprit is the op that failed, or -1.
+// transact runs ops in one transaction, until it has removed enough. culprit is
+// the op that failed, or -1.
 func (b *Bolt) transact(ops []*op, noRoom error) (culprit int, err error) {
 	if b.doubtful != nil || b.stuck {
 		return -1, b.fault
@@ -248,8 +257,11 @@ func (b *Bolt) transact(ops []*op, noRoom error) (culprit int, err error) {
 	// Not DB.Update: after a panic it reloads the free list, which walks into
 	// the same bad page on a goroutine where nothing can recover.
 	err = guard(func() error {
-		for culprit = range ops {
-			if err := ops[culprit].run(t); err != nil || t.err != nil {
+		for i, o := range ops {
+			if culprit, o.ran = i, t.removed < commitRemoves; !o.ran {
+				continue
+			}
+			if err := o.run(t); err != nil || t.err != nil {
 				return errors.Join(err, t.err)
 			}
 		}

@@ -145,6 +145,24 @@ func TestWritesShareACommitAndFailAlone(t *testing.T) {
 	}
 }
 
+func TestLargeClosesAreSpreadOverCommits(t *testing.T) {
+	s, disk := openSlow(t)
+	large := Submission{Service: "s", Bodies: [][][]byte{{make([]byte, commitRemoves)}}}
+	ids := append([]uuid.UUID{submit(t, s, large)}, submitMany(t, s, "s", 2)...)
+	done, before := make(chan error, 2), int64(0)
+	disk.during(t, func() error { return s.SetPaused(t.Context(), "s", true) }, func() {
+		before = disk.commits.Load()
+		for i, part := range [][]uuid.UUID{ids[:2], ids[2:]} {
+			go func() { done <- s.Forget(t.Context(), part) }()
+			testkit.Until(t, "the close is queued", func() bool { return len(s.requests) == i+1 })
+		}
+	})
+	must(t, errors.Join(<-done, <-done))
+	if commits, left := disk.commits.Load()-before, totalJobs(t, s); commits < 2 || left != 0 {
+		t.Errorf("%d commits left %d jobs", commits, left)
+	}
+}
+
 func TestNothingIsAcknowledgedOnTrustAfterAFailedSync(t *testing.T) {
 	var broken atomic.Bool
 	h := realHooks()
