@@ -120,7 +120,7 @@ func (p page) overflow() uint64 { return uint64(order.Uint32(p[12:])) }
 // read reads a page, into buffer if that is large enough.
 func (f *File) read(id uint64, buffer []byte) (page, error) {
 	if id < 2 || id >= f.pages() {
-		return nil, fmt.Errorf("page %d is outside the file", id)
+		return nil, fmt.Errorf("page %d is outside the file, so %w", id, ErrTangled)
 	}
 	if int64(cap(buffer)) < f.meta.pageSize {
 		buffer = make([]byte, f.meta.pageSize)
