@@ -29,9 +29,10 @@ build: ## Write bin/titanic
 install: build ## Copy titanic to PREFIX/bin (/usr/local/bin)
 	@scripts/install.sh bin/titanic '$(DESTDIR)$(PREFIX)/bin'
 
+# No cached results: Go cannot see what the programs that tests start depend on.
 test: ## Run the tests with the race detector; ARGS go to go test
 	@scripts/deps.sh test
-	go test -race -p 2 -timeout 20m $(ARGS) ./...
+	go test -race -count 1 -p 2 -timeout 20m $(ARGS) ./...
 
 lint: $(GOLANGCI_LINT) ## Run go vet and golangci-lint on all code
 	@scripts/deps.sh build

@@ -26,15 +26,14 @@ has_postgres() {
 }
 
 has_chrome() {
-	has_any chromium chromium-browser chrome google-chrome google-chrome-stable headless-shell \
-		/Applications/Chromium.app/Contents/MacOS/Chromium '/Applications/Google Chrome.app/Contents/MacOS/Google Chrome'
+	has_any "${CHROMIUM:-chromium}" chromium-browser google-chrome '/Applications/Google Chrome.app/Contents/MacOS/Google Chrome'
 }
 
 missing='' debs='' formulae='' snaps=''
 
 # want WHAT DEBIAN-PACKAGES HOMEBREW-FORMULA
 want() {
-	case "$missing," in *", $1,"*) return ;; esac
+	case "$missing," in *", $1,"*) return 0 ;; esac
 	missing="$missing, $1" debs="$debs${2:+ $2}" formulae="$formulae${3:+ $3}"
 }
 
@@ -59,7 +58,7 @@ need_test() {
 	has_chrome && return
 	if grep -Eqs '^ID(_LIKE)?=.*ubuntu' /etc/os-release; then
 		# Ubuntu's package only installs the snap.
-		has snap || fail "the tests need a browser, and Ubuntu ships Chromium only as a snap; install snapd, or put any Chrome on PATH"
+		has snap || fail "the tests need a browser, and Ubuntu ships Chromium only as a snap; install snapd, put google-chrome on PATH, or set CHROMIUM to any Chrome"
 		want Chromium '' ''
 		snaps=chromium
 	else

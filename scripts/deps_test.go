@@ -5,6 +5,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"strings"
 	"testing"
 
 	"github.com/titanic/titanic/internal/testkit"
@@ -25,6 +26,7 @@ func TestDepsInstallsWhatIsMissing(t *testing.T) {
 		{"not root", "1000", "build", []string{"go", "cc", "c++", "apt-get", "sudo"},
 			`\nsudo apt-get update\nsudo env .* apt-get install .* pkg-config libzmq3-dev\n$`, false},
 		{"peers", "1000", "bench", []string{"go", "cc", "c++", "pkg-config", "apt-get", "sudo"}, `apt-get install .* redis-server beanstalkd\n`, false},
+		{"needs that overlap", "0", "build build", []string{"go", "apt-get", "env"}, ` [^ ]*=300 build-essential pkg-config libzmq3-dev\n$`, false},
 		{"Homebrew", "1000", "build", []string{"go", "cc", "c++", "brew"}, `\nbrew install pkgconf zeromq\n$`, false},
 		{"no sudo", "1000", "build", []string{"go", "apt-get"}, `needs root`, true},
 		{"no package manager", "0", "build", []string{"go"}, `neither apt-get nor Homebrew`, true},
@@ -42,7 +44,7 @@ func TestDepsInstallsWhatIsMissing(t *testing.T) {
 			for name, script := range scripts {
 				testkit.Must(t, os.WriteFile(filepath.Join(dir, name), []byte("#!/bin/sh\n"+script+"\n"), 0o700))
 			}
-			deps := exec.CommandContext(testkit.Context(t), "./deps.sh", c.need)
+			deps := exec.CommandContext(testkit.Context(t), "./deps.sh", strings.Fields(c.need)...)
 			deps.Env = []string{"PATH=" + dir}
 			output, err := deps.CombinedOutput()
 			if (err != nil) != c.fails || !regexp.MustCompile(c.want).Match(output) {
