@@ -81,6 +81,11 @@ type Dispatcher struct {
 	storeFault socket.Throttle
 	jobFault   socket.Throttle
 
+	mu sync.Mutex
+	// announced holds the services that the machine has been told are ready
+	// since their last claim began. Telling it again would only wake the loop.
+	announced map[string]bool
+
 	// The loop never has more under way than these hold.
 	claims  chan claimOrder
 	settles chan []store.Outcome
@@ -97,7 +102,8 @@ func New(loop *socket.Loop, s store.Store, config Config) *Dispatcher {
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	config.MaxReplySize = cmp.Or(config.MaxReplySize, 64<<20)
 	d := &Dispatcher{
-		loop: loop, store: s, config: config, start: time.Now(), alarms: map[string]*socket.Timer{},
+		loop: loop, store: s, config: config, start: time.Now(),
+		alarms: map[string]*socket.Timer{}, announced: map[string]bool{},
 		claims: make(chan claimOrder, claimers), settles: make(chan []store.Outcome, 1), rescan: make(chan struct{}, 1),
 	}
 	d.machine = newMachine((*surroundings)(d), config, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())))
@@ -141,7 +147,7 @@ func (d *Dispatcher) Run(ctx context.Context) {
 	defer stopWork()
 
 	defer d.store.Listen(store.Listener{
-		Ready: func(service string) { d.post(func() { d.machine.ready(service) }) },
+		Ready: d.onReady,
 		Ended: func(ids []uuid.UUID) {
 			ids = slices.Clone(ids)
 			d.post(func() { d.machine.ended(ids) })
@@ -186,6 +192,15 @@ func (d *Dispatcher) windDown(begin func(), grace time.Duration) bool {
 	case <-time.After(grace):
 	}
 	return false
+}
+
+func (d *Dispatcher) onReady(service string) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if !d.announced[service] {
+		d.announced[service] = true
+		d.post(func() { d.machine.ready(service) })
+	}
 }
 
 func (d *Dispatcher) requestScan() {

@@ -16,6 +16,9 @@ type surroundings Dispatcher
 func (s *surroundings) now() instant { return time.Since(s.start) }
 
 func (s *surroundings) claim(service string, limit int) {
+	s.mu.Lock()
+	delete(s.announced, service)
+	s.mu.Unlock()
 	s.claimQueue = append(s.claimQueue, claimOrder{service, limit})
 	(*Dispatcher)(s).startClaims()
 }

@@ -38,6 +38,7 @@ SIGTERM or Ctrl-C finishes what is committing and exits 0.`,
 func runDaemon(ctx context.Context, run func(context.Context, config.Settings, server.Options) error,
 	settings config.Settings, log *slog.Logger,
 ) error {
+	defer tuneRuntime()()
 	notify := func(state string) {
 		if _, err := daemon.SdNotify(false, state); err != nil {
 			log.Warn("cannot notify systemd", "error", err)
