@@ -25,9 +25,11 @@ type Bolt struct {
 	unlock  func()   // frees the directory
 	backups *backupServer
 
-	gate     sync.RWMutex // held to send on requests, and exclusively to close it
+	gate     sync.RWMutex // held to send on requests, and exclusively to shut it
 	gateShut bool
-	requests chan request
+	requests chan request  // read only under pen
+	nudge    chan struct{} // tells runWriter that requests wait
+	shut     chan struct{} // closed once no more can come
 	stopped  chan struct{} // closed when the writer has ended
 	close    func() error  // runs once
 
@@ -54,7 +56,9 @@ type Bolt struct {
 	fault   error // why the last commit failed
 	full    error // why the file cannot grow
 
-	// The writer's own.
+	// The writer is whichever goroutine holds pen. These are its own.
+	pen           sync.Mutex
+	alarm         *time.Timer
 	total         Quota // the jobs and bytes of all services
 	nextDue       time.Time
 	refused       cost // what did not fit, while full
@@ -131,10 +135,11 @@ func open(ctx context.Context, dir string, options Options, h hooks) (b *Bolt, e
 func load(ctx context.Context, path string, options Options, h hooks) (*Bolt, error) {
 	b := &Bolt{
 		options: options, log: options.Log, hooks: h, ids: newIDSource(),
-		requests: make(chan request, queuedRequests), stopped: make(chan struct{}),
+		requests: make(chan request, queuedRequests), nudge: make(chan struct{}, 1),
+		shut: make(chan struct{}), stopped: make(chan struct{}),
 		claims:  claimSet{byID: map[uuid.UUID]*claim{}, fronts: map[line]front{}, running: map[string]int64{}},
 		tallies: map[string]tally{}, paused: map[string]bool{},
-		noteTimer: time.NewTimer(noteAfter),
+		noteTimer: time.NewTimer(noteAfter), alarm: time.NewTimer(0),
 	}
 	b.noteTimer.Stop()
 	b.close = sync.OnceValue(b.shutDown)
@@ -210,7 +215,7 @@ func (b *Bolt) shutDown() error {
 	b.backups.stop()
 	b.gate.Lock()
 	b.gateShut = true
-	close(b.requests)
+	close(b.shut)
 	b.gate.Unlock()
 	<-b.stopped
 	b.mu.Lock()

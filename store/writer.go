@@ -37,8 +37,8 @@ type request struct {
 	done chan struct{}
 }
 
-// write hands ops to the writer and sets their errors. Once they are queued it
-// waits whatever becomes of ctx, as the writer reads the caller's frames.
+// write applies ops and sets their errors. Once they are queued it waits
+// whatever becomes of ctx, as the writer reads the caller's frames.
 func (b *Bolt) write(ctx context.Context, ops []op) {
 	r := request{ops: ops, done: make(chan struct{})}
 	if err := b.enqueue(ctx, r); err != nil {
@@ -67,9 +67,23 @@ func (b *Bolt) enqueue(ctx context.Context, r request) error {
 	}
 	select {
 	case b.requests <- r:
-		return nil
 	case <-ctx.Done():
 		return ctx.Err()
+	}
+	// A caller that finds the pen free commits for itself, which saves two wake-ups.
+	if b.pen.TryLock() {
+		defer b.pen.Unlock()
+		b.round(nil)
+	} else {
+		b.nudgeWriter()
+	}
+	return nil
+}
+
+func (b *Bolt) nudgeWriter() {
+	select {
+	case b.nudge <- struct{}{}:
+	default:
 	}
 }
 
@@ -112,63 +126,71 @@ func writeEach[T any](ctx context.Context, b *Bolt, kind class, items []T,
 	return total, first
 }
 
-// runWriter is the only goroutine that changes the file. Each commit takes
-// whatever has queued up while the last one ran, so nobody waits on a timer.
+// runWriter commits for callers that found the pen taken, and on the store's own behalf.
 func (b *Bolt) runWriter() {
 	defer close(b.stopped)
-	alarm := time.NewTimer(0)
-	defer alarm.Stop()
-	var taken []request
-	var ops []*op
-	for open := true; open; {
-		var notes []op
+	defer b.alarm.Stop()
+	for open := true; open || len(b.requests) > 0; {
+		var noteBefore time.Time
 		select {
-		case r, ok := <-b.requests:
-			if open = ok; ok {
-				taken = b.gather(append(taken, r))
-			} else {
-				notes = b.noteOps(time.Now())
-			}
+		case <-b.shut:
+			open, noteBefore = false, time.Now()
 		case <-b.noteTimer.C:
-			notes = b.noteOps(time.Now().Add(-noteAfter))
-		case <-alarm.C:
+			noteBefore = time.Now().Add(-noteAfter)
+		case <-b.nudge:
+		case <-b.alarm.C:
 		}
-		b.recheckSpace()
-		b.getOverFault()
-		if sweep := b.sweep(); sweep != nil {
-			ops = append(ops, sweep)
+		var notes []op
+		b.pen.Lock()
+		if !noteBefore.IsZero() {
+			notes = b.noteOps(noteBefore)
 		}
-		for i := range notes {
-			ops = append(ops, &notes[i])
-		}
-		for _, r := range taken {
-			for i := range r.ops {
-				ops = append(ops, &r.ops[i])
-			}
-		}
-		b.commitAll(ops)
-		for _, r := range taken {
-			close(r.done)
-		}
-		b.afterSweep()
-		clear(taken)
-		clear(ops)
-		taken, ops = taken[:0], ops[:0]
-		b.setAlarm(alarm)
+		b.round(notes)
+		b.pen.Unlock()
 	}
 }
 
-// gather adds the requests that are waiting, up to about one commit's worth.
-func (b *Bolt) gather(taken []request) []request {
-	for sum := (cost{}); ; {
-		for _, o := range taken[len(taken)-1].ops {
-			sum.add(o.cost)
-		}
-		if sum.fillsCommit() || len(b.requests) == 0 {
-			return taken
-		}
-		taken = append(taken, <-b.requests)
+// round commits notes, what the clock has made due, and whatever has queued up
+// while the last commit ran, so nobody waits on a timer. The caller holds the pen.
+func (b *Bolt) round(notes []op) {
+	taken := b.gather()
+	b.recheckSpace()
+	b.getOverFault()
+	var ops []*op
+	if sweep := b.sweep(); sweep != nil {
+		ops = append(ops, sweep)
 	}
+	for i := range notes {
+		ops = append(ops, &notes[i])
+	}
+	for _, r := range taken {
+		ops = slices.Grow(ops, len(r.ops))
+		for i := range r.ops {
+			ops = append(ops, &r.ops[i])
+		}
+	}
+	b.commitAll(ops)
+	for _, r := range taken {
+		close(r.done)
+	}
+	b.afterSweep()
+	b.setAlarm()
+}
+
+// gather takes the requests that are waiting, up to about one commit's worth.
+func (b *Bolt) gather() (taken []request) {
+	for sum := (cost{}); len(b.requests) > 0; {
+		if sum.fillsCommit() {
+			b.nudgeWriter()
+			break
+		}
+		r := <-b.requests
+		for i := range r.ops {
+			sum.add(r.ops[i].cost)
+		}
+		taken = append(taken, r)
+	}
+	return taken
 }
 
 func (c cost) fillsCommit() bool {
@@ -316,13 +338,13 @@ func touch(t *txn) error {
 }
 
 // setAlarm wakes the writer when it next has work of its own, which may be never.
-func (b *Bolt) setAlarm(alarm *time.Timer) {
+func (b *Bolt) setAlarm() {
 	switch {
 	case !b.nextDue.IsZero() && b.fault == nil:
-		alarm.Reset(min(max(b.nextDue.Sub(b.now()), time.Until(b.sweeper.notBefore)), maxSleep))
+		b.alarm.Reset(min(max(b.nextDue.Sub(b.now()), time.Until(b.sweeper.notBefore)), maxSleep))
 	case b.fault != nil || b.full != nil:
-		alarm.Reset(maxSleep)
+		b.alarm.Reset(maxSleep)
 	default:
-		alarm.Stop()
+		b.alarm.Stop()
 	}
 }
