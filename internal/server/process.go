@@ -61,6 +61,7 @@ func newProcess(settings config.Settings, options Options) (*process, error) {
 	if err != nil {
 		return nil, err
 	}
+	loop.FavourThroughput()
 	return &process{
 		Options: options, settings: settings, loop: loop, metrics: metrics.New(options.Version),
 		back: []part{loop.Run}, drain: func() {},
