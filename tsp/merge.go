@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"runtime"
 	"slices"
 	"sync"
 )
@@ -17,6 +18,7 @@ const (
 	maxMergedBytes = 256 << 10
 	maxMergedJobs  = 1000
 	maxShrink      = 8
+	maxYields      = 4
 )
 
 // errGoAlone tells a caller that its batch was refused, perhaps for the sake of
@@ -134,8 +136,24 @@ func (c *Client) takeOffNext(service string) {
 	c.spawn(func() {
 		defer cancel()
 		c.fly(ctx, service, f.riders)
+		m.awaitReturns(service)
 		c.takeOffNext(service)
 	})
+}
+
+// awaitReturns lets the callers who have just been answered run first. Those
+// that submit in a loop then catch the next batch, not the one after it.
+func (m *merger) awaitReturns(service string) {
+	for yields, seen := 0, -1; yields < maxYields; yields++ {
+		runtime.Gosched()
+		m.mu.Lock()
+		waiting := len(m.lines[service].waiting)
+		m.mu.Unlock()
+		if waiting == seen {
+			return
+		}
+		seen = waiting
+	}
 }
 
 func (c *Client) fly(ctx context.Context, service string, riders []*rider) {
