@@ -154,31 +154,41 @@ func (s *Socket) markReady() {
 	}
 }
 
+// read delivers input until there is none. Finding none renews the signal, so
+// calls made by OnMessage meanwhile need no further look.
 func (s *Socket) read() {
-	s.queued = false
 	for range readBurst {
-		if s.closed {
+		if !s.deliver() {
+			s.queued = false
 			return
-		}
-		if s.paused || s.options.Type == Pub {
-			_, _ = s.z.GetEvents() // clears the signal
-			return
-		}
-		message, err := s.receive()
-		if err != nil {
-			if !isErrno(err, syscall.EAGAIN) {
-				s.loop.log.Error("cannot receive", "endpoint", s.endpoint, "error", err)
-			}
-			return
-		}
-		if s.options.Connections && s.monitor != nil {
-			s.monitor.read()
-		}
-		if s.options.OnMessage != nil && !s.closed {
-			s.options.OnMessage(message)
 		}
 	}
+	s.queued = false
 	s.markReady()
+}
+
+func (s *Socket) deliver() bool {
+	if s.closed {
+		return false
+	}
+	if s.paused || s.options.Type == Pub {
+		_, _ = s.z.GetEvents() // renews the signal
+		return false
+	}
+	message, err := s.receive()
+	if err != nil {
+		if !isErrno(err, syscall.EAGAIN) {
+			s.loop.log.Error("cannot receive", "endpoint", s.endpoint, "error", err)
+		}
+		return false
+	}
+	for events := s.options.Connections && s.monitor != nil; events; {
+		events = s.monitor.deliver()
+	}
+	if s.options.OnMessage != nil && !s.closed {
+		s.options.OnMessage(message)
+	}
+	return true
 }
 
 func (s *Socket) receive() (Message, error) {
@@ -203,6 +213,9 @@ func (s *Socket) receive() (Message, error) {
 		} else {
 			m.Frames = append(m.Frames, frame)
 			size += int64(len(frame))
+		}
+		if len(m.Frames) == s.firstPeerFrame() {
+			continue // a routing id never comes alone
 		}
 		if more, err = s.z.GetRcvmore(); err != nil {
 			return Message{}, err
