@@ -70,6 +70,7 @@ func Run(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
+	loop.FavourThroughput()
 	if _, err := New(loop, config); err != nil {
 		loop.Close()
 		return err

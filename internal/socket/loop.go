@@ -74,6 +74,16 @@ func newLoop(log *slog.Logger, newPoller func() (poller, error)) (*Loop, error) 
 	return l, nil
 }
 
+// FavourThroughput suits libzmq's I/O threads to a server with many
+// connections. Call it before the first Open.
+func (l *Loop) FavourThroughput() {
+	// With two, one connection's reply need not wait behind all the others'.
+	if err := l.context.SetIoThreads(2); err != nil {
+		l.log.Warn("cannot add an I/O thread", "error", err)
+	}
+	l.startThreads()
+}
+
 // Run serves until ctx ends, then closes the loop.
 func (l *Loop) Run(ctx context.Context) error {
 	defer l.Close()

@@ -6,11 +6,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// FavourThroughput has libzmq's I/O thread wait for a free processor when it is
-// woken. Otherwise it preempts the loop after each message sent, and handles
-// them one by one. Call it before the first Open; where it is not allowed, it
-// does nothing.
-func (l *Loop) FavourThroughput() {
+// startThreads has libzmq's threads wait for a free processor when they are
+// woken. Otherwise one preempts the loop after each message sent, and handles
+// them one by one. Where that is not allowed, they start later, as usual.
+func (l *Loop) startThreads() {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	own, err := unix.SchedGetAttr(0, 0)

@@ -2,5 +2,4 @@
 
 package socket
 
-// FavourThroughput has an effect only on Linux.
-func (*Loop) FavourThroughput() {}
+func (*Loop) startThreads() {}
