@@ -1,0 +1,81 @@
+// Package docs checks that the manual points only at things that exist.
+package docs
+
+import (
+	"io/fs"
+	"os"
+	"path"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/titanic/titanic/internal/testkit"
+)
+
+var project = os.DirFS("../..")
+
+func read(t *testing.T, name string) string {
+	text, err := fs.ReadFile(project, name)
+	testkit.Must(t, err)
+	return string(text)
+}
+
+func find(pattern, text string) (found []string) {
+	for _, match := range regexp.MustCompile(pattern).FindAllStringSubmatch(text, -1) {
+		found = append(found, match[1])
+	}
+	return found
+}
+
+func pages(t *testing.T) []string {
+	names, err := fs.Glob(project, "docs/*.md")
+	if testkit.Must(t, err); len(names) == 0 {
+		t.Fatal("there are no pages")
+	}
+	return append(names, "README.md")
+}
+
+func anchors(text string) (all []string) {
+	punctuation := regexp.MustCompile(`[^a-z0-9 _-]`)
+	for _, heading := range find(`(?m)^#+ (.*)$`, text) {
+		all = append(all, strings.ReplaceAll(punctuation.ReplaceAllString(strings.ToLower(heading), ""), " ", "-"))
+	}
+	return all
+}
+
+func TestLinksLeadSomewhere(t *testing.T) {
+	listed := find(`\]\((docs/[^)#]*)`, read(t, "README.md"))
+	for _, page := range pages(t) {
+		if page != "README.md" && !slices.Contains(listed, page) {
+			t.Errorf("the README does not list %s", page)
+		}
+		for _, link := range find(`\]\(([^): ]+)\)`, read(t, page)) {
+			file, anchor, _ := strings.Cut(link, "#")
+			target := page
+			if file != "" {
+				target = path.Join(path.Dir(page), file)
+			}
+			if _, err := fs.Stat(project, target); err != nil || anchor != "" && !slices.Contains(anchors(read(t, target)), anchor) {
+				t.Errorf("%s links to %s, which does not exist", page, link)
+			}
+		}
+	}
+}
+
+func TestNamedTestsExist(t *testing.T) {
+	var tests []string
+	testkit.Must(t, fs.WalkDir(project, ".", func(name string, _ fs.DirEntry, err error) error {
+		if strings.HasSuffix(name, "_test.go") {
+			tests = append(tests, find(`(?m)^func (Test\w+)\(`, read(t, name))...)
+		}
+		return err
+	}))
+	for _, page := range pages(t) {
+		for _, name := range find("`(Test\\w+)`", read(t, page)) {
+			if !slices.Contains(tests, name) {
+				t.Errorf("%s names %s, which does not exist", page, name)
+			}
+		}
+	}
+}
