@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"errors"
 	"fmt"
 	"strconv"
 	"strings"
@@ -8,6 +9,7 @@ import (
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/exchange"
 	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/outbox"
 	"github.com/titanic/titanic/internal/socket"
 	"github.com/titanic/titanic/mdp"
 )
@@ -16,11 +18,13 @@ import (
 type clients struct {
 	x      *exchange.Exchange
 	port   *port
-	outbox *outbox
+	outbox *outbox.Outbox[mdp.Message]
 }
 
 func newClients(loop *socket.Loop, p *port) *clients {
-	return &clients{x: p.x, port: p, outbox: newOutbox(loop, p)}
+	c := &clients{x: p.x, port: p}
+	c.outbox = outbox.New(loop, c.transmit, func(m mdp.Message) int64 { return exchange.Weigh(m.Body) + int64(len(m.Service)) })
+	return c
 }
 
 func (c *clients) receive(from []byte, request mdp.Message, m socket.Message) {
@@ -95,11 +99,37 @@ func (c *clients) reply(to []byte, service string, texts ...string) {
 	for i, text := range texts {
 		body[i] = []byte(text)
 	}
-	c.outbox.send(to, mdp.Message{Kind: mdp.Client, Service: service, Body: body})
+	c.send(to, mdp.Message{Kind: mdp.Client, Service: service, Body: body})
 }
 
 func (c *clients) Replied(r *exchange.Request, body [][]byte) {
-	c.outbox.send(r.Address, mdp.Message{Kind: mdp.Client, Service: r.Service(), Body: body})
+	c.send(r.Address, mdp.Message{Kind: mdp.Client, Service: r.Service(), Body: body})
+}
+
+// send holds the replies of a client that reads slowly, within the broker's limits.
+func (c *clients) send(to []byte, reply mdp.Message) {
+	o := c.outbox
+	if o.Try(to, reply) {
+		return
+	}
+	for o.Hold(to, reply); o.Count() > c.x.MaxQueued || o.Bytes() > c.x.MaxQueuedBytes; {
+		c.drop(exchange.ClientSlow, o.Shed(1, o.Count() > c.x.MaxQueued)[0])
+	}
+}
+
+func (c *clients) transmit(to []byte, reply mdp.Message) bool {
+	err := c.port.send(to, reply)
+	if errors.Is(err, socket.ErrFull) {
+		return false
+	}
+	if err != nil {
+		c.drop(exchange.ClientGone, reply)
+	}
+	return true
+}
+
+func (c *clients) drop(why exchange.Drop, reply mdp.Message) {
+	c.x.Drop(why, "service", fmt.Sprintf("%.255s", reply.Service))
 }
 
 // MDP has no way to tell a client of either.

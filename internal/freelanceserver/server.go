@@ -15,6 +15,7 @@ import (
 	"github.com/titanic/titanic/internal/freelance"
 	"github.com/titanic/titanic/internal/intake"
 	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/outbox"
 	"github.com/titanic/titanic/internal/socket"
 	"github.com/titanic/titanic/mdp"
 	"github.com/titanic/titanic/tsp"
@@ -46,9 +47,12 @@ type Config struct {
 type Server struct {
 	config   Config
 	socket   *socket.Socket
-	outbox   *outbox
 	handlers map[string]link.Handler
 	draining bool
+
+	outbox   *outbox.Outbox[[][]byte]
+	maxHeld  int64
+	warnings socket.Throttle
 
 	// While working is spent, requests stay unread. Waits have a budget of their
 	// own, so that they never hold up the rest.
@@ -67,7 +71,7 @@ func (b *budget) spent() bool { return b.count >= b.maxCount || b.bytes >= b.max
 func Start(loop *socket.Loop, config Config, services []link.Service) (*Server, error) {
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	s := &Server{
-		config: config, handlers: map[string]link.Handler{},
+		config: config, handlers: map[string]link.Handler{}, maxHeld: maxHeldBytes,
 		working: budget{maxCount: 4096, maxBytes: 64 << 20},
 		waiting: budget{maxCount: MaxWaiters, maxBytes: 16 << 20},
 	}
@@ -83,7 +87,7 @@ func Start(loop *socket.Loop, config Config, services []link.Service) (*Server, 
 	if err != nil {
 		return nil, fmt.Errorf("serve Freelance: %w", err)
 	}
-	s.outbox = newOutbox(loop, s.socket, config.Log)
+	s.outbox = outbox.New(loop, s.transmit, cost)
 	return s, nil
 }
 
@@ -97,11 +101,11 @@ func (s *Server) Drain() { s.draining = true }
 func (s *Server) onMessage(m socket.Message) {
 	r := parse(m.Frames, func(service []byte) bool { return s.handlers[string(service)] != nil })
 	if r.ping {
-		s.outbox.send(r.envelope, [][]byte{[]byte(freelance.Pong)})
+		s.reply(r.envelope, [][]byte{[]byte(freelance.Pong)})
 		return
 	}
 	if refusal := s.check(r, m); refusal != nil {
-		s.outbox.send(r.envelope, refusal.Frames())
+		s.reply(r.envelope, refusal.Frames())
 		return
 	}
 	b := &s.working
@@ -116,7 +120,7 @@ func (s *Server) onMessage(m socket.Message) {
 	s.charge(b, 1, size)
 	s.handlers[r.service](r.body, func(reply [][]byte) {
 		s.charge(b, -1, -size)
-		s.outbox.send(r.envelope, reply)
+		s.reply(r.envelope, reply)
 	})
 }
 

@@ -57,7 +57,7 @@ func start(t *testing.T, config Config, adjust func(*Server)) *rig {
 func (r *rig) do(f func()) { testkit.Must(r.t, r.loop.Do(r.t.Context(), f)) }
 
 func (r *rig) outstanding() (n int) {
-	r.do(func() { n = r.working.count + r.waiting.count + r.outbox.count })
+	r.do(func() { n = r.working.count + r.waiting.count + r.outbox.Count() })
 	return n
 }
 
@@ -246,7 +246,7 @@ func TestSlowReaderLosesNoReply(t *testing.T) {
 }
 
 func TestReplyThatCannotBeHeldIsRefused(t *testing.T) {
-	client := stall(start(t, Config{}, func(s *Server) { s.outbox.maxBytes = 1 << 20 }), 1000)
+	client := stall(start(t, Config{}, func(s *Server) { s.maxHeld = 1 << 20 }), 1000)
 	testkit.Must(t, client.Do(func(s *socket.Socket) error { s.Pause(false); return nil }))
 	statuses := map[string]int{}
 	for range 1000 {
@@ -258,7 +258,7 @@ func TestReplyThatCannotBeHeldIsRefused(t *testing.T) {
 }
 
 func TestHeldRepliesAreBoundedAndGoWithTheirClient(t *testing.T) {
-	r := start(t, Config{}, func(s *Server) { s.outbox.maxBytes = 16 << 10 })
+	r := start(t, Config{}, func(s *Server) { s.maxHeld = 16 << 10 })
 	client := stall(r, 1000)
 	if n := r.outstanding(); n > 64 {
 		t.Errorf("%d replies are held in 16 KiB", n)
