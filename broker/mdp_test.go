@@ -10,6 +10,7 @@ import (
 
 	"github.com/titanic/titanic/broker"
 	"github.com/titanic/titanic/internal/brokerrig"
+	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/internal/socket"
 	"github.com/titanic/titanic/internal/testkit"
 )
@@ -170,7 +171,7 @@ func TestPipelinedRequestsAllReturn(t *testing.T) {
 }
 
 func TestRights(t *testing.T) {
-	keys := brokerrig.NewKeys(t)
+	keys := brokertest.NewKeys(t)
 	rig := brokerrig.Start(t, broker.Config{Heartbeat: time.Hour, Curve: keys.Server})
 	client, worker, operator := rig.ConnectAs(keys.Client), rig.ConnectAs(keys.Worker), rig.ConnectAs(keys.Operator)
 
@@ -198,7 +199,7 @@ func TestRights(t *testing.T) {
 }
 
 func TestAClientsKeyCannotReplyUnderAWorkersIdentity(t *testing.T) {
-	keys := brokerrig.NewKeys(t)
+	keys := brokertest.NewKeys(t)
 	rig := brokerrig.Start(t, broker.Config{Heartbeat: time.Hour, Curve: keys.Server})
 	worker, client := rig.ConnectWith(socket.Options{Identity: "w", Client: keys.Worker}), rig.ConnectAs(keys.Client)
 	worker.Command(brokerrig.Ready, "s")

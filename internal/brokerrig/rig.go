@@ -11,7 +11,6 @@ import (
 	"testing"
 
 	"github.com/titanic/titanic/broker"
-	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/socket"
 	"github.com/titanic/titanic/internal/testkit"
 )
@@ -123,27 +122,4 @@ func (b *logBuffer) Write(p []byte) (int, error) {
 	b.Lock()
 	defer b.Unlock()
 	return b.text.Write(p)
-}
-
-// Keys is a server's settings and one key of each kind for connecting to it.
-type Keys struct {
-	Server                   *curve.Server
-	Client, Worker, Operator *curve.Client
-}
-
-// NewKeys makes random keys.
-func NewKeys(t testing.TB) Keys {
-	t.Helper()
-	newSecret := func() curve.SecretKey {
-		secret, err := curve.NewSecretKey()
-		testkit.Must(t, err)
-		return secret
-	}
-	server := &curve.Server{Secret: newSecret()}
-	allow := func(list *[]curve.PublicKey) *curve.Client {
-		secret := newSecret()
-		*list = append(*list, secret.Public())
-		return &curve.Client{Secret: secret, Server: server.Secret.Public()}
-	}
-	return Keys{Server: server, Client: allow(&server.Clients), Worker: allow(&server.Workers), Operator: allow(&server.Operators)}
 }

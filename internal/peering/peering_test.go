@@ -8,6 +8,7 @@ import (
 
 	"github.com/titanic/titanic/broker"
 	"github.com/titanic/titanic/internal/brokerrig"
+	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/internal/link"
 	"github.com/titanic/titanic/internal/peering"
 	"github.com/titanic/titanic/internal/socket"
@@ -241,7 +242,7 @@ func TestAMeshUnderLoadAnswersEachRequestOnce(t *testing.T) {
 }
 
 func TestOnlyOperatorsPeer(t *testing.T) {
-	keys := brokerrig.NewKeys(t)
+	keys := brokertest.NewKeys(t)
 	away := brokerrig.Start(t, broker.Config{Curve: keys.Server}, with(peering.Config{}))
 	away.ConnectAs(keys.Worker).Command(brokerrig.Ready, "s")
 	peers := []string{away.Endpoint}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/titanic/titanic/broker"
 	"github.com/titanic/titanic/internal/brokerrig"
+	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/internal/pirate"
 	"github.com/titanic/titanic/internal/socket"
 	"github.com/titanic/titanic/internal/testkit"
@@ -159,7 +160,7 @@ func TestAWorkerThatReturnsUnderItsIdentity(t *testing.T) {
 }
 
 func TestOnlyAWorkersKeyServes(t *testing.T) {
-	keys := brokerrig.NewKeys(t)
+	keys := brokertest.NewKeys(t)
 	rig, endpoint := start(t, broker.Config{Curve: keys.Server}, time.Hour)
 	dial(t, endpoint, false, socket.Options{Client: keys.Client}).say(ready)
 	rig.AwaitDrops("forbidden", 1)

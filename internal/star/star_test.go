@@ -7,6 +7,7 @@ import (
 
 	"github.com/titanic/titanic/broker"
 	"github.com/titanic/titanic/internal/brokerrig"
+	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/internal/peering"
 	"github.com/titanic/titanic/internal/socket"
 	"github.com/titanic/titanic/internal/star"
@@ -201,7 +202,7 @@ func TestWrongEndpoints(t *testing.T) {
 
 func TestOnlyOperatorsPair(t *testing.T) {
 	t.Parallel()
-	keys := brokerrig.NewKeys(t)
+	keys := brokertest.NewKeys(t)
 	secured := broker.Config{Curve: keys.Server}
 	primaryConfig, backupConfig := configs(t)
 	primary := startWith(t, secured, primaryConfig)

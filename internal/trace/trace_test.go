@@ -10,6 +10,7 @@ import (
 	"github.com/titanic/titanic/broker"
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/brokerrig"
+	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/internal/socket"
 	"github.com/titanic/titanic/internal/testkit"
 	"github.com/titanic/titanic/internal/trace"
@@ -123,7 +124,7 @@ func TestAStuckSubscriberMissesLinesAndHoldsNothingUp(t *testing.T) {
 }
 
 func TestOnlyOperatorsTrace(t *testing.T) {
-	keys, endpoint := brokerrig.NewKeys(t), testkit.FreeEndpoint(t)
+	keys, endpoint := brokertest.NewKeys(t), testkit.FreeEndpoint(t)
 	rig := brokerrig.Start(t, broker.Config{Curve: keys.Server}, at(endpoint))
 	for _, key := range []*curve.Client{keys.Client, keys.Worker} {
 		err := trace.Follower{Endpoint: endpoint, Curve: key, Patience: testkit.Patience, Log: testkit.Log(t)}.Run(testkit.Context(t))
