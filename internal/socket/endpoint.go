@@ -1,12 +1,16 @@
 package socket
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"strconv"
 	"strings"
 	"syscall"
+	"time"
 )
 
 // CheckEndpoint says why endpoint is not a tcp:// or ipc:// address, or returns nil.
@@ -42,6 +46,9 @@ func (s *Socket) Bind(endpoint string) error {
 	if err := s.startMonitor(); err != nil {
 		return err
 	}
+	if err := checkPathIsFree(endpoint); err != nil {
+		return fmt.Errorf("cannot listen on %s: %w", endpoint, err)
+	}
 	// libzmq resolves no names when it binds.
 	switch err := s.z.Bind(strings.Replace(endpoint, "tcp://localhost:", "tcp://127.0.0.1:", 1)); {
 	case isErrno(err, syscall.EADDRINUSE):
@@ -58,6 +65,31 @@ func (s *Socket) Bind(endpoint string) error {
 	var err error
 	s.endpoint, err = s.z.GetLastEndpoint()
 	return err
+}
+
+// checkPathIsFree runs before binding to ipc://, where libzmq deletes whatever
+// has the path. Only a socket that nobody listens on may go.
+func checkPathIsFree(endpoint string) error {
+	path, isIPC := strings.CutPrefix(endpoint, "ipc://")
+	if !isIPC {
+		return nil
+	}
+	info, err := os.Lstat(path)
+	if err != nil {
+		return nil //nolint:nilerr // Binding says what is wrong with the path, if anything.
+	}
+	if info.Mode().Type() != os.ModeSocket {
+		return errors.New("a file that is not a socket is in the way; choose another path")
+	}
+	conn, err := (&net.Dialer{Timeout: time.Second}).DialContext(context.Background(), "unix", path)
+	switch {
+	case errors.Is(err, syscall.ECONNREFUSED), errors.Is(err, os.ErrNotExist):
+		return nil
+	case err != nil:
+		return fmt.Errorf("%w; remove the socket if nothing uses it, or choose another path", err)
+	}
+	_ = conn.Close()
+	return fmt.Errorf("%w; stop what uses it, or choose another path", syscall.EADDRINUSE)
 }
 
 // Connect starts connecting to endpoint, and reconnects whenever that is needed.

@@ -33,7 +33,8 @@ type Loop struct {
 	ready   []*Socket       // may have input; see Socket.markReady
 	timers  timerHeap
 	auth    *authenticator
-	serial  int // makes inproc names unique
+	serial  int   // makes inproc names unique
+	failure error // ends Run
 	stopped chan struct{}
 
 	shortage Throttle
@@ -91,7 +92,7 @@ func (l *Loop) Run(ctx context.Context) error {
 
 	var running []func()
 	var reading []*Socket
-	for ctx.Err() == nil {
+	for ctx.Err() == nil && l.failure == nil {
 		if err := l.wait(); err != nil {
 			return fmt.Errorf("wait for sockets: %w", err)
 		}
@@ -111,7 +112,7 @@ func (l *Loop) Run(ctx context.Context) error {
 
 		l.timers.fire()
 	}
-	return nil
+	return l.failure
 }
 
 // wait sleeps until there is something to do, and notes the sockets with news.
@@ -166,7 +167,12 @@ func (l *Loop) Do(ctx context.Context, f func()) error {
 	case <-done:
 		return nil
 	case <-l.stopped:
-		return ErrStopped
+		select {
+		case <-done: // f was the loop's last work
+			return nil
+		default:
+			return ErrStopped
+		}
 	case <-ctx.Done():
 		return ctx.Err()
 	}
@@ -186,9 +192,12 @@ func (l *Loop) Close() {
 		return
 	}
 	for _, s := range l.sockets {
-		if !s.isMonitor {
+		if !s.isMonitor && (l.auth == nil || s != l.auth.socket) {
 			s.Close()
 		}
+	}
+	if l.auth != nil {
+		l.auth.socket.Close() // Last, as libzmq lets every key in without it.
 	}
 	if err := l.context.Term(); err != nil {
 		l.log.Warn("cannot end the ZeroMQ context", "error", err)

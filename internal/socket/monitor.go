@@ -2,6 +2,7 @@ package socket
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 
 	zmq "github.com/pebbe/zmq4"
@@ -46,7 +47,7 @@ func (s *Socket) startMonitor() error {
 	}
 	monitor, err := s.loop.Open(Options{Type: pair, OnMessage: s.onMonitorMessage})
 	if err != nil {
-		return err
+		return errors.Unwrap(err) // The caller says what was being opened.
 	}
 	monitor.isMonitor, s.monitor = true, monitor
 	s.loop.serial++

@@ -77,8 +77,9 @@ func (o *Options) apply(z *zmq.Socket) error {
 	}
 	if o.Type == Router {
 		// Otherwise a ROUTER drops in silence what it cannot send, and ignores
-		// a peer that returns under its old identity.
-		errs = append(errs, z.SetRouterMandatory(1), z.SetRouterHandover(true))
+		// a peer that returns under its old identity. But handover looks at no
+		// key: it would give any peer the messages of one with more rights.
+		errs = append(errs, z.SetRouterMandatory(1), z.SetRouterHandover(o.Server == nil))
 	}
 	if o.Type == XPub {
 		errs = append(errs, z.SetXpubVerbose(1))

@@ -3,6 +3,7 @@ package socket
 import (
 	"errors"
 	"fmt"
+	"runtime"
 	"strconv"
 	"syscall"
 
@@ -18,8 +19,12 @@ var (
 	ErrClosed = errors.New("the socket is closed")
 )
 
-// readBurst is how many messages one socket delivers before others get a turn.
-const readBurst = 256
+const (
+	// One socket delivers this much before others, and posted work, get a turn.
+	burstMessages, burstBytes = 256, 4 << 20
+	// collectAfter is how many discarded bytes may wait for the garbage collector.
+	collectAfter = 16 << 20
+)
 
 // Message is one received message.
 type Message struct {
@@ -43,6 +48,7 @@ type Socket struct {
 	endpoint string
 	domain   string // its name at the authenticator, if secured
 	monitor  *Socket
+	received int64 // bytes, in this burst
 
 	isMonitor, queued, paused, closed bool
 }
@@ -110,6 +116,8 @@ func (s *Socket) Send(frames [][]byte) error {
 		}
 		switch _, err := s.z.SendBytes(frame, flags); {
 		case err == nil:
+		case i > 0:
+			return s.abandon(err, i == len(frames)-1)
 		case isErrno(err, syscall.EAGAIN):
 			return ErrFull
 		case isErrno(err, syscall.EHOSTUNREACH):
@@ -119,6 +127,22 @@ func (s *Socket) Send(frames [][]byte) error {
 		}
 	}
 	return nil
+}
+
+// abandon keeps a message that failed after its first frame from spoiling the next.
+func (s *Socket) abandon(err error, atLastFrame bool) error {
+	if isErrno(err, syscall.EAGAIN) {
+		// The connection has ended, and libzmq discards frames until a last one.
+		if !atLastFrame {
+			_, _ = s.z.SendBytes(nil, zmq.DONTWAIT)
+		}
+		return ErrFull
+	}
+	// libzmq is out of memory. Only closing takes back the frames that it has;
+	// the next message would be joined to them, and go to their peer.
+	s.Close()
+	s.loop.failure = fmt.Errorf("send: %w; give the process more memory", err)
+	return s.loop.failure
 }
 
 // Pause stops or resumes OnMessage. Input waits in libzmq, up to ReceiveQueue
@@ -157,7 +181,8 @@ func (s *Socket) markReady() {
 // read delivers input until there is none. Finding none renews the signal, so
 // calls made by OnMessage meanwhile need no further look.
 func (s *Socket) read() {
-	for range readBurst {
+	s.received = 0
+	for n := 0; n < burstMessages && s.received < burstBytes; n++ {
 		if !s.deliver() {
 			s.queued = false
 			return
@@ -193,7 +218,7 @@ func (s *Socket) deliver() bool {
 
 func (s *Socket) receive() (Message, error) {
 	m := Message{Rights: curve.AllRights}
-	var size int64
+	var size, discarded int64
 	for more := true; more; {
 		var frame []byte
 		var err error
@@ -208,8 +233,14 @@ func (s *Socket) receive() (Message, error) {
 		if m.Frames == nil {
 			m.Frames = make([][]byte, 0, 8)
 		}
+		s.received += int64(len(frame))
 		if len(m.Frames) > MaxFrames || s.options.MaxSize > 0 && size > s.options.MaxSize {
 			m.Truncated = true
+			// zmq4 copies every frame, and libzmq still holds the rest of them.
+			if discarded += int64(len(frame)); discarded > collectAfter {
+				discarded = 0
+				runtime.GC()
+			}
 		} else {
 			m.Frames = append(m.Frames, frame)
 			size += int64(len(frame))
