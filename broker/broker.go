@@ -3,17 +3,13 @@
 package broker
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"log/slog"
 	"time"
 
 	"github.com/titanic/titanic/curve"
-	"github.com/titanic/titanic/internal/exchange"
-	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/socket"
-	"github.com/titanic/titanic/mdp"
 )
 
 // Config describes a broker. The zero value of each field is its default.
@@ -40,30 +36,6 @@ type Config struct {
 	Log *slog.Logger
 }
 
-const (
-	// maxServices bounds how many services may have clients waiting.
-	maxServices = 10_000
-	// linger lets the last replies out when the broker stops.
-	linger = 500 * time.Millisecond
-)
-
-func (c Config) resolve() (exchange.Config, error) {
-	if c.Heartbeat < 0 || c.Expiry < 0 || c.MaxSize < 0 || c.MaxQueued < 0 || c.MaxQueuedBytes < 0 {
-		return exchange.Config{}, errors.New("a broker's intervals and limits cannot be negative; use zero for the default")
-	}
-	maxMessage := socket.Headroom(c.MaxSize)
-	return exchange.Config{
-		Heartbeat:      cmp.Or(c.Heartbeat, mdp.DefaultHeartbeat),
-		Expiry:         cmp.Or(c.Expiry, time.Minute),
-		MaxMessage:     maxMessage,
-		MaxQueued:      cmp.Or(c.MaxQueued, 100_000),
-		MaxQueuedBytes: cmp.Or(c.MaxQueuedBytes, max(2*maxMessage, 256<<20)),
-		MaxServices:    maxServices,
-		Curve:          c.Curve,
-		Log:            cmp.Or(c.Log, slog.New(slog.DiscardHandler)),
-	}, nil
-}
-
 // Run serves until ctx ends, and then returns nil.
 func Run(ctx context.Context, config Config) error {
 	loop, err := socket.NewLoop(config.Log)
@@ -71,90 +43,9 @@ func Run(ctx context.Context, config Config) error {
 		return err
 	}
 	loop.FavourThroughput()
-	if _, err := New(loop, config); err != nil {
+	if _, err := broker.New(loop, broker.Config(config)); err != nil {
 		loop.Close()
 		return err
 	}
 	return loop.Run(ctx)
-}
-
-// Broker is a broker that shares a socket loop with the rest of a Titanic
-// server. Its methods are called on that loop. Other programs use [Run].
-type Broker struct {
-	exchange *exchange.Exchange
-	port     *port
-	clients  *clients
-	workers  *workers
-}
-
-// New binds a broker, which serves for as long as the loop runs.
-func New(loop *socket.Loop, config Config) (*Broker, error) {
-	resolved, err := config.resolve()
-	if err != nil {
-		return nil, err
-	}
-	x := exchange.New(loop, resolved)
-	p := &port{x: x, debug: x.Log.Enabled(context.Background(), slog.LevelDebug)}
-	b := &Broker{exchange: x, port: p, clients: newClients(loop, p), workers: newWorkers(p)}
-	p.socket, err = loop.Listen(cmp.Or(config.Endpoint, mdp.DefaultEndpoint), socket.Options{
-		Type: socket.Router, OnMessage: b.receive, OnEvent: b.onEvent,
-		MaxSize: x.MaxMessage, Linger: linger, Server: x.Curve,
-	})
-	if err != nil {
-		return nil, err
-	}
-	return b, nil
-}
-
-// Endpoint is where the broker listens, with the port that was chosen for 0 or *.
-func (b *Broker) Endpoint() string { return b.port.socket.Endpoint() }
-
-// Serve answers a service in process. It counts as one worker, has many
-// requests at once, and also gets those that have no body or were truncated.
-func (b *Broker) Serve(service link.Service) { b.exchange.Serve(service) }
-
-// StopServing hands no more requests to in-process services. Their replies still go out.
-func (b *Broker) StopServing() { b.exchange.StopServing() }
-
-// Link attaches a dispatcher in process. It is up while the broker is active.
-func (b *Broker) Link(events link.Events) link.Link { return b.exchange.Link(events) }
-
-// Stats is a broker's state at one moment.
-type Stats = exchange.Stats
-
-// ServiceStats is one service's part of Stats.
-type ServiceStats = exchange.ServiceStats
-
-// Stats takes a snapshot.
-func (b *Broker) Stats() Stats { return b.exchange.Stats() }
-
-// Exchange is where Titanic's own extensions of the broker attach.
-func (b *Broker) Exchange() *exchange.Exchange { return b.exchange }
-
-func (b *Broker) receive(m socket.Message) {
-	b.port.observe(true, m.Frames)
-	from := m.Frames[0]
-	switch message, err := mdp.Parse(m.Frames[1:]); {
-	case err != nil:
-		b.exchange.Drop(exchange.Malformed, "error", err)
-		b.workers.invalid(from)
-	case message.Kind == mdp.Client && message.Service == mdp.MMIRetire:
-		b.workers.retire(from, m.Rights)
-		b.clients.reply(from, mdp.MMIRetire, mdp.MMIFound)
-	case message.Kind == mdp.Client:
-		b.workers.roster.Traffic()
-		b.clients.receive(from, message, m)
-	default:
-		b.workers.receive(from, message, m)
-	}
-}
-
-func (b *Broker) onEvent(event socket.Event) {
-	if event.Kind != socket.Disconnected {
-		return
-	}
-	b.workers.roster.Probe()
-	if peers := b.exchange.Peers; peers != nil {
-		peers.Probe()
-	}
 }

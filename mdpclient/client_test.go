@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/titanic/titanic/broker"
 	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/internal/socket"
 	"github.com/titanic/titanic/internal/testkit"

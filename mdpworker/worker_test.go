@@ -13,8 +13,8 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/titanic/titanic/broker"
 	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/internal/jobframe"
 	"github.com/titanic/titanic/internal/socket"

@@ -10,8 +10,8 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/titanic/titanic/broker"
 	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/internal/config"
 	"github.com/titanic/titanic/internal/link"

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/titanic/titanic/broker"
+	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/internal/testkit"
 	"github.com/titanic/titanic/tsp"

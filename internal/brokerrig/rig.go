@@ -10,7 +10,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/titanic/titanic/broker"
+	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/socket"
 	"github.com/titanic/titanic/internal/testkit"
 )

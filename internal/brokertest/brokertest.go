@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/titanic/titanic/broker"
+	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/socket"
 	"github.com/titanic/titanic/internal/testkit"
 	"github.com/titanic/titanic/mdp"

@@ -11,8 +11,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/titanic/titanic/broker"
 	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/exchange"
 	"github.com/titanic/titanic/internal/socket"
 )

@@ -7,8 +7,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/titanic/titanic/broker"
 	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/exchange"
 	"github.com/titanic/titanic/internal/socket"
 )

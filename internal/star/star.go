@@ -10,8 +10,8 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/titanic/titanic/broker"
 	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/exchange"
 	"github.com/titanic/titanic/internal/socket"
 )

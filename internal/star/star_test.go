@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/titanic/titanic/broker"
+	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/brokerrig"
 	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/internal/peering"

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/titanic/titanic/broker"
+	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/exchange"
 	"github.com/titanic/titanic/internal/socket"
 )

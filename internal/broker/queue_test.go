@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/titanic/titanic/broker"
+	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/brokerrig"
 	"github.com/titanic/titanic/internal/link"
 	"github.com/titanic/titanic/internal/socket"

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/titanic/titanic/broker"
+	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/brokerrig"
 	"github.com/titanic/titanic/internal/link"
 	"github.com/titanic/titanic/internal/socket"
