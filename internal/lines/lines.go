@@ -108,6 +108,9 @@ func (s *submitter) send(ctx context.Context, n int) ([]tsp.ID, error) {
 	options := s.Options
 	if options.Key != "" {
 		options.Key += fmt.Sprintf("/%d", s.stored+1)
+		if err := options.Check(); err != nil {
+			return nil, fmt.Errorf("with its line number added: %w", err)
+		}
 	}
 	ids, err := s.Client.SubmitBatch(context.WithoutCancel(ctx), s.Service, options, s.input.pending[:n])
 	_, answered := errors.AsType[*tsp.Error](err)
@@ -141,11 +144,13 @@ func (s *submitter) findEarlierBatch(ctx context.Context, tried int, conflict er
 	if ctx.Err() != nil {
 		return nil, ctx.Err()
 	}
-	return nil, fmt.Errorf("the input differs from an earlier one with this key: %w", conflict)
+	return nil, fmt.Errorf("%w\nif an earlier run had this key, its input differs from this one", conflict)
 }
 
+// keyInUse goes by the code alone, as a refusal's text is for people. Little
+// else is invalid in a batch that has been checked, and that stores nothing either.
 func (s *submitter) keyInUse(err error) bool {
-	return s.Options.Key != "" && refused(err, tsp.CodeInvalid) && strings.Contains(err.Error(), "in use")
+	return s.Options.Key != "" && refused(err, tsp.CodeInvalid)
 }
 
 func refused(err error, code tsp.Code) bool {

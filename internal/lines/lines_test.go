@@ -36,6 +36,9 @@ func (r *rig) SubmitBatch(ctx context.Context, service string, options tsp.Optio
 	for i, id := range ids {
 		r.bodies[id] = string(jobs[i])
 	}
+	if refusal, ok := errors.AsType[*tsp.Error](err); ok {
+		refusal.Text = "in another release's words"
+	}
 	return ids, err
 }
 
@@ -142,6 +145,9 @@ func TestAFailureSaysHowFarItGot(t *testing.T) {
 	wantError(t, err, "stopped at line 3: bad disk", "lines 1 to 2 are stored")
 	_, err = r.submit(t.Context(), "", strings.NewReader(strings.Repeat("x", 2<<20)))
 	wantError(t, err, "line 1", "over 1048576 bytes", "no line is stored")
+
+	_, err = r.submit(t.Context(), strings.Repeat("k", 1<<16), strings.NewReader("a\n"))
+	wantError(t, err, "line number added", "no line is stored")
 
 	r = newRig(t, func(s *config.Settings) { s.MaxJobs = 2 })
 	_, err = r.submit(t.Context(), "", r.trickle("a\nb\n", "c\n"))
