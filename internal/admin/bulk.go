@@ -99,7 +99,9 @@ func (s *Server) selectByFilter(ctx context.Context, filter store.Filter) (ids [
 
 func parseSelection(body []byte) ([]uuid.UUID, error) {
 	const example = `{"uuids": ["0193e1a4c5d07b3e8f2a6c1d9e4b7a50"]}`
-	var selection api.Selection
+	var selection struct {
+		IDs []*tsp.ID `json:"uuids"`
+	}
 	if err := decode(body, &selection, example); err != nil {
 		return nil, err
 	}
@@ -112,9 +114,12 @@ func parseSelection(body []byte) ([]uuid.UUID, error) {
 	var ids []uuid.UUID
 	seen := map[tsp.ID]bool{}
 	for _, id := range selection.IDs {
-		if !seen[id] {
-			seen[id] = true
-			ids = append(ids, uuid.UUID(id))
+		if id == nil { // what jq gives for a field that is missing
+			return nil, invalid(`"uuids" has a null; send JSON such as %s`, example)
+		}
+		if !seen[*id] {
+			seen[*id] = true
+			ids = append(ids, uuid.UUID(*id))
 		}
 	}
 	return ids, nil

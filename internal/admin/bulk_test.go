@@ -47,7 +47,7 @@ func TestAnUnclearBulkActionDoesNothing(t *testing.T) {
 		"close?service=a&cursor=junk", "close?service=a&cursor=1.1.junk", "retry?service=a", "retry?state=done"} {
 		f.ask("POST /api/v1/bulk/"+query, "").want(400)
 	}
-	for _, body := range []string{`{}`, `{"state": "pending"}`, fmt.Sprintf(`{"uuids": [%q, "junk"]}`, id)} {
+	for _, body := range []string{`{}`, `{"state": "pending"}`, `{"uuids": [null]}`, fmt.Sprintf(`{"uuids": [%q, "junk"]}`, id)} {
 		f.ask("POST /api/v1/bulk/close", body).want(400)
 	}
 	f.ask("POST /api/v1/bulk/close?service=a", `{"uuids": []}`).want(400, "either")

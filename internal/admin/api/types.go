@@ -187,11 +187,6 @@ type Frame struct {
 	Truncated bool    `json:"truncated,omitzero"`
 }
 
-// Selection names the jobs of a bulk action.
-type Selection struct {
-	IDs []tsp.ID `json:"uuids"`
-}
-
 // Bulk answers one call of a bulk action.
 type Bulk struct {
 	Count int    `json:"count"`
