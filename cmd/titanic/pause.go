@@ -19,7 +19,8 @@ func newPauseCommand() *cobra.Command {
 		Use:   "pause SERVICE...",
 		Short: "Stop sending a service's jobs to workers",
 		Long: `Stops sending jobs until titanic resume, also across restarts. New jobs are still
-accepted, and running ones finish.`,
+accepted, and running ones finish. So do those that already wait at an outside
+broker, which cannot be recalled.`,
 		Example: "  titanic pause mail",
 	})
 }
