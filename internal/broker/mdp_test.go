@@ -205,8 +205,28 @@ func TestAClientsKeyCannotReplyUnderAWorkersIdentity(t *testing.T) {
 	client.Ask("s", "x")
 	address := worker.Take("x")
 	namesake := rig.ConnectWith(socket.Options{Identity: "w", Client: keys.Client})
+	namesake.Await(socket.Connected)
 	namesake.Answer(address, "wrong")
-	namesake.Want(brokerrig.WorkerHeader, brokerrig.Disconnect)
+	client.Sync()
+	worker.Answer(address, "right")
+	client.WantReply("s", "right")
+
+	// The identity is free once its connection closes, when the worker may still be registered.
+	client.Ask("s", "y")
+	address = worker.Take("y")
+	worker.Close()
+	namesake.Close()
+	testkit.Until(t, "the namesake is dismissed", func() bool {
+		namesake = rig.ConnectWith(socket.Options{Identity: "w", Client: keys.Client})
+		defer namesake.Close()
+		namesake.Answer(address, "wrong")
+		select {
+		case m := <-namesake.Messages:
+			return string(m.Frames[len(m.Frames)-1]) == brokerrig.Disconnect
+		case <-time.After(time.Second): // it came too early, and is ignored
+			return false
+		}
+	})
 	client.Sync()
 }
 
