@@ -1,7 +1,7 @@
 package server
 
 import (
-	"github.com/titanic/titanic/broker"
+	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/link"
 	"github.com/titanic/titanic/internal/peering"
 	"github.com/titanic/titanic/internal/pirate"

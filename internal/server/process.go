@@ -10,8 +10,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/titanic/titanic/broker"
 	"github.com/titanic/titanic/internal/admin"
+	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/config"
 	"github.com/titanic/titanic/internal/metrics"
 	"github.com/titanic/titanic/internal/socket"
