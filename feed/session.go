@@ -127,7 +127,7 @@ func (s *session) onUpdate(m chp.Message) {
 		s.phase, s.idle = loading, 0
 		s.ask(chp.AskSnapshot)
 	}
-	if m.Key == chp.Heartbeat || m.Sequence <= s.last || m.Property(chp.Cached) != "" {
+	if m.Key == chp.Heartbeat || m.Sequence <= s.last {
 		return
 	}
 	if previous := m.Previous(s.subscriber.options.Subtree); previous > s.last {

@@ -100,9 +100,12 @@ func (s *Server) owe(w *watch) {
 }
 
 // repeat sends a value that is no news. A publisher cannot address one
-// subscriber, so it bears a number that every CHP client has passed, and discards.
+// subscriber, so it goes out as the next update: all others still see their
+// numbers rise by one, and their replicas do not change.
 func (s *Server) repeat(w *watch, value []byte) {
-	s.send(chp.Message{Key: w.text, Sequence: s.start, Properties: chp.Property(chp.Cached, "1"), Value: value})
+	m := s.chain.Next(w.text, value)
+	m.Properties += chp.Property(chp.Cached, "1")
+	s.send(m)
 	w.owed, w.stale = false, false
 }
 

@@ -57,7 +57,6 @@ type Server struct {
 	unlisten   func()
 
 	requests, publisher *socket.Socket
-	start               uint64 // below every update's number
 	chain               *chp.Chain
 	greeting            *socket.Timer
 
@@ -83,8 +82,7 @@ func New(jobs store.Store, config Config) (*Server, error) {
 	}
 	// Numbers go on rising across a restart, or a stock client that sits through
 	// one would discard all that follows.
-	s.start = uint64(max(1, time.Now().UnixMicro()))
-	s.chain = chp.NewChain(s.start)
+	s.chain = chp.NewChain(uint64(max(1, time.Now().UnixMicro())))
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	// Heartbeats go on among updates, as those may all be for other subtrees.
 	s.loop.Every(heartbeat, s.beat)

@@ -128,12 +128,12 @@ func TestLastValue(t *testing.T) {
 	}
 
 	next := chp.JobKey("b", jobs.Add("b", 1)[0])
-	m := other.update()
-	for m.Sequence <= last { // what the RFC has a client discard
+	for m := (chp.Message{}); m.Key != next; last++ {
 		m = other.update()
-	}
-	if m.Key != next || m.Sequence != last+1 {
-		t.Errorf("after %d, another subscriber accepts %+v", last, m)
+		unchanged := string(m.Value) == want[m.Key] && m.Property(chp.Cached) == "1"
+		if m.Sequence != last+1 || m.Key != next && !unchanged {
+			t.Fatalf("after %d, another subscriber gets %+v", last, m)
+		}
 	}
 }
 
