@@ -1,6 +1,7 @@
 package dispatcher
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -37,6 +38,7 @@ type attempt struct {
 	timeout time.Duration
 	sentAt  instant
 	ahead   int     // requests in flight when it was sent
+	replies int     // the lane's, by then
 	from    instant // when its timeout started to count, or never
 	taken   bool    // a worker is known to have had it
 	late    bool    // it timed out; from is then when
@@ -62,10 +64,11 @@ type lane struct {
 	late  []*attempt // timed out but still listened for, oldest first
 	bytes int64      // of out
 
-	answered bool
+	replies  int
 	silences int           // timeouts since the last reply
 	run      time.Duration // a moving average of the time that a job takes
 	width    width
+	lull     lull
 }
 
 func newLane(s *service, l link.Link) *lane { return &lane{service: s, link: l, vacantAt: never} }
@@ -76,7 +79,7 @@ func (l *lane) vacant() bool  { return l.vacantAt != never }
 
 // sure reports whether the lane is known to have workers.
 func (l *lane) sure() bool {
-	return l.heard && !l.vacant() && (l.presence.Certainty > link.Sticky || l.answered && l.silences == 0)
+	return l.heard && !l.vacant() && (l.presence.Certainty > link.Sticky || l.replies > 0 && l.silences == 0)
 }
 
 // bypassed reports whether this lane may have no workers while another has.
@@ -107,7 +110,7 @@ func (l *lane) window() (working, spare int) {
 	case l.counted():
 		// Two at least, or a job that vanished with its worker would stop the lane.
 		working, spare = workers, max(2, l.lookahead(remoteLookahead, 2*workers+minWidth))
-	case !l.answered && l.presence.Certainty <= link.Sticky:
+	case l.replies == 0 && l.presence.Certainty <= link.Sticky:
 		return 1, 0
 	default:
 		window := l.width.window()
@@ -141,15 +144,25 @@ func (l *lane) room(now instant) int {
 	if l.exact() {
 		return max(0, working+spare-len(l.out)-len(l.late))
 	}
-	// A request that was overtaken, or whose job has timed out before, may be
-	// gone with its worker. It must not keep the others waiting for its timeout.
-	room := working + spare
+	if count, _ := l.awaited(); count < working+spare {
+		return max(0, min(working+spare-count, maxInFlight-len(l.out)))
+	}
+	if scouts, at := l.scouts(); now >= at {
+		return scouts
+	}
+	return 0
+}
+
+// awaited counts the requests that fill the window. One that was overtaken, or
+// whose job has timed out before, may be gone with its worker. It must not keep
+// the others waiting for its timeout.
+func (l *lane) awaited() (count int, newest *attempt) {
 	for _, a := range l.out {
 		if !a.taken && a.job.Timeouts == 0 {
-			room--
+			count, newest = count+1, a
 		}
 	}
-	return max(0, min(room, maxInFlight-len(l.out)))
+	return count, newest
 }
 
 // worthClaiming holds claims back while plenty of spare requests wait, so that
@@ -169,7 +182,10 @@ func (l *lane) probeAt() instant {
 }
 
 func (l *lane) add(a *attempt, now instant) {
-	a.lane, a.sentAt, a.ahead, a.from = l, now, len(l.out), never
+	a.lane, a.sentAt, a.ahead, a.replies, a.from = l, now, len(l.out), l.replies, never
+	if a.ahead == 0 {
+		l.width.drained()
+	}
 	l.out = append(l.out, a)
 	l.bytes += a.job.Size
 }
@@ -190,7 +206,7 @@ func without(attempts []*attempt, a *attempt) []*attempt {
 
 // observeReply learns from a reply to a, which has been removed.
 func (l *lane) observeReply(a *attempt, now instant) {
-	l.answered, l.silences = true, 0
+	l.replies, l.silences = l.replies+1, 0
 	if l.exact() {
 		l.observeRun(now - min(a.from, now))
 		return
@@ -201,8 +217,9 @@ func (l *lane) observeReply(a *attempt, now instant) {
 		l.observeRun((now - a.sentAt) / time.Duration(a.ahead/workers+1))
 	} else {
 		l.vacantAt = never
-		l.width.observe(a, now)
+		l.width.observe(a, l.surelyAhead(a), now)
 	}
+	l.lull.observe(a, max(l.run, l.width.quickest), now)
 	for _, other := range l.out {
 		switch {
 		case other.taken:
@@ -212,6 +229,15 @@ func (l *lane) observeReply(a *attempt, now instant) {
 			other.from = never
 		}
 	}
+}
+
+// surelyAhead is a.ahead without the requests that left together with a and are
+// unanswered, as a may have reached the broker before them.
+func (l *lane) surelyAhead(a *attempt) int {
+	earlier, _ := slices.BinarySearchFunc(l.out, a.sentAt, func(other *attempt, at instant) int {
+		return cmp.Compare(other.sentAt, at)
+	})
+	return min(a.ahead, earlier+l.replies-a.replies-1)
 }
 
 func (l *lane) observeRun(took time.Duration) {

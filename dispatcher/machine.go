@@ -207,7 +207,8 @@ func (m *machine) claim(s *service, now instant) instant {
 		} else if now < l.resumeAt {
 			next = min(next, l.resumeAt)
 		} else {
-			next = min(next, l.probeAt())
+			_, scoutAt := l.scouts()
+			next = min(next, l.probeAt(), scoutAt)
 		}
 	}
 	if s.policy.Concurrency > 0 {

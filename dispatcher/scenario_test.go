@@ -127,6 +127,43 @@ func TestJobsThatKillWorkersHoldUpNoOthers(t *testing.T) {
 	})
 }
 
+func TestARunOfJobsThatKillWorkersHoldsUpNoOthers(t *testing.T) {
+	onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
+		b.addWorkers("s", 2)
+		s.finish(t, time.Second, s.submit("s", 1, 0)...)
+		for _, job := range s.submit("s", 40, 0) {
+			job.poison = true
+		}
+		jobs := s.submit("s", 30, 10*time.Millisecond)
+		s.finish(t, 8*time.Second, jobs...)
+		wantRuns(t, 1, jobs...)
+	})
+}
+
+func TestAWorkerThatHangsDrawsABoundedLine(t *testing.T) {
+	onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
+		b.addWorkers("s", 1)
+		s.finish(t, time.Second, s.submit("s", 1, 0)...)
+		jobs := append(s.submit("s", 1, 29*time.Second), s.submit("s", 500, time.Millisecond)...)
+		s.finish(t, time.Minute, jobs...)
+		wantRuns(t, 1, jobs...)
+		// The built-in broker's line is taken back, so its length does no harm.
+		if longest := b.pool("s").longest; b.manner != link.Exact && longest > maxScouts+2*minWidth {
+			t.Errorf("%d requests waited at the broker", longest)
+		}
+	})
+}
+
+func TestSlowJobsAfterAQuickOneFindAllWorkers(t *testing.T) {
+	onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
+		b.addWorkers("s", 32)
+		s.finish(t, time.Second, s.submit("s", 1, 0)...)
+		jobs := s.submit("s", 160, 500*time.Millisecond)
+		s.finish(t, 4*time.Second, jobs...)
+		wantRuns(t, 1, jobs...)
+	})
+}
+
 func TestLateReplyIsAccepted(t *testing.T) {
 	onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
 		b.addWorkers("s", 1)

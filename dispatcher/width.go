@@ -20,7 +20,7 @@ type width struct {
 	since    instant // the epoch's start
 	opening  int     // the window until the epoch's first reply
 	replies  int
-	quickest time.Duration
+	quickest time.Duration // or zero
 	workers  float64
 }
 
@@ -34,16 +34,20 @@ func (w *width) window() int {
 	return minWidth
 }
 
-func (w *width) observe(a *attempt, now instant) {
+// drained says that no line stands, so replies show the quickest time afresh.
+// An earlier, quicker job would make slow ones seem to have waited.
+func (w *width) drained() { w.quickest = 0 }
+
+func (w *width) observe(a *attempt, ahead int, now instant) {
 	if a.sentAt < w.since {
 		return
 	}
 	took := max(now-a.sentAt, time.Microsecond)
-	if w.replies == 0 || took < w.quickest {
+	if w.quickest == 0 || took < w.quickest {
 		w.quickest = took
 	}
 	w.replies++
-	w.workers = max(w.workers, float64(a.ahead+1)*float64(w.quickest)/float64(took))
+	w.workers = max(w.workers, float64(ahead+1)*float64(w.quickest)/float64(took))
 	if w.replies >= roundsPerEpoch*w.window() {
 		*w = width{since: now, opening: max(3, min(w.window(), maxInFlight)/3)}
 	}
