@@ -7,6 +7,7 @@ import (
 	"github.com/titanic/titanic/internal/link"
 	"github.com/titanic/titanic/internal/socket"
 	"github.com/titanic/titanic/mdp"
+	"github.com/titanic/titanic/tsp"
 )
 
 const (
@@ -16,6 +17,8 @@ const (
 	nearBroker = 5 * time.Millisecond
 	// confirmPatience bounds how long one request can hold back the next.
 	confirmPatience = time.Second
+	// echoTrials is how many slow echoes show that a broker is far, not busy.
+	echoTrials = 64
 )
 
 // requests are the dispatcher's requests. An MDP reply names no request, so
@@ -24,7 +27,25 @@ type requests struct {
 	byTicket map[link.Ticket]*request
 	idle     []*channel
 	lines    map[string]*line // by service, while one of its requests is unconfirmed
+	echoes   echoes
 }
+
+// echoes measure the way to a broker that answers no management question. There
+// a request to one of Titanic's own services takes the question's place.
+type echoes struct {
+	slow int
+	near bool
+}
+
+func (e *echoes) observe(took time.Duration) {
+	if took <= 2*nearBroker { // an echo passes the broker twice
+		e.near = true
+	} else {
+		e.slow++
+	}
+}
+
+func (e *echoes) far() bool { return !e.near && e.slow >= echoTrials }
 
 type request struct {
 	ticket  link.Ticket
@@ -36,7 +57,10 @@ type request struct {
 type channel struct {
 	socket   *socket.Socket
 	request  *request // nil while idle
-	confirms int      // management answers still to come
+	confirms int      // answers to confirmations still to come
+	askedAt  time.Time
+	// spoilt means that an answer may never come, so confirms cannot be trusted.
+	spoilt bool
 }
 
 // line keeps a service's requests in order. A broker reads its connections in
@@ -67,10 +91,14 @@ func (b *Broker) transmit(queue []*request) {
 			b.loop.Post(func() { b.giveUp(r) })
 			continue
 		}
-		if question := b.confirmation(r.service); question != "" && call(r.channel.socket, question, []byte(r.service)) == nil {
-			r.channel.confirms++
+		c := r.channel
+		if question, about := b.confirmation(r.service); question != "" && call(c.socket, question, []byte(about)) == nil {
+			c.confirms, c.askedAt = c.confirms+1, time.Now()
 			b.requests.lines[r.service] = &line{
-				unconfirmed: r, held: queue[i+1:], timer: b.loop.After(confirmPatience, func() { b.confirm(r) }),
+				unconfirmed: r, held: queue[i+1:], timer: b.loop.After(confirmPatience, func() {
+					c.spoilt = true
+					b.confirm(r)
+				}),
 			}
 			return
 		}
@@ -85,14 +113,18 @@ func (b *Broker) giveUp(r *request) {
 }
 
 // confirmation is the question to follow a request with, if any.
-func (b *Broker) confirmation(service string) string {
+func (b *Broker) confirmation(service string) (question, about string) {
 	switch presence := b.watcher.services[service]; {
-	case presence == nil || presence.Certainty == link.Blind || presence.Workers > 1 || b.questions.quickest > nearBroker:
-		return ""
+	case presence == nil || presence.Workers > 1 || b.questions.quickest > nearBroker:
+		return "", ""
 	case b.survey.ours:
-		return mdp.MMIWorkers
+		return mdp.MMIWorkers, service
+	case b.questions.quickest > 0:
+		return mdp.MMIService, service
+	case b.requests.echoes.far() || !b.offers.pools[tsp.ServiceStatus].Connected():
+		return "", ""
 	}
-	return mdp.MMIService
+	return tsp.ServiceStatus, ""
 }
 
 func (b *Broker) confirm(r *request) {
@@ -131,13 +163,16 @@ func (b *Broker) onReply(c *channel, m mdp.Message, truncated bool) {
 	r := c.request
 	switch {
 	case m.Kind != mdp.Client:
-	case m.Service == mdp.MMIService || m.Service == mdp.MMIWorkers:
+	case m.Service == mdp.MMIService || m.Service == mdp.MMIWorkers || m.Service == tsp.ServiceStatus:
+		if m.Service == tsp.ServiceStatus && c.confirms == 1 {
+			b.requests.echoes.observe(time.Since(c.askedAt))
+		}
 		if c.confirms--; c.confirms == 0 && r != nil {
 			b.confirm(r)
 		}
 	case r != nil && m.Service == r.service:
 		delete(b.requests.byTicket, r.ticket)
-		if c.request = nil; len(b.requests.idle) < maxIdleChannels {
+		if c.request = nil; !c.spoilt && len(b.requests.idle) < maxIdleChannels {
 			b.requests.idle = append(b.requests.idle, c)
 		} else {
 			c.socket.Close()
@@ -187,5 +222,5 @@ func (b *Broker) dropRequests() {
 	for _, c := range b.requests.idle {
 		c.socket.Close()
 	}
-	b.requests.idle = nil
+	b.requests.idle, b.requests.echoes = nil, echoes{}
 }

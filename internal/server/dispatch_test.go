@@ -14,6 +14,14 @@ import (
 	"github.com/titanic/titanic/tsp"
 )
 
+func TestOrderIsKeptBesideBrokersThatTellLittle(t *testing.T) {
+	onPaths(t, oddPaths, func(r *rig) {
+		r.workers("s", 1, echo)
+		r.collect(r.batch("s", 200))
+		r.want(slices.Concat(r.ran()...), numbers(200)...)
+	})
+}
+
 func TestFirstAttemptsGoByPriorityThenInOrder(t *testing.T) {
 	onPaths(t, mainPaths, func(r *rig) {
 		last := r.submit(`{"priority":-1}`, "last")
