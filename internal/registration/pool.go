@@ -33,7 +33,10 @@ type Config struct {
 	// OnChange, if set, gets nil when the pool becomes connected, and the cause
 	// when it stops being so or a try fails. It is not called once Stop has been.
 	OnChange func(err error)
-	Log      *slog.Logger // nil discards
+	// OnFull, if set, is called when every registration is busy and there are
+	// no descriptors for more.
+	OnFull func()
+	Log    *slog.Logger // nil discards
 }
 
 // Pool is a set of registrations.
@@ -49,6 +52,7 @@ type Pool struct {
 	retry    *socket.Timer
 	backoff  conversation.Backoff
 	shortage socket.Throttle
+	short    bool // the latest dial failed
 
 	stopping  bool
 	lastCalls time.Time // while stopping, when to stop waiting for more requests
@@ -143,6 +147,13 @@ func (p *Pool) growIfBusy() {
 		p.growTo(min(2*size, p.config.Max))
 		p.fill()
 	}
+	p.checkFull()
+}
+
+func (p *Pool) checkFull() {
+	if p.short && p.busy >= p.open && p.config.OnFull != nil {
+		p.config.OnFull()
+	}
 }
 
 // fill dials the members that need it. While the broker is away one is enough
@@ -160,17 +171,29 @@ func (p *Pool) fill() {
 		if m.talk != nil || m.busy {
 			continue
 		}
-		if err := m.dial(); err != nil {
+		err := p.dial(m)
+		if p.short = err != nil; p.short {
 			if p.shortage.Allow() {
 				p.config.Log.Warn("cannot add a registration; trying again", "registered", p.open, "error", err)
 			}
 			p.retryLater()
+			p.checkFull()
 			return
 		}
 		if p.open == 0 {
 			return
 		}
 	}
+}
+
+// dial leaves the last descriptors to the jobs, unless the pool has no registration.
+func (p *Pool) dial(m *member) error {
+	if p.open > 0 {
+		if err := socket.CheckSpareDescriptors(); err != nil {
+			return err
+		}
+	}
+	return m.dial()
 }
 
 func (p *Pool) retryLater() {

@@ -26,8 +26,11 @@ type Config struct {
 	MaxSize   int64 // of a message that is received
 	// Disconnect sends DISCONNECT on stopping even if the broker is not Titanic's.
 	Disconnect bool
-	Curve      *curve.Client
-	Log        *slog.Logger
+	// OnWaitersFull is called when a shortage of descriptors leaves no
+	// registration free for another titanic.wait request.
+	OnWaitersFull func()
+	Curve         *curve.Client
+	Log           *slog.Logger
 }
 
 // Broker is the connection to one broker, and the dispatcher's link.Link to it.

@@ -31,7 +31,7 @@ func (b *Broker) offer(services []link.Service) error {
 			Disconnect: b.config.Disconnect, Log: b.config.Log,
 		}
 		if service.Name == tsp.ServiceWait {
-			config.Max = MaxWaiters
+			config.Max, config.OnFull = MaxWaiters, b.config.OnWaitersFull
 		}
 		pool, err := registration.Start(b.loop, config, service.Handler)
 		if err != nil {

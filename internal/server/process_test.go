@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/titanic/titanic/internal/bintest"
+	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/internal/proc"
 	"github.com/titanic/titanic/internal/socket"
 	"github.com/titanic/titanic/internal/testkit"
@@ -95,6 +96,10 @@ func TestTellsSystemdWhenItIsReadyAndWhenItStops(t *testing.T) {
 // startLimited runs a server under a shell's ulimit, and returns a way to read its log.
 func startLimited(t *testing.T, limit string) (r *rig, log func() string) {
 	args, endpoint := serveArgs(t)
+	return runLimited(t, limit, endpoint, args...)
+}
+
+func runLimited(t *testing.T, limit, endpoint string, args ...string) (r *rig, log func() string) {
 	file := filepath.Join(t.TempDir(), "log")
 	server, err := proc.Start(file, append([]string{"sh", "-c", "ulimit " + limit + ` && exec "$@"`, "sh", bintest.Path()}, args...)...)
 	testkit.Must(t, err)
@@ -136,6 +141,22 @@ func TestShortageOfDescriptorsIsLoggedAndPasses(t *testing.T) {
 	disperse()
 	newcomer := rigAt(t, r.endpoint)
 	newcomer.collect(newcomer.batch("s", 5))
+}
+
+func TestRegistrationsLeaveDescriptorsForJobs(t *testing.T) {
+	t.Parallel()
+	endpoint := stock(brokertest.Exact)(t)
+	r, log := runLimited(t, "-n 256", endpoint, "serve", "--http", "off", "--broker", endpoint, "--data", t.TempDir())
+	absent := r.request("absent", "x")
+	waiters := testkit.Dial(t, endpoint, socket.Options{Type: socket.Dealer})
+	for range 100 {
+		waiters.Send("", "MDPC01", tsp.ServiceWait, absent, "60000")
+	}
+	testkit.Until(t, "the warning", func() bool { return strings.Contains(log(), "cannot add a registration") })
+	r.workers("s", 1, echo)
+	id := r.request("s", "x")
+	r.awaitRuns(1)
+	r.want(r.outcome(id), "200", "x")
 }
 
 func TestOversizeRequestsAreAnsweredUnderAMemoryCap(t *testing.T) {

@@ -133,7 +133,7 @@ func (t *titanic) attachBrokers() error {
 	for _, endpoint := range s.Brokers {
 		b := remote.New(t.loop, remote.Config{
 			Endpoint: endpoint, Heartbeat: s.Heartbeat, MaxSize: socket.Headroom(t.expectedSize()),
-			Disconnect: s.SendDisconnect, Curve: s.CurveClient, Log: t.Log,
+			Disconnect: s.SendDisconnect, OnWaitersFull: t.services.HurryWaiters, Curve: s.CurveClient, Log: t.Log,
 		})
 		t.dispatcher.Attach(b.Link)
 		if err := b.Start(t.services.Services(remote.MaxWaiters)); err != nil {

@@ -28,6 +28,8 @@ type waiter struct {
 	server *Server
 	id     uuid.UUID
 	finish replyFunc
+	timer  *socket.Timer
+	until  time.Time
 
 	reading, stale, expired bool
 }
@@ -54,18 +56,29 @@ func (r *waitingRoom) handleWait(body [][]byte, reply replyFunc) {
 	s.waiting[w] = struct{}{}
 	// Watching before reading leaves no gap for the job to end in.
 	unwatch := s.config.Waiters.Watch(id, func() { s.loop.Post(w.check) })
-	var timer *socket.Timer
 	if !w.expired {
-		timer = s.loop.After(limit, w.expire)
+		w.timer, w.until = s.loop.After(limit, w.expire), time.Now().Add(limit)
 	}
 	w.finish = func(answer [][]byte) {
 		unwatch()
-		timer.Stop()
+		w.timer.Stop()
 		delete(s.waiting, w)
 		r.taken -= seat
 		reply(answer)
 	}
 	w.check()
+}
+
+// HurryWaiters cuts every present wait short, for a transport that can hold
+// fewer waiters than it had said. Call it on the loop.
+func (s *Server) HurryWaiters() {
+	soon := time.Now().Add(briefWait)
+	for w := range s.waiting {
+		if !w.expired && w.until.After(soon) {
+			w.until = soon
+			w.timer.Reset(briefWait)
+		}
+	}
 }
 
 func readMilliseconds(frames [][]byte) (time.Duration, bool) {
