@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/google/uuid"
@@ -22,6 +23,7 @@ type Bolt struct {
 	hooks   hooks
 	db      *bbolt.DB
 	file    *os.File // the one that db uses
+	remaps  bool     // whether the file is mapped only as far as it is needed
 	unlock  func()   // frees the directory
 	backups *backupServer
 
@@ -84,6 +86,9 @@ type hooks struct {
 	grow     func(file *os.File, more int64) (size int64, err error)
 	affirm   func(*os.File) error
 
+	mapSize    func(fileSize int64) int
+	tryMapping func(size int64) error
+
 	snapshotStall time.Duration
 }
 
@@ -91,6 +96,7 @@ func realHooks() hooks {
 	return hooks{
 		now: time.Now, commit: (*bbolt.Tx).Commit, rollback: (*bbolt.Tx).Rollback,
 		grow: growFile, affirm: affirm, snapshotStall: snapshotStall,
+		mapSize: mapSize, tryMapping: tryMapping,
 	}
 }
 
@@ -151,7 +157,13 @@ func load(ctx context.Context, path string, options Options, h hooks) (*Bolt, er
 		return nil, err
 	}
 	b.space.size, b.freeListSaved = found.size, found.freeListSaved
-	if b.db, b.file, err = openForWriting(path, found.size); err != nil {
+	mapping := h.mapSize(found.size)
+	b.db, b.file, err = openForWriting(path, mapping)
+	if errors.Is(err, syscall.ENOMEM) {
+		mapping = 0
+		b.db, b.file, err = openForWriting(path, mapping)
+	}
+	if b.remaps = mapping == 0; err != nil {
 		return nil, err
 	}
 	// The last process may have died, or failed to sync, with a commit that only the cache holds.

@@ -96,6 +96,29 @@ func TestADamagedJobFailsAndTheOthersGoOn(t *testing.T) {
 	}
 }
 
+func TestAJobMissingFromItsLineRunsOnceTheOthersHave(t *testing.T) {
+	dir := t.TempDir()
+	s := openAt(t, dir, realHooks())
+	ids := submitMany(t, s, "s", 2)
+	must(t, s.Close())
+	editTables(t, dir, nil, func(tx *bbolt.Tx) error {
+		lines := tx.Bucket(tableNames[linesTable])
+		key, _ := lines.Cursor().First()
+		return lines.Delete(key)
+	})
+	s = openAt(t, dir, realHooks())
+	if got := claimAll(t, s, "s"); !slices.Equal(got, ids[1:]) {
+		t.Fatalf("claimed %v, want the job that is still in line", got)
+	}
+	ready := make(chan string, 8)
+	defer s.Listen(Listener{Ready: func(service string) { ready <- service }})()
+	succeed(t, s, ids[1], "done")
+	testkit.Receive(t, "a call for another claim", ready)
+	if got := claimAll(t, s, "s"); !slices.Equal(got, ids[:1]) {
+		t.Fatalf("claimed %v, want the missing job", got)
+	}
+}
+
 func TestADamagedReplyIsNeverServed(t *testing.T) {
 	dir := t.TempDir()
 	s := openAt(t, dir, realHooks())

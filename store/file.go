@@ -177,10 +177,10 @@ func vet(ctx context.Context, path string, log *slog.Logger) (vetted, error) {
 	return vetted{size: s.size, freeListSaved: s.HasFreeList()}, nil
 }
 
-func openForWriting(path string, size int64) (db *bbolt.DB, file *os.File, err error) {
+func openForWriting(path string, mapping int) (db *bbolt.DB, file *os.File, err error) {
 	options := bbolt.Options{
 		Timeout:         lockWait,
-		InitialMmapSize: mapSize(size),
+		InitialMmapSize: mapping,
 		FreelistType:    bbolt.FreelistMapType, // The default one costs time by its length at each commit.
 		NoFreelistSync:  true,                  // Chosen anew for each commit.
 		NoGrowSync:      true,                  // growFile does it, and leaves no holes.
@@ -189,10 +189,7 @@ func openForWriting(path string, size int64) (db *bbolt.DB, file *os.File, err e
 			return file, err
 		},
 	}
-	if db, err = bbolt.Open(path, fileMode, &options); errors.Is(err, unix.ENOMEM) {
-		options.InitialMmapSize = 0
-		db, err = bbolt.Open(path, fileMode, &options)
-	}
+	db, err = bbolt.Open(path, fileMode, &options)
 	return db, file, openError(path, err)
 }
 

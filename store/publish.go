@@ -34,7 +34,12 @@ func (b *Bolt) publish(t *txn) {
 		c.noted = true
 	}
 	for id, keepsPlace := range t.unclaimed {
+		c := b.claims.byID[id]
 		b.claims.remove(id, keepsPlace)
+		// Only a Claim that meets no others can tell that a line lacks jobs, so ask for one.
+		if c != nil && b.claims.running[c.place.service] == 0 && b.tallies[c.place.service].Pending > 0 {
+			t.ready[c.place.service] = struct{}{}
+		}
 	}
 	for _, at := range t.woken {
 		b.claims.rewind(at)

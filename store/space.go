@@ -118,7 +118,7 @@ func (b *Bolt) findRoom(c cost, kind class) error {
 			return b.setFull(fmt.Errorf("growing the data file failed: %w; check the disk", withoutPath(err)), c)
 		}
 	}
-	return nil
+	return b.findAddresses(c, kind)
 }
 
 // setFull records that there was no room for an op, and returns why.

@@ -108,6 +108,31 @@ func TestFullDisk(t *testing.T) {
 	wantSound(t, s, dir)
 }
 
+func TestACapOnAddressesIsAFullDisk(t *testing.T) {
+	t.Parallel()
+	var lifted atomic.Bool
+	dir, h := t.TempDir(), realHooks()
+	h.mapSize = func(int64) int { return 0 }
+	h.tryMapping = func(size int64) error {
+		if size < 8<<20 || lifted.Load() { // enough to go from 2 MiB to 4, but not on to 8
+			return tryMapping(size)
+		}
+		return syscall.ENOMEM
+	}
+	s := openAt(t, dir, h)
+	checkFullDisk(t, s)
+	wantText(t, s.Writable(t.Context()), "ulimit -v")
+	tx, err := s.db.Begin(false)
+	must(t, err)
+	if tx.Size() >= 4<<20 {
+		t.Errorf("%d bytes are in use, so the mapping has grown", tx.Size())
+	}
+	release(tx)
+	lifted.Store(true)
+	submit(t, s, one("s", strings.Repeat("x", 5<<20)))
+	wantSound(t, s, dir)
+}
+
 func TestDiskUseFollowsLiveData(t *testing.T) {
 	t.Parallel()
 	s := openAt(t, t.TempDir(), realHooks())
