@@ -88,7 +88,7 @@ func checkDescriptors() error {
 		if errors.Is(err, unix.EMFILE) || errors.Is(err, unix.ENFILE) {
 			return ErrNoDescriptors
 		} else if err != nil {
-			return nil //nolint:nilerr // A sandbox without /dev/null tells nothing of descriptors.
+			return nil // A sandbox without /dev/null tells nothing of descriptors.
 		}
 		defer func() { _ = unix.Close(fd) }()
 		if inReserve(fd) {
