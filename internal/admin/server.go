@@ -20,6 +20,7 @@ import (
 	"github.com/titanic/titanic/internal/intake"
 	"github.com/titanic/titanic/internal/live"
 	"github.com/titanic/titanic/internal/metrics"
+	"github.com/titanic/titanic/internal/socket"
 	"github.com/titanic/titanic/internal/waiters"
 	"github.com/titanic/titanic/store"
 	"github.com/titanic/titanic/tsp"
@@ -142,7 +143,7 @@ func (s *Server) Close() error {
 // finish.
 func (s *Server) Run(ctx context.Context) error {
 	defer s.stop()
-	listener := s.listener
+	listener := socket.KeepReserve(s.listener, s.config.Log)
 	if s.tls != nil {
 		// This offers no HTTP/2, so the bound on connections bounds requests.
 		listener = tls.NewListener(listener, s.tls)
