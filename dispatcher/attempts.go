@@ -137,6 +137,26 @@ func (m *machine) withdrawDownTo(l *lane, keep int) {
 	}
 }
 
+// makeWay takes spare requests back, from the first below a priority on, and
+// reports whether there were any. Only the built-in broker gives them back.
+func (m *machine) makeWay(name string, priority int) (withdrew bool) {
+	s := m.services[name]
+	if s == nil {
+		return false
+	}
+	s.newcomer = max(s.newcomer, priority)
+	for _, l := range s.lanes {
+		if !l.exact() || priority <= l.lowest {
+			continue
+		}
+		if first := slices.IndexFunc(l.out, func(a *attempt) bool { return !a.taken && a.job.Priority < priority }); first >= 0 {
+			m.withdrawDownTo(l, first)
+			withdrew = true
+		}
+	}
+	return withdrew
+}
+
 // expire acts on a lane's deadlines and returns the next one.
 func (m *machine) expire(l *lane, now instant) instant {
 	for len(l.late) > 0 && l.due(l.late[0]) <= now {

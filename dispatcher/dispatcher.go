@@ -138,6 +138,14 @@ func (d *Dispatcher) Presence() map[string]link.Presence {
 	return all
 }
 
+// MakeWay says that a job of this priority has just been stored, so that jobs
+// of lower priority that no worker has yet go back behind it. Call it on the loop.
+func (d *Dispatcher) MakeWay(service string, priority int) {
+	if d.machine.makeWay(service, priority) {
+		d.stepSoon()
+	}
+}
+
 // Run dispatches until ctx ends. It then waits briefly for the replies under
 // way and stores them, for which the loop must still be running.
 func (d *Dispatcher) Run(ctx context.Context) {

@@ -60,9 +60,10 @@ type lane struct {
 	vacantAt instant // since when no worker seems to be there, or never
 	resumeAt instant // after a failure to send
 
-	out   []*attempt // in flight, in the order sent
-	late  []*attempt // timed out but still listened for, oldest first
-	bytes int64      // of out
+	out    []*attempt // in flight, in the order sent
+	late   []*attempt // timed out but still listened for, oldest first
+	bytes  int64      // of out
+	lowest int        // no priority in out is below it
 
 	replies  int
 	silences int           // timeouts since the last reply
@@ -165,6 +166,9 @@ func (l *lane) awaited() (count int, newest *attempt) {
 	return count, newest
 }
 
+// reserving reports whether the next request would wait at the built-in broker.
+func (l *lane) reserving() bool { return l.exact() && len(l.out)+len(l.late) >= l.presence.Workers }
+
 // worthClaiming holds claims back while plenty of spare requests wait, so that
 // each claim fetches many jobs.
 func (l *lane) worthClaiming(room int) bool {
@@ -185,7 +189,9 @@ func (l *lane) add(a *attempt, now instant) {
 	a.lane, a.sentAt, a.ahead, a.replies, a.from = l, now, len(l.out), l.replies, never
 	if a.ahead == 0 {
 		l.width.drained()
+		l.lowest = a.job.Priority
 	}
+	l.lowest = min(l.lowest, a.job.Priority)
 	l.out = append(l.out, a)
 	l.bytes += a.job.Size
 }

@@ -76,6 +76,7 @@ type service struct {
 	ready    bool // the store may have jobs to claim
 	claiming bool
 	outdated bool    // the line has changed since the claim under way began
+	newcomer int     // the highest priority stored since then
 	claimAt  instant // not before then
 	idleAt   instant // since when it has had nothing to do, or never
 	alarmAt  instant
@@ -224,7 +225,7 @@ func (m *machine) claim(s *service, now instant) instant {
 	if allowed == 0 {
 		return paced
 	}
-	s.ready, s.claiming, s.outdated = false, true, false
+	s.ready, s.claiming, s.outdated, s.newcomer = false, true, false, math.MinInt
 	m.world.claim(s.name, min(limit, allowed))
 	return never
 }
@@ -246,7 +247,7 @@ func (m *machine) claimed(name string, claims []store.Claim, err error) {
 	for _, c := range claims {
 		// Jobs on their way back to the store were ahead of these in line.
 		best := s.bestLane(rooms)
-		if best < 0 || m.stopping || s.outdated {
+		if best < 0 || m.stopping || s.outdated || c.Job.Priority < s.newcomer && s.lanes[best].reserving() {
 			m.giveBack(s, c.Job, store.Unclaim)
 			continue
 		}

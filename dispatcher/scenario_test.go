@@ -256,6 +256,24 @@ func TestSpareRequestsGiveWayWhenJobsTurnSlow(t *testing.T) {
 	s.finish(t, 10*time.Second, s.store.submit(simJob{Job: store.Job{Service: "s", Priority: 1}}))
 }
 
+func TestSpareRequestsMakeWayForAHigherPriority(t *testing.T) {
+	s := newSim(1, Config{})
+	s.addBroker(link.Exact).addWorkers("s", 1)
+	s.finish(t, time.Second, s.submit("s", 20, 100*time.Microsecond)...)
+	s.submit("s", 1, 100*time.Millisecond)
+	low := s.submit("s", 200, 0)
+	s.run(50 * time.Millisecond)
+	high := s.store.submit(simJob{Job: store.Job{Service: "s", Priority: 1}})
+	if s.machine.makeWay("s", 0) || !s.machine.makeWay("s", 1) {
+		t.Fatal("only a higher priority is to take spare requests back")
+	}
+	s.finish(t, time.Second, append(low, high)...)
+	wantRuns(t, 1, low...)
+	if high.runs[0] > low[0].runs[0] {
+		t.Errorf("the urgent job ran at %v, after another at %v", high.runs[0], low[0].runs[0])
+	}
+}
+
 func TestIdleServicesAreForgotten(t *testing.T) {
 	onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
 		b.addWorkers("s", 1)

@@ -80,7 +80,7 @@ func (t *titanic) startJobs() {
 	t.waiters = waiters.New(t.store)
 	t.cleanUp = append(t.cleanUp, t.waiters.Close)
 	t.services = tspserver.New(t.loop, tspserver.Config{
-		Store: t.store, Rules: t.rules, Waiters: t.waiters, OnStored: t.metrics.Submitted, Log: t.Log,
+		Store: t.store, Rules: t.rules, Waiters: t.waiters, OnStored: t.onStored, Log: t.Log,
 	})
 	policies := map[string]dispatcher.Policy{}
 	for name, s := range t.settings.Services {
@@ -104,6 +104,13 @@ func infallible(run func(context.Context)) part {
 	return func(ctx context.Context) error {
 		run(ctx)
 		return nil
+	}
+}
+
+func (t *titanic) onStored(s store.Submission, jobs int) {
+	t.metrics.Submitted(s.Service, jobs)
+	if s.Delay == 0 && (s.RunAt.IsZero() || s.RunAt.Before(time.Now())) {
+		t.dispatcher.MakeWay(s.Service, s.Priority)
 	}
 }
 

@@ -29,7 +29,7 @@ type Config struct {
 	Rules   intake.Rules
 	Waiters *waiters.Registry
 	// OnStored hears of accepted submissions. It runs on the loop.
-	OnStored func(service string, jobs int)
+	OnStored func(submission store.Submission, jobs int)
 	Log      *slog.Logger
 }
 

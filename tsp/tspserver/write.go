@@ -85,7 +85,7 @@ func (s *Server) store(ctx context.Context, submits []submit) {
 			}
 			submits[i].reply(accepted(receipt.IDs))
 			if s.config.OnStored != nil {
-				s.config.OnStored(submissions[i].Service, len(receipt.IDs))
+				s.config.OnStored(submissions[i], len(receipt.IDs))
 			}
 		}
 		s.answered(len(submits))
