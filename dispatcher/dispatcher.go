@@ -3,6 +3,7 @@
 //
 // The decisions are made by a state machine that has no sockets or clock, and
 // is tested in simulation. Dispatcher connects it to a store and a socket loop.
+// It is a part of the server: applications use package tsp.
 package dispatcher
 
 import (

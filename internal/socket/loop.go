@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"runtime"
 	"sync"
 	"time"
 
@@ -38,6 +39,7 @@ type Loop struct {
 	stopped chan struct{}
 
 	shortage Throttle
+	yielder  Yielder
 
 	mu     sync.Mutex
 	posted []func()
@@ -111,6 +113,7 @@ func (l *Loop) Run(ctx context.Context) error {
 		clear(running)
 
 		l.timers.fire()
+		l.yielder.Yield()
 	}
 	return l.failure
 }
@@ -204,6 +207,19 @@ func (l *Loop) Close() {
 	}
 	l.poller.close()
 	close(l.stopped)
+}
+
+// Yielder keeps a goroutine that blocks only in system calls from looking stuck.
+// After 10 ms without a reschedule the runtime takes its processor away, and
+// then wakes a monitor thread thousands of times a second to watch for more.
+type Yielder struct{ last time.Time }
+
+// Yield reschedules the goroutine if it has not done so lately.
+func (y *Yielder) Yield() {
+	if time.Since(y.last) > 4*time.Millisecond {
+		runtime.Gosched()
+		y.last = time.Now()
+	}
 }
 
 // Throttle lets a recurring warning through once in ten seconds. The zero

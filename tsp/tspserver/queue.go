@@ -50,9 +50,11 @@ func (q *queue[T]) notify() {
 
 // serve hands do all that has gathered, up to most at a time, until ctx ends.
 func (q *queue[T]) serve(ctx context.Context, most int, do func(context.Context, []T)) {
+	var yielder socket.Yielder
 	for ctx.Err() == nil {
 		if items := q.take(most); len(items) > 0 {
 			do(ctx, items)
+			yielder.Yield()
 			continue
 		}
 		select {

@@ -1,5 +1,6 @@
 // Package tspserver answers the titanic.* services: frames in, store calls,
 // frames out. It knows no transport; brokers and Freelance call its handlers.
+// It is a part of the server: applications use package tsp.
 package tspserver
 
 import (
