@@ -151,7 +151,7 @@ func (p *tab) count(selector string, want int) {
 
 func (p *tab) focus(selector string) {
 	p.t.Helper()
-	p.until(fmt.Sprintf("(e => (e?.focus(), e === document.activeElement))(document.querySelector(%q))", selector), "true")
+	p.until(fmt.Sprintf("(e => (e?.focus(), e !== null && e === document.activeElement))(document.querySelector(%q))", selector), "true")
 }
 
 // press works a control by keyboard, which proves that it needs no pointer.

@@ -52,6 +52,22 @@ func TestTheOverviewFollowsTheServer(t *testing.T) {
 	p.wantCounts("echo", api.Counts{Done: 2})
 }
 
+func TestARowKeepsTheFocusWhenItMoves(t *testing.T) {
+	p := newTab(t)
+	for _, service := range []string{"a", "b"} {
+		p.work(service, echo)
+		p.submit(service, "x")
+		p.wantCounts(service, api.Counts{Done: 1})
+	}
+	p.open("")
+	p.press("th:nth-child(7) button", enter)
+	p.see("th[aria-sort]", "Done")
+	p.focus(row("b") + " button")
+	p.submit("b", "y")
+	p.until("document.querySelector('tbody tr').dataset.key", "b")
+	p.until("document.activeElement.ariaLabel", "Pause b")
+}
+
 func TestAJobsPage(t *testing.T) {
 	p := newTab(t, func(s *config.Settings) { s.Feed = []string{servertest.AnyPort} })
 	var attempts atomic.Int32
@@ -185,6 +201,7 @@ func TestNamesAndBodiesStayText(t *testing.T) {
 		p.count("table.jobs tbody tr", 1)
 		p.press(".page-head a", enter)
 		p.press("#send", enter)
+		p.count("#request", 1) // the page has moved on, and will not do so under the next open
 		p.wantCounts(name, api.Counts{Pending: 2})
 	}
 }

@@ -49,11 +49,18 @@ export function sync(parent, children) {
     } else if (old.nodeName !== node.nodeName) {
       old.replaceWith(node);
     } else {
-      if (old !== here) parent.insertBefore(old, here);
+      if (old !== here) move(old, here);
       update(old, node);
     }
   });
   while (parent.childNodes.length > wanted.length) parent.lastChild.remove();
+}
+
+// Moving a node takes the focus from whatever in it has it.
+function move(node, before) {
+  const focused = document.activeElement;
+  node.parentNode.insertBefore(node, before);
+  if (node.contains(focused)) focused.focus({ preventScroll: true });
 }
 
 function update(old, node) {
