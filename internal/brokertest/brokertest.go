@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/socket"
@@ -45,6 +46,7 @@ type Stock struct {
 	socket   *socket.Socket
 	services map[string]*service
 	workers  map[string]*service
+	pauses   []time.Duration // before the next management answers
 }
 
 type service struct {
@@ -82,6 +84,11 @@ func (b *Stock) Queued(name string) int {
 // Workers is the number of workers that a service has had.
 func (b *Stock) Workers(name string) int {
 	return b.count(name, func(s *service) int { return s.workers })
+}
+
+// Hesitate delays the next management answers, as a busy machine would.
+func (b *Stock) Hesitate(answers int, pause time.Duration) {
+	testkit.Must(b.t, b.loop.Do(b.t.Context(), func() { b.pauses = slices.Repeat([]time.Duration{pause}, answers) }))
 }
 
 func (b *Stock) count(name string, of func(*service) int) (n int) {
@@ -136,6 +143,10 @@ func (b *Stock) onMessage(received socket.Message) {
 }
 
 func (b *Stock) manage(m mdp.Message) string {
+	if len(b.pauses) > 0 {
+		time.Sleep(b.pauses[0])
+		b.pauses = b.pauses[1:]
+	}
 	s := b.services[string(m.Body[0])]
 	switch {
 	case m.Service != mdp.MMIService || b.manner == NoMMI:

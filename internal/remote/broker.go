@@ -51,6 +51,7 @@ type Broker struct {
 	faults    socket.Throttle
 
 	questions questions
+	distance  distance
 	survey    survey
 	watcher   watcher
 	requests  requests
@@ -137,7 +138,7 @@ func (b *Broker) lose(why string, pause time.Duration) {
 	}
 	b.connected = false
 	b.control.Close()
-	b.questions = questions{}
+	b.questions, b.distance = questions{}, distance{}
 	b.endSurvey()
 	b.endSweep()
 	b.watcher.timer.Stop()

@@ -14,8 +14,7 @@ const maxAsked = 256
 // not repeat its question, but brokers answer in order.
 type questions struct {
 	asked, waiting []question
-	// quickest is the shortest round trip so far, or zero before any answer.
-	quickest time.Duration
+	answered       bool // at least once on this connection
 }
 
 type question struct {
@@ -46,10 +45,8 @@ func (b *Broker) onAnswer(m mdp.Message, _ bool) {
 		return
 	}
 	answered := q.asked[0]
-	q.asked = q.asked[1:]
-	if took := time.Since(answered.askedAt); q.quickest == 0 || took < q.quickest {
-		q.quickest = took
-	}
+	q.asked, q.answered = q.asked[1:], true
+	b.distance.observe(time.Since(answered.askedAt))
 	b.sendQuestions()
 	if len(m.Body) == 0 {
 		answered.onAnswer("", nil)
@@ -61,5 +58,5 @@ func (b *Broker) onAnswer(m mdp.Message, _ bool) {
 
 // overdue reports whether a broker that answers questions has stopped doing so.
 func (q *questions) overdue(limit time.Duration) bool {
-	return q.quickest > 0 && len(q.asked) > 0 && time.Since(q.asked[0].askedAt) > limit
+	return q.answered && len(q.asked) > 0 && time.Since(q.asked[0].askedAt) > limit
 }

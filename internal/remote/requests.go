@@ -12,13 +12,8 @@ import (
 
 const (
 	maxIdleChannels = 256
-	// Keeping order costs a round trip for each request, so it is kept only
-	// when the broker is this near.
-	nearBroker = 5 * time.Millisecond
 	// confirmPatience bounds how long one request can hold back the next.
 	confirmPatience = time.Second
-	// echoTrials is how many slow echoes show that a broker is far, not busy.
-	echoTrials = 64
 )
 
 // requests are the dispatcher's requests. An MDP reply names no request, so
@@ -27,25 +22,7 @@ type requests struct {
 	byTicket map[link.Ticket]*request
 	idle     []*channel
 	lines    map[string]*line // by service, while one of its requests is unconfirmed
-	echoes   echoes
 }
-
-// echoes measure the way to a broker that answers no management question. There
-// a request to one of Titanic's own services takes the question's place.
-type echoes struct {
-	slow int
-	near bool
-}
-
-func (e *echoes) observe(took time.Duration) {
-	if took <= 2*nearBroker { // an echo passes the broker twice
-		e.near = true
-	} else {
-		e.slow++
-	}
-}
-
-func (e *echoes) far() bool { return !e.near && e.slow >= echoTrials }
 
 type request struct {
 	ticket  link.Ticket
@@ -115,16 +92,17 @@ func (b *Broker) giveUp(r *request) {
 // confirmation is the question to follow a request with, if any.
 func (b *Broker) confirmation(service string) (question, about string) {
 	switch presence := b.watcher.services[service]; {
-	case presence == nil || presence.Workers > 1 || b.questions.quickest > nearBroker:
+	case presence == nil || presence.Workers > 1 || b.distance.far():
 		return "", ""
 	case b.survey.ours:
 		return mdp.MMIWorkers, service
-	case b.questions.quickest > 0:
+	case b.questions.answered:
 		return mdp.MMIService, service
-	case b.requests.echoes.far() || !b.offers.pools[tsp.ServiceStatus].Connected():
-		return "", ""
+	case b.offers.pools[tsp.ServiceStatus].Connected():
+		// With no 8/MMI, a request to one of Titanic's own services will do.
+		return tsp.ServiceStatus, ""
 	}
-	return tsp.ServiceStatus, ""
+	return "", ""
 }
 
 func (b *Broker) confirm(r *request) {
@@ -164,10 +142,14 @@ func (b *Broker) onReply(c *channel, m mdp.Message, truncated bool) {
 	switch {
 	case m.Kind != mdp.Client:
 	case m.Service == mdp.MMIService || m.Service == mdp.MMIWorkers || m.Service == tsp.ServiceStatus:
-		if m.Service == tsp.ServiceStatus && c.confirms == 1 {
-			b.requests.echoes.observe(time.Since(c.askedAt))
+		if c.confirms--; c.confirms != 0 {
+			return
 		}
-		if c.confirms--; c.confirms == 0 && r != nil {
+		roundTrip := time.Since(c.askedAt)
+		if m.Service == tsp.ServiceStatus {
+			roundTrip /= 2 // it went to the broker and back twice
+		}
+		if b.distance.trial(roundTrip); r != nil {
 			b.confirm(r)
 		}
 	case r != nil && m.Service == r.service:
@@ -222,5 +204,5 @@ func (b *Broker) dropRequests() {
 	for _, c := range b.requests.idle {
 		c.socket.Close()
 	}
-	b.requests.idle, b.requests.echoes = nil, echoes{}
+	b.requests.idle = nil
 }

@@ -62,7 +62,7 @@ func (b *Broker) poll() {
 	switch {
 	case b.survey.ours:
 		b.ask(mdp.MMIBroker, "", b.onRole)
-	case len(b.questions.asked) == 0 && b.questions.quickest > 0:
+	case len(b.questions.asked) == 0 && b.questions.answered:
 		b.ask(mdp.MMIService, b.survey.service, func(string, [][]byte) {})
 	}
 	for service := range b.watcher.services {

@@ -15,11 +15,22 @@ import (
 )
 
 func TestOrderIsKeptBesideBrokersThatTellLittle(t *testing.T) {
-	onPaths(t, oddPaths, func(r *rig) {
-		r.workers("s", 1, echo)
-		r.collect(r.batch("s", 200))
-		r.want(slices.Concat(r.ran()...), numbers(200)...)
-	})
+	onPaths(t, oddPaths, keepsOrder)
+}
+
+func TestOrderIsKeptBesideABrokerThatWasBusyAtFirst(t *testing.T) {
+	busy := func(t *testing.T) string {
+		broker := brokertest.StartStock(t, "", brokertest.NoMMI)
+		broker.Hesitate(8, 20*time.Millisecond)
+		return broker.Endpoint
+	}
+	onPaths(t, map[string]path{"501": busy}, keepsOrder)
+}
+
+func keepsOrder(r *rig) {
+	r.workers("s", 1, echo)
+	r.collect(r.batch("s", 200))
+	r.want(slices.Concat(r.ran()...), numbers(200)...)
 }
 
 func TestFirstAttemptsGoByPriorityThenInOrder(t *testing.T) {
