@@ -3,8 +3,6 @@ package admin
 import (
 	"crypto/sha256"
 	"crypto/subtle"
-	"crypto/tls"
-	"crypto/x509"
 	"fmt"
 	"net/http"
 	"net/netip"
@@ -24,11 +22,11 @@ type guard struct {
 	tokenSum    []byte // nil if no token is needed
 	loopback    bool
 	hosts       map[string]bool
-	certificate *x509.Certificate
+	certificate *certificate // or nil
 	origins     http.CrossOriginProtection
 }
 
-func newGuard(config Config, loopback bool, secure *tls.Config) (*guard, error) {
+func newGuard(config Config, loopback bool, secure *certificate) (*guard, error) {
 	if !loopback && config.Token == "" {
 		return nil, fmt.Errorf("--http %s reaches beyond loopback, which needs a token; "+
 			"put a long random one in --http-token-file or TITANIC_HTTP_TOKEN, or listen on 127.0.0.1", config.Address)
@@ -36,7 +34,7 @@ func newGuard(config Config, loopback bool, secure *tls.Config) (*guard, error) 
 	if err := api.CheckToken(config.Token); err != nil {
 		return nil, err
 	}
-	g := &guard{loopback: loopback, hosts: map[string]bool{"localhost": true, hostOf(config.Address): true}}
+	g := &guard{loopback: loopback, certificate: secure, hosts: map[string]bool{"localhost": true, hostOf(config.Address): true}}
 	if config.Token != "" {
 		sum := sha256.Sum256([]byte(config.Token))
 		g.tokenSum = sum[:]
@@ -51,9 +49,6 @@ func newGuard(config Config, loopback bool, secure *tls.Config) (*guard, error) 
 		g.hosts[hostOf(name)] = true
 	}
 	delete(g.hosts, "")
-	if secure != nil {
-		g.certificate = secure.Certificates[0].Leaf
-	}
 	return g, nil
 }
 
@@ -63,7 +58,7 @@ func hostOf(address string) string {
 }
 
 func (g *guard) knowsHost(host string) bool {
-	if g.hosts[host] || g.certificate != nil && g.certificate.VerifyHostname(host) == nil {
+	if g.hosts[host] || g.certificate != nil && g.certificate.names(host) {
 		return true
 	}
 	// DNS rebinding needs a name. Which addresses lead here through NAT is not known.

@@ -5,6 +5,7 @@ import (
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
+	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
 	"errors"
@@ -177,6 +178,35 @@ func writeCertificate(t *testing.T, name string) (certFile, keyFile string) {
 	testkit.Must(t, os.WriteFile(certFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate}), 0o600))
 	testkit.Must(t, os.WriteFile(keyFile, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: secret}), 0o600))
 	return certFile, keyFile
+}
+
+func TestARenewedCertificateIsServedOnceItIsWhole(t *testing.T) {
+	certFile, keyFile := writeCertificate(t, "old.example")
+	newCert, newKey := writeCertificate(t, "new.example")
+	f := start(t, func(c *Config) { c.CertFile, c.KeyFile = certFile, keyFile })
+	roots := x509.NewCertPool()
+	for _, file := range []string{certFile, newCert} {
+		text, err := os.ReadFile(file)
+		testkit.Must(t, err)
+		roots.AppendCertsFromPEM(text)
+	}
+	wantServed := func(name string) {
+		t.Helper()
+		dialer := tls.Dialer{Config: &tls.Config{RootCAs: roots, ServerName: name}}
+		conn, err := dialer.DialContext(testkit.Context(t), "tcp", f.address())
+		testkit.Must(t, err)
+		testkit.Must(t, conn.Close())
+		if !f.server.guard.knowsHost(name) {
+			t.Errorf("%s is a foreign host", name)
+		}
+	}
+	wantServed("old.example")
+	testkit.Must(t, os.Rename(newCert, certFile))
+	wantServed("old.example")
+	testkit.Must(t, os.Remove(keyFile))
+	wantServed("old.example")
+	testkit.Must(t, os.Rename(newKey, keyFile))
+	wantServed("new.example")
 }
 
 func TestTheClientSaysWhatIsWrong(t *testing.T) {

@@ -70,7 +70,7 @@ type Config struct {
 type Server struct {
 	config   Config
 	listener net.Listener
-	tls      *tls.Config
+	tls      *certificate // nil without TLS
 	guard    *guard
 
 	// stopping ends the waits, so that they answer before the server stops.
@@ -90,7 +90,7 @@ func Listen(config Config) (*Server, error) {
 	}
 	s := &Server{config: config, waits: semaphore.NewWeighted(maxWaits), frameReads: semaphore.NewWeighted(maxFrameReads)}
 	s.bodyBytes = semaphore.NewWeighted(2 * s.maxSubmitBody())
-	if s.tls, err = loadTLS(config.CertFile, config.KeyFile); err != nil {
+	if s.tls, err = loadCertificate(config.CertFile, config.KeyFile, config.Log); err != nil {
 		return nil, err
 	}
 	if s.guard, err = newGuard(config, address.IP.IsLoopback(), s.tls); err != nil {
@@ -109,20 +109,6 @@ func Listen(config Config) (*Server, error) {
 	}
 	s.stopping, s.stop = context.WithCancel(context.Background())
 	return s, nil
-}
-
-func loadTLS(certFile, keyFile string) (*tls.Config, error) {
-	if certFile == "" && keyFile == "" {
-		return nil, nil
-	}
-	if certFile == "" || keyFile == "" {
-		return nil, errors.New("TLS needs both --http-tls-cert and --http-tls-key; give both or neither")
-	}
-	pair, err := tls.LoadX509KeyPair(certFile, keyFile)
-	if err != nil {
-		return nil, fmt.Errorf("cannot load --http-tls-cert %s and --http-tls-key %s: %w; give a matching pair in PEM", certFile, keyFile, err)
-	}
-	return &tls.Config{Certificates: []tls.Certificate{pair}, MinVersion: tls.VersionTLS12}, nil
 }
 
 // URL is where the server listens, with no slash at the end.
@@ -146,7 +132,7 @@ func (s *Server) Run(ctx context.Context) error {
 	listener := socket.KeepReserve(s.listener, s.config.Log)
 	if s.tls != nil {
 		// This offers no HTTP/2, so the bound on connections bounds requests.
-		listener = tls.NewListener(listener, s.tls)
+		listener = tls.NewListener(listener, &tls.Config{GetCertificate: s.tls.get, MinVersion: tls.VersionTLS12})
 	}
 	server := &http.Server{
 		Handler:           s.handler(),
