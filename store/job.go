@@ -85,7 +85,10 @@ type Tick struct {
 // Receipt answers one Submission.
 type Receipt struct {
 	IDs []uuid.UUID // one for each body
-	Err error
+	// Repeated means that the key was in use: nothing new was stored, and IDs
+	// are those of the first submission.
+	Repeated bool
+	Err      error
 }
 
 // Claim is a job taken for one attempt, with its request.

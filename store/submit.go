@@ -34,7 +34,7 @@ func (b *Bolt) Submit(ctx context.Context, submissions []Submission) []Receipt {
 			digest = s.Digest() // Here, to keep it off the writer.
 		}
 		ops[i] = op{class: adds, cost: s.cost(), run: func(t *txn) error {
-			receipts[i].IDs, receipts[i].Err = t.submit(s, digest)
+			receipts[i] = t.submit(s, digest)
 			return nil
 		}}
 	}
@@ -60,27 +60,28 @@ func (s *Submission) cost() cost {
 
 // submit refuses before it writes anything, so a refusal leaves the
 // transaction fit for its neighbours.
-func (t *txn) submit(s *Submission, digest [32]byte) ([]uuid.UUID, error) {
+func (t *txn) submit(s *Submission, digest [32]byte) Receipt {
 	if err := checkNames(s.Service, s.Key, s.Tick.Name); err != nil {
-		return nil, err
+		return Receipt{Err: err}
 	}
 	if s.Tick.Name != "" && !s.Tick.At.Truncate(time.Microsecond).After(t.lastTick(s.Tick.Name)) {
-		return nil, ErrTickTaken
+		return Receipt{Err: ErrTickTaken}
 	}
 	ids, err := t.repeated(s, digest)
-	if err != nil || ids != nil && t.noRoom != nil {
-		return ids, err
+	receipt := Receipt{IDs: ids, Repeated: ids != nil, Err: err}
+	if err != nil || receipt.Repeated && t.noRoom != nil {
+		return receipt
 	}
-	if ids == nil {
+	if !receipt.Repeated {
 		if err := t.admit(s); err != nil {
-			return nil, err
+			return Receipt{Err: err}
 		}
-		ids = t.add(s, digest)
+		receipt.IDs = t.add(s, digest)
 	}
 	if s.Tick.Name != "" {
 		t.put(ticksTable, nameKey(s.Tick.Name), appendTime(nil, s.Tick.At))
 	}
-	return ids, nil
+	return receipt
 }
 
 // admit checks the disk and the quotas.

@@ -32,7 +32,6 @@ func TestSubmitKeepsFramesAndOptions(t *testing.T) {
 	f.ask("POST /api/v1/jobs", body).want(201, job.ID.String())
 	f.ask("POST /api/v1/jobs", `{"service": "urgent", "frames": ["other"], "options": {"key": "k"}}`).want(400, "different body")
 	f.wantCounts("urgent", api.Counts{Scheduled: 1})
-	f.ask("GET /metrics", "").want(200, `titanic_submitted_total{service="urgent"}`)
 }
 
 func TestBadSubmissionsStoreNothing(t *testing.T) {

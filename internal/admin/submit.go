@@ -96,7 +96,6 @@ func (s *Server) accept(c *call) (id uuid.UUID, service string, err error) {
 	if receipt.Err != nil {
 		return id, "", receipt.Err
 	}
-	s.config.Metrics.Submitted(service, 1)
 	return receipt.IDs[0], service, nil
 }
 

@@ -79,9 +79,7 @@ func (t *titanic) openStore(ctx context.Context) (err error) {
 func (t *titanic) startJobs() {
 	t.waiters = waiters.New(t.store)
 	t.cleanUp = append(t.cleanUp, t.waiters.Close)
-	t.services = tspserver.New(t.loop, tspserver.Config{
-		Store: t.store, Rules: t.rules, Waiters: t.waiters, OnStored: t.onStored, Log: t.Log,
-	})
+	t.services = tspserver.New(t.loop, tspserver.Config{Store: t.entrance(), Rules: t.rules, Waiters: t.waiters, Log: t.Log})
 	policies := map[string]dispatcher.Policy{}
 	for name, s := range t.settings.Services {
 		policy := dispatcher.Policy{Timeout: s.Defaults.Timeout, Concurrency: s.Concurrency, Backoff: s.Backoff, MaxBackoff: s.MaxBackoff}
@@ -96,7 +94,7 @@ func (t *titanic) startJobs() {
 	})
 	t.back = append(t.back, infallible(t.services.Run))
 	t.front = append(t.front, infallible(t.dispatcher.Run), func(ctx context.Context) error {
-		return periodic.Run(ctx, t.store, t.rules, t.settings.Periodic, t.Log)
+		return periodic.Run(ctx, t.entrance(), t.rules, t.settings.Periodic, t.Log)
 	})
 }
 
@@ -104,13 +102,6 @@ func infallible(run func(context.Context)) part {
 	return func(ctx context.Context) error {
 		run(ctx)
 		return nil
-	}
-}
-
-func (t *titanic) onStored(s store.Submission, jobs int) {
-	t.metrics.Submitted(s.Service, jobs)
-	if s.Delay == 0 && (s.RunAt.IsZero() || s.RunAt.Before(time.Now())) {
-		t.dispatcher.MakeWay(s.Service, s.Priority)
 	}
 }
 
@@ -185,7 +176,7 @@ func (t *titanic) startFeed() error {
 
 func (t *titanic) startHTTP() error {
 	return t.listenHTTP(admin.Config{
-		Store: t.store, Rules: t.rules, Waiters: t.waiters, Progress: t.progress, Facts: t.facts(t.describeDispatch),
+		Store: t.entrance(), Rules: t.rules, Waiters: t.waiters, Progress: t.progress, Facts: t.facts(t.describeDispatch),
 	})
 }
 

@@ -94,7 +94,7 @@ func (k keyring) repeat(submission int) (receipt store.Receipt, taken bool) {
 	if holder.Digest != key.Digest {
 		return store.Receipt{Err: store.ErrKeyConflict}, true
 	}
-	return store.Receipt{IDs: slices.Clone(holder.IDs)}, true
+	return store.Receipt{IDs: slices.Clone(holder.IDs), Repeated: true}, true
 }
 
 func (k keyring) take(submission int) {

@@ -124,6 +124,10 @@ func keysRepeat(s *subject) {
 	id := receipts[0].IDs[0]
 	s.refused("another body in the same call", receipts[1].Err, store.ErrKeyConflict)
 	s.sameIDs("a repeat in the same call", receipts[2].IDs, id)
+	for i, receipt := range receipts {
+		equal(s, fmt.Sprint("receipt ", i, " is a repeat"), receipt.Repeated, i == 2)
+	}
+	equal(s, "a later call is a repeat", s.try(submission).Repeated, true)
 	equal(s, "jobs of echo", s.service(echo).Counts.Total(), 2)
 	equal(s, "jobs of the other service", s.service(other).Counts.Total(), 1)
 

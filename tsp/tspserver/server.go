@@ -24,14 +24,12 @@ const (
 	readers = 4
 )
 
-// Config is what a Server works with. Log and OnStored are optional.
+// Config is what a Server works with. Log is optional.
 type Config struct {
 	Store   store.Store
 	Rules   intake.Rules
 	Waiters *waiters.Registry
-	// OnStored hears of accepted submissions. It runs on the loop.
-	OnStored func(submission store.Submission, jobs int)
-	Log      *slog.Logger
+	Log     *slog.Logger
 }
 
 // Server holds the services of one store.

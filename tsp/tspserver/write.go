@@ -84,9 +84,6 @@ func (s *Server) store(ctx context.Context, submits []submit) {
 				continue
 			}
 			submits[i].reply(accepted(receipt.IDs))
-			if s.config.OnStored != nil {
-				s.config.OnStored(submissions[i], len(receipt.IDs))
-			}
 		}
 		s.answered(len(submits))
 	})
