@@ -54,7 +54,7 @@ powerloss: ## Cut the power to ext4 on a loop device; needs root
 
 bench: build $(NATS_SERVER) ## Compare with Redis, beanstalkd and JetStream; ARGS=-help for more
 	@scripts/deps.sh bench
-	go run ./bench -titanic bin/titanic -nats $(NATS_SERVER) $(ARGS)
+	go run ./test/compare -titanic bin/titanic -nats $(NATS_SERVER) $(ARGS)
 
 dist: ## Write a tarball and a .deb to dist/
 	@scripts/deps.sh dist

@@ -9,7 +9,7 @@ import (
 
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/broker"
-	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/transport/socket"
 )
 
 // Config describes a broker. The zero value of each field is its default.

@@ -6,9 +6,9 @@ import (
 	"testing"
 
 	"github.com/titanic/titanic/broker"
-	"github.com/titanic/titanic/internal/brokerrig"
-	"github.com/titanic/titanic/internal/socket"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/brokerrig"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/socket"
 )
 
 func TestRun(t *testing.T) {

@@ -7,11 +7,11 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/titanic/titanic/internal/jobframe"
-	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/internal/wire"
+	"github.com/titanic/titanic/internal/wire/jobframe"
 	"github.com/titanic/titanic/mdp"
 	"github.com/titanic/titanic/store"
-	"github.com/titanic/titanic/tsp"
 )
 
 // This file says what each way that an attempt can end means for its job.
@@ -26,14 +26,14 @@ func (m *machine) presence(broker int, name string, p link.Presence) {
 	}
 }
 
-func (m *machine) started(ticket link.Ticket) {
+func (m *machine) started(ticket link.RequestID) {
 	if a := m.tickets[ticket]; a != nil && !a.late {
 		a.taken, a.from = true, m.world.now()
 		m.mark(a.lane.service)
 	}
 }
 
-func (m *machine) replied(ticket link.Ticket, reply [][]byte) {
+func (m *machine) replied(ticket link.RequestID, reply [][]byte) {
 	a, now := m.tickets[ticket], m.world.now()
 	if a == nil {
 		return
@@ -48,7 +48,7 @@ func (m *machine) replied(ticket link.Ticket, reply [][]byte) {
 		m.conclude(a, Failed, store.Outcome{Verdict: store.Fail, Reason: failure.Reason})
 	case failed:
 		m.retry(a, Retried, failure.Reason)
-	case len(reply) > tsp.MaxFrames || mdp.Size(reply) > m.config.MaxReplySize:
+	case len(reply) > wire.MaxFrames || mdp.Size(reply) > m.config.MaxReplySize:
 		m.refuseReply(a)
 	default:
 		m.conclude(a, Succeeded, store.Outcome{Verdict: store.Succeed, Reply: reply})
@@ -59,10 +59,10 @@ func (m *machine) replied(ticket link.Ticket, reply [][]byte) {
 func (m *machine) refuseReply(a *attempt) {
 	m.conclude(a, Failed, store.Outcome{Verdict: store.Fail, Reason: fmt.Sprintf(
 		"the reply is over the limit of %d bytes or %d frames; reply with less, or raise the server's --max-reply-size",
-		m.config.MaxReplySize, tsp.MaxFrames)})
+		m.config.MaxReplySize, wire.MaxFrames)})
 }
 
-func (m *machine) lost(ticket link.Ticket, loss link.Loss) {
+func (m *machine) lost(ticket link.RequestID, loss link.Loss) {
 	a := m.tickets[ticket]
 	if a == nil {
 		return

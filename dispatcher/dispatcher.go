@@ -17,8 +17,8 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/titanic/titanic/internal/link"
-	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/store"
 )
 

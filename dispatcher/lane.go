@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/store"
 )
 
@@ -30,7 +30,7 @@ const (
 
 // attempt is one request sent to a broker.
 type attempt struct {
-	ticket  link.Ticket
+	ticket  link.RequestID
 	job     store.Job
 	lane    *lane
 	sibling *attempt // an earlier attempt at the same job
@@ -80,7 +80,7 @@ func (l *lane) vacant() bool  { return l.vacantAt != never }
 
 // sure reports whether the lane is known to have workers.
 func (l *lane) sure() bool {
-	return l.heard && !l.vacant() && (l.presence.Certainty > link.Sticky || l.replies > 0 && l.silences == 0)
+	return l.heard && !l.vacant() && (l.presence.Certainty > link.StickyMMI || l.replies > 0 && l.silences == 0)
 }
 
 // bypassed reports whether this lane may have no workers while another has.
@@ -92,9 +92,9 @@ func (l *lane) bypassed() bool {
 func (l *lane) setPresence(p link.Presence, now instant) {
 	l.presence, l.heard = p, true
 	switch {
-	case p.Workers > 0 || p.Certainty == link.Blind:
+	case p.Workers > 0 || p.Certainty == link.NoMMI:
 		l.vacantAt = never
-	case p.Certainty == link.Doubtful && len(l.out) > 0:
+	case p.Certainty == link.IdleOnly && len(l.out) > 0:
 		// Our own requests explain why every worker is busy.
 	default:
 		l.vacantAt = min(l.vacantAt, now)
@@ -111,7 +111,7 @@ func (l *lane) window() (working, spare int) {
 	case l.counted():
 		// Two at least, or a job that vanished with its worker would stop the lane.
 		working, spare = workers, max(2, l.lookahead(remoteLookahead, 2*workers+minWidth))
-	case l.replies == 0 && l.presence.Certainty <= link.Sticky:
+	case l.replies == 0 && l.presence.Certainty <= link.StickyMMI:
 		return 1, 0
 	default:
 		window := l.width.window()
@@ -179,7 +179,7 @@ func (l *lane) worthClaiming(room int) bool {
 // probeAt is when to send one request to a vacant service, whose workers may
 // only be busy with other clients.
 func (l *lane) probeAt() instant {
-	if l.presence.Certainty != link.Doubtful || !l.vacant() || len(l.out) > 0 {
+	if l.presence.Certainty != link.IdleOnly || !l.vacant() || len(l.out) > 0 {
 		return never
 	}
 	return l.vacantAt + probeAfter
@@ -260,7 +260,7 @@ func (l *lane) observeTimeout(a *attempt, now instant) {
 	l.late = append(l.late, a)
 	if !a.taken {
 		l.silences++
-		if l.presence.Certainty == link.Doubtful && l.presence.Workers == 0 {
+		if l.presence.Certainty == link.IdleOnly && l.presence.Workers == 0 {
 			l.vacantAt = min(l.vacantAt, now)
 		}
 	}

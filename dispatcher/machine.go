@@ -9,8 +9,8 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/titanic/titanic/internal/jobframe"
-	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/internal/wire/jobframe"
 	"github.com/titanic/titanic/store"
 )
 
@@ -58,8 +58,8 @@ type machine struct {
 	marked   []*service
 	stopping bool
 
-	lastTicket link.Ticket
-	tickets    map[link.Ticket]*attempt
+	lastTicket link.RequestID
+	tickets    map[link.RequestID]*attempt
 	byJob      map[uuid.UUID]*attempt // the newest; see attempt.sibling
 	late       list.List              // of *attempt, oldest first
 	lateEntry  map[*attempt]*list.Element
@@ -88,7 +88,7 @@ type service struct {
 func newMachine(w world, config Config, random *rand.Rand) *machine {
 	return &machine{
 		world: w, config: config, random: random,
-		services: map[string]*service{}, tickets: map[link.Ticket]*attempt{},
+		services: map[string]*service{}, tickets: map[link.RequestID]*attempt{},
 		byJob: map[uuid.UUID]*attempt{}, lateEntry: map[*attempt]*list.Element{},
 	}
 }

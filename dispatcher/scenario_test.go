@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/store"
 )
 
@@ -97,13 +97,13 @@ func TestAbsentServiceWaitsAndDelaysNoOther(t *testing.T) {
 		b.addWorkers("s", 1)
 		s.finish(t, time.Second, s.submit("s", 20, time.Millisecond)...)
 		s.run(4 * time.Hour)
-		most := map[link.Certainty]int{link.Blind: 12, link.Doubtful: 1}[b.manner]
+		most := map[link.Certainty]int{link.NoMMI: 12, link.IdleOnly: 1}[b.manner]
 		if queued := len(b.pool("absent").queue); queued > most {
 			t.Errorf("%d requests wait at the broker, want at most %d", queued, most)
 		}
 		b.addWorkers("absent", 1)
 		s.finish(t, 2*time.Second, absent...)
-		if b.manner != link.Blind {
+		if b.manner != link.NoMMI {
 			wantRuns(t, 1, absent...)
 		}
 	})

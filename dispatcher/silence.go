@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/transport/link"
 )
 
 // Beside an outside broker, a full window that stays silent may be waiting for
@@ -39,12 +39,12 @@ func (l *lane) scouts() (int, instant) {
 	}
 	most := maxScouts
 	switch certainty := l.presence.Certainty; {
-	case certainty == link.Doubtful:
+	case certainty == link.IdleOnly:
 		if l.presence.Workers == 0 {
 			return 0, never // every worker is busy, which explains the silence
 		}
 	case l.replies > 0:
-	case certainty <= link.Sticky:
+	case certainty <= link.StickyMMI:
 		return 0, never
 	default: // nothing says yet how long its jobs take
 		most = min(most, minWidth<<min(l.silences, 3))

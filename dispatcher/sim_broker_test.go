@@ -6,8 +6,8 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/titanic/titanic/internal/jobframe"
-	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/internal/wire/jobframe"
 )
 
 // simBroker is a broker of one manner, its workers, and the link to it.
@@ -20,7 +20,7 @@ type simBroker struct {
 
 	pools   map[string]*simPool
 	names   []string // of pools, as maps have no order that a seed could repeat
-	tickets map[link.Ticket]*simRequest
+	tickets map[link.RequestID]*simRequest
 }
 
 type simPool struct {
@@ -33,7 +33,7 @@ type simPool struct {
 }
 
 type simRequest struct {
-	ticket link.Ticket
+	ticket link.RequestID
 	job    *simJob
 }
 
@@ -48,7 +48,7 @@ func (s *sim) addBroker(manner link.Certainty) *simBroker {
 // an outside one still holds the old one's requests.
 func (b *simBroker) attach() {
 	b.sim.machine.links = append(b.sim.machine.links, b)
-	b.tickets = map[link.Ticket]*simRequest{}
+	b.tickets = map[link.RequestID]*simRequest{}
 	if b.manner == link.Exact {
 		b.wipe()
 	}
@@ -124,7 +124,7 @@ func (b *simBroker) Watch(service string, on bool) {
 	b.match(service)
 }
 
-func (b *simBroker) Send(ticket link.Ticket, service string, body [][]byte) {
+func (b *simBroker) Send(ticket link.RequestID, service string, body [][]byte) {
 	s := b.sim
 	envelope, body, wrapped := jobframe.Unwrap(body)
 	job := s.store.byID[uuid.UUID(body[0])]
@@ -148,7 +148,7 @@ func (b *simBroker) Send(ticket link.Ticket, service string, body [][]byte) {
 	}
 }
 
-func (b *simBroker) Withdraw(ticket link.Ticket) bool {
+func (b *simBroker) Withdraw(ticket link.RequestID) bool {
 	r := b.tickets[ticket]
 	if b.manner != link.Exact || r == nil {
 		return false
@@ -162,7 +162,7 @@ func (b *simBroker) Withdraw(ticket link.Ticket) bool {
 	return i >= 0
 }
 
-func (b *simBroker) Forget(ticket link.Ticket) {
+func (b *simBroker) Forget(ticket link.RequestID) {
 	b.Withdraw(ticket)
 	delete(b.tickets, ticket)
 }
@@ -190,15 +190,15 @@ func (b *simBroker) match(service string) {
 func (b *simBroker) presence(p *simPool) link.Presence {
 	workers := p.workers
 	switch b.manner {
-	case link.Blind:
+	case link.NoMMI:
 		workers = 0
-	case link.Sticky:
+	case link.StickyMMI:
 		if workers = 0; p.seen {
 			workers = 1
 		}
-	case link.Doubtful:
+	case link.IdleOnly:
 		workers = min(1, p.workers-p.busy)
-	case link.Hinted:
+	case link.StandardMMI:
 		workers = min(1, p.workers)
 	case link.Counted, link.Exact:
 	}

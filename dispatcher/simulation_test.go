@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/store"
 )
 
@@ -17,7 +17,7 @@ var (
 	schedules = flag.Uint64("schedules", 3000, "how many schedules to simulate")
 )
 
-var manners = []link.Certainty{link.Blind, link.Sticky, link.Doubtful, link.Hinted, link.Counted, link.Exact}
+var manners = []link.Certainty{link.NoMMI, link.StickyMMI, link.IdleOnly, link.StandardMMI, link.Counted, link.Exact}
 
 // checkSend holds each request to the promises on frames and order, and to the
 // service's concurrency.
@@ -101,7 +101,7 @@ func simulate(seed uint64, sabotage float64) []string {
 // absenceCanTimeOut is true of a broker that cannot tell of absence, and of one
 // that is probed while the workers may turn up at another.
 func (s *sim) absenceCanTimeOut(b *simBroker) bool {
-	return b.manner == link.Blind || b.manner == link.Doubtful && len(s.brokers) > 1
+	return b.manner == link.NoMMI || b.manner == link.IdleOnly && len(s.brokers) > 1
 }
 
 func (s *sim) submitAny(service string, longest time.Duration, stormy bool) *simJob {

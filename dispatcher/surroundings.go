@@ -5,9 +5,9 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/titanic/titanic/internal/link"
+	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/store"
-	"github.com/titanic/titanic/tsp"
 )
 
 // surroundings is the Dispatcher as the machine's real world.
@@ -46,7 +46,7 @@ func (s *surroundings) report(a Attempt) {
 	}
 	// A worker's reason may quote the body, so only debug logs have it.
 	attrs := []slog.Attr{
-		slog.String("service", a.Job.Service), slog.String("uuid", tsp.ID(a.Job.ID).String()),
+		slog.String("service", a.Job.Service), slog.String("uuid", wire.ID(a.Job.ID).String()),
 		slog.Int("attempt", a.Job.Attempts), slog.String("result", string(a.Result)), slog.Bool("final", a.Final),
 	}
 	ctx, log := context.Background(), s.config.Log
@@ -75,17 +75,17 @@ func (e linkEvents) Presence(service string, presence link.Presence) {
 	e.stepSoon()
 }
 
-func (e linkEvents) Started(ticket link.Ticket) {
+func (e linkEvents) Started(ticket link.RequestID) {
 	e.machine.started(ticket)
 	e.stepSoon()
 }
 
-func (e linkEvents) Replied(ticket link.Ticket, body [][]byte) {
+func (e linkEvents) Replied(ticket link.RequestID, body [][]byte) {
 	e.machine.replied(ticket, body)
 	e.stepSoon()
 }
 
-func (e linkEvents) Lost(ticket link.Ticket, loss link.Loss) {
+func (e linkEvents) Lost(ticket link.RequestID, loss link.Loss) {
 	e.machine.lost(ticket, loss)
 	e.stepSoon()
 }

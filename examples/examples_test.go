@@ -6,8 +6,8 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/titanic/titanic/internal/server/servertest"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/servertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
 func pythonWithZMQ(t *testing.T) string {

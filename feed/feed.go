@@ -12,8 +12,8 @@ import (
 	"log/slog"
 
 	"github.com/titanic/titanic/curve"
-	"github.com/titanic/titanic/internal/chp"
-	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire/chp"
 )
 
 // The subtrees, besides those of JobsOf.

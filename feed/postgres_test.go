@@ -7,10 +7,10 @@ import (
 
 	"github.com/titanic/titanic/feed"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/feedserver/feedtest"
-	"github.com/titanic/titanic/internal/pgtest"
-	"github.com/titanic/titanic/internal/server/servertest"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/feedtest"
+	"github.com/titanic/titanic/internal/testing/pgtest"
+	"github.com/titanic/titanic/internal/testing/servertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/mdpworker"
 	"github.com/titanic/titanic/tsp"
 )

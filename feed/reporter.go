@@ -10,8 +10,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/titanic/titanic/internal/chp"
-	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire/chp"
 )
 
 // MaxProgress is the most bytes in one report.

@@ -10,10 +10,10 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/titanic/titanic/feed"
-	"github.com/titanic/titanic/internal/brokertest"
-	"github.com/titanic/titanic/internal/feedserver"
-	"github.com/titanic/titanic/internal/feedserver/feedtest"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/server/feedserver"
+	"github.com/titanic/titanic/internal/testing/brokertest"
+	"github.com/titanic/titanic/internal/testing/feedtest"
+	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
 func newReporter(t *testing.T, config feed.Config) *feed.Reporter {

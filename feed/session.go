@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/titanic/titanic/internal/chp"
-	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire/chp"
 )
 
 // Silences are counted in ticks and not by the clock, so that a pause of this

@@ -13,10 +13,10 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/feed"
-	"github.com/titanic/titanic/internal/chp"
-	"github.com/titanic/titanic/internal/feedserver/feedtest"
-	"github.com/titanic/titanic/internal/socket"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/feedtest"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire/chp"
 )
 
 // faulty is a feed of any keys that loses what the test tells it to.

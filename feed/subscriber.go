@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/curve"
-	"github.com/titanic/titanic/internal/chp"
-	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire/chp"
 )
 
 // Errors that callers tell apart with errors.Is, besides curve.ErrRefused.

@@ -11,11 +11,11 @@ import (
 
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/feed"
-	"github.com/titanic/titanic/internal/brokertest"
-	"github.com/titanic/titanic/internal/feedserver"
-	"github.com/titanic/titanic/internal/feedserver/feedtest"
-	"github.com/titanic/titanic/internal/testkit"
-	"github.com/titanic/titanic/tsp"
+	"github.com/titanic/titanic/internal/server/feedserver"
+	"github.com/titanic/titanic/internal/testing/brokertest"
+	"github.com/titanic/titanic/internal/testing/feedtest"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/wire"
 )
 
 func configFor(t testing.TB, endpoints ...string) feed.Config {
@@ -40,7 +40,7 @@ func newRecorder() recorder { return make(recorder, 1000) }
 
 func (r recorder) handle(_ context.Context, u feed.Update) error {
 	value := string(u.Value)
-	if status := (tsp.Status{}); json.Unmarshal(u.Value, &status) == nil {
+	if status := (wire.Status{}); json.Unmarshal(u.Value, &status) == nil {
 		value = string(status.State)
 	} else if u.Value == nil {
 		value = "gone"

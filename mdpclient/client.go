@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/curve"
-	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/transport/socket"
 )
 
 // A failed call's error wraps one of these, curve.ErrRefused, or the error of

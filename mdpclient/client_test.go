@@ -12,9 +12,9 @@ import (
 
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/broker"
-	"github.com/titanic/titanic/internal/brokertest"
-	"github.com/titanic/titanic/internal/socket"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/brokertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/mdp"
 	"github.com/titanic/titanic/mdpclient"
 )

@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/titanic/titanic/internal/server/servertest"
+	"github.com/titanic/titanic/internal/testing/servertest"
 	"github.com/titanic/titanic/mdpclient"
 	"github.com/titanic/titanic/mdpworker"
 )

@@ -10,8 +10,8 @@ import (
 	"strings"
 
 	"github.com/titanic/titanic/curve"
-	"github.com/titanic/titanic/internal/conversation"
-	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/client/mdpconn"
+	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/mdp"
 )
 
@@ -24,7 +24,7 @@ type exchange struct {
 	config Config
 	finish func(*Pending, [][]byte, error)
 
-	survey  *conversation.Survey
+	survey  *mdpconn.Prober
 	roads   []*road    // one for each of the survey's brokers
 	waiting []*Pending // for a lane, oldest first
 	due     bool       // assign has been posted
@@ -39,7 +39,7 @@ type exchange struct {
 func newExchange(loop *socket.Loop, config Config, finish func(*Pending, [][]byte, error)) (*exchange, error) {
 	x := &exchange{loop: loop, config: config, finish: finish, routes: map[string]int{}}
 	var err error
-	x.survey, err = conversation.StartSurvey(loop, conversation.SurveyConfig{
+	x.survey, err = mdpconn.StartProber(loop, mdpconn.ProberConfig{
 		Endpoints: config.Brokers, Curve: config.Curve, Ask: len(config.Brokers) > 1, OnChange: x.onSurvey,
 	})
 	if err != nil {
@@ -160,7 +160,7 @@ func (x *exchange) onTimer(p *Pending) {
 
 // check says why no broker is up, or returns nil.
 func (x *exchange) check() error {
-	if slices.ContainsFunc(x.survey.Brokers, (*conversation.Broker).Up) {
+	if slices.ContainsFunc(x.survey.Brokers, (*mdpconn.Broker).Up) {
 		return nil
 	}
 	trouble := x.survey.Trouble()

@@ -5,8 +5,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/titanic/titanic/internal/conversation"
-	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/client/mdpconn"
+	"github.com/titanic/titanic/internal/transport/backoff"
+	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/mdp"
 )
 
@@ -22,7 +23,7 @@ const (
 // late one would go to the next call.
 type lane struct {
 	road *road
-	talk *conversation.Conversation
+	talk *mdpconn.Conn
 	call *Pending
 }
 
@@ -30,7 +31,7 @@ type lane struct {
 type road struct {
 	exchange *exchange
 	index    int
-	broker   *conversation.Broker
+	broker   *mdpconn.Broker
 
 	lanes    map[*lane]struct{}
 	idle     []*lane // the latest used last
@@ -39,12 +40,12 @@ type road struct {
 	unneeded int // the fewest idle lanes since trim
 
 	pause   *socket.Timer // after a failure to add a lane
-	backoff conversation.Backoff
+	backoff backoff.Backoff
 	trouble error // that failure
 	warning socket.Throttle
 }
 
-func newRoad(x *exchange, index int, broker *conversation.Broker) *road {
+func newRoad(x *exchange, index int, broker *mdpconn.Broker) *road {
 	r := &road{exchange: x, index: index, broker: broker, lanes: map[*lane]struct{}{}, pause: x.loop.NewTimer(x.assignSoon)}
 	x.loop.Every(trimEvery, r.trim)
 	return r
@@ -76,7 +77,7 @@ func (r *road) widen() {
 	for r.dialing < wanted && !r.pause.Active() {
 		l := &lane{road: r}
 		var err error
-		l.talk, err = conversation.Dial(r.exchange.loop, conversation.Config{
+		l.talk, err = mdpconn.Dial(r.exchange.loop, mdpconn.Config{
 			Endpoint: r.broker.Endpoint, Curve: r.exchange.config.Curve, OnOpen: l.onOpen, OnMessage: l.onMessage, OnEnd: l.onEnd,
 		})
 		if err != nil {
@@ -94,7 +95,7 @@ func (r *road) widen() {
 func (r *road) holdOff(cause error) {
 	r.trouble = cause
 	if !r.pause.Active() {
-		r.pause.Reset(r.backoff.Next())
+		r.pause.Reset(r.backoff.NextJittered())
 	}
 }
 

@@ -8,7 +8,7 @@ import (
 	"runtime/debug"
 
 	"github.com/titanic/titanic/feed"
-	"github.com/titanic/titanic/internal/jobframe"
+	"github.com/titanic/titanic/internal/wire/jobframe"
 )
 
 // Handler serves one request, and returns the reply's frames. No frames go out

@@ -4,9 +4,9 @@ import (
 	"errors"
 	"time"
 
-	"github.com/titanic/titanic/internal/conversation"
-	"github.com/titanic/titanic/internal/registration"
-	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/client/mdpconn"
+	"github.com/titanic/titanic/internal/client/workerpool"
+	"github.com/titanic/titanic/internal/transport/socket"
 )
 
 // checkEvery is how often a worker looks whether it should say that it has no broker.
@@ -16,10 +16,10 @@ const checkEvery = 2 * time.Second
 type posting struct {
 	worker *worker
 	end    func(error)
-	survey *conversation.Survey
+	survey *mdpconn.Prober
 
-	at   int                // the broker of pool
-	pool *registration.Pool // nil until a broker is reached
+	at   int              // the broker of pool
+	pool *workerpool.Pool // nil until a broker is reached
 	// pools counts pool and those at former brokers that still hold requests.
 	pools    int
 	stopping bool
@@ -32,7 +32,7 @@ type posting struct {
 func startPosting(w *worker, end func(error)) (*posting, error) {
 	p := &posting{worker: w, end: end}
 	var err error
-	p.survey, err = conversation.StartSurvey(w.loop, conversation.SurveyConfig{
+	p.survey, err = mdpconn.StartProber(w.loop, mdpconn.ProberConfig{
 		Endpoints: w.config.Brokers, Curve: w.config.Curve, Ask: true, OnChange: p.review,
 	})
 	if err != nil {
@@ -58,7 +58,7 @@ func (p *posting) review() {
 		p.moveTo(best)
 	}
 	if p.pool != nil {
-		p.pool.SetDisconnect(p.worker.config.Disconnect || p.survey.Brokers[p.at].Ours())
+		p.pool.SetDisconnect(p.worker.config.Disconnect || p.survey.Brokers[p.at].IsTitanic())
 	}
 }
 
@@ -77,7 +77,7 @@ func (p *posting) best() (int, bool) {
 func (p *posting) moveTo(index int) {
 	w, broker := p.worker, p.survey.Brokers[index]
 	p.release()
-	pool, err := registration.Start(w.loop, registration.Config{
+	pool, err := workerpool.Start(w.loop, workerpool.Config{
 		Endpoint: broker.Endpoint, Service: w.config.Service, Min: w.config.Concurrency,
 		Heartbeat: w.config.Heartbeat, Curve: w.config.Curve, Log: w.config.Log,
 		OnChange: func(err error) { p.onPoolChange(broker, err) },
@@ -91,7 +91,7 @@ func (p *posting) moveTo(index int) {
 	p.news = socket.Throttle{}
 }
 
-func (p *posting) onPoolChange(broker *conversation.Broker, err error) {
+func (p *posting) onPoolChange(broker *mdpconn.Broker, err error) {
 	log := p.worker.log.With("broker", broker.Endpoint)
 	if err == nil {
 		log.Info("registered", "concurrency", p.worker.config.Concurrency)
@@ -100,7 +100,7 @@ func (p *posting) onPoolChange(broker *conversation.Broker, err error) {
 	if p.news.Allow() {
 		log.Warn("not registered; trying again", "error", err)
 	}
-	if errors.Is(err, registration.ErrSilent) && broker.Up() {
+	if errors.Is(err, workerpool.ErrSilent) && broker.Up() {
 		p.worker.loop.Post(func() { broker.Distrust(err) })
 	}
 }

@@ -12,7 +12,7 @@ import (
 
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/feed"
-	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/mdp"
 )
 

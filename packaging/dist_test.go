@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/titanic/titanic/internal/proc"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/proc"
+	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
 const module = "github.com/titanic/titanic"

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
 // The machines here have only the listed programs, and those only print their

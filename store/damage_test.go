@@ -17,7 +17,7 @@ import (
 	"github.com/google/uuid"
 	"go.etcd.io/bbolt"
 
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
 // spoilValue damages the first value in a table whose key starts with prefix.

@@ -13,9 +13,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/server/servertest"
-	"github.com/titanic/titanic/internal/socket"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/servertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/tsp"
 )
 

@@ -12,11 +12,11 @@ import (
 
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/broker"
-	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/link"
-	"github.com/titanic/titanic/internal/server/servertest"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/brokertest"
+	"github.com/titanic/titanic/internal/testing/servertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/tsp"
 )
 
@@ -29,7 +29,7 @@ func beside(brokers ...string) func(*config.Settings) {
 
 func TestPlainServerBehindEveryBroker(t *testing.T) {
 	t.Parallel()
-	for i, manner := range brokertest.Manners() {
+	for i, manner := range brokertest.Behaviours() {
 		t.Run(string(manner), func(t *testing.T) {
 			t.Parallel()
 			ctx, stock := testkit.Context(t), brokertest.StartStock(t, "", manner)
@@ -64,7 +64,7 @@ func TestPlainServerBehindEveryBroker(t *testing.T) {
 
 func TestTitanicThatStartsLaterBehindEveryBroker(t *testing.T) {
 	t.Parallel()
-	for _, manner := range brokertest.Manners() {
+	for _, manner := range brokertest.Behaviours() {
 		t.Run(string(manner), func(t *testing.T) {
 			t.Parallel()
 			ctx, stock := testkit.Context(t), brokertest.StartStock(t, "", manner)

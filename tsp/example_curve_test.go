@@ -7,7 +7,7 @@ import (
 
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/server/servertest"
+	"github.com/titanic/titanic/internal/testing/servertest"
 	"github.com/titanic/titanic/tsp"
 )
 

@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/titanic/titanic/internal/server/servertest"
+	"github.com/titanic/titanic/internal/testing/servertest"
 	"github.com/titanic/titanic/tsp"
 )
 

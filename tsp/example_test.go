@@ -9,7 +9,7 @@ import (
 	"sync"
 
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/server/servertest"
+	"github.com/titanic/titanic/internal/testing/servertest"
 	"github.com/titanic/titanic/mdpworker"
 	"github.com/titanic/titanic/tsp"
 )

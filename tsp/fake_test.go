@@ -10,10 +10,10 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/titanic/titanic/internal/link"
-	"github.com/titanic/titanic/internal/registration"
-	"github.com/titanic/titanic/internal/socket"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/client/workerpool"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/mdpworker"
 	"github.com/titanic/titanic/tsp"
 )
@@ -68,7 +68,7 @@ func wantFrames(t *testing.T, frames [][]byte, err error, want ...string) {
 func serve(t *testing.T, endpoint string, services map[string]link.Handler) (loop *socket.Loop, stop func()) {
 	return testkit.Loop(t, func(loop *socket.Loop) {
 		for name, handler := range services {
-			_, err := registration.Start(loop, registration.Config{Endpoint: endpoint, Service: name, Max: 256}, handler)
+			_, err := workerpool.Start(loop, workerpool.Config{Endpoint: endpoint, Service: name, Max: 256}, handler)
 			testkit.Must(t, err)
 		}
 	})

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/internal/broker"
-	"github.com/titanic/titanic/internal/brokertest"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/brokertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/tsp"
 )
 

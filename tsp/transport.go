@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/titanic/titanic/internal/conversation"
-	"github.com/titanic/titanic/internal/freelance"
-	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/client/freelance"
+	"github.com/titanic/titanic/internal/client/mdpconn"
+	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/mdp"
 	"github.com/titanic/titanic/mdpclient"
 )
@@ -99,7 +99,7 @@ func (c *Client) ask(ctx context.Context, r request) ([][]byte, error) {
 			timeout *= 2
 		}
 		frames, err := c.transport.attempt(ctx, r.hold+timeout, r.service, r.body)
-		if errors.Is(err, conversation.ErrLost) {
+		if errors.Is(err, mdpconn.ErrLost) {
 			hangUps++
 		}
 		switch {

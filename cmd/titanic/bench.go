@@ -12,7 +12,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/titanic/titanic/internal/bench"
+	"github.com/titanic/titanic/internal/cli/load"
 	"github.com/titanic/titanic/internal/config"
 )
 
@@ -22,7 +22,7 @@ func init() { register(newBenchCommand) }
 
 func newBenchCommand() *cobra.Command {
 	var (
-		d            bench.Deployment
+		d            load.Deployment
 		size, length string
 		asJSON       bool
 	)
@@ -30,7 +30,7 @@ func newBenchCommand() *cobra.Command {
 		Use:   "bench [WORK...]",
 		Short: "Measure a running deployment",
 		Long: `Puts real load on a broker and its Titanic, under service names that start with
-"` + bench.ServicePrefix + `", and closes its jobs afterwards. With no WORK it measures all of these:
+"` + load.ServicePrefix + `", and closes its jobs afterwards. With no WORK it measures all of these:
 
   submit      single jobs
   batch       jobs in batches of 100; the latencies are of whole batches
@@ -42,7 +42,7 @@ With CurveZMQ, the key needs both client and worker rights.`,
 		Example: `  titanic bench
   titanic bench submit drain --clients 8 --size 4KiB
   titanic bench --broker tcp://127.0.0.1:6000 --json`,
-		ValidArgs: bench.Works(),
+		ValidArgs: load.Works(),
 		GroupID:   groupOperate,
 	}
 	flags := cmd.Flags()
@@ -55,14 +55,14 @@ With CurveZMQ, the key needs both client and worker rights.`,
 
 	return withSettings(cmd, config.Keys.With("broker", "heartbeat"), func(ctx context.Context, settings config.Settings, log *slog.Logger, works []string) error {
 		if len(works) == 0 {
-			works = bench.Works()
+			works = load.Works()
 		}
 		if err := checkBench(&d, works, size, length); err != nil {
 			return err
 		}
 		d.Brokers, d.Curve, d.Heartbeat, d.Log = settings.Brokers, settings.CurveClient, settings.Heartbeat, log
 		var rows []benchRow
-		err := d.Run(ctx, works, func(work string, result bench.Result) {
+		err := d.Run(ctx, works, func(work string, result load.Result) {
 			row := benchRow{work, result.Jobs, result.Took.Seconds(), result.Rate(), result.P50.Seconds() * 1000, result.P99.Seconds() * 1000}
 			if rows = append(rows, row); asJSON {
 				return
@@ -80,10 +80,10 @@ With CurveZMQ, the key needs both client and worker rights.`,
 }
 
 // checkBench also sets the size and the length.
-func checkBench(d *bench.Deployment, works []string, size, length string) error {
+func checkBench(d *load.Deployment, works []string, size, length string) error {
 	for _, work := range works {
-		if !slices.Contains(bench.Works(), work) {
-			return usagef("unknown work %q; choose from %s", work, strings.Join(bench.Works(), ", "))
+		if !slices.Contains(load.Works(), work) {
+			return usagef("unknown work %q; choose from %s", work, strings.Join(load.Works(), ", "))
 		}
 	}
 	if min(d.Clients, d.Workers) < 1 || max(d.Clients, d.Workers) > maxBenchPeers || d.Limit.Jobs < 1 {

@@ -7,11 +7,11 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/titanic/titanic/internal/bench"
-	"github.com/titanic/titanic/internal/bintest"
+	"github.com/titanic/titanic/internal/cli/load"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/server/servertest"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/bintest"
+	"github.com/titanic/titanic/internal/testing/servertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/store"
 )
 
@@ -34,7 +34,7 @@ func TestBenchMeasuresEachWorkAndCleansUp(t *testing.T) {
 	output := bintest.Run(t, "bench", "--broker", s.Endpoint, "--jobs", "20", "--clients", "2", "--size", "1KiB", "--json").Want(t, 0).Stdout
 	var rows []benchRow
 	testkit.Must(t, json.Unmarshal([]byte(output), &rows))
-	if !slices.EqualFunc(rows, bench.Works(), func(row benchRow, work string) bool {
+	if !slices.EqualFunc(rows, load.Works(), func(row benchRow, work string) bool {
 		return row.Work == work && row.Jobs > 0 && row.Rate > 0 && row.P99 >= row.P50 && (row.P50 > 0) == (work != "drain")
 	}) {
 		t.Errorf("got %s", output)
@@ -47,7 +47,7 @@ func TestBenchCleansUpWhenInterrupted(t *testing.T) {
 	s := servertest.Start(t)
 	p := bintest.Start(t, "bench", "--broker", s.Endpoint, "--for", "1h", "--clients", "2", "submit")
 	testkit.Until(t, "the benchmark has jobs", func() bool {
-		return strings.Contains(bintest.Run(t, "status", "--http", s.URL).Want(t, 0).Stdout, bench.ServicePrefix)
+		return strings.Contains(bintest.Run(t, "status", "--http", s.URL).Want(t, 0).Stdout, load.ServicePrefix)
 	})
 	p.Signal(syscall.SIGINT)
 	p.Wait().Want(t, 1, "interrupted")

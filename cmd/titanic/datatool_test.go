@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/titanic/titanic/internal/bintest"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/bintest"
+	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/store"
 )
 

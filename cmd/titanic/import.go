@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/titanic/titanic/internal/cli/importer"
+	"github.com/titanic/titanic/internal/cli/terminal"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/importer"
-	"github.com/titanic/titanic/internal/terminal"
 	"github.com/titanic/titanic/store"
 	"github.com/titanic/titanic/store/postgres"
 )

@@ -8,9 +8,9 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/titanic/titanic/internal/bintest"
-	"github.com/titanic/titanic/internal/pgtest"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/bintest"
+	"github.com/titanic/titanic/internal/testing/pgtest"
+	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
 func importFiles(t *testing.T, files map[string]string) string {

@@ -11,8 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/titanic/titanic/internal/admin/api"
-	"github.com/titanic/titanic/internal/terminal"
+	"github.com/titanic/titanic/internal/cli/terminal"
+	"github.com/titanic/titanic/internal/client/apiclient"
+	"github.com/titanic/titanic/internal/wire/api"
 	"github.com/titanic/titanic/store"
 )
 
@@ -36,7 +37,7 @@ func newJobsCommand() *cobra.Command {
 	quiet := cmd.Flags().BoolP("quiet", "q", false, "print only the UUIDs")
 	return withOperator(cmd, func(ctx context.Context, op operator, args []string) error {
 		service, err := chosenService(cmd, args)
-		filter := api.Filter{Service: service, State: *state, Cursor: *cursor, Limit: *limit}
+		filter := apiclient.Filter{Service: service, State: *state, Cursor: *cursor, Limit: *limit}
 		switch {
 		case err != nil:
 			return err
@@ -56,7 +57,7 @@ func newJobsCommand() *cobra.Command {
 
 // eachPage hands over up to filter.Limit jobs, a page at a time so that memory
 // does not grow with the listing. It returns the cursor for the rest.
-func (op operator) eachPage(ctx context.Context, filter api.Filter, use func([]api.Job) error) (next string, err error) {
+func (op operator) eachPage(ctx context.Context, filter apiclient.Filter, use func([]api.Job) error) (next string, err error) {
 	for left := filter.Limit; left > 0; {
 		filter.Limit = min(left, api.MaxPage)
 		page, err := op.List(ctx, filter)
@@ -72,7 +73,7 @@ func (op operator) eachPage(ctx context.Context, filter api.Filter, use func([]a
 }
 
 // listAsJSON prints one api.Page, however long.
-func (op operator) listAsJSON(ctx context.Context, filter api.Filter) error {
+func (op operator) listAsJSON(ctx context.Context, filter apiclient.Filter) error {
 	const opening = `{"jobs":[`
 	before := opening
 	next, err := op.eachPage(ctx, filter, func(jobs []api.Job) error {
@@ -96,7 +97,7 @@ func (op operator) listAsJSON(ctx context.Context, filter api.Filter) error {
 	return err
 }
 
-func (op operator) listAsText(ctx context.Context, filter api.Filter, quiet bool) error {
+func (op operator) listAsText(ctx context.Context, filter apiclient.Filter, quiet bool) error {
 	listed := 0
 	next, err := op.eachPage(ctx, filter, func(jobs []api.Job) error {
 		var rows [][]string

@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/cli/terminal"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/terminal"
 )
 
 func init() { register(newKeygenCommand) }

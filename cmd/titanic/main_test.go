@@ -3,7 +3,7 @@ package main
 import (
 	"testing"
 
-	"github.com/titanic/titanic/internal/bintest"
+	"github.com/titanic/titanic/internal/testing/bintest"
 )
 
 func TestMain(m *testing.M) { bintest.Main(m) }

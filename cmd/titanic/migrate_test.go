@@ -5,9 +5,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/titanic/titanic/internal/bintest"
-	"github.com/titanic/titanic/internal/pgtest"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/bintest"
+	"github.com/titanic/titanic/internal/testing/pgtest"
+	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/store"
 )
 

@@ -16,9 +16,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/titanic/titanic/internal/admin/api"
+	"github.com/titanic/titanic/internal/cli/terminal"
+	"github.com/titanic/titanic/internal/client/apiclient"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/terminal"
+	"github.com/titanic/titanic/internal/wire/api"
 	"github.com/titanic/titanic/store"
 	"github.com/titanic/titanic/tsp"
 )
@@ -28,7 +29,7 @@ const completionPatience = 2 * time.Second
 
 // operator is what the commands that use the HTTP API work with.
 type operator struct {
-	*api.Client
+	*apiclient.Client
 	out, notes io.Writer
 	json       bool
 }
@@ -56,11 +57,11 @@ func withOperator(cmd *cobra.Command, run func(ctx context.Context, op operator,
 	})
 }
 
-func newAPIClient(settings config.Settings) (*api.Client, error) {
+func newAPIClient(settings config.Settings) (*apiclient.Client, error) {
 	if settings.HTTP == "" {
 		return nil, usagef("this command works through the HTTP API, and http is off; give --http the server's address")
 	}
-	return api.NewClient(api.Config{
+	return apiclient.NewClient(apiclient.Config{
 		Address: settings.HTTP, Token: settings.HTTPToken, CAFile: settings.HTTPTLSCA, ServerCertFile: settings.HTTPTLSCert,
 	})
 }

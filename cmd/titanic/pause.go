@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/titanic/titanic/internal/admin/api"
-	"github.com/titanic/titanic/internal/terminal"
+	"github.com/titanic/titanic/internal/cli/terminal"
+	"github.com/titanic/titanic/internal/wire/api"
 	"github.com/titanic/titanic/tsp"
 )
 

@@ -8,8 +8,9 @@ import (
 	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
 
-	"github.com/titanic/titanic/internal/admin/api"
-	"github.com/titanic/titanic/internal/terminal"
+	"github.com/titanic/titanic/internal/cli/terminal"
+	"github.com/titanic/titanic/internal/client/apiclient"
+	"github.com/titanic/titanic/internal/wire/api"
 	"github.com/titanic/titanic/store"
 	"github.com/titanic/titanic/tsp"
 )
@@ -39,7 +40,7 @@ in another state.`,
 		case len(args) > 0 && service == "" && *state == "":
 			return op.retryNamed(ctx, args)
 		case len(args) == 0 && *state != "":
-			return op.retryMatching(ctx, api.Filter{Service: service, State: *state})
+			return op.retryMatching(ctx, apiclient.Filter{Service: service, State: *state})
 		}
 		return usagef("give either UUIDs, or --state failed or --state scheduled with an optional --service")
 	})
@@ -89,7 +90,7 @@ func (op operator) retryNamed(ctx context.Context, args []string) error {
 	return errors.Join(failures...)
 }
 
-func (op operator) retryMatching(ctx context.Context, filter api.Filter) error {
+func (op operator) retryMatching(ctx context.Context, filter apiclient.Filter) error {
 	progress := terminal.NewProgress(op.notes, "retrying", 0, terminal.Items)
 	defer progress.Clear()
 	var report retryReport

@@ -12,8 +12,8 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/titanic/titanic/internal/cli/terminal"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/terminal"
 )
 
 // The exit statuses, beside 0.

@@ -9,9 +9,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/titanic/titanic/internal/bintest"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/bintest"
+	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
 func TestEveryCommandHasHelpWithExamples(t *testing.T) {

@@ -15,8 +15,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/titanic/titanic/internal/admin/api"
-	"github.com/titanic/titanic/internal/terminal"
+	"github.com/titanic/titanic/internal/cli/terminal"
+	"github.com/titanic/titanic/internal/wire/api"
 )
 
 func init() { register(newStatusCommand) }

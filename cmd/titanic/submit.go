@@ -13,9 +13,9 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
+	"github.com/titanic/titanic/internal/cli/linesubmit"
+	"github.com/titanic/titanic/internal/cli/terminal"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/lines"
-	"github.com/titanic/titanic/internal/terminal"
 	"github.com/titanic/titanic/tsp"
 )
 
@@ -146,7 +146,7 @@ func (c *submitCommand) submitLines(ctx context.Context, client *tsp.Client, ser
 		bar = terminal.NewProgress(c.ErrOrStderr(), "submitting", 0, terminal.Items)
 	}
 	var waiting []tsp.ID
-	err := lines.Submit(ctx, c.InOrStdin(), lines.Config{Client: client, Service: service, Options: c.options, LongestLine: config.LargestMessage,
+	err := linesubmit.Submit(ctx, c.InOrStdin(), linesubmit.Config{Client: client, Service: service, Options: c.options, LongestLine: config.LargestMessage,
 		Stored: func(ids []tsp.ID, bytes int64) (err error) {
 			if c.wait.given {
 				waiting = append(waiting, ids...)

@@ -8,10 +8,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/titanic/titanic/internal/bintest"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/server/servertest"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/bintest"
+	"github.com/titanic/titanic/internal/testing/servertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/tsp"
 )
 

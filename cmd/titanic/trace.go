@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/titanic/titanic/internal/broker/trace"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/trace"
 )
 
 func init() { register(newTraceCommand) }
@@ -32,7 +32,7 @@ takes an operator's key.`,
 			return usagef("no endpoint to trace; start the broker with --trace ENDPOINT, and give the same flag here")
 		}
 		return trace.Follower{
-			Endpoint: s.Trace, Curve: s.CurveClient, Patience: 5 * time.Second, Log: log,
+			Endpoint: s.Trace, Curve: s.CurveClient, Timeout: 5 * time.Second, Log: log,
 			OnRecord: func(r trace.Record, missed uint64) error {
 				if missed > 0 {
 					log.Warn("missed messages, as the output is slower than the broker", "count", missed)

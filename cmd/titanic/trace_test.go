@@ -4,11 +4,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/titanic/titanic/internal/bintest"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/server/servertest"
-	"github.com/titanic/titanic/internal/socket"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/bintest"
+	"github.com/titanic/titanic/internal/testing/servertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/socket"
 )
 
 func TestTracePrintsSafeLines(t *testing.T) {

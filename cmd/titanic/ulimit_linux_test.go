@@ -11,9 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/titanic/titanic/internal/bintest"
-	"github.com/titanic/titanic/internal/socket"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/bintest"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/socket"
 )
 
 // serveUnder starts a server after a call of ulimit, and returns its endpoint.

@@ -14,9 +14,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/titanic/titanic/feed"
-	"github.com/titanic/titanic/internal/chp"
+	"github.com/titanic/titanic/internal/cli/terminal"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/terminal"
+	"github.com/titanic/titanic/internal/wire/chp"
 	"github.com/titanic/titanic/tsp"
 )
 

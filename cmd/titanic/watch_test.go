@@ -6,10 +6,10 @@ import (
 	"testing"
 
 	"github.com/titanic/titanic/feed"
-	"github.com/titanic/titanic/internal/bintest"
-	"github.com/titanic/titanic/internal/feedserver"
-	"github.com/titanic/titanic/internal/feedserver/feedtest"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/server/feedserver"
+	"github.com/titanic/titanic/internal/testing/bintest"
+	"github.com/titanic/titanic/internal/testing/feedtest"
+	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/tsp"
 )
 

@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/titanic/titanic/internal/cli/execworker"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/shell"
 	"github.com/titanic/titanic/mdpworker"
 	"github.com/titanic/titanic/tsp"
 )
@@ -26,7 +26,7 @@ func init() {
 	register(newWorkerCommand)
 	register(func() *cobra.Command {
 		return &cobra.Command{Use: guardCommand, Hidden: true, Args: cobra.NoArgs,
-			Run: func(cmd *cobra.Command, _ []string) { shell.Guard(cmd.InOrStdin()) }}
+			Run: func(cmd *cobra.Command, _ []string) { execworker.Guard(cmd.InOrStdin()) }}
 	})
 }
 
@@ -81,7 +81,7 @@ func (f *workerFlags) run(ctx context.Context, settings config.Settings, log *sl
 	if err != nil {
 		return fmt.Errorf("cannot find this program's own file: %w", err)
 	}
-	runner, err := shell.New(shell.Config{Args: args[1:], MaxOutput: settings.MaxReplySize, TimeLimit: f.timeLimit,
+	runner, err := execworker.New(execworker.Config{Args: args[1:], MaxOutput: settings.MaxReplySize, TimeLimit: f.timeLimit,
 		Guard: []string{self, guardCommand}, Log: log})
 	if err != nil {
 		return err

@@ -10,10 +10,10 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/titanic/titanic/internal/bintest"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/jobframe"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/bintest"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/wire/jobframe"
 	"github.com/titanic/titanic/mdpclient"
 )
 

@@ -3,9 +3,9 @@ package broker_test
 import (
 	"testing"
 
-	"github.com/titanic/titanic/internal/brokerrig"
-	"github.com/titanic/titanic/internal/socket"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/brokerrig"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/socket"
 )
 
 // BenchmarkEcho has 64 clients and 8 workers, whose own costs are included.

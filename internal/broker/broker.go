@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/curve"
-	"github.com/titanic/titanic/internal/exchange"
-	"github.com/titanic/titanic/internal/link"
-	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/broker/routing"
+	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/mdp"
 )
 
@@ -34,12 +34,12 @@ const (
 	linger = 500 * time.Millisecond
 )
 
-func (c Config) resolve() (exchange.Config, error) {
+func (c Config) resolve() (routing.Config, error) {
 	if c.Heartbeat < 0 || c.Expiry < 0 || c.MaxSize < 0 || c.MaxQueued < 0 || c.MaxQueuedBytes < 0 {
-		return exchange.Config{}, errors.New("a broker's intervals and limits cannot be negative; use zero for the default")
+		return routing.Config{}, errors.New("a broker's intervals and limits cannot be negative; use zero for the default")
 	}
 	maxMessage := socket.Headroom(c.MaxSize)
-	return exchange.Config{
+	return routing.Config{
 		Heartbeat:      cmp.Or(c.Heartbeat, mdp.DefaultHeartbeat),
 		Expiry:         cmp.Or(c.Expiry, time.Minute),
 		MaxMessage:     maxMessage,
@@ -54,7 +54,7 @@ func (c Config) resolve() (exchange.Config, error) {
 // Broker is a broker that shares a socket loop with the rest of a Titanic
 // server. Its methods are called on that loop.
 type Broker struct {
-	exchange *exchange.Exchange
+	exchange *routing.Router
 	port     *port
 	clients  *clients
 	workers  *workers
@@ -66,7 +66,7 @@ func New(loop *socket.Loop, config Config) (*Broker, error) {
 	if err != nil {
 		return nil, err
 	}
-	x := exchange.New(loop, resolved)
+	x := routing.New(loop, resolved)
 	p := &port{x: x, debug: x.Log.Enabled(context.Background(), slog.LevelDebug)}
 	b := &Broker{exchange: x, port: p, clients: newClients(loop, p), workers: newWorkers(p)}
 	p.socket, err = loop.Listen(cmp.Or(config.Endpoint, mdp.DefaultEndpoint), socket.Options{
@@ -93,23 +93,23 @@ func (b *Broker) StopServing() { b.exchange.StopServing() }
 func (b *Broker) Link(events link.Events) link.Link { return b.exchange.Link(events) }
 
 // Stats is a broker's state at one moment.
-type Stats = exchange.Stats
+type Stats = routing.Stats
 
 // ServiceStats is one service's part of Stats.
-type ServiceStats = exchange.ServiceStats
+type ServiceStats = routing.ServiceStats
 
 // Stats takes a snapshot.
 func (b *Broker) Stats() Stats { return b.exchange.Stats() }
 
-// Exchange is where Titanic's own extensions of the broker attach.
-func (b *Broker) Exchange() *exchange.Exchange { return b.exchange }
+// Router is where Titanic's own extensions of the broker attach.
+func (b *Broker) Router() *routing.Router { return b.exchange }
 
 func (b *Broker) receive(m socket.Message) {
 	b.port.observe(true, m.Frames)
 	from := m.Frames[0]
 	switch message, err := mdp.Parse(m.Frames[1:]); {
 	case err != nil:
-		b.exchange.Drop(exchange.Malformed, "error", err)
+		b.exchange.Drop(routing.Malformed, "error", err)
 		b.workers.invalid(from)
 	case message.Kind == mdp.Client && message.Service == mdp.MMIRetire:
 		b.workers.retire(from, m.Rights)

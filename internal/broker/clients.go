@@ -7,23 +7,23 @@ import (
 	"strings"
 
 	"github.com/titanic/titanic/curve"
-	"github.com/titanic/titanic/internal/exchange"
-	"github.com/titanic/titanic/internal/link"
-	"github.com/titanic/titanic/internal/outbox"
-	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/broker/routing"
+	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/internal/transport/outbox"
+	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/mdp"
 )
 
 // clients speaks MDP/Client and 8/MMI.
 type clients struct {
-	x      *exchange.Exchange
+	x      *routing.Router
 	port   *port
 	outbox *outbox.Outbox[mdp.Message]
 }
 
 func newClients(loop *socket.Loop, p *port) *clients {
 	c := &clients{x: p.x, port: p}
-	c.outbox = outbox.New(loop, c.transmit, func(m mdp.Message) int64 { return exchange.Weigh(m.Body) + int64(len(m.Service)) })
+	c.outbox = outbox.New(loop, c.transmit, func(m mdp.Message) int64 { return routing.MemorySize(m.Body) + int64(len(m.Service)) })
 	return c
 }
 
@@ -34,22 +34,22 @@ func (c *clients) receive(from []byte, request mdp.Message, m socket.Message) {
 	}
 	switch {
 	case !x.Active() && x.Vote != nil && isVote(name):
-		x.Vote(exchange.Weigh(m.Frames), func() { c.receive(from, request, m) })
-	case name == exchange.PeerService && x.OnPeer != nil:
-		x.OnPeer(exchange.Caller{ID: from, Socket: c.port}, request.Body, m.Truncated)
+		x.Vote(routing.MemorySize(m.Frames), func() { c.receive(from, request, m) })
+	case name == routing.PeerService && x.OnPeer != nil:
+		x.OnPeer(routing.Caller{ID: from, Socket: c.port}, request.Body, m.Truncated)
 	case strings.HasPrefix(name, mdp.MMIPrefix):
 		c.reply(from, name, c.manage(name, request.Body)...)
 	case m.Truncated && !x.Serves(name):
-		x.Drop(exchange.TooLarge, "service", fmt.Sprintf("%.255s", name))
-		if exchange.IsTitanic(name) {
+		x.Drop(routing.TooLarge, "service", fmt.Sprintf("%.255s", name))
+		if routing.IsTitanic(name) {
 			// A server with higher limits would take what is left for a whole job.
 			c.reply(from, name, "400", "too-large", "the request is over the broker's limits; send less, or raise the broker's --max-size")
 		}
 	// 9/TSP has an answer to a missing body. Stock workers may crash on one.
-	case len(request.Body) == 0 && !exchange.IsTitanic(name) && !x.Serves(name):
-		x.Drop(exchange.Malformed, "error", "a request needs at least one frame after the service name")
+	case len(request.Body) == 0 && !routing.IsTitanic(name) && !x.Serves(name):
+		x.Drop(routing.Malformed, "error", "a request needs at least one frame after the service name")
 	default:
-		x.Submit(name, &exchange.Request{Origin: c, Address: from, Body: request.Body})
+		x.Submit(name, &routing.Request{Origin: c, Address: from, Body: request.Body})
 	}
 }
 
@@ -57,10 +57,10 @@ func (c *clients) allowed(service string, rights curve.Rights) bool {
 	switch {
 	case service == mdp.MMIBroker:
 		return true
-	case service == exchange.PeerService && rights&curve.Operate == 0:
-		c.x.Drop(exchange.Forbidden, "error", "the key may not peer with this broker; list it as an operator's")
+	case service == routing.PeerService && rights&curve.Operate == 0:
+		c.x.Drop(routing.Forbidden, "error", "the key may not peer with this broker; list it as an operator's")
 	case rights&curve.Call == 0:
-		c.x.Drop(exchange.Forbidden, "error", fmt.Sprintf("the key may not send requests, here to %.255q; list it as a client's", service))
+		c.x.Drop(routing.Forbidden, "error", fmt.Sprintf("the key may not send requests, here to %.255q; list it as a client's", service))
 	default:
 		return true
 	}
@@ -69,7 +69,7 @@ func (c *clients) allowed(service string, rights curve.Rights) bool {
 
 // isVote leaves out what Titanic's own programs send by themselves.
 func isVote(service string) bool {
-	return service != mdp.MMIBroker && service != mdp.MMIWorkers && service != exchange.PeerService
+	return service != mdp.MMIBroker && service != mdp.MMIWorkers && service != routing.PeerService
 }
 
 func (c *clients) manage(service string, body [][]byte) []string {
@@ -102,7 +102,7 @@ func (c *clients) reply(to []byte, service string, texts ...string) {
 	c.send(to, mdp.Message{Kind: mdp.Client, Service: service, Body: body})
 }
 
-func (c *clients) Replied(r *exchange.Request, body [][]byte) {
+func (c *clients) Replied(r *routing.Request, body [][]byte) {
 	c.send(r.Address, mdp.Message{Kind: mdp.Client, Service: r.Service(), Body: body})
 }
 
@@ -113,7 +113,7 @@ func (c *clients) send(to []byte, reply mdp.Message) {
 		return
 	}
 	for o.Hold(to, reply); o.Count() > c.x.MaxQueued || o.Bytes() > c.x.MaxQueuedBytes; {
-		c.drop(exchange.ClientSlow, o.Shed(1, o.Count() > c.x.MaxQueued)[0])
+		c.drop(routing.ClientSlow, o.DropLargest(1, o.Count() > c.x.MaxQueued)[0])
 	}
 }
 
@@ -123,15 +123,15 @@ func (c *clients) transmit(to []byte, reply mdp.Message) bool {
 		return false
 	}
 	if err != nil {
-		c.drop(exchange.ClientGone, reply)
+		c.drop(routing.ClientGone, reply)
 	}
 	return true
 }
 
-func (c *clients) drop(why exchange.Drop, reply mdp.Message) {
+func (c *clients) drop(why routing.Drop, reply mdp.Message) {
 	c.x.Drop(why, "service", fmt.Sprintf("%.255s", reply.Service))
 }
 
 // MDP has no way to tell a client of either.
-func (*clients) Started(*exchange.Request)         {}
-func (*clients) Lost(*exchange.Request, link.Loss) {}
+func (*clients) Started(*routing.Request)         {}
+func (*clients) Lost(*routing.Request, link.Loss) {}

@@ -6,10 +6,10 @@ import (
 	"testing"
 
 	"github.com/titanic/titanic/internal/broker"
-	"github.com/titanic/titanic/internal/brokerrig"
-	"github.com/titanic/titanic/internal/link"
-	"github.com/titanic/titanic/internal/socket"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/brokerrig"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/internal/transport/socket"
 )
 
 // park serves a name in process, and hands out for each request a function that echoes its first frame.
@@ -111,7 +111,7 @@ func TestLink(t *testing.T) {
 
 	rig.Do(func() {
 		l := dispatcher.Link
-		for ticket := range link.Ticket(6) {
+		for ticket := range link.RequestID(6) {
 			l.Send(ticket, "s", testkit.Frames(strconv.Itoa(int(ticket))))
 		}
 		if l.Withdraw(0) || !l.Withdraw(1) || l.Withdraw(1) || l.Withdraw(99) {
@@ -147,14 +147,14 @@ func TestGoingPassiveEndsEveryTicket(t *testing.T) {
 	dispatcher.Send(2, "s", "queued")
 	dispatcher.Want("up true", "s has 1", "started 1")
 
-	rig.Do(func() { rig.Broker.Exchange().SetActive(false) })
+	rig.Do(func() { rig.Broker.Router().SetActive(false) })
 	dispatcher.Want("up false")
 	dispatcher.Send(3, "s", "while down")
 	dispatcher.Want("lost 3 unsent")
 	worker.Echo("running")
 	worker.Sync()
 
-	rig.Do(func() { rig.Broker.Exchange().SetActive(true) })
+	rig.Do(func() { rig.Broker.Router().SetActive(true) })
 	dispatcher.Want("up true", "s has 1")
 	worker.Sync()
 }

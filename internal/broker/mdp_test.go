@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/internal/broker"
-	"github.com/titanic/titanic/internal/brokerrig"
-	"github.com/titanic/titanic/internal/brokertest"
-	"github.com/titanic/titanic/internal/socket"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/brokerrig"
+	"github.com/titanic/titanic/internal/testing/brokertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/socket"
 )
 
 // quiet has no heartbeats in a test's time, so nothing is found out by them.

@@ -3,14 +3,14 @@ package broker
 import (
 	"fmt"
 
-	"github.com/titanic/titanic/internal/exchange"
-	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/broker/routing"
+	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/mdp"
 )
 
 // port is the broker's socket, with the tracing of what passes through it.
 type port struct {
-	x       *exchange.Exchange
+	x       *routing.Router
 	socket  *socket.Socket
 	debug   bool
 	scratch [][]byte

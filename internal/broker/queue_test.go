@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/internal/broker"
-	"github.com/titanic/titanic/internal/brokerrig"
-	"github.com/titanic/titanic/internal/link"
-	"github.com/titanic/titanic/internal/socket"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/brokerrig"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/internal/transport/socket"
 )
 
 func TestClientsTakeTurns(t *testing.T) {
@@ -44,7 +44,7 @@ func TestAFloodCostsOnlyItsSender(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			rig := brokerrig.Start(t, flood.config)
 			early, flooder, late, dispatcher := rig.Connect(), rig.Connect(), rig.Connect(), rig.Link()
-			for ticket := range link.Ticket(20) {
+			for ticket := range link.RequestID(20) {
 				dispatcher.Send(ticket, "jobs", "job")
 			}
 			early.Ask("s", "early")

@@ -2,20 +2,20 @@ package broker
 
 import (
 	"github.com/titanic/titanic/curve"
-	"github.com/titanic/titanic/internal/exchange"
-	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/broker/routing"
+	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/mdp"
 )
 
 // workers speaks MDP/Worker.
 type workers struct {
 	port   *port
-	roster *exchange.Roster
+	roster *routing.WorkerSet
 }
 
 func newWorkers(p *port) *workers {
 	ws := &workers{port: p}
-	ws.roster = p.x.NewRoster(ws, p.x.Heartbeat)
+	ws.roster = p.x.NewWorkerSet(ws, p.x.Heartbeat)
 	return ws
 }
 
@@ -23,11 +23,11 @@ func (ws *workers) receive(from []byte, command mdp.Message, m socket.Message) {
 	switch w := ws.roster.Heard(from); {
 	case command.Kind == mdp.Ready && w == nil:
 		if err := ws.port.x.CheckWorker(command.Service, m.Rights); err != nil {
-			ws.port.x.Drop(exchange.Forbidden, "error", err)
+			ws.port.x.Drop(routing.Forbidden, "error", err)
 			ws.dismiss(from, nil)
 			return
 		}
-		ws.roster.Add(&exchange.Worker{ID: from}, command.Service)
+		ws.roster.Add(&routing.Worker{ID: from}, command.Service)
 	case command.Kind == mdp.Disconnect:
 		if w != nil {
 			ws.roster.Leave(w)
@@ -56,7 +56,7 @@ func (ws *workers) invalid(from []byte) {
 	}
 }
 
-func (ws *workers) dismiss(id []byte, w *exchange.Worker) {
+func (ws *workers) dismiss(id []byte, w *routing.Worker) {
 	// If this is lost, the worker's next command gets the same answer.
 	_ = ws.port.send(id, mdp.Message{Kind: mdp.Disconnect})
 	if w != nil {
@@ -64,10 +64,10 @@ func (ws *workers) dismiss(id []byte, w *exchange.Worker) {
 	}
 }
 
-func (ws *workers) SendRequest(w *exchange.Worker, r *exchange.Request) error {
+func (ws *workers) SendRequest(w *routing.Worker, r *routing.Request) error {
 	return ws.port.send(w.ID, mdp.Message{Kind: mdp.Request, Address: r.Address, Body: r.Body})
 }
 
-func (ws *workers) SendHeartbeat(w *exchange.Worker) error {
+func (ws *workers) SendHeartbeat(w *routing.Worker) error {
 	return ws.port.send(w.ID, mdp.Message{Kind: mdp.Heartbeat})
 }

@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/internal/broker"
-	"github.com/titanic/titanic/internal/brokerrig"
-	"github.com/titanic/titanic/internal/link"
-	"github.com/titanic/titanic/internal/socket"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/brokerrig"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/internal/transport/socket"
 )
 
 func TestSilenceEndsOnlyIdleWorkers(t *testing.T) {
@@ -62,7 +62,7 @@ func TestAReplyJustBeforeTheCloseCounts(t *testing.T) {
 	rig := brokerrig.Start(t, quiet)
 	dispatcher := rig.Link()
 	dispatcher.Want("up true")
-	for ticket := range link.Ticket(5) {
+	for ticket := range link.RequestID(5) {
 		worker := rig.ConnectWith(socket.Options{Linger: testkit.Patience})
 		worker.Command(brokerrig.Ready, "s")
 		dispatcher.Send(ticket, "s", "x")
@@ -126,7 +126,7 @@ func TestGoodbyesExcuseARequestOnlySoOften(t *testing.T) {
 	dispatcher.Want("up true")
 	for n, loss := range []string{"unsent", "unsent", "unsent", "worker gone", "worker gone"} {
 		worker := rig.Worker("s")
-		dispatcher.Send(link.Ticket(n), "s", "x")
+		dispatcher.Send(link.RequestID(n), "s", "x")
 		worker.Take("x")
 		worker.Command(brokerrig.Disconnect)
 		dispatcher.Want("started "+strconv.Itoa(n), fmt.Sprintf("lost %d %s", n, loss))

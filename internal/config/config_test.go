@@ -13,8 +13,8 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/titanic/titanic/internal/testkit"
-	"github.com/titanic/titanic/tsp"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/wire"
 )
 
 func TestMain(m *testing.M) {
@@ -236,7 +236,7 @@ func TestDurationsAndSizes(t *testing.T) {
 }
 
 func TestOptionFlags(t *testing.T) {
-	parse := func(args ...string) (o tsp.Options, err error) {
+	parse := func(args ...string) (o wire.Options, err error) {
 		flags := pflag.NewFlagSet("test", pflag.ContinueOnError)
 		AddOptionFlags(flags, &o)
 		err = flags.Parse(args)
@@ -244,12 +244,12 @@ func TestOptionFlags(t *testing.T) {
 	}
 	o, err := parse(strings.Fields("--key k --delay 1m --priority -2 --timeout 2m --max-attempts 3 --ttl 1h --keep 1d --envelope")...)
 	testkit.Must(t, err)
-	same(t, o, tsp.Options{Key: "k", Delay: time.Minute, Priority: new(-2), Timeout: 2 * time.Minute, MaxAttempts: 3, TTL: time.Hour, Keep: day, Envelope: new(true)})
+	same(t, o, wire.Options{Key: "k", Delay: time.Minute, Priority: new(-2), Timeout: 2 * time.Minute, MaxAttempts: 3, TTL: time.Hour, Keep: day, Envelope: new(true)})
 	o, err = parse("--run-at", "2030-01-02 15:04:05z", "--envelope=false")
 	testkit.Must(t, err)
-	same(t, o, tsp.Options{RunAt: time.Date(2030, 1, 2, 15, 4, 5, 0, time.UTC), Envelope: new(false)})
+	same(t, o, wire.Options{RunAt: time.Date(2030, 1, 2, 15, 4, 5, 0, time.UTC), Envelope: new(false)})
 	o, _ = parse("--delay=0s")
-	same(t, o.WithDefaults(tsp.Options{Delay: time.Hour}).Delay, 0)
+	same(t, o.WithDefaults(wire.Options{Delay: time.Hour}).Delay, 0)
 	for _, bad := range []string{"--key=", "--ttl=5", "--max-attempts=0", "--run-at=2030-01-02", "--priority=high"} {
 		_, err := parse(bad)
 		wantError(t, err, strings.Split(bad, "=")[0])

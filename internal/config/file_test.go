@@ -12,9 +12,9 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 
-	"github.com/titanic/titanic/internal/periodic"
-	"github.com/titanic/titanic/internal/testkit"
-	"github.com/titanic/titanic/tsp"
+	"github.com/titanic/titanic/internal/server/periodic"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/wire"
 )
 
 var samples = []string{"testdata/sample.yaml", "testdata/sample.toml", "testdata/sample.json"}
@@ -31,7 +31,7 @@ func checkSample(t *testing.T, s Settings) {
 	same(t, []any{s.MaxSize, s.Timeout, s.MaxJobs, s.HTTP, s.HTTPToken, s.SendDisconnect, s.Brokers},
 		[]any{int64(1024), time.Minute, int64(1_000_000), "", "007", true, []string{"tcp://127.0.0.1:7001", "tcp://127.0.0.1:7002"}})
 	same(t, s.Services, map[string]Service{
-		"Mail.Send": {Defaults: tsp.Options{Priority: new(-1), MaxAttempts: 5, Keep: 7 * day, Envelope: new(true)},
+		"Mail.Send": {Defaults: wire.Options{Priority: new(-1), MaxAttempts: 5, Keep: 7 * day, Envelope: new(true)},
 			Concurrency: 4, Rate: Rate{100, time.Minute}, Backoff: 5 * time.Second, MaxBackoff: 10 * time.Minute, MaxBytes: 1 << 30},
 		"mail.send": {Backoff: 200 * time.Millisecond, MaxBackoff: 200 * time.Millisecond},
 		"größe":     {Backoff: time.Hour, MaxBackoff: time.Hour, Rate: Rate{1, 5 * time.Second}},
@@ -39,7 +39,7 @@ func checkSample(t *testing.T, s Settings) {
 	schedule, err := periodic.ParseSchedule("30 2 * * *", "Europe/Berlin")
 	testkit.Must(t, err)
 	same(t, s.Periodic, []periodic.Job{{Name: "Nightly", Schedule: schedule, Service: "Mail.Send",
-		Body: testkit.Frames("a\nb\n", "", " c"), Options: tsp.Options{TTL: time.Hour}}})
+		Body: testkit.Frames("a\nb\n", "", " c"), Options: wire.Options{TTL: time.Hour}}})
 }
 
 func TestFilesAsPeopleSaveThem(t *testing.T) {
@@ -175,7 +175,7 @@ func FuzzFile(f *testing.F) {
 			return
 		}
 		for name, service := range s.Services {
-			if tsp.CheckService(name) != nil || service.Backoff <= 0 || service.Backoff > service.MaxBackoff {
+			if wire.CheckService(name) != nil || service.Backoff <= 0 || service.Backoff > service.MaxBackoff {
 				t.Fatalf("accepted %q: %+v", name, service)
 			}
 		}

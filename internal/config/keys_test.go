@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/titanic/titanic/curve"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
 // awkwardKey has the signs that mean something to shells, YAML and paths.

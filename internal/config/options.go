@@ -9,12 +9,12 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/titanic/titanic/tsp"
+	"github.com/titanic/titanic/internal/wire"
 )
 
 // optionFields are the job options that make sense for many jobs: all but the
 // key and run-at.
-func optionFields(o *tsp.Options) fields {
+func optionFields(o *wire.Options) fields {
 	return fields{
 		"delay":        delay(o),
 		"priority":     pointer(&o.Priority, priority),
@@ -28,7 +28,7 @@ func optionFields(o *tsp.Options) fields {
 
 // AddOptionFlags gives flags one flag for each job option. They are a job's
 // own, so neither the environment nor the file sets them.
-func AddOptionFlags(flags *pflag.FlagSet, o *tsp.Options) {
+func AddOptionFlags(flags *pflag.FlagSet, o *wire.Options) {
 	f := optionFields(o)
 	f["key"] = field(&o.Key, "TEXT", func(text string) (string, error) {
 		if text == "" { // most likely a script's unset variable
@@ -87,7 +87,7 @@ func parseTime(text string) (time.Time, error) {
 }
 
 // delay makes an explicit zero override a service's default, as on the wire.
-func delay(o *tsp.Options) value {
+func delay(o *wire.Options) value {
 	return field(&o.Delay, "DURATION", func(text string) (time.Duration, error) {
 		d, err := ParseDuration(text)
 		if err == nil && d == 0 && o.RunAt.IsZero() {

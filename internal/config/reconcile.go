@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/titanic/titanic/internal/intake"
+	"github.com/titanic/titanic/internal/server/admission"
 )
 
 // reconcile settles the settings that depend on each other, or names those
@@ -167,7 +167,7 @@ func (s *Settings) checkStore() error {
 func (s *Settings) checkPeriodic() error {
 	var errs []error
 	for _, job := range s.Periodic {
-		if _, err := (intake.Rules{MaxSize: s.MaxSize}).Admit(job.Service, job.Options, job.Body); err != nil {
+		if _, err := (admission.Rules{MaxSize: s.MaxSize}).Admit(job.Service, job.Options, job.Body); err != nil {
 			errs = append(errs, fmt.Errorf("%s: periodic job %q: %w", s.file, job.Name, err))
 		}
 	}

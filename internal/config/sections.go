@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/titanic/titanic/internal/periodic"
-	"github.com/titanic/titanic/tsp"
+	"github.com/titanic/titanic/internal/server/periodic"
+	"github.com/titanic/titanic/internal/wire"
 )
 
 // fields are the keys of one part of the file.
@@ -86,7 +86,7 @@ func (r *fileReader) services(section node) map[string]Service {
 		}
 		s.MaxBackoff = cmp.Or(s.MaxBackoff, max(DefaultMaxBackoff, s.Backoff))
 		s.Backoff = cmp.Or(s.Backoff, min(DefaultBackoff, s.MaxBackoff))
-		r.fault(entry, place, cmp.Or(tsp.CheckService(entry.key), s.Defaults.Check()))
+		r.fault(entry, place, cmp.Or(wire.CheckService(entry.key), s.Defaults.Check()))
 		services[entry.key] = s
 	}
 	return services
@@ -117,7 +117,7 @@ func (r *fileReader) periodic(section node) []periodic.Job {
 		}
 		var err error
 		job.Schedule, err = periodic.ParseSchedule(expression, zone)
-		r.fault(entry, place, cmp.Or(err, tsp.CheckService(job.Service), job.Options.Check()))
+		r.fault(entry, place, cmp.Or(err, wire.CheckService(job.Service), job.Options.Check()))
 		jobs = append(jobs, job)
 	}
 	return jobs

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/curve"
-	"github.com/titanic/titanic/internal/periodic"
-	"github.com/titanic/titanic/tsp"
+	"github.com/titanic/titanic/internal/server/periodic"
+	"github.com/titanic/titanic/internal/wire"
 )
 
 // Settings are checked and ready for use. An empty string or list means "none",
@@ -68,7 +68,7 @@ type Pirate struct{ Service, Endpoint string }
 
 // Service holds one service's settings. Zero limits mean "no bound".
 type Service struct {
-	Defaults            tsp.Options
+	Defaults            wire.Options
 	Concurrency         int
 	Rate                Rate
 	Backoff, MaxBackoff time.Duration // never zero
@@ -101,8 +101,8 @@ func Default() Settings {
 }
 
 // ServiceDefaults returns the options' defaults by service, for intake.Rules.
-func (s Settings) ServiceDefaults() map[string]tsp.Options {
-	defaults := make(map[string]tsp.Options, len(s.Services))
+func (s Settings) ServiceDefaults() map[string]wire.Options {
+	defaults := make(map[string]wire.Options, len(s.Services))
 	for name, service := range s.Services {
 		defaults[name] = service.Defaults
 	}

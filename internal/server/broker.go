@@ -2,11 +2,11 @@ package server
 
 import (
 	"github.com/titanic/titanic/internal/broker"
-	"github.com/titanic/titanic/internal/link"
-	"github.com/titanic/titanic/internal/peering"
-	"github.com/titanic/titanic/internal/pirate"
-	"github.com/titanic/titanic/internal/star"
-	"github.com/titanic/titanic/internal/trace"
+	"github.com/titanic/titanic/internal/broker/binarystar"
+	"github.com/titanic/titanic/internal/broker/peering"
+	"github.com/titanic/titanic/internal/broker/pirate"
+	"github.com/titanic/titanic/internal/broker/trace"
+	"github.com/titanic/titanic/internal/transport/link"
 )
 
 // expectedSize is what sockets that carry both requests and replies are sized
@@ -29,8 +29,8 @@ func (p *process) startBroker(services ...link.Service) error {
 		b.Serve(service)
 	}
 	if s.Star != "" {
-		pair := star.Config{Primary: s.Star == "primary", Bind: s.StarBind, Peer: s.StarPeer, Curve: s.CurveClient}
-		if p.star, err = star.Start(p.loop, b, pair); err != nil {
+		pair := binarystar.Config{Primary: s.Star == "primary", Bind: s.StarBind, Peer: s.StarPeer, Curve: s.CurveClient}
+		if p.star, err = binarystar.Start(p.loop, b, pair); err != nil {
 			return err
 		}
 	}

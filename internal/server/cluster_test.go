@@ -7,13 +7,13 @@ import (
 	"testing"
 	"time"
 
-	"github.com/titanic/titanic/internal/brokerrig"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/pgtest"
-	"github.com/titanic/titanic/internal/server/servertest"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/brokerrig"
+	"github.com/titanic/titanic/internal/testing/pgtest"
+	"github.com/titanic/titanic/internal/testing/servertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/mdp"
-	"github.com/titanic/titanic/tsp"
 )
 
 func TestServersOnOneDatabase(t *testing.T) {
@@ -38,16 +38,16 @@ func TestServersOnOneDatabase(t *testing.T) {
 
 	// Without the database requests are refused, and then served again.
 	testkit.Must(t, cluster.Crash(testkit.Context(t)))
-	a.wantRefusal(a.call(tsp.ServiceRequest, "s", "x"), "500", tsp.CodeStorage)
-	a.wantRefusal(a.call(tsp.ServiceReply, id), "500", tsp.CodeStorage)
-	a.want(a.call(tsp.ServiceClose, id), "500")
+	a.wantRefusal(a.call(wire.ServiceRequest, "s", "x"), "500", wire.CodeStorage)
+	a.wantRefusal(a.call(wire.ServiceReply, id), "500", wire.CodeStorage)
+	a.want(a.call(wire.ServiceClose, id), "500")
 	testkit.Must(t, cluster.Restart(testkit.Context(t)))
 	var reply []string
 	testkit.Until(t, "the server recovers", func() bool {
-		reply = a.call(tsp.ServiceRequest, "s", "after")
+		reply = a.call(wire.ServiceRequest, "s", "after")
 		return reply[0] == "200"
 	})
-	testkit.Until(t, "the job runs", func() bool { return a.call(tsp.ServiceReply, reply[1])[0] == "200" })
+	testkit.Until(t, "the job runs", func() bool { return a.call(wire.ServiceReply, reply[1])[0] == "200" })
 }
 
 func metricsOf(t *testing.T, s *servertest.Server) string {
@@ -64,7 +64,7 @@ func metricsOf(t *testing.T, s *servertest.Server) string {
 func TestTitanicCastsNoVoteWhenThePairIsCut(t *testing.T) {
 	t.Parallel()
 	primaryState, backupState := testkit.FreeEndpoint(t), testkit.FreeEndpoint(t)
-	toPrimary, toBackup := brokerrig.NewCable(t, primaryState), brokerrig.NewCable(t, backupState)
+	toPrimary, toBackup := brokerrig.NewProxy(t, primaryState), brokerrig.NewProxy(t, backupState)
 	half := func(role, bind, peer string) *servertest.Server {
 		return servertest.StartBroker(t, func(s *config.Settings) { s.Star, s.StarBind, s.StarPeer = role, bind, peer })
 	}
@@ -85,7 +85,7 @@ func TestTitanicCastsNoVoteWhenThePairIsCut(t *testing.T) {
 	})
 	r.server.Restart()
 	r.collect(r.batch("s", 3))
-	r.want(r.call(tsp.ServiceWait, stranded[0], "500"), "300")
+	r.want(r.call(wire.ServiceWait, stranded[0], "500"), "300")
 	if !passive() {
 		t.Fatal("Titanic's own traffic made the backup active")
 	}

@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/socket"
-	"github.com/titanic/titanic/internal/testkit"
-	"github.com/titanic/titanic/tsp"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire"
 )
 
 func TestKeysMakeSubmitsRepeatable(t *testing.T) {
@@ -19,10 +19,10 @@ func TestKeysMakeSubmitsRepeatable(t *testing.T) {
 		const key = `{"key":"order-17"}`
 		id := r.submit(key, "a", "b")
 		r.want([]string{r.submit(key, "a", "b")}, id)
-		r.wantRefusal(r.call(tsp.ServiceSubmit, key, "s", "ab"), "400", tsp.CodeInvalid)
-		batch := r.call(tsp.ServiceBatch, key, "other", "a", "b")
-		r.want(r.call(tsp.ServiceBatch, key, "other", "a", "b"), "200", batch[1], batch[2])
-		r.want(r.call(tsp.ServiceClose, id), "200")
+		r.wantRefusal(r.call(wire.ServiceSubmit, key, "s", "ab"), "400", wire.CodeInvalid)
+		batch := r.call(wire.ServiceBatch, key, "other", "a", "b")
+		r.want(r.call(wire.ServiceBatch, key, "other", "a", "b"), "200", batch[1], batch[2])
+		r.want(r.call(wire.ServiceClose, id), "200")
 		if r.submit(key, "c") == id {
 			r.Error("a closed job kept its key")
 		}
@@ -45,7 +45,7 @@ func TestWorkersReportFailure(t *testing.T) {
 		r.want(r.outcome(r.submit("", "hopeless")), "400", "failed", "never")
 		limited := r.submit(`{"max_attempts":2}`, "x")
 		r.want(r.outcome(limited), "400", "failed", "not yet")
-		if s := r.status(limited); s.State != tsp.StateFailed || s.Attempts != 2 || s.LastError != "not yet" || s.FinishedAt.IsZero() {
+		if s := r.status(limited); s.State != wire.StateFailed || s.Attempts != 2 || s.LastError != "not yet" || s.FinishedAt.IsZero() {
 			r.Errorf("status is %+v", s)
 		}
 		r.wantRuns(6)
@@ -54,18 +54,18 @@ func TestWorkersReportFailure(t *testing.T) {
 
 func TestTimedOptions(t *testing.T) {
 	onPaths(t, mainPaths, func(r *rig) {
-		expiring := r.accepted(r.call(tsp.ServiceSubmit, `{"ttl":"50ms"}`, "absent", "x"))
-		r.wantRefusal(r.outcome(expiring), "400", tsp.CodeFailed)
+		expiring := r.accepted(r.call(wire.ServiceSubmit, `{"ttl":"50ms"}`, "absent", "x"))
+		r.wantRefusal(r.outcome(expiring), "400", wire.CodeFailed)
 
 		r.workers("s", 1, echo)
 		far, near := r.submit(`{"run_at":"2100-01-01T00:00:00Z"}`, "far"), r.submit(`{"delay":"200ms"}`, "near")
 		r.want(r.outcome(near), "200", "near")
-		if s := r.status(near); s.StartedAt.Sub(s.CreatedAt) < 200*time.Millisecond || r.status(far).State != tsp.StateScheduled {
+		if s := r.status(near); s.StartedAt.Sub(s.CreatedAt) < 200*time.Millisecond || r.status(far).State != wire.StateScheduled {
 			r.Errorf("a job ran early: %+v, %+v", s, r.status(far))
 		}
 
 		kept := r.submit(`{"keep":"50ms"}`, "kept")
-		testkit.Until(r, "the job closes itself", func() bool { return slices.Equal(r.call(tsp.ServiceReply, kept), []string{"400"}) })
+		testkit.Until(r, "the job closes itself", func() bool { return slices.Equal(r.call(wire.ServiceReply, kept), []string{"400"}) })
 		r.wantRuns(2)
 	})
 }
@@ -91,11 +91,11 @@ func TestServiceSettingsApplyToStockClientsJobs(t *testing.T) {
 		if r.wantRuns(10); most.Load() > 0 || r.status(ids[0]).Priority != 7 {
 			r.Errorf("%d runs overlapped, and the status is %+v", most.Load(), r.status(ids[0]))
 		}
-		own := r.accepted(r.call(tsp.ServiceSubmit, `{"priority":0}`, "Mail.Send", "x"))
+		own := r.accepted(r.call(wire.ServiceSubmit, `{"priority":0}`, "Mail.Send", "x"))
 		if priority := r.status(own).Priority; priority != 0 {
 			r.Errorf("a job's own priority became %d", priority)
 		}
-	}, service("Mail.Send", config.Service{Concurrency: 1, Defaults: tsp.Options{MaxAttempts: 1, Priority: new(7)}}))
+	}, service("Mail.Send", config.Service{Concurrency: 1, Defaults: wire.Options{MaxAttempts: 1, Priority: new(7)}}))
 }
 
 func TestJobControlSurvivesARestart(t *testing.T) {
@@ -104,7 +104,7 @@ func TestJobControlSurvivesARestart(t *testing.T) {
 	r.workers("s", 1, func([]string) []string { return []string{"\x00TITANIC-RETRY", "later"} })
 	const options = `{"key":"k","priority":3,"max_attempts":5,"ttl":"10h"}`
 	id := r.submit(options, "x")
-	testkit.Until(t, "the first attempt", func() bool { return r.status(id).State == tsp.StateScheduled })
+	testkit.Until(t, "the first attempt", func() bool { return r.status(id).State == wire.StateScheduled })
 	before := r.status(id)
 	r.server.Restart()
 	if after := r.status(r.submit(options, "x")); after != before {
@@ -120,13 +120,13 @@ func TestThousandsOfWaitersDelayNoOtherRequest(t *testing.T) {
 		for range 4 { // so that no one client's replies pass a stock broker's high-water mark
 			peer := testkit.Dial(r, r.endpoint, socket.Options{Type: socket.Dealer})
 			for range waiters / 4 {
-				peer.Send("", "MDPC01", tsp.ServiceWait, id, "99999999999999999999")
+				peer.Send("", "MDPC01", wire.ServiceWait, id, "99999999999999999999")
 			}
 			crowd = append(crowd, peer)
 		}
 		r.workers("other", 1, echo)
 		r.collect(r.batch("other", 5))
-		r.want(r.call(tsp.ServiceWait, id, "0"), "300")
+		r.want(r.call(wire.ServiceWait, id, "0"), "300")
 
 		r.workers("s", 1, echo)
 		served := 0
@@ -148,16 +148,16 @@ func TestWaitEndsWithACloseOrTheServer(t *testing.T) {
 	onPaths(t, mainPaths, func(r *rig) {
 		peer := testkit.Dial(r, r.endpoint, socket.Options{Type: socket.Dealer})
 		park := func(id string) {
-			peer.Send("", "MDPC01", tsp.ServiceWait, id, "60000")
-			peer.Send("", "MDPC01", tsp.ServiceWait, id, "0")
-			peer.Expect("", "MDPC01", tsp.ServiceWait, "300")
+			peer.Send("", "MDPC01", wire.ServiceWait, id, "60000")
+			peer.Send("", "MDPC01", wire.ServiceWait, id, "0")
+			peer.Expect("", "MDPC01", wire.ServiceWait, "300")
 		}
 		closed := r.request("absent", "x")
 		park(closed)
-		r.call(tsp.ServiceClose, closed)
-		peer.Expect("", "MDPC01", tsp.ServiceWait, "400")
+		r.call(wire.ServiceClose, closed)
+		peer.Expect("", "MDPC01", wire.ServiceWait, "400")
 		park(r.request("absent", "x"))
 		r.server.Stop()
-		peer.Expect("", "MDPC01", tsp.ServiceWait, "300")
+		peer.Expect("", "MDPC01", wire.ServiceWait, "300")
 	})
 }

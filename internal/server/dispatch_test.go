@@ -7,10 +7,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/server/servertest"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/brokertest"
+	"github.com/titanic/titanic/internal/testing/servertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/tsp"
 )
 
@@ -21,7 +21,7 @@ func TestOrderIsKeptBesideBrokersThatTellLittle(t *testing.T) {
 func TestOrderIsKeptBesideABrokerThatWasBusyAtFirst(t *testing.T) {
 	busy := func(t *testing.T) string {
 		broker := brokertest.StartStock(t, "", brokertest.NoMMI)
-		broker.Hesitate(8, 20*time.Millisecond)
+		broker.Delay(8, 20*time.Millisecond)
 		return broker.Endpoint
 	}
 	onPaths(t, map[string]path{"501": busy}, keepsOrder)
@@ -181,7 +181,7 @@ func TestPartsStartInAnyOrder(t *testing.T) {
 }
 
 func TestGoClientFindsAServerThatJoinsAStockBrokerLater(t *testing.T) {
-	for _, manner := range brokertest.Manners() {
+	for _, manner := range brokertest.Behaviours() {
 		t.Run(string(manner), func(t *testing.T) {
 			t.Parallel()
 			endpoint := stock(manner)(t)

@@ -6,8 +6,8 @@ import (
 	"testing"
 
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/periodic"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/server/periodic"
+	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
 func TestEachNewJobIsCountedOnceHoweverItCame(t *testing.T) {

@@ -3,14 +3,14 @@ package server
 import (
 	"context"
 
-	"github.com/titanic/titanic/internal/link"
-	"github.com/titanic/titanic/internal/live"
+	"github.com/titanic/titanic/internal/server/live"
+	"github.com/titanic/titanic/internal/transport/link"
 )
 
 // facts reads the state of the connections on the loop. more may add to it.
-func (p *process) facts(more func(*live.Facts)) live.Source {
-	return func(ctx context.Context) (live.Facts, error) {
-		facts := &live.Facts{Workers: map[string]link.Presence{}}
+func (p *process) facts(more func(*live.State)) live.Source {
+	return func(ctx context.Context) (live.State, error) {
+		facts := &live.State{Workers: map[string]link.Presence{}}
 		err := p.loop.Do(ctx, func() {
 			if p.broker != nil {
 				p.describeBroker(facts)
@@ -20,13 +20,13 @@ func (p *process) facts(more func(*live.Facts)) live.Source {
 			}
 		})
 		if err != nil {
-			return live.Facts{}, err
+			return live.State{}, err
 		}
 		return *facts, nil
 	}
 }
 
-func (p *process) describeBroker(facts *live.Facts) {
+func (p *process) describeBroker(facts *live.State) {
 	stats := p.broker.Stats()
 	facts.Links = []live.Link{{Endpoint: p.broker.Endpoint(), Reached: true}}
 	facts.OtherWorkers = link.Presence{Certainty: link.Exact}
@@ -46,7 +46,7 @@ func (p *process) describeBroker(facts *live.Facts) {
 
 // describeDispatch adds the outside brokers, and the workers that the
 // dispatcher knows of, which include those of peers.
-func (t *titanic) describeDispatch(facts *live.Facts) {
+func (t *titanic) describeDispatch(facts *live.State) {
 	for i, b := range t.remotes {
 		facts.Links = append(facts.Links, live.Link{Endpoint: t.settings.Brokers[i], Reached: b.Reached()})
 	}

@@ -10,12 +10,12 @@ import (
 	"sync"
 	"time"
 
-	"github.com/titanic/titanic/internal/admin"
 	"github.com/titanic/titanic/internal/broker"
+	"github.com/titanic/titanic/internal/broker/binarystar"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/metrics"
-	"github.com/titanic/titanic/internal/socket"
-	"github.com/titanic/titanic/internal/star"
+	"github.com/titanic/titanic/internal/server/httpapi"
+	"github.com/titanic/titanic/internal/server/metrics"
+	"github.com/titanic/titanic/internal/transport/socket"
 )
 
 // drainGrace bounds each wait for requests under way when stopping.
@@ -44,7 +44,7 @@ type process struct {
 	addresses Addresses
 
 	broker *broker.Broker // nil beside outside brokers
-	star   *star.Pair
+	star   *binarystar.Pair
 
 	// front parts take work in and stop first; back parts stop last.
 	front, back []part
@@ -78,20 +78,20 @@ func RunBroker(ctx context.Context, settings config.Settings, options Options) e
 	if err := p.startBroker(); err != nil {
 		return err
 	}
-	if err := p.listenHTTP(admin.Config{Facts: p.facts(nil)}); err != nil {
+	if err := p.listenHTTP(httpapi.Config{Live: p.facts(nil)}); err != nil {
 		return err
 	}
 	return p.run(ctx)
 }
 
-func (p *process) listenHTTP(c admin.Config) error {
+func (p *process) listenHTTP(c httpapi.Config) error {
 	s := p.settings
 	if s.HTTP == "" {
 		return nil
 	}
 	c.Address, c.Token, c.CertFile, c.KeyFile, c.Hosts = s.HTTP, s.HTTPToken, s.HTTPTLSCert, s.HTTPTLSKey, s.HTTPHosts
 	c.Metrics, c.Version, c.Log = p.metrics, p.Version, p.Log
-	server, err := admin.Listen(c)
+	server, err := httpapi.Listen(c)
 	if err != nil {
 		return err
 	}

@@ -11,12 +11,12 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/titanic/titanic/internal/bintest"
-	"github.com/titanic/titanic/internal/brokertest"
-	"github.com/titanic/titanic/internal/proc"
-	"github.com/titanic/titanic/internal/socket"
-	"github.com/titanic/titanic/internal/testkit"
-	"github.com/titanic/titanic/tsp"
+	"github.com/titanic/titanic/internal/testing/bintest"
+	"github.com/titanic/titanic/internal/testing/brokertest"
+	"github.com/titanic/titanic/internal/testing/proc"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire"
 )
 
 // serveArgs returns the arguments of a server with new data and a free port.
@@ -36,7 +36,7 @@ func TestKillLosesNothingThatWasAcknowledged(t *testing.T) {
 		server := bintest.Start(t, args...)
 		peer := testkit.Dial(t, endpoint, socket.Options{Type: socket.Dealer})
 		for n := range 500 {
-			peer.Send("", "MDPC01", tsp.ServiceRequest, "s", fmt.Sprint(life, n))
+			peer.Send("", "MDPC01", wire.ServiceRequest, "s", fmt.Sprint(life, n))
 		}
 		for n := range 100 {
 			acknowledged[r.accepted(peer.Receive()[3:])] = fmt.Sprint(life, n)
@@ -66,7 +66,7 @@ func TestStopsCleanlyOwnsItsDataAndLogsNoBodies(t *testing.T) {
 		t.Errorf("the log holds a body:\n%s", log)
 	}
 	verbose := bintest.Start(t, append(args, "-v")...)
-	r.want(r.call(tsp.ServiceReply, id), "400", "failed", "confidential")
+	r.want(r.call(wire.ServiceReply, id), "400", "failed", "confidential")
 	verbose.Await("confidential")
 }
 
@@ -150,7 +150,7 @@ func TestRegistrationsLeaveDescriptorsForJobs(t *testing.T) {
 	absent := r.request("absent", "x")
 	waiters := testkit.Dial(t, endpoint, socket.Options{Type: socket.Dealer})
 	for range 100 {
-		waiters.Send("", "MDPC01", tsp.ServiceWait, absent, "60000")
+		waiters.Send("", "MDPC01", wire.ServiceWait, absent, "60000")
 	}
 	testkit.Until(t, "the warning", func() bool { return strings.Contains(log(), "cannot add a registration") })
 	r.workers("s", 1, echo)
@@ -164,7 +164,7 @@ func TestOversizeRequestsAreAnsweredUnderAMemoryCap(t *testing.T) {
 	r, _ := startLimited(t, "-d 1000000")
 	mebibyte := strings.Repeat("x", 1<<20)
 	for _, body := range [][]string{{strings.Repeat(mebibyte, 17)}, {strings.Repeat(mebibyte, 60)}, make([]string, 300_000)} {
-		r.wantRefusal(r.call(tsp.ServiceRequest, append([]string{"s"}, body...)...), "400", tsp.CodeTooLarge)
+		r.wantRefusal(r.call(wire.ServiceRequest, append([]string{"s"}, body...)...), "400", wire.CodeTooLarge)
 	}
 	r.request("s", strings.Repeat(mebibyte, 16))
 }

@@ -8,15 +8,15 @@ import (
 	"testing"
 	"time"
 
-	"github.com/titanic/titanic/internal/bintest"
-	"github.com/titanic/titanic/internal/brokertest"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/server/servertest"
-	"github.com/titanic/titanic/internal/socket"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/bintest"
+	"github.com/titanic/titanic/internal/testing/brokertest"
+	"github.com/titanic/titanic/internal/testing/servertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/mdp"
 	"github.com/titanic/titanic/mdpclient"
-	"github.com/titanic/titanic/tsp"
 )
 
 func TestMain(m *testing.M) { bintest.Main(m) }
@@ -27,7 +27,7 @@ type tweak = func(*config.Settings)
 // The built-in path has none.
 type path func(t *testing.T) string
 
-func stock(manner brokertest.Manner) path {
+func stock(manner brokertest.Behaviour) path {
 	return func(t *testing.T) string { return brokertest.StartStock(t, "", manner).Endpoint }
 }
 
@@ -107,7 +107,7 @@ func (r *rig) want(got []string, want ...string) {
 }
 
 // wantRefusal returns the refusal's text.
-func (r *rig) wantRefusal(got []string, status string, code tsp.Code) string {
+func (r *rig) wantRefusal(got []string, status string, code wire.Code) string {
 	r.Helper()
 	if len(got) != 3 || got[0] != status || got[1] != string(code) || got[2] == "" {
 		r.Fatalf("got %.100q, want %s %s and a text", got, status, code)
@@ -125,13 +125,13 @@ func (r *rig) accepted(reply []string) string {
 
 func (r *rig) request(service string, body ...string) string {
 	r.Helper()
-	return r.accepted(r.call(tsp.ServiceRequest, append([]string{service}, body...)...))
+	return r.accepted(r.call(wire.ServiceRequest, append([]string{service}, body...)...))
 }
 
 // submit stores a job for the service "s".
 func (r *rig) submit(options string, body ...string) string {
 	r.Helper()
-	return r.accepted(r.call(tsp.ServiceSubmit, append([]string{options, "s"}, body...)...))
+	return r.accepted(r.call(wire.ServiceSubmit, append([]string{options, "s"}, body...)...))
 }
 
 func numbers(count int) (texts []string) {
@@ -144,7 +144,7 @@ func numbers(count int) (texts []string) {
 // batch stores jobs whose bodies are the numbers up to count.
 func (r *rig) batch(service string, count int) []string {
 	r.Helper()
-	reply := r.call(tsp.ServiceBatch, append([]string{"", service}, numbers(count)...)...)
+	reply := r.call(wire.ServiceBatch, append([]string{"", service}, numbers(count)...)...)
 	if len(reply) != count+1 || reply[0] != "200" {
 		r.Fatalf("the batch was not accepted: %.100q", reply)
 	}
@@ -154,7 +154,7 @@ func (r *rig) batch(service string, count int) []string {
 func (r *rig) outcome(id string) (reply []string) {
 	r.Helper()
 	testkit.Until(r, "the job's outcome", func() bool {
-		reply = r.call(tsp.ServiceWait, id, "1000")
+		reply = r.call(wire.ServiceWait, id, "1000")
 		return reply[0] != "300"
 	})
 	return reply
@@ -168,9 +168,9 @@ func (r *rig) collect(ids []string) {
 	}
 }
 
-func (r *rig) status(id string) (status tsp.Status) {
+func (r *rig) status(id string) (status wire.Status) {
 	r.Helper()
-	reply := r.call(tsp.ServiceStatus, id)
+	reply := r.call(wire.ServiceStatus, id)
 	if len(reply) != 2 || reply[0] != "200" {
 		r.Fatalf("titanic.status said %q", reply)
 	}

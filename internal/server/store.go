@@ -5,7 +5,7 @@ import (
 	"log/slog"
 
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/metrics"
+	"github.com/titanic/titanic/internal/server/metrics"
 	"github.com/titanic/titanic/store"
 	"github.com/titanic/titanic/store/postgres"
 )

@@ -7,16 +7,16 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/titanic/titanic/dispatcher"
-	"github.com/titanic/titanic/internal/admin"
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/feedserver"
-	"github.com/titanic/titanic/internal/freelanceserver"
-	"github.com/titanic/titanic/internal/intake"
-	"github.com/titanic/titanic/internal/metrics"
-	"github.com/titanic/titanic/internal/periodic"
-	"github.com/titanic/titanic/internal/remote"
-	"github.com/titanic/titanic/internal/socket"
-	"github.com/titanic/titanic/internal/waiters"
+	"github.com/titanic/titanic/internal/server/admission"
+	"github.com/titanic/titanic/internal/server/brokerlink"
+	"github.com/titanic/titanic/internal/server/feedserver"
+	"github.com/titanic/titanic/internal/server/freelanceserver"
+	"github.com/titanic/titanic/internal/server/httpapi"
+	"github.com/titanic/titanic/internal/server/metrics"
+	"github.com/titanic/titanic/internal/server/periodic"
+	"github.com/titanic/titanic/internal/server/waiters"
+	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/store"
 	"github.com/titanic/titanic/tsp/tspserver"
 )
@@ -29,11 +29,11 @@ const localWaiters = 100_000
 type titanic struct {
 	*process
 	store      store.Store
-	rules      intake.Rules
+	rules      admission.Rules
 	waiters    *waiters.Registry
 	services   *tspserver.Server
 	dispatcher *dispatcher.Dispatcher
-	remotes    []*remote.Broker
+	remotes    []*brokerlink.Broker
 	freelance  *freelanceserver.Server
 	progress   func(uuid.UUID) string
 }
@@ -45,7 +45,7 @@ func Run(ctx context.Context, settings config.Settings, options Options) error {
 		return err
 	}
 	defer p.close()
-	t := &titanic{process: p, rules: intake.Rules{MaxSize: settings.MaxSize, Defaults: settings.ServiceDefaults()}}
+	t := &titanic{process: p, rules: admission.Rules{MaxSize: settings.MaxSize, Defaults: settings.ServiceDefaults()}}
 	// The store comes first: a second server on the same data must say that,
 	// not that a port is taken, and must not register with a broker.
 	if err := t.openStore(ctx); err != nil {
@@ -129,12 +129,12 @@ func (t *titanic) attachBrokers() error {
 		t.dispatcher.Attach(t.broker.Link)
 	}
 	for _, endpoint := range s.Brokers {
-		b := remote.New(t.loop, remote.Config{
+		b := brokerlink.New(t.loop, brokerlink.Config{
 			Endpoint: endpoint, Heartbeat: s.Heartbeat, MaxSize: socket.Headroom(t.expectedSize()),
 			Disconnect: s.SendDisconnect, OnWaitersFull: t.services.HurryWaiters, Curve: s.CurveClient, Log: t.Log,
 		})
 		t.dispatcher.Attach(b.Link)
-		if err := b.Start(t.services.Services(remote.MaxWaiters)); err != nil {
+		if err := b.Start(t.services.Services(brokerlink.MaxWaiters)); err != nil {
 			return err
 		}
 		t.remotes = append(t.remotes, b)
@@ -175,8 +175,8 @@ func (t *titanic) startFeed() error {
 }
 
 func (t *titanic) startHTTP() error {
-	return t.listenHTTP(admin.Config{
-		Store: t.entrance(), Rules: t.rules, Waiters: t.waiters, Progress: t.progress, Facts: t.facts(t.describeDispatch),
+	return t.listenHTTP(httpapi.Config{
+		Store: t.entrance(), Rules: t.rules, Waiters: t.waiters, Progress: t.progress, Live: t.facts(t.describeDispatch),
 	})
 }
 

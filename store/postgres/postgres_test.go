@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/titanic/titanic/internal/pgtest"
+	"github.com/titanic/titanic/internal/testing/pgtest"
 	"github.com/titanic/titanic/store"
 	"github.com/titanic/titanic/store/storetest"
 )

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
 // relay stands between one server and the shared cluster. While it is frozen,

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/store"
 )
 

@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/titanic/titanic/internal/bintest"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/bintest"
+	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
 func TestMain(m *testing.M) {

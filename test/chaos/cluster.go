@@ -7,8 +7,8 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/titanic/titanic/internal/pgtest"
-	"github.com/titanic/titanic/internal/proc"
+	"github.com/titanic/titanic/internal/testing/pgtest"
+	"github.com/titanic/titanic/internal/testing/proc"
 )
 
 // These are short, so that a freeze can outlast them and cause retries, late

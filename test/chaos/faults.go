@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/titanic/titanic/internal/proc"
+	"github.com/titanic/titanic/internal/testing/proc"
 	"github.com/titanic/titanic/mdp"
 	"github.com/titanic/titanic/mdpclient"
 )

@@ -10,8 +10,8 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/titanic/titanic/internal/jobframe"
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/wire/jobframe"
 	"github.com/titanic/titanic/mdpclient"
 	"github.com/titanic/titanic/mdpworker"
 	"github.com/titanic/titanic/tsp"

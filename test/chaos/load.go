@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/titanic/titanic/internal/proc"
+	"github.com/titanic/titanic/internal/testing/proc"
 	"github.com/titanic/titanic/mdpclient"
 	"github.com/titanic/titanic/tsp"
 )

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
 var project = os.DirFS("../..")

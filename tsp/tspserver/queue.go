@@ -4,7 +4,7 @@ import (
 	"context"
 	"sync"
 
-	"github.com/titanic/titanic/internal/socket"
+	"github.com/titanic/titanic/internal/transport/socket"
 )
 
 // queue carries work from the loop to goroutines that may block on the store.

@@ -7,9 +7,9 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/titanic/titanic/internal/intake"
+	"github.com/titanic/titanic/internal/server/admission"
+	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/store"
-	"github.com/titanic/titanic/tsp"
 )
 
 // read asks the store about one job off the loop, and replies on it.
@@ -24,7 +24,7 @@ func readID(body [][]byte) (uuid.UUID, bool) {
 	if len(body) == 0 || len(body[0]) > longest {
 		return uuid.Nil, false
 	}
-	id, err := tsp.ParseID(string(body[0]))
+	id, err := wire.ParseID(string(body[0]))
 	return uuid.UUID(id), err == nil
 }
 
@@ -69,7 +69,7 @@ func (s *Server) lookUpReply(ctx context.Context, id uuid.UUID) ([][]byte, error
 	case job.State == store.Done:
 		return append([][]byte{statusOK}, reply...), nil
 	case job.State == store.Failed:
-		return nil, &tsp.Error{Code: tsp.CodeFailed, Text: job.LastError}
+		return nil, &wire.Error{Code: wire.CodeFailed, Text: job.LastError}
 	}
 	return [][]byte{statusPending}, nil
 }
@@ -79,6 +79,6 @@ func (s *Server) lookUpStatus(ctx context.Context, id uuid.UUID) ([][]byte, erro
 	if err != nil {
 		return nil, err
 	}
-	status, err := json.Marshal(intake.Status(job))
+	status, err := json.Marshal(admission.Status(job))
 	return [][]byte{statusOK, status}, err
 }

@@ -9,12 +9,12 @@ import (
 	"log/slog"
 	"sync"
 
-	"github.com/titanic/titanic/internal/intake"
-	"github.com/titanic/titanic/internal/link"
-	"github.com/titanic/titanic/internal/socket"
-	"github.com/titanic/titanic/internal/waiters"
+	"github.com/titanic/titanic/internal/server/admission"
+	"github.com/titanic/titanic/internal/server/waiters"
+	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/store"
-	"github.com/titanic/titanic/tsp"
 )
 
 const (
@@ -27,7 +27,7 @@ const (
 // Config is what a Server works with. Log is optional.
 type Config struct {
 	Store   store.Store
-	Rules   intake.Rules
+	Rules   admission.Rules
 	Waiters *waiters.Registry
 	Log     *slog.Logger
 }
@@ -55,9 +55,9 @@ type Server struct {
 type replyFunc = func(body [][]byte)
 
 var (
-	statusOK      = []byte(tsp.StatusOK)
-	statusPending = []byte(tsp.StatusPending)
-	statusUnknown = []byte(tsp.StatusUnknown)
+	statusOK      = []byte(wire.StatusOK)
+	statusPending = []byte(wire.StatusPending)
+	statusUnknown = []byte(wire.StatusUnknown)
 )
 
 // New makes a Server, which answers while both it and loop run.
@@ -75,13 +75,13 @@ func New(loop *socket.Loop, config Config) *Server {
 func (s *Server) Services(maxWaiters int) []link.Service {
 	room := &waitingRoom{server: s, seats: maxWaiters}
 	return []link.Service{
-		{Name: tsp.ServiceRequest, Handler: s.handleRequest},
-		{Name: tsp.ServiceReply, Handler: s.handleReply},
-		{Name: tsp.ServiceClose, Handler: s.handleClose},
-		{Name: tsp.ServiceSubmit, Handler: s.handleSubmit},
-		{Name: tsp.ServiceBatch, Handler: s.handleBatch},
-		{Name: tsp.ServiceWait, Handler: room.handleWait},
-		{Name: tsp.ServiceStatus, Handler: s.handleStatus},
+		{Name: wire.ServiceRequest, Handler: s.handleRequest},
+		{Name: wire.ServiceReply, Handler: s.handleReply},
+		{Name: wire.ServiceClose, Handler: s.handleClose},
+		{Name: wire.ServiceSubmit, Handler: s.handleSubmit},
+		{Name: wire.ServiceBatch, Handler: s.handleBatch},
+		{Name: wire.ServiceWait, Handler: room.handleWait},
+		{Name: wire.ServiceStatus, Handler: s.handleStatus},
 	}
 }
 
@@ -116,7 +116,7 @@ func (s *Server) answered(requests int) {
 
 // refuse words an error for the client, and logs it if it is the server's own.
 func (s *Server) refuse(err error) [][]byte {
-	refusal := intake.Refusal(err)
+	refusal := admission.Refusal(err)
 	if refusal.Temporary() && s.refusals.Allow() {
 		s.config.Log.Error("refusing requests", "error", err)
 	}

@@ -6,9 +6,9 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/titanic/titanic/internal/intake"
-	"github.com/titanic/titanic/internal/socket"
-	"github.com/titanic/titanic/tsp"
+	"github.com/titanic/titanic/internal/server/admission"
+	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire"
 )
 
 // briefWait is all that a waiter gets in a crowded room: long enough that
@@ -43,7 +43,7 @@ func (r *waitingRoom) handleWait(body [][]byte, reply replyFunc) {
 	}
 	limit, ok := readMilliseconds(body[1:])
 	if !ok {
-		reply(intake.Invalid("send a UUID and then the milliseconds to wait, in decimal digits").Frames())
+		reply(admission.Invalid("send a UUID and then the milliseconds to wait, in decimal digits").Frames())
 		return
 	}
 	seat := 1
@@ -90,7 +90,7 @@ func readMilliseconds(frames [][]byte) (time.Duration, bool) {
 		if digit < '0' || digit > '9' {
 			return 0, false
 		}
-		limit = min(10*limit+time.Duration(digit-'0')*time.Millisecond, tsp.MaxWait)
+		limit = min(10*limit+time.Duration(digit-'0')*time.Millisecond, wire.MaxWait)
 	}
 	return limit, true
 }

@@ -6,9 +6,9 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/titanic/titanic/internal/intake"
+	"github.com/titanic/titanic/internal/server/admission"
+	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/store"
-	"github.com/titanic/titanic/tsp"
 )
 
 type submit struct {
@@ -23,10 +23,10 @@ type closing struct {
 
 func (s *Server) handleRequest(body [][]byte, reply replyFunc) {
 	if len(body) == 0 {
-		reply(intake.Invalid("send a service name and then the job's frames").Frames())
+		reply(admission.Invalid("send a service name and then the job's frames").Frames())
 		return
 	}
-	s.admit(body[0], tsp.Options{}, [][][]byte{body[1:]}, reply)
+	s.admit(body[0], wire.Options{}, [][][]byte{body[1:]}, reply)
 }
 
 func (s *Server) handleSubmit(body [][]byte, reply replyFunc) {
@@ -49,19 +49,19 @@ func (s *Server) handleBatch(body [][]byte, reply replyFunc) {
 }
 
 // readOptions refuses a request that does not start with options and a service.
-func readOptions(body [][]byte, reply replyFunc) (options tsp.Options, ok bool) {
+func readOptions(body [][]byte, reply replyFunc) (options wire.Options, ok bool) {
 	if len(body) < 2 {
-		reply(intake.Invalid("send the options (an empty frame for none), a service name and then the body").Frames())
+		reply(admission.Invalid("send the options (an empty frame for none), a service name and then the body").Frames())
 		return options, false
 	}
 	if err := options.UnmarshalJSON(body[0]); err != nil {
-		reply(intake.Invalid(err.Error()).Frames())
+		reply(admission.Invalid(err.Error()).Frames())
 		return options, false
 	}
 	return options, true
 }
 
-func (s *Server) admit(service []byte, options tsp.Options, jobs [][][]byte, reply replyFunc) {
+func (s *Server) admit(service []byte, options wire.Options, jobs [][][]byte, reply replyFunc) {
 	submission, err := s.config.Rules.Admit(string(service), options, jobs...)
 	if err != nil {
 		reply(s.refuse(err))

@@ -11,7 +11,7 @@ import (
 
 	"go.etcd.io/bbolt"
 
-	"github.com/titanic/titanic/internal/testkit"
+	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
 // sample is a file from bbolt with an inline bucket, branches, overflow and free pages.

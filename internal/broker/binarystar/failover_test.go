@@ -1,0 +1,73 @@
+package binarystar_test
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/titanic/titanic/internal/config"
+	"github.com/titanic/titanic/internal/testing/servertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/mdpworker"
+	"github.com/titanic/titanic/tsp"
+)
+
+func TestFailoverUnderLoadLosesNothing(t *testing.T) {
+	t.Parallel()
+	a, b := testkit.FreeEndpoint(t), testkit.FreeEndpoint(t)
+	primary := servertest.StartBroker(t, func(s *config.Settings) { s.Star, s.StarBind, s.StarPeer = "primary", a, b })
+	backup := servertest.StartBroker(t, func(s *config.Settings) { s.Star, s.StarBind, s.StarPeer = "backup", b, a })
+	brokers := []string{primary.Endpoint, backup.Endpoint}
+	servertest.Start(t, func(s *config.Settings) { s.Brokers = brokers })
+	client, err := tsp.Dial(brokers...)
+	testkit.Must(t, err)
+
+	ctx, cancel := context.WithCancel(t.Context())
+	var running sync.WaitGroup
+	defer func() {
+		cancel()
+		running.Wait()
+		_ = client.Close()
+	}()
+	running.Go(func() {
+		echo := func(_ context.Context, r *mdpworker.Request) ([][]byte, error) { return r.Body, nil }
+		if err := mdpworker.Run(ctx, mdpworker.Config{Service: "echo", Brokers: brokers, Concurrency: 4}, echo); err != nil {
+			t.Error(err)
+		}
+	})
+	var finished [8]atomic.Int64
+	for i := range finished {
+		running.Go(func() {
+			for ctx.Err() == nil {
+				body := fmt.Sprint(i, " ", finished[i].Load())
+				id, err := client.Submit(ctx, "echo", []byte(body))
+				if err != nil { // not acknowledged, so nothing was promised
+					t.Log(err)
+					time.Sleep(10 * time.Millisecond)
+					continue
+				}
+				if reply, err := client.Wait(ctx, id); ctx.Err() == nil && (err != nil || string(reply[0]) != body) {
+					t.Errorf("the job %q ended with %q, %v", body, reply, err)
+				}
+				finished[i].Add(1)
+			}
+		})
+	}
+	// Each goroutine waits for its job, so one that is lost stops its count.
+	awaitProgress := func() {
+		for i := range finished {
+			from := finished[i].Load()
+			testkit.Until(t, "jobs finish", func() bool { return finished[i].Load() >= from+10 })
+		}
+	}
+	awaitProgress()
+	primary.Stop()
+	awaitProgress()
+	primary.Restart()
+	awaitProgress()
+	backup.Stop()
+	awaitProgress()
+}

@@ -1,0 +1,195 @@
+package binarystar
+
+import (
+	"fmt"
+	"slices"
+	"testing"
+)
+
+// world is a pair and the reports on their way between them. A zero id is a
+// broker that is down, or an empty place on a wire.
+type world struct {
+	brokers [2]machine
+	wires   [2][2]report // wires[i] leads to broker i, oldest first
+	starts  int
+}
+
+// rules bound a search. Reports may always be late or lost.
+type rules struct {
+	primary [2]bool
+	starts  int
+	// cuts lets a broker time out at any moment. Otherwise it does only when
+	// the other is down and nothing is on its way.
+	cuts bool
+	// unasked keeps clients from the second broker.
+	unasked bool
+}
+
+// maxTerm ends a search in which cuts could raise the term for ever.
+const maxTerm = 3
+
+func (w *world) up(i int) bool { return w.brokers[i].id != 0 }
+
+// key packs a world into 59 bits, which makes the search quick.
+func (w *world) key() uint64 {
+	key := uint64(w.starts)
+	flag := func(set bool) {
+		if key <<= 1; set {
+			key++
+		}
+	}
+	for i, b := range w.brokers {
+		flag(b.silent)
+		for _, r := range [...]report{b.report, w.wires[i][0], w.wires[i][1]} {
+			key = key<<8 | r.id<<5 | r.hears<<2 | r.term
+			flag(r.active)
+		}
+	}
+	return key
+}
+
+// successors appends every world that one event leads to.
+func (w world) successors(next []world, r rules) []world {
+	fork := func() *world {
+		next = append(next, w)
+		return &next[len(next)-1]
+	}
+	for i := range 2 {
+		waiting := w.wires[i][0].id != 0
+		if !w.up(i) {
+			if w.starts < r.starts {
+				started := fork()
+				started.starts++
+				// Ids in no order, as they are random.
+				started.brokers[i].report = report{id: uint64(started.starts*3%7 + 1), primary: r.primary[i]}
+			}
+			continue
+		}
+		killed := fork()
+		killed.brokers[i], killed.wires[i] = machine{}, [2]report{}
+		fork().deliver(i)
+		// With cuts, a second place on the wire makes a million worlds.
+		if !r.cuts || w.wires[1-i][0].id == 0 {
+			fork().publish(i)
+		}
+		if i == 0 || !r.unasked {
+			fork().brokers[i].vote()
+		}
+		if r.cuts || !waiting && !w.up(1-i) {
+			fork().brokers[i].timeOut()
+		}
+	}
+	return next
+}
+
+func (w *world) publish(from int) {
+	to := 1 - from
+	if free := slices.Index(w.wires[to][:], report{}); free >= 0 && w.up(from) && w.up(to) {
+		w.wires[to][free] = w.brokers[from].report
+	}
+}
+
+func (w *world) deliver(to int) {
+	if head := w.wires[to][0]; head.id != 0 {
+		w.wires[to] = [2]report{w.wires[to][1]}
+		w.brokers[to].hear(head)
+	}
+}
+
+// settle lets the brokers talk, with no votes.
+func (w world) settle() world {
+	for range 5 {
+		for i := range 2 {
+			w.deliver(i)
+			w.publish(1 - i)
+		}
+	}
+	return w
+}
+
+func (w world) actives() (n int) {
+	for _, b := range w.brokers {
+		if b.active {
+			n++
+		}
+	}
+	return n
+}
+
+// explore visits every reachable world.
+func explore(t *testing.T, r rules, visit func(world)) {
+	t.Helper()
+	seen, todo := map[uint64]bool{0: true}, []world{{}}
+	var next []world
+	for len(todo) > 0 {
+		w := todo[len(todo)-1]
+		todo = todo[:len(todo)-1]
+		visit(w)
+		next = w.successors(next[:0], r)
+		for i := range next {
+			if n := &next[i]; max(n.brokers[0].term, n.brokers[1].term) <= maxTerm && !seen[n.key()] {
+				seen[n.key()] = true
+				todo = append(todo, *n)
+			}
+		}
+	}
+	if t.Logf("%d worlds", len(seen)); len(seen) < 500 {
+		t.Error("too few to prove anything")
+	}
+}
+
+func eachCasting(t *testing.T, test func(t *testing.T, primary [2]bool)) {
+	for _, primary := range [][2]bool{{true, false}, {true, true}} {
+		t.Run(fmt.Sprint("primary ", primary), func(t *testing.T) { test(t, primary) })
+	}
+}
+
+func TestWhileTheLinkHolds(t *testing.T) {
+	eachCasting(t, func(t *testing.T, primary [2]bool) {
+		explore(t, rules{primary: primary, starts: 4}, func(w world) {
+			if w.actives() > 1 {
+				t.Fatalf("both are active in %+v", w)
+			}
+			settled := w.settle()
+			for i, b := range w.brokers {
+				if b.active && !settled.brokers[i].active {
+					t.Fatalf("broker %d gives way unasked from %+v", i, w)
+				}
+				b.timeOut()
+				if b.vote(); !b.active {
+					t.Fatalf("broker %d would not take over in %+v", i, w)
+				}
+			}
+		})
+	})
+}
+
+func TestExactlyOneIsActiveOnceACutIsMended(t *testing.T) {
+	eachCasting(t, func(t *testing.T, primary [2]bool) {
+		explore(t, rules{primary: primary, starts: 3, cuts: true}, func(w world) {
+			if w.up(0) && w.up(1) && w.settle().actives() != 1 {
+				t.Fatalf("%+v settles as %+v", w, w.settle())
+			}
+		})
+	})
+}
+
+func TestOnlyAVoteActivatesTheBackup(t *testing.T) {
+	explore(t, rules{primary: [2]bool{true, false}, starts: 3, cuts: true, unasked: true}, func(w world) {
+		if w.brokers[1].active {
+			t.Fatalf("the backup is active in %+v", w)
+		}
+	})
+}
+
+func FuzzDecode(f *testing.F) {
+	f.Add(report{id: 1, primary: true, term: 2, hears: 3}.encode()[0])
+	f.Add([]byte(header))
+	f.Fuzz(func(t *testing.T, frame []byte) {
+		if r, err := decode(frame); err == nil {
+			if again, err := decode(r.encode()[0]); err != nil || again != r {
+				t.Errorf("%+v came back as %+v, %v", r, again, err)
+			}
+		}
+	})
+}

@@ -1,0 +1,222 @@
+package binarystar_test
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/titanic/titanic/internal/broker"
+	"github.com/titanic/titanic/internal/broker/binarystar"
+	"github.com/titanic/titanic/internal/broker/peering"
+	"github.com/titanic/titanic/internal/testing/brokerrig"
+	"github.com/titanic/titanic/internal/testing/brokertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/socket"
+)
+
+type member struct {
+	*brokerrig.Rig
+	t    *testing.T
+	pair *binarystar.Pair
+}
+
+func start(t *testing.T, config binarystar.Config) *member {
+	t.Helper()
+	return startWith(t, broker.Config{Heartbeat: time.Hour}, config)
+}
+
+func startWith(t *testing.T, settings broker.Config, config binarystar.Config) *member {
+	t.Helper()
+	m := &member{t: t}
+	config.Interval = 100 * time.Millisecond
+	m.Rig = brokerrig.Start(t, settings, func(loop *socket.Loop, b *broker.Broker) (err error) {
+		if m.pair, err = binarystar.Start(loop, b, config); err != nil {
+			return err
+		}
+		return peering.Start(loop, b, peering.Config{})
+	})
+	return m
+}
+
+func (m *member) await(state string, peerAlive bool) {
+	m.t.Helper()
+	testkit.Until(m.t, "the broker is "+state, func() (reached bool) {
+		m.Do(func() { reached = m.pair.Status() == binarystar.Status{State: state, PeerAlive: peerAlive} })
+		return reached
+	})
+}
+
+func (m *member) wantVoteRefused() {
+	m.t.Helper()
+	client, before := m.Connect(), m.Stats().Drops["passive"]
+	client.Ask("mmi.service", "s")
+	m.AwaitDrops("passive", before+1)
+	client.Ask("mmi.broker", "")
+	client.WantReply("mmi.broker", "200", "passive")
+}
+
+func configs(t *testing.T) (primary, backup binarystar.Config) {
+	a, b := testkit.FreeEndpoint(t), testkit.FreeEndpoint(t)
+	return binarystar.Config{Primary: true, Bind: a, Peer: b}, binarystar.Config{Bind: b, Peer: a}
+}
+
+func TestFailoverAndNoFailback(t *testing.T) {
+	t.Parallel()
+	primaryConfig, backupConfig := configs(t)
+	backup := start(t, backupConfig)
+	backup.await("starting", false)
+	backup.wantVoteRefused()
+	worker, dispatcher := backup.Worker("s"), backup.Link()
+	dispatcher.Watch("s")
+
+	primary := start(t, primaryConfig)
+	primary.await("active", true)
+	backup.await("passive", true)
+	backup.wantVoteRefused()
+
+	primary.Stop()
+	backup.await("passive", false)
+	if dispatcher.Told() != 0 {
+		t.Error("a passive broker's link is up")
+	}
+	client := backup.Connect()
+	client.Ask("s", "vote")
+	worker.Echo("vote")
+	client.WantReply("s", "vote")
+	dispatcher.Want("up true", "s has 1")
+
+	primary = start(t, primaryConfig)
+	primary.await("passive", true)
+	primary.wantVoteRefused()
+	backup.await("active", true)
+
+	backup.Stop()
+	backup = start(t, backupConfig)
+	primary.await("active", true)
+	backup.await("passive", true)
+}
+
+func TestALonePrimaryServesOnAVote(t *testing.T) {
+	t.Parallel()
+	config, _ := configs(t)
+	primary := start(t, config)
+	client := primary.Connect()
+	client.Ask("mmi.service", "s")
+	client.WantReply("mmi.service", "404")
+	primary.await("active", false)
+}
+
+func TestAnEarlyVoteNeedsNoRetry(t *testing.T) {
+	t.Parallel()
+	primaryConfig, backupConfig := configs(t)
+	backup := start(t, backupConfig)
+	primary := testkit.Listen(t, primaryConfig.Bind, socket.Options{Type: socket.XPub})
+	client := backup.Connect()
+	client.Sync()
+	// One report, of an active primary with id 1 and term 1, and then silence.
+	const zero, one = "\x00\x00\x00\x00\x00\x00\x00\x00", "\x00\x00\x00\x00\x00\x00\x00\x01"
+	testkit.Until(t, "the backup hears it", func() (heard bool) {
+		backup.Do(func() { heard = backup.pair.Status().State == "passive" })
+		if !heard && len(primary.Messages) > 0 && primary.Receive()[0] == "\x01" { // a new subscription
+			primary.Send("TITANIC-STAR1\x03" + one + one + zero)
+		}
+		return heard
+	})
+	client.Ask("mmi.service", "s")
+	client.WantReply("mmi.service", "404")
+	backup.await("active", false)
+}
+
+func TestACutLink(t *testing.T) {
+	t.Parallel()
+	primaryConfig, backupConfig := configs(t)
+	cables := []*brokerrig.Proxy{brokerrig.NewProxy(t, primaryConfig.Peer), brokerrig.NewProxy(t, backupConfig.Peer)}
+	primaryConfig.Peer, backupConfig.Peer = cables[0].Endpoint, cables[1].Endpoint
+	cut := func(cut bool) {
+		for _, cable := range cables {
+			cable.Cut(cut)
+		}
+	}
+	primary, backup := start(t, primaryConfig), start(t, backupConfig)
+	primary.await("active", true)
+	backup.await("passive", true)
+	cut(true)
+	primary.await("active", false)
+	backup.await("passive", false)
+
+	// All that Titanic's own programs send by themselves.
+	worker, server := backup.Worker("titanic.request"), backup.Connect()
+	worker.Command(brokerrig.Heartbeat)
+	worker.Ask("mmi.retire", "")
+	worker.WantReply("mmi.retire", "200")
+	server.Ask("mmi.workers", "titanic.request")
+	server.WantReply("mmi.workers", "200", "1")
+	backup.Link().Send(1, "s", "job")
+	neighbour := brokerrig.Start(t, broker.Config{}, func(loop *socket.Loop, b *broker.Broker) error {
+		return peering.Start(loop, b, peering.Config{Peers: []string{backup.Endpoint}})
+	})
+	neighbour.AwaitLog("sharing work")
+	neighbour.Connect().Ask("titanic.request", "s", "x")
+	neighbour.AwaitQueued("titanic.request", 1)
+	server.Ask("mmi.broker", "")
+	server.WantReply("mmi.broker", "200", "passive")
+
+	// A client that cannot reach the primary either does split the pair, until the link is back.
+	server.Ask("mmi.service", "s")
+	server.WantReply("mmi.service", "404")
+	primary.await("active", false)
+	cut(false)
+	primary.await("passive", true)
+	backup.await("active", true)
+	primary.AwaitLog("both brokers of the pair were active")
+}
+
+func TestTwoPrimaries(t *testing.T) {
+	t.Parallel()
+	first, second := configs(t)
+	second.Primary = true
+	a, b := start(t, first), start(t, second)
+	a.AwaitLog("the same --star role")
+	b.AwaitLog("the same --star role")
+	testkit.Until(t, "one is active", func() bool { return a.Stats().Active != b.Stats().Active })
+}
+
+func TestWrongEndpoints(t *testing.T) {
+	t.Parallel()
+	config, _ := configs(t)
+	config.Peer = brokerrig.NewProxy(t, config.Bind).Endpoint
+	start(t, config).AwaitLog("leads back to this broker")
+
+	rig := brokerrig.Start(t, broker.Config{})
+	for want, config := range map[string]binarystar.Config{
+		"needs both": {Bind: brokerrig.AnyPort},
+		"own":        {Bind: config.Bind, Peer: config.Bind},
+		"in use":     {Bind: config.Bind, Peer: config.Peer},
+	} {
+		err := rig.Try(func(loop *socket.Loop, b *broker.Broker) error {
+			_, err := binarystar.Start(loop, b, config)
+			return err
+		})
+		if err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+}
+
+func TestOnlyOperatorsPair(t *testing.T) {
+	t.Parallel()
+	keys := brokertest.NewKeys(t)
+	secured := broker.Config{Curve: keys.Server}
+	primaryConfig, backupConfig := configs(t)
+	primary := startWith(t, secured, primaryConfig)
+
+	backupConfig.Curve = keys.Worker
+	backup := startWith(t, secured, backupConfig)
+	backup.AwaitLog("does not allow the key")
+	backup.await("starting", false)
+	backup.Stop()
+
+	backupConfig.Curve = keys.Operator
+	startWith(t, secured, backupConfig).await("passive", true)
+	primary.await("active", true)
+}

@@ -1,0 +1,68 @@
+package peering
+
+import (
+	"slices"
+
+	"github.com/titanic/titanic/internal/broker/routing"
+)
+
+// maxPassedBytes bounds what one peer has of one service at a time.
+const maxPassedBytes = 64 << 20
+
+// offer is one peer's capacity for one service.
+type offer struct {
+	// Idle is kept up between the peer's reports by counting what is passed.
+	routing.Capacity
+	session *session
+	service string
+	passed  int
+	bytes   int64
+}
+
+func (o *offer) hasRoom(idleOnly bool) bool {
+	return o.bytes < maxPassedBytes && o.passed < o.Slots && (o.Idle > 0 || !idleOnly)
+}
+
+// market holds the offers that have workers, by service and oldest first.
+type market map[string][]*offer
+
+func (m market) set(o *offer, capacity routing.Capacity) {
+	had, has := o.Workers > 0, capacity.Workers > 0
+	o.Capacity = capacity
+	switch {
+	case has && !had:
+		m[o.service] = append(m[o.service], o)
+	case had && !has:
+		if m[o.service] = slices.DeleteFunc(m[o.service], func(other *offer) bool { return other == o }); len(m[o.service]) == 0 {
+			delete(m, o.service)
+		}
+	}
+}
+
+// each visits the offers that may be used. Titanic's services keep to one peer
+// while it lasts, since another's server may not know the same jobs.
+func (m market) each(service string, visit func(*offer)) {
+	for _, o := range m[service] {
+		if o.session.standby {
+			continue
+		}
+		if visit(o); routing.IsTitanic(service) {
+			return
+		}
+	}
+}
+
+func (m market) workers(service string) (workers int) {
+	m.each(service, func(o *offer) { workers += o.Workers })
+	return workers
+}
+
+// best is the offer with room that has most idle workers, or nil.
+func (m market) best(service string, idleOnly bool) (best *offer) {
+	m.each(service, func(o *offer) {
+		if o.hasRoom(idleOnly) && (best == nil || o.Idle > best.Idle) {
+			best = o
+		}
+	})
+	return best
+}

@@ -1,0 +1,151 @@
+// Package peering lets brokers pass each other the work that they cannot do.
+//
+// One connection, made by either broker, carries work both ways. Each side
+// offers only its own workers and never passes on what it was passed, so a
+// request makes at most one hop, whatever the shape of the network.
+package peering
+
+import (
+	"crypto/rand"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/broker"
+	"github.com/titanic/titanic/internal/broker/routing"
+	"github.com/titanic/titanic/internal/transport/socket"
+)
+
+// Config lists a broker's peers.
+type Config struct {
+	// Peers are other brokers' ordinary endpoints. With none, the broker only
+	// answers those that list it.
+	Peers []string
+	// Curve is for connecting to them. On a secured broker, nil expects its own key there.
+	Curve *curve.Client
+}
+
+const (
+	// maxCallers bounds the peers that connect to this broker.
+	maxCallers = 256
+	// offerDelay gathers changes of capacity, which come with every request.
+	offerDelay = 20 * time.Millisecond
+	// probeDelay lets a closed connection's sends start to fail, and spaces out probes.
+	probeDelay = 100 * time.Millisecond
+)
+
+type peering struct {
+	loop     *socket.Loop
+	x        *routing.Router
+	id       string
+	sessions []*session          // oldest first
+	callers  map[string]*session // those on the broker's own socket, by routing id
+	market   market
+	changed  map[string]struct{} // services whose capacity is not yet told
+
+	offering, probing *socket.Timer
+}
+
+// Start lets b share work with its peers for as long as the loop runs.
+func Start(loop *socket.Loop, b *broker.Broker, config Config) error {
+	p := &peering{
+		loop: loop, x: b.Router(), id: rand.Text(),
+		callers: map[string]*session{}, market: market{}, changed: map[string]struct{}{},
+	}
+	p.offering, p.probing = loop.NewTimer(p.offerChanges), loop.NewTimer(p.probe)
+	for _, endpoint := range config.Peers {
+		d := &dialer{peering: p, endpoint: endpoint, keys: p.x.KeysTowards(config.Curve)}
+		d.timer = loop.NewTimer(d.redial)
+		if err := d.dial(); err != nil {
+			return fmt.Errorf("--peer: %w", err)
+		}
+	}
+	p.x.OnPeer = p.answer
+	return nil
+}
+
+// answer takes a message from a peer that connected to this broker.
+func (p *peering) answer(from routing.Caller, body [][]byte, truncated bool) {
+	key := string(from.ID)
+	m, err := decode(body)
+	s := p.callers[key]
+	if s != nil && m.command != cmdHello {
+		s.receive(m, err, truncated)
+		return
+	}
+	s.end("it started again")
+	send := func(m message) error { return from.Socket.Send(frames([][]byte{from.ID}, m)) }
+	// An error from send means that the caller has gone, or does not read.
+	switch {
+	case err != nil:
+		p.x.Drop(routing.Malformed, "error", err)
+	case m.command == cmdBye:
+	case m.command != cmdHello || len(p.callers) >= maxCallers:
+		_ = send(message{command: cmdBye})
+	case send(message{command: cmdHello, id: p.id}) == nil && m.id != p.id:
+		p.callers[key] = p.begin(m.id, "", send, func() { delete(p.callers, key) })
+	}
+}
+
+func (p *peering) add(s *session) {
+	p.sessions = append(p.sessions, s)
+	p.x.Peers = p
+	p.chooseSessions()
+}
+
+func (p *peering) remove(s *session) {
+	p.sessions = slices.DeleteFunc(p.sessions, func(other *session) bool { return other == s })
+	if len(p.sessions) == 0 {
+		p.x.Peers = nil
+	}
+	p.chooseSessions()
+}
+
+// chooseSessions sends work by one connection to each peer. Brokers that list
+// each other have two, and their workers must not count twice.
+func (p *peering) chooseSessions() {
+	seen := map[string]bool{}
+	for _, s := range p.sessions {
+		s.standby, seen[s.peerID] = seen[s.peerID], true
+	}
+}
+
+func (p *peering) Workers(service string) int { return p.market.workers(service) }
+
+func (p *peering) HasRoom(service string, idleOnly bool) bool {
+	return p.market.best(service, idleOnly) != nil
+}
+
+func (p *peering) Pass(r *routing.Request, idleOnly bool) {
+	o := p.market.best(r.Service(), idleOnly)
+	o.session.pass(r, o, idleOnly)
+}
+
+func (p *peering) CapacityChanged(service string) {
+	p.changed[service] = struct{}{}
+	if !p.offering.Active() {
+		p.offering.Reset(offerDelay)
+	}
+}
+
+func (p *peering) offerChanges() {
+	for service := range p.changed {
+		for _, s := range p.sessions {
+			s.offer(service)
+		}
+	}
+	clear(p.changed)
+}
+
+func (p *peering) Probe() {
+	if len(p.callers) > 0 && !p.probing.Active() {
+		p.probing.Reset(probeDelay)
+	}
+}
+
+func (p *peering) probe() {
+	for _, s := range p.callers {
+		s.send(message{command: cmdPong})
+	}
+}

@@ -1,0 +1,282 @@
+package peering_test
+
+import (
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/titanic/titanic/internal/broker"
+	"github.com/titanic/titanic/internal/broker/peering"
+	"github.com/titanic/titanic/internal/testing/brokerrig"
+	"github.com/titanic/titanic/internal/testing/brokertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/internal/transport/socket"
+)
+
+func with(config peering.Config) brokerrig.Extra {
+	return func(loop *socket.Loop, b *broker.Broker) error { return peering.Start(loop, b, config) }
+}
+
+// start runs a broker whose heartbeats are too rare to find anything out.
+func start(t *testing.T, endpoint string, peers ...string) *brokerrig.Rig {
+	t.Helper()
+	return brokerrig.Start(t, broker.Config{Endpoint: endpoint, Heartbeat: time.Hour}, with(peering.Config{Peers: peers}))
+}
+
+// eachWay runs a test with the connection made by either broker, and by both.
+func eachWay(t *testing.T, test func(t *testing.T, home, away *brokerrig.Rig)) {
+	for _, way := range []string{"home lists away", "away lists home", "both list both"} {
+		t.Run(way, func(t *testing.T) {
+			t.Parallel()
+			a, b := testkit.FreeEndpoint(t), testkit.FreeEndpoint(t)
+			lists := map[string][2][]string{
+				"home lists away": {{b}, nil}, "away lists home": {nil, {a}}, "both list both": {{a, b}, {a, b}},
+			}[way]
+			test(t, start(t, a, lists[0]...), start(t, b, lists[1]...))
+		})
+	}
+}
+
+func TestWorkGoesToAPeer(t *testing.T) {
+	eachWay(t, func(_ *testing.T, home, away *brokerrig.Rig) {
+		client, dispatcher := home.Connect(), home.Link()
+		dispatcher.Watch("s")
+		dispatcher.Want("up true", "s has 0")
+		client.Ask("s", "", "early", "")
+		worker := away.Worker("s")
+		worker.Echo("", "early", "")
+		client.WantReply("s", "", "early", "")
+		client.Ask("mmi.service", "s")
+		client.WantReply("mmi.service", "200")
+		client.Ask("mmi.workers", "s")
+		client.WantReply("mmi.workers", "200", "1")
+
+		dispatcher.Send(1, "s", "job")
+		worker.Echo("job")
+		dispatcher.Want("s has 1", "started 1", "replied 1 [job]")
+		dispatcher.Send(2, "s", "fatal")
+		worker.Take("fatal")
+		worker.Close()
+		dispatcher.Want("started 2", "lost 2 worker gone", "s has 0")
+	})
+}
+
+func TestOwnWorkersComeFirstAndPeersTakeTheOverflow(t *testing.T) {
+	eachWay(t, func(_ *testing.T, home, away *brokerrig.Rig) {
+		near, far, client := home.Worker("s"), away.Worker("s"), home.Connect()
+		home.AwaitWorkers("s", 2)
+		for _, body := range []string{"1", "2", "3"} {
+			client.Ask("s", body)
+		}
+		address := near.Take("1")
+		far.Take("2")
+		near.Answer(address, "1")
+		near.Take("3")
+	})
+}
+
+func TestABusyPeerGivesTurnsToABrokerWithNoWorkers(t *testing.T) {
+	eachWay(t, func(_ *testing.T, home, away *brokerrig.Rig) {
+		worker, local := away.Worker("s"), away.Connect()
+		for range 10 {
+			local.Ask("s", "local")
+		}
+		away.AwaitQueued("s", 9)
+		home.Connect().Ask("s", "passed")
+		away.AwaitQueued("s", 10)
+		worker.Echo("local")
+		worker.Echo("local")
+		worker.Take("passed")
+	})
+}
+
+func TestRequestsComeBackFromAPeerThatDies(t *testing.T) {
+	eachWay(t, func(t *testing.T, home, away *brokerrig.Rig) {
+		first, second, client, dispatcher := away.Worker("s"), away.Worker("s"), home.Connect(), home.Link()
+		client.Ask("s", "x")
+		first.Take("x")
+		dispatcher.Send(1, "s", "job")
+		second.Take("job")
+		dispatcher.Want("up true", "started 1")
+		away.Stop()
+		dispatcher.Want("lost 1 worker gone")
+		home.AwaitWorkers("s", 0)
+
+		start(t, away.Endpoint, home.Endpoint).Worker("s").Echo("x")
+		client.WantReply("s", "x")
+	})
+}
+
+func TestAListedPeerIsJoinedAgainAfterItsRestart(t *testing.T) {
+	away := start(t, "")
+	home := start(t, "", away.Endpoint)
+	for range 2 {
+		away.Worker("s")
+		home.AwaitWorkers("s", 1)
+		away.Stop()
+		home.AwaitWorkers("s", 0)
+		away = start(t, away.Endpoint)
+	}
+}
+
+func TestAQueuedRequestComesBackWhenThePeerLosesItsWorkers(t *testing.T) {
+	away := start(t, "")
+	home, worker := start(t, "", away.Endpoint), away.Worker("s")
+	away.Link().Send(1, "s", "long")
+	worker.Take("long")
+	client := home.Connect()
+	client.Ask("s", "x")
+	away.AwaitQueued("s", 1)
+	worker.Close()
+	home.AwaitQueued("s", 1)
+	home.Worker("s").Echo("x")
+	client.WantReply("s", "x")
+}
+
+func TestASilentPeerIsDroppedAndJoinedAgain(t *testing.T) {
+	t.Parallel()
+	away := start(t, "")
+	cable := brokerrig.NewProxy(t, away.Endpoint)
+	home := brokerrig.Start(t, broker.Config{Heartbeat: 250 * time.Millisecond}, with(peering.Config{Peers: []string{cable.Endpoint}}))
+	away.EchoWorker("s")
+	home.AwaitWorkers("s", 1)
+	cable.Cut(true)
+	client := home.Connect()
+	client.Ask("s", "x")
+	home.AwaitLog("it is silent")
+	cable.Cut(false)
+	client.WantReply("s", "x")
+}
+
+func TestWorkMakesOneHop(t *testing.T) {
+	c := start(t, "")
+	b := start(t, "", c.Endpoint)
+	a := start(t, "", b.Endpoint)
+	far, near := c.Worker("s"), b.Worker("s")
+	b.AwaitWorkers("s", 2)
+	a.AwaitWorkers("s", 1)
+	b.Connect().Ask("s", "keeps it busy")
+	address := near.Take("keeps it busy")
+	a.Connect().Ask("s", "x")
+	b.AwaitQueued("s", 1)
+	b.Connect().Ask("s", "its own")
+	far.Echo("its own")
+	near.Answer(address, "done")
+	near.Take("x")
+}
+
+func serveTitanic(rig *brokerrig.Rig, answer string) {
+	rig.Do(func() {
+		rig.Broker.Serve(link.Service{Name: "titanic.reply", Handler: func(_ [][]byte, reply func([][]byte)) { reply(testkit.Frames(answer)) }})
+	})
+}
+
+func TestTitanicIsReachedThroughOnePeer(t *testing.T) {
+	first, second := start(t, ""), start(t, "")
+	lone := start(t, "", second.Endpoint, first.Endpoint)
+	padded := "first" + strings.Repeat(".", 4096)
+	serveTitanic(first, padded)
+	lone.AwaitWorkers("titanic.reply", 1)
+	serveTitanic(second, "second")
+	second.Worker("marker")
+	lone.AwaitWorkers("marker", 1)
+
+	// More than a connection's queue holds.
+	client := lone.Connect()
+	for range 3000 {
+		client.Ask("titanic.reply", padded)
+	}
+	for range 3000 {
+		client.WantReply("titanic.reply", padded)
+	}
+	first.Stop()
+	client.Ask("titanic.reply")
+	client.WantReply("titanic.reply", "second")
+}
+
+func TestABrokerWithItsOwnTitanicKeepsItsRequests(t *testing.T) {
+	away := start(t, "")
+	home := start(t, "", away.Endpoint)
+	home.Worker("titanic.reply").Close()
+	home.AwaitWorkers("titanic.reply", 0)
+	serveTitanic(away, "400")
+	away.Worker("marker")
+	home.AwaitWorkers("marker", 1)
+
+	client := home.Connect()
+	client.Ask("titanic.reply", "id")
+	client.Ask("mmi.service", "titanic.reply")
+	client.WantReply("mmi.service", "404")
+	home.Worker("titanic.reply").Take("id")
+}
+
+func TestAMeshUnderLoadAnswersEachRequestOnce(t *testing.T) {
+	endpoints := []string{testkit.FreeEndpoint(t), testkit.FreeEndpoint(t), testkit.FreeEndpoint(t)}
+	var clients []brokerrig.Peer
+	for i, endpoint := range endpoints {
+		rig := start(t, endpoint, endpoints...)
+		for range i {
+			rig.EchoWorker("echo")
+		}
+		clients = append(clients, rig.Connect())
+	}
+	const count = 500
+	for n := range count {
+		for i, client := range clients {
+			client.Ask("echo", strconv.Itoa(i), strconv.Itoa(n))
+		}
+	}
+	for i, client := range clients {
+		seen := map[string]bool{}
+		for range count {
+			reply := client.Next()
+			if reply[3] != strconv.Itoa(i) || seen[reply[4]] {
+				t.Fatalf("client %d got %q", i, reply)
+			}
+			seen[reply[4]] = true
+		}
+		client.Sync()
+	}
+}
+
+func TestOnlyOperatorsPeer(t *testing.T) {
+	keys := brokertest.NewKeys(t)
+	away := brokerrig.Start(t, broker.Config{Curve: keys.Server}, with(peering.Config{}))
+	away.ConnectAs(keys.Worker).Command(brokerrig.Ready, "s")
+	peers := []string{away.Endpoint}
+
+	refused := brokerrig.Start(t, broker.Config{Heartbeat: 20 * time.Millisecond}, with(peering.Config{Peers: peers, Curve: keys.Client}))
+	away.AwaitLog("may not peer")
+	refused.AwaitLog("does not answer")
+	start(t, "", peers...).AwaitLog("cannot share work")
+
+	brokerrig.Start(t, broker.Config{}, with(peering.Config{Peers: peers, Curve: keys.Operator})).AwaitWorkers("s", 1)
+	brokerrig.Start(t, broker.Config{Curve: keys.Server}, with(peering.Config{Peers: peers})).AwaitWorkers("s", 1)
+	refused.AwaitWorkers("s", 0)
+}
+
+func TestABrokerThatDoesNotPeer(t *testing.T) {
+	home := start(t, "", brokerrig.Start(t, broker.Config{}).Endpoint)
+	home.AwaitLog("it does not peer")
+	if err := home.Try(with(peering.Config{Peers: []string{"5555"}})); err == nil || !strings.Contains(err.Error(), "--peer") {
+		t.Errorf("got %v for a bad endpoint", err)
+	}
+}
+
+func TestAPeerThatTalksNonsenseIsDropped(t *testing.T) {
+	rig := start(t, "")
+	peer := rig.Connect()
+	peer.Ask("mmi.peer", "ping")
+	peer.WantReply("mmi.peer", "bye")
+	peer.Ask("mmi.peer", "hello", "other")
+	peer.Next()
+	peer.Ask("mmi.peer", "a later version's command")
+	peer.Ask("mmi.peer", "reply", "7", "to nothing")
+	peer.Ask("mmi.peer", "offer", "s", "1", "1", "1")
+	rig.AwaitWorkers("s", 1)
+	peer.Ask("mmi.peer", "offer", "s", "-1")
+	peer.WantReply("mmi.peer", "bye")
+	rig.AwaitWorkers("s", 0)
+}

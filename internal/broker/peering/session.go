@@ -1,0 +1,157 @@
+package peering
+
+import (
+	"errors"
+	"log/slog"
+	"time"
+
+	"github.com/titanic/titanic/internal/broker/routing"
+	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/mdp"
+)
+
+const (
+	// lastWords is the time given to reading what came before a connection closed.
+	lastWords  = 20 * time.Millisecond
+	retryDelay = 10 * time.Millisecond
+)
+
+// session is one connection to a peer, from its hello on. No message of a
+// session is dropped: when one cannot be sent, the session ends, and each side
+// recovers what it had passed.
+type session struct {
+	*peering
+	log      *slog.Logger
+	peerID   string
+	address  []byte // what workers see as the client of the peer's requests
+	transmit func(message) error
+	onEnd    func()
+	standby  bool // another session with the same peer carries this side's work
+
+	offers map[string]*offer
+	passed map[uint64]*passed          // this broker's requests that the peer has
+	taken  map[uint64]*routing.Request // the peer's that this broker has
+	ticket uint64
+
+	unsent      []message
+	unsentBytes int64
+	unheard     int // heartbeat intervals
+
+	heart, retry, ending *socket.Timer
+	ended                bool
+}
+
+// begin starts a session. The endpoint is empty if the peer made the connection.
+func (p *peering) begin(peerID, endpoint string, transmit func(message) error, onEnd func()) *session {
+	s := &session{
+		peering: p, log: p.x.Log.With("peer", peerID), peerID: peerID, address: []byte("peer-" + peerID),
+		transmit: transmit, onEnd: onEnd,
+		offers: map[string]*offer{}, passed: map[uint64]*passed{}, taken: map[uint64]*routing.Request{},
+	}
+	if endpoint != "" {
+		s.log = s.log.With("endpoint", endpoint)
+	}
+	s.heart, s.retry = p.loop.Every(p.x.Heartbeat, s.beat), p.loop.NewTimer(s.flush)
+	s.log.Info("sharing work with a peer")
+	p.add(s)
+	for _, service := range p.x.Offered() {
+		s.offer(service)
+	}
+	return s
+}
+
+func frames(address [][]byte, m message) [][]byte {
+	return mdp.Message{Kind: mdp.Client, Service: routing.PeerService, Body: m.encode()}.AppendFrames(address)
+}
+
+func (s *session) receive(m message, err error, truncated bool) {
+	s.unheard = 0
+	if err != nil {
+		s.x.Drop(routing.Malformed, "error", err)
+		s.end("it sent a malformed message")
+		return
+	}
+	switch m.command {
+	case cmdBye:
+		s.end("it ended the session")
+	case cmdPing:
+		s.send(message{command: cmdPong})
+	case cmdOffer:
+		s.noteOffer(m.service, m.capacity)
+	case cmdTry, cmdQueue:
+		s.take(m, truncated)
+	case cmdStarted, cmdReply, cmdLost:
+		s.noteOutcome(m, truncated)
+	}
+}
+
+// beat asks for an answer, so that the two brokers need not agree on an interval.
+func (s *session) beat() {
+	if s.unheard++; s.unheard > mdp.Liveness {
+		s.end("it is silent")
+		return
+	}
+	s.send(message{command: cmdPing})
+}
+
+func (s *session) send(m message) {
+	if s.ended || s.ending != nil || len(s.unsent) == 0 && s.trySend(m) {
+		return
+	}
+	s.unsent = append(s.unsent, m)
+	if s.unsentBytes += weigh(m); s.unsentBytes > max(s.x.MaxQueuedBytes, 2*maxPassedBytes) {
+		s.endSoon("it does not keep up")
+	} else if !s.retry.Active() {
+		s.retry.Reset(retryDelay)
+	}
+}
+
+func weigh(m message) int64 {
+	const perMessage = 256
+	return perMessage + routing.MemorySize(m.body)
+}
+
+// trySend reports false if the message should be tried again.
+func (s *session) trySend(m message) bool {
+	err := s.transmit(m)
+	if errors.Is(err, socket.ErrFull) {
+		return false
+	}
+	if err != nil {
+		s.endSoon("its connection closed")
+	}
+	return true
+}
+
+func (s *session) flush() {
+	for ; len(s.unsent) > 0; s.unsent = s.unsent[1:] {
+		if !s.trySend(s.unsent[0]) {
+			s.retry.Reset(retryDelay)
+			return
+		}
+		s.unsentBytes -= weigh(s.unsent[0])
+		s.unsent[0] = message{}
+	}
+}
+
+// endSoon may be called from inside the exchange, which end may not.
+func (s *session) endSoon(why string) {
+	if s.ending == nil {
+		s.ending = s.loop.After(lastWords, func() { s.end(why) })
+	}
+}
+
+// end leaves a nil or ended session alone.
+func (s *session) end(why string) {
+	if s == nil || s.ended {
+		return
+	}
+	s.ended = true
+	s.heart.Stop()
+	s.retry.Stop()
+	s.log.Warn("lost a peer, as "+why, "requests", len(s.passed))
+	_ = s.transmit(message{command: cmdBye}) // or else it learns from the silence
+	s.remove(s)
+	s.onEnd()
+	s.recover()
+}

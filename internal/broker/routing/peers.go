@@ -1,0 +1,99 @@
+package routing
+
+// PeerService carries all that brokers say to each other. As a management
+// service, it gets a plain 501 from a broker that does not peer.
+const PeerService = "mmi.peer"
+
+// Peers is the other brokers that share work with this one.
+type Peers interface {
+	// Workers counts their own workers for a service.
+	Workers(service string) int
+	// HasRoom reports whether one of them would take a request now. With
+	// idleOnly, only an idle worker counts as room.
+	HasRoom(service string, idleOnly bool) bool
+	// Pass hands over a request for which HasRoom just held. It ends with a
+	// reply to its origin, Exchange.Return or Exchange.Fail, never before Pass returns.
+	Pass(r *Request, idleOnly bool)
+	// CapacityChanged says that Exchange.Capacity may have news.
+	CapacityChanged(service string)
+	// Probe says that some connection to the broker's socket has ended.
+	Probe()
+}
+
+// Caller is a connection to the broker's socket.
+type Caller struct {
+	ID     []byte
+	Socket interface{ Send(frames [][]byte) error }
+}
+
+// Capacity is what a broker's own workers can do for a service.
+type Capacity struct {
+	Workers int
+	// Slots is how many requests can run at once, and Idle how many more can start now.
+	Slots, Idle int
+}
+
+// Capacity is what this broker offers to its peers.
+func (x *Router) Capacity(name string) Capacity {
+	switch s := x.services[name]; {
+	case s == nil || x.passive || s.handler != nil && x.servingStopped:
+		return Capacity{}
+	case s.handler != nil:
+		return Capacity{Workers: 1, Slots: s.handler.limit, Idle: s.handler.limit - s.handler.requests}
+	default:
+		return Capacity{Workers: s.workers, Slots: s.workers, Idle: s.idle.len}
+	}
+}
+
+// Offered lists the services that have workers of their own.
+func (x *Router) Offered() []string {
+	var names []string
+	for name, s := range x.services {
+		if s.ownWorkers() > 0 {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
+// PeersChanged acts on news of the peers' capacity for a service.
+func (x *Router) PeersChanged(name string) {
+	x.tellLinks(name)
+	if s := x.services[name]; s != nil {
+		x.dispatch(s)
+	}
+}
+
+func (x *Router) capacityChanged(s *service) {
+	if x.Peers != nil {
+		x.Peers.CapacityChanged(s.name)
+	}
+}
+
+func (x *Router) mayPassOn(name string) bool {
+	return x.Peers != nil && !x.passive && (!x.hasOwnTitanic || !IsTitanic(name))
+}
+
+// passOn sends queued requests to peers. While the service has workers here, a
+// request goes only to an idle worker, since it may wait less at home.
+func (x *Router) passOn(s *service) {
+	if s.handler != nil || !x.mayPassOn(s.name) {
+		return
+	}
+	idleOnly := s.workers > 0
+	for s.queued > 0 && x.Peers.HasRoom(s.name, idleOnly) {
+		turn := s.turns.head
+		for turn != nil && turn.value.requests.front().Sender == FromPeer {
+			turn = turn.next
+		}
+		if turn == nil {
+			return
+		}
+		x.Peers.Pass(x.takeTurn(turn.value), idleOnly)
+	}
+}
+
+// refusePeers hands back the peers' requests for a service that has lost its workers.
+func (x *Router) refusePeers(s *service) {
+	x.discardWhere(s, Expired, func(r *Request) bool { return r.Sender == FromPeer })
+}

@@ -1,0 +1,90 @@
+package routing
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/titanic/titanic/internal/transport/socket"
+)
+
+// Drop is a reason for which the broker throws a message away.
+type Drop int
+
+// The reasons.
+const (
+	Malformed Drop = iota
+	TooLarge
+	Forbidden
+	Passive
+	QueueFull
+	Expired
+	WorkersLost
+	ClientGone
+	ClientSlow
+	numDrops
+)
+
+var drops = [numDrops]struct{ name, warning string }{
+	Malformed:   {"malformed", "dropped a malformed message"},
+	TooLarge:    {"too_large", "dropped a message far over the size limit; send less, or raise --max-size"},
+	Forbidden:   {"forbidden", "refused a message"},
+	Passive:     {"passive", "ignored a request, as this broker is passive; give clients both brokers of the pair"},
+	QueueFull:   {"queue_full", "the broker's queues are full: dropped a request of the client that has most waiting; add workers, or send less at once"},
+	Expired:     {"expired", "a request expired; start a worker for its service"},
+	WorkersLost: {"workers_lost", "gave up on a request, as every worker that took it died"},
+	ClientGone:  {"client_gone", "dropped a reply, as its client has gone"},
+	ClientSlow:  {"client_slow", "dropped a reply, as its client is not reading"},
+}
+
+type dropCount struct {
+	total    uint64
+	throttle socket.Throttle
+}
+
+// Drop counts a message that is thrown away, and now and then logs one with these attributes.
+func (x *Router) Drop(why Drop, attributes ...any) {
+	count := &x.drops[why]
+	count.total++
+	if count.throttle.Allow() {
+		x.Log.With(attributes...).Warn(drops[why].warning, "total", count.total)
+	}
+}
+
+// Stats is a broker's state at one moment.
+type Stats struct {
+	// Active is false for the passive broker of a Binary Star pair.
+	Active bool
+	// Services is sorted by name.
+	Services []ServiceStats
+	// QueuedBytes is the memory held by clients' queued requests.
+	QueuedBytes int64
+	// Drops counts messages thrown away since the start. Every cause has an entry.
+	Drops map[string]uint64
+}
+
+// ServiceStats describes one service. One that is served in process has one
+// worker, and Busy counts its outstanding requests.
+type ServiceStats struct {
+	Name string
+	// Workers counts this broker's own, busy ones included.
+	Workers, Busy int
+	Queued        int
+	InProcess     bool
+}
+
+// Stats takes a snapshot.
+func (x *Router) Stats() Stats {
+	stats := Stats{Active: x.Active(), QueuedBytes: x.waiting.use[inBytes], Drops: make(map[string]uint64, numDrops)}
+	for why := range numDrops {
+		stats.Drops[drops[why].name] = x.drops[why].total
+	}
+	for _, s := range x.services {
+		entry := ServiceStats{Name: s.name, Workers: s.ownWorkers(), Busy: s.busy, Queued: s.queued}
+		if s.handler != nil {
+			entry.Busy, entry.InProcess = s.handler.requests, true
+		}
+		stats.Services = append(stats.Services, entry)
+	}
+	slices.SortFunc(stats.Services, func(a, b ServiceStats) int { return cmp.Compare(a.Name, b.Name) })
+	return stats
+}

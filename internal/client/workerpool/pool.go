@@ -1,0 +1,229 @@
+// Package workerpool keeps MDP workers of one service registered at one
+// broker. Everything here is called on the socket loop.
+package workerpool
+
+import (
+	"cmp"
+	"errors"
+	"log/slog"
+	"time"
+
+	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/transport/backoff"
+	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/mdp"
+)
+
+// Config describes a Pool. Endpoint and Service are required.
+type Config struct {
+	Endpoint string
+	Service  string
+	// The pool starts with Min registrations (at least one), doubles towards
+	// Max when three quarters are busy, and never shrinks. Each takes four
+	// descriptors. The handler never holds more than Max requests.
+	Min, Max  int
+	Heartbeat time.Duration // zero means mdp.DefaultHeartbeat
+	// MaxSize is as in socket.Options. A truncated request reaches the handler
+	// with the frames that were kept, which are already over the bound.
+	MaxSize int64
+	Curve   *curve.Client
+	// Disconnect says that the broker takes DISCONNECT. Some crash on it.
+	Disconnect bool
+	// OnChange, if set, gets nil when the pool becomes connected, and the cause
+	// when it stops being so or a try fails. It is not called once Stop has been.
+	OnChange func(err error)
+	// OnFull, if set, is called when every registration is busy and there are
+	// no descriptors for more.
+	OnFull func()
+	Log    *slog.Logger // nil discards
+}
+
+// Pool is a set of registrations.
+type Pool struct {
+	loop    *socket.Loop
+	config  Config
+	handler link.Handler
+
+	members    []*member
+	busy, open int // members that hold a request, and that are connected
+
+	ticker   *socket.Timer
+	retry    *socket.Timer
+	backoff  backoff.Backoff
+	shortage socket.Throttle
+	short    bool // the latest dial failed
+
+	stopping  bool
+	lastCalls time.Time // while stopping, when to stop waiting for more requests
+	done      []func()
+}
+
+// Start registers as soon as the broker is there, and again whenever needed.
+func Start(loop *socket.Loop, config Config, handler link.Handler) (*Pool, error) {
+	if err := mdp.CheckService(config.Service); err != nil {
+		return nil, err
+	}
+	if config.Heartbeat < 0 {
+		return nil, errors.New("the heartbeat interval is negative")
+	}
+	config.Heartbeat = cmp.Or(config.Heartbeat, mdp.DefaultHeartbeat)
+	config.Min = max(config.Min, 1)
+	config.Max = max(config.Max, config.Min)
+	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler)).With("service", config.Service, "broker", config.Endpoint)
+
+	p := &Pool{loop: loop, config: config, handler: handler}
+	p.retry = loop.NewTimer(p.fill)
+	p.growTo(config.Min)
+	if err := p.members[0].dial(); errors.Is(err, socket.ErrNoDescriptors) {
+		p.retryLater()
+	} else if err != nil {
+		return nil, err
+	}
+	p.ticker = loop.Every(config.Heartbeat, func() {
+		for _, m := range p.members {
+			m.tick()
+		}
+	})
+	return p, nil
+}
+
+// Connected reports whether any registration stands.
+func (p *Pool) Connected() bool { return p.open > 0 }
+
+// SetDisconnect changes Config.Disconnect.
+func (p *Pool) SetDisconnect(takesIt bool) { p.config.Disconnect = takesIt }
+
+// Stop leaves the broker once every request has its reply, and then posts done.
+//
+// MDP has no last reply: a broker may answer each with another request. Titanic's
+// broker is told beforehand to send no more. From any other, requests are served
+// for another second, which empties a short queue. One that is handed over after
+// that is lost, and its client must send it again.
+func (p *Pool) Stop(done func()) {
+	p.done = append(p.done, done)
+	if !p.stopping {
+		p.stopping, p.lastCalls = true, time.Now().Add(lastCallsFor)
+		p.retry.Stop()
+		for _, m := range p.members {
+			m.retire()
+		}
+	}
+	p.checkStopped()
+}
+
+// Close leaves the broker at once. Later replies are dropped.
+func (p *Pool) Close() {
+	p.stopping = true
+	p.retry.Stop()
+	for _, m := range p.members {
+		m.leave()
+	}
+	p.finish()
+}
+
+func (p *Pool) checkStopped() {
+	if p.stopping && p.busy == 0 && p.open == 0 {
+		p.finish()
+	}
+}
+
+func (p *Pool) finish() {
+	p.ticker.Stop()
+	for _, done := range p.done {
+		p.loop.Post(done)
+	}
+	p.done = nil
+}
+
+func (p *Pool) growTo(size int) {
+	for len(p.members) < size {
+		p.members = append(p.members, &member{pool: p})
+	}
+}
+
+func (p *Pool) growIfBusy() {
+	if size := len(p.members); size < p.config.Max && 4*p.busy >= 3*size && !p.stopping {
+		p.growTo(min(2*size, p.config.Max))
+		p.fill()
+	}
+	p.checkFull()
+}
+
+func (p *Pool) checkFull() {
+	if p.short && p.busy >= p.open && p.config.OnFull != nil {
+		p.config.OnFull()
+	}
+}
+
+// fill dials the members that need it. While the broker is away one is enough
+// to see it return, and spares the others' polling.
+func (p *Pool) fill() {
+	if p.stopping || p.retry.Active() {
+		return
+	}
+	for _, m := range p.members {
+		if p.open == 0 && m.talk != nil {
+			return
+		}
+	}
+	for _, m := range p.members {
+		if m.talk != nil || m.busy {
+			continue
+		}
+		err := p.dial(m)
+		if p.short = err != nil; p.short {
+			if p.shortage.Allow() {
+				p.config.Log.Warn("cannot add a registration; trying again", "registered", p.open, "error", err)
+			}
+			p.retryLater()
+			p.checkFull()
+			return
+		}
+		if p.open == 0 {
+			return
+		}
+	}
+}
+
+// dial leaves the last descriptors to the jobs, unless the pool has no registration.
+func (p *Pool) dial(m *member) error {
+	if p.open > 0 {
+		if err := socket.CheckSpareDescriptors(); err != nil {
+			return err
+		}
+	}
+	return m.dial()
+}
+
+func (p *Pool) retryLater() {
+	if !p.stopping && !p.retry.Active() {
+		p.retry.Reset(p.backoff.NextJittered())
+	}
+}
+
+func (p *Pool) opened() {
+	if p.open++; p.open == 1 {
+		p.fill()
+		p.report(nil)
+	}
+}
+
+// lost follows the unwanted end of a member's conversation.
+func (p *Pool) lost(cause error) {
+	p.config.Log.Debug("a registration ended", "error", cause)
+	p.retryLater()
+	if p.open == 0 {
+		for _, m := range p.members {
+			m.hangUp()
+		}
+		p.report(cause)
+	}
+	p.checkStopped()
+}
+
+func (p *Pool) report(err error) {
+	if p.config.OnChange != nil && !p.stopping {
+		p.config.OnChange(err)
+	}
+}

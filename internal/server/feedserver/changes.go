@@ -1,0 +1,91 @@
+package feedserver
+
+import (
+	"sync"
+
+	"github.com/titanic/titanic/internal/wire/chp"
+	"github.com/titanic/titanic/store"
+)
+
+const (
+	maxChanges = 1 << 17
+	// changeBurst is how many are published before the loop sees to other things.
+	changeBurst = 512
+)
+
+// changes carries the store's news to the loop. The store never waits for it:
+// what does not fit is dropped, and subscribers resynchronise.
+type changes struct {
+	mu     sync.Mutex
+	queue  []store.Change
+	limit  int
+	lost   bool
+	posted bool
+}
+
+// onChanged runs on the store's goroutine.
+func (s *Server) onChanged(batch []store.Change) {
+	c := &s.changes
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if len(c.queue)+len(batch) > c.limit {
+		c.queue, c.lost = nil, true
+	} else {
+		c.queue = append(c.queue, batch...)
+	}
+	s.postChanges()
+}
+
+// onMissed runs on the store's goroutine. The queue goes too, as it is older
+// than the snapshots that follow, and what would correct it may be lost.
+func (s *Server) onMissed() {
+	c := &s.changes
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.queue, c.lost = nil, true
+	s.postChanges()
+}
+
+// postChanges is called with the lock held.
+func (s *Server) postChanges() {
+	if !s.changes.posted {
+		s.changes.posted = true
+		s.loop.Post(s.publishChanges)
+	}
+}
+
+func (s *Server) takeChanges() (batch []store.Change, lost bool) {
+	c := &s.changes
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	n := min(len(c.queue), changeBurst)
+	batch, lost = c.queue[:n:n], c.lost
+	c.queue, c.lost, c.posted = c.queue[n:], false, false
+	if len(c.queue) == 0 {
+		c.queue = nil
+	} else {
+		s.postChanges()
+	}
+	return batch, lost
+}
+
+func (s *Server) publishChanges() {
+	batch, lost := s.takeChanges()
+	if lost {
+		if s.badStore.Allow() {
+			s.log.Warn("the feed has missed changes; its subscribers will resynchronise")
+		}
+		s.chain.Break()
+		s.repeatWatchedJobs()
+	}
+	for _, change := range batch {
+		key := chp.JobKey(change.Job.Service, change.Job.ID)
+		if change.Closed {
+			s.publish(key, nil, nil)
+			s.dropProgress(change.Job.ID, nil)
+		} else {
+			s.publish(key, status(change.Job), nil)
+		}
+	}
+	s.recountSoon()
+}

@@ -1,0 +1,124 @@
+package feedserver
+
+import (
+	"container/list"
+	"fmt"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire"
+	"github.com/titanic/titanic/internal/wire/chp"
+)
+
+// maxReports bounds the Progress subtree. A further job's report pushes out the
+// one that has gone longest without an update.
+const maxReports = 10_000
+
+// progress is the Progress subtree, which lives in memory alone.
+type progress struct {
+	mu    sync.RWMutex // for readers off the loop, which is the only writer
+	byJob map[uuid.UUID]*report
+	order list.List // of uuid.UUID, oldest first
+	limit int
+}
+
+type report struct {
+	value  []byte
+	expiry *socket.Timer
+	place  *list.Element
+}
+
+func (s *Server) initProgress() {
+	s.progress.byJob, s.progress.limit = map[uuid.UUID]*report{}, maxReports
+}
+
+// Progress returns a job's latest report, which may hold any bytes.
+func (s *Server) Progress(id uuid.UUID) (text string, ok bool) {
+	s.progress.mu.RLock()
+	defer s.progress.mu.RUnlock()
+	if r := s.progress.byJob[id]; r != nil {
+		return string(r.value), true
+	}
+	return "", false
+}
+
+// set is a KVSET that has been checked.
+type set struct {
+	chp.Message
+	id  uuid.UUID
+	ttl time.Duration
+}
+
+func parseSet(frames [][]byte) (set, error) {
+	m, err := chp.Parse(frames)
+	if err != nil {
+		return set{}, err
+	}
+	name, settable := strings.CutPrefix(m.Key, chp.Progress)
+	id, err := wire.ParseID(name)
+	if !settable || err != nil {
+		return set{}, fmt.Errorf("the key %.80q cannot be set; clients may set only %sUUID", m.Key, chp.Progress)
+	}
+	if len(m.Value) > chp.MaxProgress {
+		return set{}, fmt.Errorf("a progress report has %d bytes; send at most %d", len(m.Value), chp.MaxProgress)
+	}
+	ttl := chp.DefaultTTL
+	if text := strings.TrimSpace(m.Property(chp.TTL)); text != "" {
+		seconds, err := strconv.ParseFloat(text, 64)
+		if valid := err == nil && seconds >= 0; !valid {
+			return set{}, fmt.Errorf("the ttl %.32q is not a number of seconds", text)
+		}
+		if seconds > 0 { // stock clients send 0 for none
+			ttl = max(time.Millisecond, time.Duration(min(seconds, chp.MaxTTL.Seconds())*float64(time.Second)))
+		}
+	}
+	return set{Message: m, id: uuid.UUID(id), ttl: ttl}, nil
+}
+
+func (s *Server) onSet(raw socket.Message) {
+	switch set, err := parseSet(raw.Frames); {
+	case err != nil:
+		s.refuse(err)
+	case len(set.Value) == 0:
+		s.dropProgress(set.id, set.UUID)
+	default:
+		s.setProgress(set)
+	}
+}
+
+func (s *Server) setProgress(set set) {
+	p, id := &s.progress, set.id
+	r := p.byJob[id]
+	if r == nil {
+		if len(p.byJob) >= p.limit {
+			s.dropProgress(p.order.Front().Value.(uuid.UUID), nil)
+		}
+		r = &report{place: p.order.PushBack(id), expiry: s.loop.NewTimer(func() { s.dropProgress(id, nil) })}
+	}
+	p.order.MoveToBack(r.place)
+	r.expiry.Reset(set.ttl)
+	p.mu.Lock()
+	p.byJob[id], r.value = r, set.Value
+	p.mu.Unlock()
+	s.publish(chp.ProgressKey(id), set.Value, set.UUID)
+}
+
+// dropProgress passes on the UUID of the KVSET that asks for it, if one does.
+func (s *Server) dropProgress(id uuid.UUID, cause []byte) {
+	p := &s.progress
+	r := p.byJob[id]
+	if r == nil {
+		return
+	}
+	r.expiry.Stop()
+	p.order.Remove(r.place)
+	p.mu.Lock()
+	delete(p.byJob, id)
+	p.mu.Unlock()
+	s.publish(chp.ProgressKey(id), nil, cause)
+}

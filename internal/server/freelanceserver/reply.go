@@ -1,0 +1,45 @@
+package freelanceserver
+
+import (
+	"errors"
+	"math"
+	"slices"
+
+	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire"
+	"github.com/titanic/titanic/mdp"
+)
+
+const (
+	// Past half of maxHeldBytes, a reply over smallReply is not held but refused,
+	// so that a client that is only slow hears of each request. Past all of it,
+	// the client that has most held loses that.
+	maxHeldBytes = 512 << 20
+	smallReply   = 1024
+	// frameCost stands for the memory that a frame takes besides its bytes.
+	frameCost = 64
+)
+
+func cost(message [][]byte) int64 { return mdp.Size(message) + frameCost*int64(len(message)) }
+
+func (s *Server) reply(envelope, reply [][]byte) {
+	client, message := envelope[0], slices.Concat(envelope, reply)
+	if s.outbox.Try(client, message) {
+		return
+	}
+	if s.outbox.Bytes()+cost(message) > s.maxHeld/2 && cost(reply) > smallReply {
+		refusal := wire.Error{Code: wire.CodeStorage, Text: "the reply was dropped, as earlier ones have not been read; read them, and ask again"}
+		message = slices.Concat(envelope, refusal.Frames())
+	}
+	if s.outbox.Hold(client, message); s.outbox.Bytes() <= s.maxHeld {
+		return
+	}
+	if dropped := s.outbox.DropLargest(math.MaxInt, false); s.warnings.Allow() {
+		s.config.Log.Warn("dropped replies that a Freelance client does not read; it must ask again", "replies", len(dropped))
+	}
+}
+
+// transmit drops the reply to a client that has left, which asks again if it returns.
+func (s *Server) transmit(_ []byte, message [][]byte) bool {
+	return !errors.Is(s.socket.Send(message), socket.ErrFull)
+}

@@ -1,0 +1,147 @@
+// Package freelanceserver serves the titanic.* services over the Freelance
+// Protocol (10/FLP), with no broker in between.
+package freelanceserver
+
+import (
+	"cmp"
+	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/client/freelance"
+	"github.com/titanic/titanic/internal/server/admission"
+	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/internal/transport/outbox"
+	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire"
+	"github.com/titanic/titanic/mdp"
+)
+
+// MaxWaiters is how many titanic.wait requests the server holds at once.
+const MaxWaiters = 1 << 16
+
+const (
+	// peerQueue is what libzmq holds for each client, each way. It counts
+	// messages, whatever their size, so it is kept short.
+	peerQueue = 128
+	// linger lets the last replies leave when the server stops.
+	linger = 500 * time.Millisecond
+)
+
+// Config describes a Server.
+type Config struct {
+	Endpoint string
+	// Identity is the endpoint that ROUTER clients connect to. The default is
+	// Endpoint, with the loopback address in place of a wildcard.
+	Identity string
+	MaxSize  int64 // of a job
+	Curve    *curve.Server
+	Log      *slog.Logger
+}
+
+// Server lives on its loop, where all its methods are called.
+type Server struct {
+	config   Config
+	socket   *socket.Socket
+	handlers map[string]link.Handler
+	draining bool
+
+	outbox   *outbox.Outbox[[][]byte]
+	maxHeld  int64
+	warnings socket.Throttle
+
+	// While working is spent, requests stay unread. Waits have a budget of their
+	// own, so that they never hold up the rest.
+	working, waiting budget
+}
+
+// budget bounds the requests that handlers hold.
+type budget struct {
+	count, maxCount int
+	bytes, maxBytes int64
+}
+
+func (b *budget) spent() bool { return b.count >= b.maxCount || b.bytes >= b.maxBytes }
+
+// Start binds the socket, which the loop closes when it ends.
+func Start(loop *socket.Loop, config Config, services []link.Service) (*Server, error) {
+	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
+	s := &Server{
+		config: config, handlers: map[string]link.Handler{}, maxHeld: maxHeldBytes,
+		working: budget{maxCount: 4096, maxBytes: 64 << 20},
+		waiting: budget{maxCount: MaxWaiters, maxBytes: 16 << 20},
+	}
+	for _, service := range services {
+		s.handlers[service.Name] = service.Handler
+	}
+	var err error
+	s.socket, err = listen(loop, config, socket.Options{
+		Type: socket.Router, Server: config.Curve, OnMessage: s.onMessage,
+		MaxSize:   socket.Headroom(config.MaxSize),
+		SendQueue: peerQueue, ReceiveQueue: peerQueue, Linger: linger,
+	})
+	if err != nil {
+		return nil, fmt.Errorf("serve Freelance: %w", err)
+	}
+	s.outbox = outbox.New(loop, s.transmit, cost)
+	return s, nil
+}
+
+// Endpoint is where the server listens.
+func (s *Server) Endpoint() string { return s.socket.Endpoint() }
+
+// Drain turns further requests away, so that their clients go elsewhere.
+// Replies still go out, and pings are answered for those who await them.
+func (s *Server) Drain() { s.draining = true }
+
+func (s *Server) onMessage(m socket.Message) {
+	r := parse(m.Frames, func(service []byte) bool { return s.handlers[string(service)] != nil })
+	if r.ping {
+		s.reply(r.envelope, [][]byte{[]byte(freelance.Pong)})
+		return
+	}
+	if refusal := s.check(r, m); refusal != nil {
+		s.reply(r.envelope, refusal.Frames())
+		return
+	}
+	b := &s.working
+	if r.service == wire.ServiceWait && len(r.body) == 2 {
+		if s.waiting.spent() {
+			r.body[1] = []byte("0")
+		} else {
+			b = &s.waiting
+		}
+	}
+	size := mdp.Size(m.Frames)
+	s.charge(b, 1, size)
+	s.handlers[r.service](r.body, func(reply [][]byte) {
+		s.charge(b, -1, -size)
+		s.reply(r.envelope, reply)
+	})
+}
+
+func (s *Server) charge(b *budget, count int, bytes int64) {
+	b.count += count
+	b.bytes += bytes
+	s.socket.Pause(s.working.spent())
+}
+
+func (s *Server) check(r request, m socket.Message) *wire.Error {
+	switch {
+	case m.Rights&curve.Call == 0:
+		return admission.Invalid("this key may not send requests; list it among the server's client keys")
+	case m.Truncated:
+		return &wire.Error{Code: wire.CodeTooLarge, Text: fmt.Sprintf(
+			"the request is over the limit of %d bytes or %d frames; send less, or raise the server's --max-size", s.config.MaxSize, wire.MaxFrames)}
+	case s.handlers[r.service] == nil:
+		return admission.Invalid(fmt.Sprintf("there is no service %.64q here; send a control frame, then one of %s, then its frames",
+			r.service, strings.Join(slices.Sorted(maps.Keys(s.handlers)), ", ")))
+	case s.draining:
+		return &wire.Error{Code: wire.CodeStorage, Text: "the server is stopping and has done nothing; try another, or try again"}
+	}
+	return nil
+}

@@ -1,0 +1,194 @@
+// Package browsertest drives the dashboard of a real server in headless
+// Chromium. The environment variable CHROMIUM may name the browser.
+package browsertest
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/chromedp/chromedp"
+
+	"github.com/titanic/titanic/internal/client/apiclient"
+	"github.com/titanic/titanic/internal/config"
+	"github.com/titanic/titanic/internal/testing/servertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/wire/api"
+	"github.com/titanic/titanic/mdpworker"
+	"github.com/titanic/titanic/tsp"
+)
+
+var browser context.Context
+
+func TestMain(m *testing.M) {
+	stop, err := startBrowser()
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+	defer stop()
+	m.Run()
+}
+
+func findBrowser() (string, error) {
+	if chosen := os.Getenv("CHROMIUM"); chosen != "" {
+		return exec.LookPath(chosen)
+	}
+	for _, name := range []string{"chromium", "chromium-browser", "google-chrome", "/Applications/Google Chrome.app/Contents/MacOS/Google Chrome"} {
+		if path, err := exec.LookPath(name); err == nil {
+			return path, nil
+		}
+	}
+	return "", errors.New("these tests need Chromium; install it, or set CHROMIUM to its path")
+}
+
+func startBrowser() (stop func(), err error) {
+	path, err := findBrowser()
+	if err != nil {
+		return nil, err
+	}
+	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(path), chromedp.DisableGPU,
+		chromedp.WSURLReadTimeout(2*testkit.Patience), chromedp.Flag("no-sandbox", os.Geteuid() == 0),
+		chromedp.Flag("disable-background-networking", true), chromedp.Flag("disable-component-update", true),
+		chromedp.Flag("disable-quic", true), chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"))
+	allocator, free := chromedp.NewExecAllocator(context.Background(), options...)
+	ctx, cancel := chromedp.NewContext(allocator)
+	browser, stop = ctx, func() { cancel(); free() }
+	if err := chromedp.Do(browser); err != nil {
+		stop()
+		return nil, fmt.Errorf("cannot start %s: %w", path, err)
+	}
+	return stop, nil
+}
+
+// tab is a browser's tab with a server of its own.
+type tab struct {
+	t      *testing.T
+	ctx    context.Context
+	server *servertest.Server
+	jobs   *tsp.Client
+	api    *apiclient.Client
+}
+
+// newTab fails the test if a script throws, or the page breaks its own policy.
+func newTab(t *testing.T, adjust ...func(*config.Settings)) *tab {
+	server := servertest.Start(t, adjust...)
+	jobs, err := tsp.Dial(server.Endpoint)
+	testkit.Must(t, err)
+	t.Cleanup(func() { _ = jobs.Close() })
+	client, err := apiclient.NewClient(apiclient.Config{Address: server.URL, Token: server.Settings.HTTPToken})
+	testkit.Must(t, err)
+
+	ctx, cancel := chromedp.NewContext(browser)
+	testkit.Must(t, chromedp.Do(ctx, chromedp.EmulateViewport(1280, 900)))
+	messages, heard := chromedp.Console(ctx), make(chan struct{})
+	go func() {
+		defer close(heard)
+		for message, err := range messages {
+			// The page shows the server's refusals itself.
+			refusal := message.Source == "network" && !strings.Contains(message.URL, "/dashboard/")
+			if err == nil && !refusal && (message.IsException() || message.Type == chromedp.ConsoleError) {
+				t.Errorf("the console says: %s", message.Text)
+			}
+		}
+	}()
+	t.Cleanup(func() { cancel(); <-heard })
+	return &tab{t, ctx, server, jobs, client}
+}
+
+func (p *tab) do(steps ...chromedp.Action[chromedp.Void]) {
+	p.t.Helper()
+	ctx, cancel := context.WithTimeout(p.ctx, testkit.Patience)
+	defer cancel()
+	testkit.Must(p.t, chromedp.Do(ctx, steps...))
+}
+
+func (p *tab) eval(script string) string {
+	p.t.Helper()
+	result, err := chromedp.Run(p.ctx, chromedp.Evaluate[string]("(async () => String(await ("+script+")))()", chromedp.EvalAwaitPromise))
+	testkit.Must(p.t, err)
+	return result
+}
+
+// open loads the dashboard anew, at a deep link.
+func (p *tab) open(fragment string) {
+	p.t.Helper()
+	p.do(chromedp.Navigate("about:blank"), chromedp.Navigate(p.server.URL+"/"+fragment))
+}
+
+// until waits for a script to give a value.
+func (p *tab) until(script, want string) {
+	p.t.Helper()
+	deadline := time.Now().Add(testkit.Patience)
+	for {
+		got := p.eval(script)
+		if got == want {
+			return
+		}
+		if time.Now().After(deadline) {
+			p.t.Fatalf("%s is %q, want %q; the page says:\n%.2000s", script, got, want, p.eval("document.body.innerText"))
+		}
+		time.Sleep(20 * time.Millisecond)
+	}
+}
+
+// see waits until an element shows each text.
+func (p *tab) see(selector string, texts ...string) {
+	p.t.Helper()
+	for _, text := range texts {
+		p.until(fmt.Sprintf("document.querySelector(%q)?.innerText.includes(%q)", selector, text), "true")
+	}
+}
+
+func (p *tab) count(selector string, want int) {
+	p.t.Helper()
+	p.until(fmt.Sprintf("document.querySelectorAll(%q).length", selector), fmt.Sprint(want))
+}
+
+func (p *tab) focus(selector string) {
+	p.t.Helper()
+	p.until(fmt.Sprintf("(e => (e?.focus(), e !== null && e === document.activeElement))(document.querySelector(%q))", selector), "true")
+}
+
+// press works a control by keyboard, which proves that it needs no pointer.
+func (p *tab) press(selector, keys string) {
+	p.t.Helper()
+	p.focus(selector)
+	p.do(chromedp.KeyEvent(keys))
+}
+
+const enter, space = "\r", " "
+
+func (p *tab) submit(service string, frames ...string) tsp.ID {
+	p.t.Helper()
+	id, err := p.jobs.Submit(testkit.Context(p.t), service, testkit.Frames(frames...)...)
+	testkit.Must(p.t, err)
+	return id
+}
+
+func (p *tab) submitMany(service string, n int, options tsp.Options) {
+	p.t.Helper()
+	_, err := p.jobs.SubmitBatch(testkit.Context(p.t), service, options, make([][]byte, n))
+	testkit.Must(p.t, err)
+}
+
+func (p *tab) work(service string, handler mdpworker.Handler) {
+	config := mdpworker.Config{Service: service, Brokers: []string{p.server.Endpoint}, Feeds: strings.Fields(p.server.Feed), Log: testkit.Log(p.t)}
+	ended := make(chan error)
+	go func() { ended <- mdpworker.Run(p.t.Context(), config, handler) }()
+	p.t.Cleanup(func() { testkit.Must(p.t, <-ended) })
+}
+
+func (p *tab) wantCounts(service string, want api.Counts) {
+	p.t.Helper()
+	testkit.Until(p.t, fmt.Sprintf("%q to have %+v", service, want), func() bool {
+		status, err := p.api.Status(testkit.Context(p.t), service)
+		testkit.Must(p.t, err)
+		return status.Services[0].Counts == want
+	})
+}

@@ -1,0 +1,186 @@
+package httpapi
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/wire"
+	"github.com/titanic/titanic/internal/wire/api"
+	"github.com/titanic/titanic/store"
+)
+
+const (
+	// One call is one commit, which submits have to wait for.
+	defaultBulk, maxBulk = 1000, 10000
+	maxSelectionBody     = 64 * maxBulk
+)
+
+// sweep is how far a bulk action by filter has come. It travels as the cursor.
+//
+// Jobs go on arriving, and retried ones fail again, so a listing may never
+// end. A sweep leaves alone what happened after its start, and has an allowance.
+type sweep struct {
+	start     time.Time
+	allowance int64  // jobs that it may still look at
+	cursor    string // the store's
+}
+
+func (s sweep) String() string {
+	return fmt.Sprintf("%d.%d.%s", s.start.UnixNano(), s.allowance, s.cursor)
+}
+
+func parseSweep(text string) (sweep, error) {
+	parts := strings.SplitN(text, ".", 3)
+	if len(parts) == 3 {
+		start, badStart := strconv.ParseInt(parts[0], 10, 64)
+		allowance, badAllowance := strconv.ParseInt(parts[1], 10, 64)
+		if badStart == nil && badAllowance == nil && allowance > 0 && parts[2] != "" {
+			return sweep{time.Unix(0, start), allowance, parts[2]}, nil
+		}
+	}
+	return sweep{}, store.ErrBadCursor
+}
+
+func (s *Server) resumeSweep(ctx context.Context, filter store.Filter) (sweep, error) {
+	if filter.Cursor != "" {
+		return parseSweep(filter.Cursor)
+	}
+	start, err := s.config.Store.Now(ctx)
+	if err != nil {
+		return sweep{}, err
+	}
+	services, err := s.config.Store.Services(ctx)
+	// Newcomers may stand among the jobs, so the allowance is well above their number.
+	allowance := int64(maxBulk)
+	for _, service := range services {
+		if filter.Service == "" || filter.Service == service.Name {
+			allowance += 4 * service.Counts.Total()
+		}
+	}
+	return sweep{start: start, allowance: allowance}, err
+}
+
+// covers reports whether a job that matches now also did at the start.
+func (s sweep) covers(job store.Job, filter store.Filter) bool {
+	if filter.State != "" && (job.StartedAt.After(s.start) || job.FinishedAt.After(s.start)) {
+		return false
+	}
+	return !job.CreatedAt.After(s.start)
+}
+
+func (s *Server) selectByFilter(ctx context.Context, filter store.Filter) (ids []uuid.UUID, next string, err error) {
+	progress, err := s.resumeSweep(ctx, filter)
+	if err != nil {
+		return nil, "", err
+	}
+	filter.Cursor = progress.cursor
+	page, err := s.config.Store.List(ctx, filter)
+	if err != nil {
+		return nil, "", err
+	}
+	for _, job := range page.Jobs {
+		if progress.covers(job, filter) {
+			ids = append(ids, job.ID)
+		}
+	}
+	progress.allowance -= int64(max(len(page.Jobs), 1))
+	if progress.cursor = page.Next; progress.cursor != "" && progress.allowance > 0 {
+		next = progress.String()
+	}
+	return ids, next, nil
+}
+
+func parseSelection(body []byte) ([]uuid.UUID, error) {
+	const example = `{"uuids": ["0193e1a4c5d07b3e8f2a6c1d9e4b7a50"]}`
+	var selection struct {
+		IDs []*wire.ID `json:"uuids"`
+	}
+	if err := decode(body, &selection, example); err != nil {
+		return nil, err
+	}
+	if selection.IDs == nil {
+		return nil, invalid(`the body has no "uuids"; send JSON such as %s`, example)
+	}
+	if len(selection.IDs) > maxBulk {
+		return nil, refuse(wire.CodeTooLarge, "there are over %d UUIDs; send them in several calls", maxBulk)
+	}
+	var ids []uuid.UUID
+	seen := map[wire.ID]bool{}
+	for _, id := range selection.IDs {
+		if id == nil { // what jq gives for a field that is missing
+			return nil, invalid(`"uuids" has a null; send JSON such as %s`, example)
+		}
+		if !seen[*id] {
+			seen[*id] = true
+			ids = append(ids, uuid.UUID(*id))
+		}
+	}
+	return ids, nil
+}
+
+// bulkAction is one thing that can be done to many jobs.
+type bulkAction struct {
+	name    string
+	accepts func(store.Filter) bool
+	wants   string // the filters that it accepts
+	apply   func(context.Context, []uuid.UUID) (count int, err error)
+}
+
+func (s *Server) retryMany(c *call) error {
+	return s.bulk(c, bulkAction{
+		name:    "retry",
+		accepts: func(f store.Filter) bool { return f.State == store.Failed || f.State == store.Scheduled },
+		wants:   "state=failed or state=scheduled",
+		apply:   s.config.Store.RetryNow,
+	})
+}
+
+func (s *Server) closeMany(c *call) error {
+	return s.bulk(c, bulkAction{
+		name:    "close",
+		accepts: func(f store.Filter) bool { return f.State != "" || f.Service != "" },
+		wants:   "a service, a state or both",
+		apply: func(ctx context.Context, ids []uuid.UUID) (int, error) {
+			return len(ids), s.config.Store.Forget(ctx, ids)
+		},
+	})
+}
+
+func (s *Server) bulk(c *call, action bulkAction) error {
+	filter, err := c.filter(defaultBulk, maxBulk)
+	if err != nil {
+		return err
+	}
+	body, err := c.body(maxSelectionBody)
+	if err != nil {
+		return err
+	}
+	var ids []uuid.UUID
+	var result api.Bulk
+	switch byID := len(bytes.TrimSpace(body)) > 0; {
+	case byID && len(c.query) == 0:
+		ids, err = parseSelection(body)
+	case !byID && action.accepts(filter):
+		ids, result.Next, err = s.selectByFilter(c.ctx, filter)
+	default:
+		err = invalid(`to %s jobs, give either a body with "uuids" or a query with %s`, action.name, action.wants)
+	}
+	if err == nil && len(ids) > 0 {
+		result.Count, err = action.apply(c.ctx, ids)
+	}
+	if err != nil {
+		return err
+	}
+	if filter.Cursor == "" {
+		s.config.Log.Info("an operator changed jobs", "action", action.name, "filter", c.r.URL.RawQuery,
+			"jobs", result.Count, "more", result.Next != "", "from", c.r.RemoteAddr)
+	}
+	return c.json(http.StatusOK, result)
+}

@@ -1,0 +1,137 @@
+package httpapi
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/testing/pgtest"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/wire/api"
+	"github.com/titanic/titanic/store"
+	"github.com/titanic/titanic/store/postgres"
+)
+
+// sweep follows a bulk action to its end, calling between after each step.
+func (f *fixture) sweep(path string, between func()) (count, calls int) {
+	f.t.Helper()
+	for cursor := ""; calls == 0 || cursor != ""; calls++ {
+		if calls > 200 {
+			f.t.Fatalf("%s does not end", path)
+		}
+		step := as[api.Bulk](f.ask("POST /api/v1/bulk/"+path+"&cursor="+api.Ref(cursor), "").want(200))
+		count, cursor = count+step.Count, step.Next
+		between()
+	}
+	return count, calls
+}
+
+func TestBulkByUUID(t *testing.T) {
+	f := start(t)
+	failed := f.put("a", 3, "x")
+	f.settle("a", failure)
+	pending := f.put("a", 1, "x")
+	f.ask("POST /api/v1/bulk/retry", fmt.Sprintf(`{"uuids": [%q, %[1]q, %q, %q]}`, failed[0], pending[0], uuid.Max)).want(200, `{"count":1}`)
+	f.wantCounts("a", api.Counts{Pending: 2, Failed: 2})
+	f.ask("POST /api/v1/bulk/close", fmt.Sprintf(`{"uuids": [%q, %q]}`, failed[1], pending[0])).want(200, `{"count":2}`)
+	f.wantCounts("a", api.Counts{Pending: 1, Failed: 1})
+}
+
+func TestAnUnclearBulkActionDoesNothing(t *testing.T) {
+	f := start(t)
+	id := f.put("a", 1, "x")[0]
+	for _, query := range []string{"close", "close?limit=5", "close?service=", "close?state=pending&queue=b",
+		"close?service=a&cursor=junk", "close?service=a&cursor=1.1.junk", "retry?service=a", "retry?state=done"} {
+		f.ask("POST /api/v1/bulk/"+query, "").want(400)
+	}
+	for _, body := range []string{`{}`, `{"state": "pending"}`, `{"uuids": [null]}`, fmt.Sprintf(`{"uuids": [%q, "junk"]}`, id)} {
+		f.ask("POST /api/v1/bulk/close", body).want(400)
+	}
+	f.ask("POST /api/v1/bulk/close?service=a", `{"uuids": []}`).want(400, "either")
+	f.ask("POST /api/v1/bulk/close", `{"uuids": []}`).want(200, `{"count":0}`)
+	f.ask("POST /api/v1/bulk/close", `{"uuids": [`+strings.Repeat(fmt.Sprintf("%q,", id), maxBulk)+fmt.Sprintf("%q]}", id)).want(413)
+	f.wantCounts("a", api.Counts{Pending: 1})
+}
+
+func TestBulkByFilterWorksInSteps(t *testing.T) {
+	f := start(t)
+	for _, service := range []string{"a", "b"} {
+		f.put(service, 1100, "x")
+		f.settle(service, failure)
+	}
+	f.put("a", 5, "x")
+	if count, calls := f.sweep("retry?service=a&state=failed", func() {}); count != 1100 || calls != 2 {
+		t.Errorf("retried %d in %d calls", count, calls)
+	}
+	f.wantCounts("a", api.Counts{Pending: 1105})
+	if count, _ := f.sweep("close?service=a&limit=400", func() {}); count != 1105 {
+		t.Errorf("closed %d", count)
+	}
+	f.wantCounts("a", api.Counts{})
+	f.wantCounts("b", api.Counts{Failed: 1100})
+}
+
+func TestBulkRetryEndsWhileJobsFailAgain(t *testing.T) {
+	for state, outcome := range map[string]store.Outcome{"failed": failure, "scheduled": {Verdict: store.Retry, Delay: time.Hour}} {
+		f := start(t)
+		f.put("a", 40, "x")
+		f.settle("a", outcome)
+		if count, _ := f.sweep("retry?limit=10&state="+state, func() { f.settle("a", outcome) }); count != 40 {
+			t.Errorf("%s: retried %d of 40", state, count)
+		}
+	}
+}
+
+func TestBulkCloseSparesNewJobsAndEndsWhileTheyPourIn(t *testing.T) {
+	f := start(t)
+	f.put("a", 1500, "x")
+	count, calls := f.sweep("close?state=pending", func() { f.put("a", defaultBulk, "x") })
+	if count != 1500 {
+		t.Errorf("closed %d of 1500", count)
+	}
+	f.wantCounts("a", api.Counts{Pending: int64(calls * defaultBulk)})
+}
+
+// A sweep leans on the store's cursors and clock, which differ between stores.
+func TestBulkOnPostgreSQL(t *testing.T) {
+	jobs, err := postgres.Open(t.Context(), pgtest.New(t).URL(), store.Options{Log: testkit.Log(t)})
+	testkit.Must(t, err)
+	f := startOn(t, jobs)
+	const service = "a/\xff"
+	f.put(service, 40, "x")
+	f.settle(service, failure)
+	if count, _ := f.sweep("retry?limit=10&state=failed", func() { f.settle(service, failure) }); count != 40 {
+		t.Errorf("retried %d of 40", count)
+	}
+	f.put(service, 5, "x")
+	if count, _ := f.sweep("close?limit=10&service="+api.Ref(service), func() {}); count != 45 {
+		t.Errorf("closed %d of 45", count)
+	}
+	f.wantCounts(service, api.Counts{})
+	f.ask("POST /api/v1/bulk/close?service=a&cursor=1.1.junk", "").want(400, "cursor")
+}
+
+func FuzzParseSweep(f *testing.F) {
+	f.Add("1766210000000000000.5.a.b")
+	f.Fuzz(func(t *testing.T, text string) {
+		parsed, err := parseSweep(text)
+		if err != nil {
+			return
+		}
+		if again, err := parseSweep(parsed.String()); err != nil || again != parsed {
+			t.Errorf("%v became %v, %v", parsed, again, err)
+		}
+	})
+}
+
+func FuzzParseSelection(f *testing.F) {
+	f.Add([]byte(`{"uuids": ["0193e1a4c5d07b3e8f2a6c1d9e4b7a50"]}`))
+	f.Fuzz(func(t *testing.T, body []byte) {
+		if ids, err := parseSelection(body); len(ids) > maxBulk || err != nil && ids != nil {
+			t.Errorf("got %d UUIDs and %v", len(ids), err)
+		}
+	})
+}

@@ -1,0 +1,191 @@
+package httpapi
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"io"
+	"net/http"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/server/admission"
+	"github.com/titanic/titanic/internal/server/live"
+	"github.com/titanic/titanic/internal/server/metrics"
+	"github.com/titanic/titanic/internal/server/waiters"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/wire"
+	"github.com/titanic/titanic/internal/wire/api"
+	"github.com/titanic/titanic/store"
+)
+
+const testMaxSize = 1 << 20
+
+// fixture is a server on a real store, with no dispatcher: tests move the jobs.
+type fixture struct {
+	t      *testing.T
+	store  store.Store
+	server *Server
+	client *http.Client
+	stop   func()
+	facts  atomic.Pointer[live.State]
+	// served has the operations that have succeeded.
+	served sync.Map
+}
+
+func reachedFacts() *live.State {
+	return &live.State{Links: []live.Link{{Endpoint: "tcp://127.0.0.1:1", Reached: true}}}
+}
+
+func start(t *testing.T, adjust ...func(*Config)) *fixture {
+	t.Helper()
+	jobs, err := store.Open(t.Context(), t.TempDir(), store.Options{
+		Log: testkit.Log(t), ServiceQuotas: map[string]store.Quota{"tiny": {Jobs: 1}},
+	})
+	testkit.Must(t, err)
+	return startOn(t, jobs, adjust...)
+}
+
+// startOn closes jobs at the end of the test.
+func startOn(t *testing.T, jobs store.Store, adjust ...func(*Config)) *fixture {
+	t.Helper()
+	registry := waiters.New(jobs)
+	t.Cleanup(func() {
+		registry.Close()
+		_ = jobs.Close() // some tests have closed it
+	})
+	f := &fixture{t: t, store: jobs, client: &http.Client{Transport: &http.Transport{}}}
+	f.facts.Store(reachedFacts())
+	config := Config{
+		Address: "127.0.0.1:0", Store: jobs, Waiters: registry, Metrics: metrics.New("test"), Version: "test", Log: testkit.Log(t),
+		Rules: admission.Rules{MaxSize: testMaxSize, Defaults: map[string]wire.Options{"urgent": {Priority: new(9)}}},
+		Live:  func(context.Context) (live.State, error) { return *f.facts.Load(), nil },
+	}
+	for _, change := range adjust {
+		change(&config)
+	}
+	var err error
+	f.server, err = Listen(config)
+	testkit.Must(t, err)
+	ctx, cancel := context.WithCancel(context.Background())
+	ended := make(chan error, 1)
+	go func() { ended <- f.server.Run(ctx) }()
+	f.stop = sync.OnceFunc(func() {
+		f.client.CloseIdleConnections()
+		cancel()
+		testkit.Must(t, <-ended)
+	})
+	t.Cleanup(f.stop)
+	return f
+}
+
+type answer struct {
+	t      *testing.T
+	what   string
+	status int
+	header http.Header
+	body   []byte
+}
+
+// ask sends a request such as "GET /api/v1/jobs", with headers in pairs, and
+// holds the response to openapi.yaml. Any goroutine may call it.
+func (f *fixture) ask(line, body string, headers ...string) answer {
+	f.t.Helper()
+	a := answer{t: f.t, what: line}
+	method, path, _ := strings.Cut(line, " ")
+	request, err := http.NewRequestWithContext(testkit.Context(f.t), method, f.server.URL()+path, strings.NewReader(body))
+	if err != nil {
+		f.t.Errorf("%s: %v", line, err)
+		return a
+	}
+	if body != "" {
+		request.Header.Set("Content-Type", "application/json")
+	}
+	for i := 0; i < len(headers); i += 2 {
+		request.Header.Set(headers[i], headers[i+1])
+	}
+	request.Host = request.Header.Get("Host")
+	response, err := f.client.Do(request)
+	if err == nil {
+		a.status, a.header = response.StatusCode, response.Header
+		a.body, err = io.ReadAll(response.Body)
+		_ = response.Body.Close()
+	}
+	if err == nil {
+		request.Body, _ = request.GetBody() // it cannot fail for a string
+		err = f.conform(request, a)
+	}
+	if err != nil {
+		f.t.Errorf("%s: %v", line, err)
+	}
+	return a
+}
+
+// want fails the test unless the answer has this status and these texts.
+func (a answer) want(status int, texts ...string) answer {
+	a.t.Helper()
+	if a.status != status {
+		a.t.Fatalf("%s: status %d, want %d: %.300s", a.what, a.status, status, a.body)
+	}
+	for _, text := range texts {
+		if !bytes.Contains(a.body, []byte(text)) {
+			a.t.Fatalf("%s: no %q in %.600s", a.what, text, a.body)
+		}
+	}
+	return a
+}
+
+func as[T any](a answer) (value T) {
+	a.t.Helper()
+	testkit.Must(a.t, json.Unmarshal(a.body, &value))
+	return value
+}
+
+func jobPath(id uuid.UUID) string { return api.Prefix + "/jobs/" + wire.ID(id).String() }
+
+// put stores n pending jobs with these frames.
+func (f *fixture) put(service string, n int, frames ...string) []uuid.UUID {
+	f.t.Helper()
+	submission := store.Submission{Service: service}
+	for range n {
+		submission.Bodies = append(submission.Bodies, testkit.Frames(frames...))
+	}
+	receipt := f.store.Submit(f.t.Context(), []store.Submission{submission})[0]
+	testkit.Must(f.t, receipt.Err)
+	return receipt.IDs
+}
+
+// settle gives each pending job of a service an attempt with this outcome.
+func (f *fixture) settle(service string, outcome store.Outcome) {
+	f.t.Helper()
+	claims, err := f.store.Claim(f.t.Context(), service, wire.MaxBatch, 1<<30)
+	testkit.Must(f.t, err)
+	var outcomes []store.Outcome
+	for _, claim := range claims {
+		outcome.ID, outcome.Attempt = claim.Job.ID, claim.Job.Attempts
+		outcomes = append(outcomes, outcome)
+	}
+	testkit.Must(f.t, f.store.Settle(f.t.Context(), outcomes))
+}
+
+func succeed(reply ...string) store.Outcome {
+	return store.Outcome{Verdict: store.Succeed, Reply: testkit.Frames(reply...)}
+}
+
+var failure = store.Outcome{Verdict: store.Fail, Reason: "it broke"}
+
+func (f *fixture) service(name string) api.Service {
+	f.t.Helper()
+	return as[api.Status](f.ask("GET /api/v1/status?service="+api.Ref(name), "").want(200)).Services[0]
+}
+
+func (f *fixture) wantCounts(service string, want api.Counts) {
+	f.t.Helper()
+	if got := f.service(service).Counts; got != want {
+		f.t.Fatalf("%s has %+v, want %+v", service, got, want)
+	}
+}

@@ -1,0 +1,105 @@
+package httpapi
+
+import (
+	"crypto/sha256"
+	"crypto/subtle"
+	"fmt"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"os"
+	"strings"
+
+	"github.com/titanic/titanic/internal/client/apiclient"
+	"github.com/titanic/titanic/internal/wire/api"
+)
+
+const contentPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
+	"base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+
+// guard decides who may ask. With no token, its checks of Host and Origin are
+// all that keeps a web page in the operator's browser away from the jobs.
+type guard struct {
+	tokenSum    []byte // nil if no token is needed
+	loopback    bool
+	hosts       map[string]bool
+	certificate *certificate // or nil
+	origins     http.CrossOriginProtection
+}
+
+func newGuard(config Config, loopback bool, secure *certificate) (*guard, error) {
+	if !loopback && config.Token == "" {
+		return nil, fmt.Errorf("--http %s reaches beyond loopback, which needs a token; "+
+			"put a long random one in --http-token-file or TITANIC_HTTP_TOKEN, or listen on 127.0.0.1", config.Address)
+	}
+	if err := apiclient.CheckToken(config.Token); err != nil {
+		return nil, err
+	}
+	g := &guard{loopback: loopback, certificate: secure, hosts: map[string]bool{"localhost": true, hostOf(config.Address): true}}
+	if config.Token != "" {
+		sum := sha256.Sum256([]byte(config.Token))
+		g.tokenSum = sum[:]
+	}
+	for _, host := range config.Hosts {
+		if strings.ContainsAny(host, "/* ") {
+			return nil, fmt.Errorf("--http-host %q is not a host name; write one such as jobs.example.com", host)
+		}
+		g.hosts[hostOf(host)] = true
+	}
+	if name, err := os.Hostname(); err == nil && !loopback {
+		g.hosts[hostOf(name)] = true
+	}
+	delete(g.hosts, "")
+	return g, nil
+}
+
+// hostOf drops the port, and spells the name in one way.
+func hostOf(address string) string {
+	return strings.ToLower(strings.TrimSuffix((&url.URL{Host: address}).Hostname(), "."))
+}
+
+func (g *guard) knowsHost(host string) bool {
+	if g.hosts[host] || g.certificate != nil && g.certificate.names(host) {
+		return true
+	}
+	// DNS rebinding needs a name. Which addresses lead here through NAT is not known.
+	address, err := netip.ParseAddr(host)
+	return err == nil && (!g.loopback || address.IsLoopback())
+}
+
+// screen makes the checks that hold for every path.
+func (g *guard) screen(r *http.Request) error {
+	// Load balancers probe with HTTP/1.0 and no Host, which no browser can do.
+	if r.Host != "" && !g.knowsHost(hostOf(r.Host)) {
+		return refuse(api.CodeForbidden, "this server does not go by the name %.100q; use its address, or start it with --http-host NAME", r.Host)
+	}
+	if g.origins.Check(r) != nil {
+		return refuse(api.CodeForbidden, "a page of another site may not change jobs; use the dashboard, or a program that is not a browser")
+	}
+	return nil
+}
+
+func (g *guard) authorize(r *http.Request) error {
+	if g.tokenSum == nil {
+		return nil
+	}
+	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	if !strings.EqualFold(scheme, "Bearer") {
+		return refuse(api.CodeUnauthorized, `this server needs its token; send "Authorization: Bearer TOKEN"`)
+	}
+	// Comparing sums hides the token's length too.
+	sum := sha256.Sum256([]byte(strings.TrimSpace(token)))
+	if subtle.ConstantTimeCompare(sum[:], g.tokenSum) != 1 {
+		return refuse(api.CodeUnauthorized, "the token is wrong; use the server's --http-token")
+	}
+	return nil
+}
+
+func setSafeHeaders(header http.Header) {
+	header.Set("Content-Security-Policy", contentPolicy)
+	header.Set("X-Content-Type-Options", "nosniff")
+	header.Set("X-Frame-Options", "DENY")
+	header.Set("Referrer-Policy", "same-origin")
+	header.Set("Cross-Origin-Resource-Policy", "same-origin")
+	header.Set("Cache-Control", "no-store")
+}

@@ -1,0 +1,249 @@
+package httpapi
+
+import (
+	"bufio"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/client/apiclient"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/wire"
+	"github.com/titanic/titanic/internal/wire/api"
+)
+
+func (f *fixture) address() string { return f.server.listener.Addr().String() }
+
+func TestListenRefusesWhatCannotWork(t *testing.T) {
+	busy := start(t).address()
+	for want, config := range map[string]Config{
+		"0.0.0.0:0 reaches beyond loopback": {Address: "0.0.0.0:0"},
+		":0 reaches beyond loopback":        {Address: ":0"},
+		"[::]:0 reaches beyond loopback":    {Address: "[::]:0"},
+		"HOST:PORT":                         {Address: "5580"},
+		"another port":                      {Address: busy},
+		"printable ASCII":                   {Address: busy, Token: "two words"},
+		"both":                              {Address: busy, CertFile: "cert.pem"},
+		"cannot load":                       {Address: busy, CertFile: "missing", KeyFile: "missing"},
+		"not a host name":                   {Address: busy, Hosts: []string{"https://jobs.example"}},
+	} {
+		if _, err := Listen(config); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+	if _, err := Listen(Config{Address: busy}); !errors.Is(err, syscall.EADDRINUSE) {
+		t.Errorf("a busy port gives %v", err)
+	}
+}
+
+func TestCloseFreesThePort(t *testing.T) {
+	address := "127.0.0.1:0"
+	for range 2 {
+		server, err := Listen(Config{Address: address})
+		testkit.Must(t, err)
+		address = server.listener.Addr().String()
+		testkit.Must(t, server.Close())
+	}
+}
+
+func TestTheTokenGuardsAllData(t *testing.T) {
+	f := start(t, func(c *Config) { c.Token = "sesame" })
+	id := f.put("a", 1, "x")[0]
+	fill := strings.NewReplacer("{uuid}", id.String(), "{part}", "request", "{index}", "0")
+	open := map[string]bool{"/healthz": true, "/readyz": true, "/api/v1/openapi.yaml": true}
+	for _, r := range f.server.routes() {
+		line := r.method + " " + fill.Replace(r.path)
+		if open[r.path] {
+			f.ask(line, "").want(200)
+			continue
+		}
+		for _, header := range []string{"", "Bearer", "Bearer sesam", "Bearer sesame1", "Basic sesame", "sesame"} {
+			if f.ask(line, "", "Authorization", header).want(401).header.Get("WWW-Authenticate") == "" {
+				t.Errorf("%s has no challenge", line)
+			}
+		}
+	}
+	f.ask("GET /", "").want(200, "<title>Titanic")
+	f.ask("GET "+jobPath(id), "", "Authorization", "bearer sesame").want(200)
+
+	testkit.Must(t, f.store.Close())
+	if body := string(f.ask("GET /readyz", "").want(503).body); body != "the store takes no writes\n" {
+		t.Errorf("a stranger is told %q", body)
+	}
+	f.ask("GET /readyz", "", "Authorization", "Bearer sesame").want(503, "closed")
+}
+
+func TestForeignHostsAreRefused(t *testing.T) {
+	f := start(t, func(c *Config) { c.Hosts = []string{"Jobs.Example:443"} })
+	for host, status := range map[string]int{
+		"localhost:1": 200, "LOCALHOST.": 200, "127.0.0.1": 200, "[::1]:9": 200, "jobs.example": 200,
+		"other.example": 403, "localhost.other.example": 403, "127.0.0.1.other.example": 403, "192.0.2.1": 403,
+	} {
+		for _, path := range []string{"/", "/healthz", "/metrics", "/api/v1/jobs"} {
+			f.ask("GET "+path, "", "Host", host).want(status)
+		}
+	}
+}
+
+func TestHostsBeyondLoopback(t *testing.T) {
+	g, err := newGuard(Config{Address: ":5580", Token: "t"}, false, nil)
+	testkit.Must(t, err)
+	machine, err := os.Hostname()
+	testkit.Must(t, err)
+	for host, want := range map[string]bool{"192.0.2.1:5580": true, machine: true, "": true, "other.example": false, ":80": false} {
+		if err := g.screen(&http.Request{Method: http.MethodGet, Host: host}); (err == nil) != want {
+			t.Errorf("%q: %v", host, err)
+		}
+	}
+}
+
+func TestCrossSiteWritesAreRefused(t *testing.T) {
+	f := start(t)
+	job := jobPath(f.put("a", 1, "x")[0])
+	for _, header := range [][]string{
+		{"Sec-Fetch-Site", "cross-site"}, {"Sec-Fetch-Site", "same-site"}, {"Origin", "http://other.example"}, {"Origin", "null"},
+	} {
+		f.ask("DELETE "+job, "", header...).want(403)
+		f.ask("POST /api/v1/bulk/close?service=a", "", header...).want(403)
+		f.ask("POST /api/v1/jobs?service=a", `{"frames": ["x"]}`, header...).want(403)
+	}
+	f.wantCounts("a", api.Counts{Pending: 1})
+	f.ask("DELETE "+job, "", "Origin", f.server.URL()).want(204)
+	if policy := f.ask("GET /", "").header.Get("Content-Security-Policy"); !strings.Contains(policy, "default-src 'none'") {
+		t.Errorf("the page's policy is %q", policy)
+	}
+}
+
+func (f *fixture) dial() net.Conn {
+	conn, err := new(net.Dialer).DialContext(f.t.Context(), "tcp", f.address())
+	testkit.Must(f.t, err)
+	f.t.Cleanup(func() { _ = conn.Close() })
+	testkit.Must(f.t, conn.SetDeadline(time.Now().Add(testkit.Patience)))
+	return conn
+}
+
+func TestBodiesAreBounded(t *testing.T) {
+	f := start(t)
+	for _, rest := range []string{
+		"Content-Length: 99999999999\r\n\r\n",
+		fmt.Sprintf("Transfer-Encoding: chunked\r\n\r\nfffffff\r\n%s", strings.Repeat(" ", int(f.server.maxSubmitBody())+1)),
+	} {
+		conn := f.dial()
+		_, err := io.WriteString(conn, "POST /api/v1/jobs HTTP/1.1\r\nHost: localhost\r\n"+rest)
+		testkit.Must(t, err)
+		line, err := bufio.NewReader(conn).ReadString('\n')
+		if err != nil || !strings.Contains(line, " 413 ") {
+			t.Errorf("%.30q: got %q, %v", rest, line, err)
+		}
+		testkit.Must(t, conn.Close())
+	}
+}
+
+func TestConnectionsAreBounded(t *testing.T) {
+	f := start(t)
+	f.server.connections.Add(maxConnections)
+	if _, err := f.dial().Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
+		t.Errorf("one connection too many got %v", err)
+	}
+	testkit.Until(t, "it to be uncounted", func() bool { return f.server.connections.Load() == maxConnections })
+	f.server.connections.Add(-1)
+	f.ask("GET /healthz", "").want(200)
+}
+
+func writeCertificate(t *testing.T, name string) (certFile, keyFile string) {
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	testkit.Must(t, err)
+	template := &x509.Certificate{DNSNames: []string{name}, NotAfter: time.Now().Add(time.Hour)}
+	certificate, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
+	testkit.Must(t, err)
+	secret, err := x509.MarshalPKCS8PrivateKey(key)
+	testkit.Must(t, err)
+	certFile, keyFile = filepath.Join(t.TempDir(), "cert.pem"), filepath.Join(t.TempDir(), "key.pem")
+	testkit.Must(t, os.WriteFile(certFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate}), 0o600))
+	testkit.Must(t, os.WriteFile(keyFile, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: secret}), 0o600))
+	return certFile, keyFile
+}
+
+func TestARenewedCertificateIsServedOnceItIsWhole(t *testing.T) {
+	certFile, keyFile := writeCertificate(t, "old.example")
+	newCert, newKey := writeCertificate(t, "new.example")
+	f := start(t, func(c *Config) { c.CertFile, c.KeyFile = certFile, keyFile })
+	roots := x509.NewCertPool()
+	for _, file := range []string{certFile, newCert} {
+		text, err := os.ReadFile(file)
+		testkit.Must(t, err)
+		roots.AppendCertsFromPEM(text)
+	}
+	wantServed := func(name string) {
+		t.Helper()
+		dialer := tls.Dialer{Config: &tls.Config{RootCAs: roots, ServerName: name}}
+		conn, err := dialer.DialContext(testkit.Context(t), "tcp", f.address())
+		testkit.Must(t, err)
+		testkit.Must(t, conn.Close())
+		if !f.server.guard.knowsHost(name) {
+			t.Errorf("%s is a foreign host", name)
+		}
+	}
+	wantServed("old.example")
+	testkit.Must(t, os.Rename(newCert, certFile))
+	wantServed("old.example")
+	testkit.Must(t, os.Remove(keyFile))
+	wantServed("old.example")
+	testkit.Must(t, os.Rename(newKey, keyFile))
+	wantServed("new.example")
+}
+
+func TestTheClientSaysWhatIsWrong(t *testing.T) {
+	certFile, keyFile := writeCertificate(t, "jobs.example")
+	otherCert, _ := writeCertificate(t, "jobs.example")
+	secure := start(t, func(c *Config) { c.CertFile, c.KeyFile, c.Token = certFile, keyFile, "sesame" })
+	if !secure.server.guard.knowsHost("jobs.example") {
+		t.Error("the certificate's name is a foreign host")
+	}
+	plain := start(t).address()
+	stranger := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "<html>") }))
+	defer stranger.Close()
+	_, port, _ := net.SplitHostPort(secure.address())
+
+	for _, c := range []struct {
+		config apiclient.Config
+		want   string
+	}{
+		{apiclient.Config{Address: ":" + port, ServerCertFile: certFile, Token: "sesame"}, "no job has this UUID"},
+		{apiclient.Config{Address: "http://" + plain + "/"}, "no job has this UUID"},
+		{apiclient.Config{Address: secure.address(), ServerCertFile: certFile}, "needs a token"},
+		{apiclient.Config{Address: secure.address(), ServerCertFile: certFile, Token: "wrong"}, "refused the token"},
+		{apiclient.Config{Address: secure.address(), ServerCertFile: otherCert}, "--http-tls-ca"},
+		{apiclient.Config{Address: secure.address(), CAFile: certFile}, "a name that the certificate has"},
+		{apiclient.Config{Address: secure.server.URL()}, "--http-tls-ca"},
+		{apiclient.Config{Address: secure.address(), CAFile: keyFile}, "holds no certificate"},
+		{apiclient.Config{Address: secure.address()}, "wants TLS"},
+		{apiclient.Config{Address: "https://" + plain}, "has no TLS"},
+		{apiclient.Config{Address: stranger.URL}, "not from Titanic"},
+	} {
+		client, err := apiclient.NewClient(c.config)
+		if err == nil {
+			_, err = client.Inspect(testkit.Context(t), wire.ID(uuid.Max))
+		}
+		if err == nil || !strings.Contains(err.Error(), c.want) {
+			t.Errorf("%+v: got %v, want %q", c.config, err, c.want)
+		}
+	}
+}

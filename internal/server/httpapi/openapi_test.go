@@ -1,0 +1,171 @@
+package httpapi
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/getkin/kin-openapi/openapi3"
+	"github.com/getkin/kin-openapi/openapi3filter"
+	"github.com/getkin/kin-openapi/routers"
+	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/server/live"
+	"github.com/titanic/titanic/internal/testing/testkit"
+)
+
+var specification = sync.OnceValue(func() *openapi3.T {
+	spec, err := openapi3.NewLoader().LoadFromFile("openapi.yaml")
+	if err != nil {
+		panic(err)
+	}
+	return spec
+})
+
+// findOperation returns nil for a request that the file does not describe.
+func findOperation(request *http.Request) *openapi3filter.RequestValidationInput {
+	spec, segments := specification(), strings.Split(request.URL.Path, "/")
+	for path, item := range spec.Paths.Map() {
+		values := map[string]string{}
+		matches := slices.EqualFunc(strings.Split(path, "/"), segments, func(pattern, segment string) bool {
+			if name, ok := strings.CutPrefix(pattern, "{"); ok {
+				values[strings.TrimSuffix(name, "}")], pattern = segment, segment
+			}
+			return pattern == segment
+		})
+		if operation := item.Operations()[request.Method]; matches && operation != nil {
+			return &openapi3filter.RequestValidationInput{
+				Request: request, PathParams: values,
+				Route: &routers.Route{Spec: spec, Path: path, PathItem: item, Method: request.Method, Operation: operation},
+				Options: &openapi3filter.Options{
+					IncludeResponseStatus: true, SkipSettingDefaults: true, AuthenticationFunc: openapi3filter.NoopAuthenticationFunc,
+				},
+			}
+		}
+	}
+	return nil
+}
+
+// conform checks a response, and a request that succeeded, against openapi.yaml.
+func (f *fixture) conform(request *http.Request, a answer) error {
+	input := findOperation(request)
+	if input == nil {
+		return nil
+	}
+	output := &openapi3filter.ResponseValidationInput{RequestValidationInput: input, Status: a.status, Header: a.header, Options: input.Options}
+	if err := openapi3filter.ValidateResponse(request.Context(), output.SetBodyBytes(a.body)); err != nil || a.status >= 300 {
+		return err
+	}
+	f.served.Store(input.Route.Operation.OperationID, true)
+	err := openapi3filter.ValidateRequest(request.Context(), input)
+	if content := input.Route.Operation.Responses.Status(a.status).Value.Content["application/json"]; content != nil {
+		var value any
+		err = errors.Join(err, json.Unmarshal(a.body, &value))
+		err = errors.Join(err, undescribed(content.Schema.Value, value))
+	}
+	return err
+}
+
+// undescribed finds a field that the schema lacks. The file itself must allow
+// such fields, so that responses can grow.
+func undescribed(schema *openapi3.Schema, value any) (err error) {
+	switch value := value.(type) {
+	case []any:
+		for _, item := range value {
+			err = errors.Join(err, undescribed(schema.Items.Value, item))
+		}
+	case map[string]any:
+		properties := openapi3.Schemas{}
+		maps.Copy(properties, schema.Properties)
+		for _, part := range schema.AllOf {
+			maps.Copy(properties, part.Value.Properties)
+		}
+		for name, field := range value {
+			if properties[name] == nil {
+				return fmt.Errorf("openapi.yaml lacks the field %q", name)
+			}
+			err = errors.Join(err, undescribed(properties[name].Value, field))
+		}
+	}
+	return err
+}
+
+func TestOpenAPIMatchesTheRoutes(t *testing.T) {
+	f := start(t)
+	spec, err := openapi3.NewLoader().LoadFromData(f.ask("GET /api/v1/openapi.yaml", "").want(200).body)
+	testkit.Must(t, err)
+	testkit.Must(t, spec.Validate(t.Context()))
+
+	var described, routed []string
+	for path, item := range spec.Paths.Map() {
+		for method, operation := range item.Operations() {
+			var parameters []string
+			for _, parameter := range operation.Parameters {
+				parameters = append(parameters, parameter.Value.Name)
+			}
+			described = append(described, fmt.Sprint(method, " ", path, parameters, operation.Security != nil))
+		}
+	}
+	for _, r := range f.server.routes() {
+		routed = append(routed, fmt.Sprint(r.method, " ", r.path, strings.Fields(r.parameters), r.public))
+	}
+	slices.Sort(described)
+	slices.Sort(routed)
+	if !slices.Equal(described, routed) {
+		t.Errorf("described:\n%s\nrouted:\n%s", strings.Join(described, "\n"), strings.Join(routed, "\n"))
+	}
+
+	codes := spec.Components.Responses["Error"].Value.Content["application/json"].Schema.Value.Properties["code"].Value.Enum
+	for code := range statusOfCode {
+		if !slices.Contains(codes, any(string(code))) {
+			t.Errorf("the code %q is not described", code)
+		}
+	}
+}
+
+func TestEveryOperationAnswersAsDescribed(t *testing.T) {
+	f := start(t, func(c *Config) { c.Progress = func(uuid.UUID) string { return "half way" } })
+	facts := reachedFacts()
+	facts.Broker = &live.Broker{Star: "active"}
+	f.facts.Store(facts)
+	job := f.ask("POST /api/v1/jobs?wait=1ms", `{"service": "a", "frames": ["x", {"base64": "AA=="}], "options":
+		{"key": "k", "timeout": "1m", "max_attempts": 3, "ttl": "1h", "keep": "1h", "envelope": true}}`).want(201).header.Get("Location")
+	f.ask("GET /api/v1/jobs?limit=1", "").want(200, "expires_at")
+	f.settle("a", failure)
+	f.ask("POST "+job+"/retry", "").want(200)
+	f.settle("a", succeed("text", "\xff", strings.Repeat("long", previewBytes)))
+	f.ask("GET "+job, "").want(200, `"progress":"half way"`, "truncated")
+	for _, line := range []string{
+		"GET /healthz", "GET /readyz", "GET /metrics", "GET /api/v1/openapi.yaml", "POST /api/v1/services/pause?service=a",
+		"GET /api/v1/status", "POST /api/v1/services/resume?service=a", "GET /api/v1/throughput",
+		"GET " + job + "/reply", "GET " + job + "/frames/reply/1", "POST /api/v1/bulk/retry?state=failed", "POST /api/v1/bulk/close?state=done",
+	} {
+		f.ask(line, "").want(200)
+	}
+	f.ask("DELETE "+job, "").want(204)
+
+	for _, item := range specification().Paths.Map() {
+		for _, operation := range item.Operations() {
+			if _, ok := f.served.Load(operation.OperationID); !ok {
+				t.Errorf("%s was not tried", operation.OperationID)
+			}
+		}
+	}
+}
+
+func TestTheCheckRefusesWrongResponses(t *testing.T) {
+	request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "/api/v1/jobs", nil)
+	testkit.Must(t, err)
+	for body, valid := range map[string]bool{`{"jobs": []}`: true, `{"jobs": null}`: false, `{"jobs": [{}]}`: false, `{"jobs": [], "new": 1}`: false} {
+		err := new(fixture).conform(request, answer{status: 200, header: http.Header{"Content-Type": {"application/json"}}, body: []byte(body)})
+		if (err == nil) != valid {
+			t.Errorf("%s: %v", body, err)
+		}
+	}
+}

@@ -1,0 +1,146 @@
+package httpapi
+
+import (
+	"context"
+	"embed"
+	"io/fs"
+	"net/http"
+	"strings"
+
+	"github.com/titanic/titanic/internal/wire"
+	"github.com/titanic/titanic/internal/wire/api"
+)
+
+//go:embed openapi.yaml dashboard
+var files embed.FS
+
+// route is one operation of openapi.yaml.
+type route struct {
+	method, path string
+	// parameters names those that the query may have. Any other is refused, as
+	// a misspelt filter would widen a bulk action.
+	parameters string
+	// public routes need no token, tell nothing of jobs and ignore the query.
+	public bool
+	serve  func(*call) error
+}
+
+func (s *Server) routes() []route {
+	const get, post, v1 = http.MethodGet, http.MethodPost, api.Prefix
+	scrape := s.config.Metrics.Handler(s.config.Store, s.config.Live, s.config.Log)
+	routes := []route{
+		{get, "/healthz", "", true, s.health},
+		{get, "/readyz", "", true, s.readiness},
+		{get, "/metrics", "", false, func(c *call) error { scrape.ServeHTTP(c.w, c.r); return nil }},
+	}
+	if s.config.Store == nil {
+		return routes
+	}
+	return append(routes, []route{
+		{get, v1 + "/openapi.yaml", "", true, serveFile("openapi.yaml")},
+		{get, v1 + "/status", "service", false, s.status},
+		{get, v1 + "/throughput", "service", false, s.throughput},
+		{post, v1 + "/services/pause", "service", false, s.setPaused(true)},
+		{post, v1 + "/services/resume", "service", false, s.setPaused(false)},
+		{get, v1 + "/jobs", "service state cursor limit", false, s.list},
+		{post, v1 + "/jobs", "service wait", false, s.submit},
+		{post, v1 + "/bulk/retry", "service state cursor limit", false, s.retryMany},
+		{post, v1 + "/bulk/close", "service state cursor limit", false, s.closeMany},
+		{get, v1 + "/jobs/{uuid}", "", false, s.withFrames(s.inspect)},
+		{http.MethodDelete, v1 + "/jobs/{uuid}", "", false, s.closeOne},
+		{post, v1 + "/jobs/{uuid}/retry", "", false, s.retryOne},
+		{get, v1 + "/jobs/{uuid}/reply", "wait", false, s.reply},
+		{get, v1 + "/jobs/{uuid}/frames/{part}/{index}", "", false, s.withFrames(s.download)},
+	}...)
+}
+
+// dashboardRoutes are public: the page asks for the token and sends it with its calls.
+func dashboardRoutes() []route {
+	routes := []route{{http.MethodGet, "/{$}", "", true, serveFile("dashboard/index.html")}}
+	names, _ := fs.Glob(files, "dashboard/*") // it fails only on a bad pattern
+	for _, name := range names {
+		if !strings.HasSuffix(name, ".html") {
+			routes = append(routes, route{http.MethodGet, "/" + name, "", true, serveFile(name)})
+		}
+	}
+	return routes
+}
+
+// contentTypes does not come from the system, whose table may call scripts plain text.
+var contentTypes = map[string]string{
+	"html": "text/html; charset=utf-8",
+	"css":  "text/css; charset=utf-8",
+	"js":   "text/javascript; charset=utf-8",
+	"svg":  "image/svg+xml",
+	"yaml": "application/yaml",
+}
+
+func serveFile(name string) func(*call) error {
+	_, extension, _ := strings.Cut(name, ".")
+	return func(c *call) error {
+		content, err := files.ReadFile(name)
+		if err != nil {
+			return err
+		}
+		return c.send(http.StatusOK, contentTypes[extension], content)
+	}
+}
+
+func (s *Server) handler() http.Handler {
+	routes := s.routes()
+	missing := "nothing is here; " + api.Prefix + "/openapi.yaml lists what there is"
+	if s.config.Store == nil {
+		missing = "this is a broker alone, which has only /healthz, /readyz and /metrics; ask a titanic serve about jobs"
+	} else {
+		routes = append(routes, dashboardRoutes()...)
+	}
+	mux := http.NewServeMux()
+	methods := map[string][]string{}
+	for _, r := range routes {
+		mux.Handle(r.method+" "+r.path, s.endpoint(r))
+		methods[r.path] = append(methods[r.path], r.method)
+	}
+	for path, allowed := range methods {
+		allow := strings.Join(allowed, ", ")
+		mux.Handle(path, s.endpoint(route{public: true, serve: func(c *call) error {
+			c.w.Header().Set("Allow", allow)
+			return refuse(api.CodeMethod, "this path does not take that method; use %s", allow)
+		}}))
+	}
+	mux.Handle("/", s.endpoint(route{public: true, serve: func(*call) error { return refuse(api.CodeNotFound, "%s", missing) }}))
+	return mux
+}
+
+func (s *Server) endpoint(route route) http.Handler {
+	patience := workTimeout
+	if strings.Contains(route.parameters, "wait") {
+		patience += wire.MaxWait
+	}
+	if route.method == http.MethodPost {
+		patience += readTimeout
+	}
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		ctx, cancel := context.WithTimeout(r.Context(), patience)
+		defer cancel()
+		setSafeHeaders(w.Header())
+		c := &call{w: w, r: r, ctx: ctx}
+		if err := s.serve(route, c); err != nil {
+			s.fail(c, err)
+		}
+	})
+}
+
+func (s *Server) serve(route route, c *call) error {
+	if err := s.guard.screen(c.r); err != nil {
+		return err
+	}
+	if !route.public {
+		if err := s.guard.authorize(c.r); err != nil {
+			return err
+		}
+		if err := c.parseQuery(strings.Fields(route.parameters)); err != nil {
+			return err
+		}
+	}
+	return route.serve(c)
+}

@@ -1,0 +1,175 @@
+// Package httpapi serves the health checks, the metrics, the operator API and
+// the dashboard over HTTP.
+package httpapi
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/google/uuid"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/titanic/titanic/internal/server/admission"
+	"github.com/titanic/titanic/internal/server/live"
+	"github.com/titanic/titanic/internal/server/metrics"
+	"github.com/titanic/titanic/internal/server/waiters"
+	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire"
+	"github.com/titanic/titanic/store"
+)
+
+const (
+	// Descriptors are shared with libzmq, which copes badly with running out.
+	maxConnections = 1024
+	maxWaits       = maxConnections / 2
+	maxFrameReads  = 8 // requests that hold a job's frames in memory
+	maxHeaderBytes = 32 << 10
+
+	headerTimeout = 10 * time.Second
+	readTimeout   = time.Minute
+	workTimeout   = 30 * time.Second // for the store's part in a request
+	writeTimeout  = time.Minute
+	idleTimeout   = time.Minute
+	stopTimeout   = 3 * time.Second
+)
+
+// Config is what a Server needs.
+type Config struct {
+	Address string // HOST:PORT
+	// Token, unless empty, must come with each request for data. It is
+	// required beyond loopback.
+	Token string
+	// CertFile and KeyFile, in PEM, turn TLS on.
+	CertFile, KeyFile string
+	// Hosts are further names by which clients may call the server.
+	Hosts []string
+
+	// Without a Store there are only health checks and metrics, and Rules,
+	// Waiters and Progress are not used.
+	Store   store.Store
+	Rules   admission.Rules
+	Waiters *waiters.Registry
+	// Progress returns what a job's worker last reported. It may be nil.
+	Progress func(id uuid.UUID) string
+
+	Metrics *metrics.Metrics
+	Live    live.Source
+	Version string
+	Log     *slog.Logger
+}
+
+// Server is a listening HTTP server.
+type Server struct {
+	config   Config
+	listener net.Listener
+	tls      *certificate // nil without TLS
+	guard    *guard
+
+	// stopping ends the waits, so that they answer before the server stops.
+	stopping    context.Context
+	stop        context.CancelFunc
+	connections atomic.Int64
+	waits       *semaphore.Weighted
+	frameReads  *semaphore.Weighted
+	bodyBytes   *semaphore.Weighted
+}
+
+// Listen checks the settings and takes the port. Follow it with Run or Close.
+func Listen(config Config) (*Server, error) {
+	address, err := net.ResolveTCPAddr("tcp", config.Address)
+	if err != nil {
+		return nil, fmt.Errorf("cannot serve HTTP on %q: %w; give --http HOST:PORT, or off", config.Address, err)
+	}
+	s := &Server{config: config, waits: semaphore.NewWeighted(maxWaits), frameReads: semaphore.NewWeighted(maxFrameReads)}
+	s.bodyBytes = semaphore.NewWeighted(2 * s.maxSubmitBody())
+	if s.tls, err = loadCertificate(config.CertFile, config.KeyFile, config.Log); err != nil {
+		return nil, err
+	}
+	if s.guard, err = newGuard(config, address.IP.IsLoopback(), s.tls); err != nil {
+		return nil, err
+	}
+	switch s.listener, err = net.ListenTCP("tcp", address); {
+	case errors.Is(err, syscall.EADDRINUSE):
+		return nil, fmt.Errorf("cannot serve HTTP on %s: %w; stop what uses it, or give --http another port, or off",
+			config.Address, syscall.EADDRINUSE)
+	case err != nil:
+		return nil, fmt.Errorf("cannot serve HTTP: %w; give --http an address of this machine, or off", err)
+	}
+	if s.tls == nil && !address.IP.IsLoopback() {
+		config.Log.Warn("serving HTTP beyond loopback without TLS: the token and the jobs travel in the clear; see --http-tls-cert",
+			"address", config.Address)
+	}
+	s.stopping, s.stop = context.WithCancel(context.Background())
+	return s, nil
+}
+
+// URL is where the server listens, with no slash at the end.
+func (s *Server) URL() string {
+	if s.tls != nil {
+		return "https://" + s.listener.Addr().String()
+	}
+	return "http://" + s.listener.Addr().String()
+}
+
+// Close frees the port of a server that is not going to Run.
+func (s *Server) Close() error {
+	s.stop()
+	return s.listener.Close()
+}
+
+// Run serves until ctx ends, and then gives the requests under way a moment to
+// finish.
+func (s *Server) Run(ctx context.Context) error {
+	defer s.stop()
+	listener := socket.KeepReserve(s.listener, s.config.Log)
+	if s.tls != nil {
+		// This offers no HTTP/2, so the bound on connections bounds requests.
+		listener = tls.NewListener(listener, &tls.Config{GetCertificate: s.tls.get, MinVersion: tls.VersionTLS12})
+	}
+	server := &http.Server{
+		Handler:           s.handler(),
+		ConnState:         s.countConnection,
+		MaxHeaderBytes:    maxHeaderBytes,
+		ReadHeaderTimeout: headerTimeout,
+		ReadTimeout:       readTimeout,
+		WriteTimeout:      readTimeout + wire.MaxWait + workTimeout + writeTimeout,
+		IdleTimeout:       idleTimeout,
+		ErrorLog:          slog.NewLogLogger(s.config.Log.Handler(), slog.LevelWarn),
+	}
+	failed := make(chan error, 1)
+	go func() { failed <- server.Serve(listener) }()
+	select {
+	case err := <-failed:
+		return errors.Join(fmt.Errorf("serving HTTP: %w", err), server.Close())
+	case <-ctx.Done():
+	}
+	s.stop()
+	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), stopTimeout)
+	defer cancel()
+	if server.Shutdown(grace) != nil {
+		_ = server.Close() // it reports only on the listener, which is closed
+	}
+	if err := <-failed; !errors.Is(err, http.ErrServerClosed) {
+		return fmt.Errorf("serving HTTP: %w", err)
+	}
+	return nil
+}
+
+func (s *Server) countConnection(conn net.Conn, state http.ConnState) {
+	switch state {
+	case http.StateNew:
+		if s.connections.Add(1) > maxConnections {
+			_ = conn.Close() // its goroutine then fails to read, and reports StateClosed
+		}
+	case http.StateClosed, http.StateHijacked:
+		s.connections.Add(-1)
+	}
+}

@@ -1,0 +1,73 @@
+package brokerrig
+
+import (
+	"net"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/titanic/titanic/internal/testing/testkit"
+)
+
+// Proxy is a TCP proxy that can be cut. A cut one swallows bytes and closes
+// nothing, like a network that has failed.
+type Proxy struct {
+	Endpoint string
+	cut      atomic.Bool
+}
+
+// NewProxy leads to an endpoint until the test ends.
+func NewProxy(t testing.TB, to string) *Proxy {
+	t.Helper()
+	ctx := t.Context()
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
+	testkit.Must(t, err)
+	c := &Proxy{Endpoint: "tcp://" + listener.Addr().String()}
+	var open []net.Conn
+	var accepting, carrying sync.WaitGroup
+	accepting.Go(func() {
+		for {
+			near, err := listener.Accept()
+			if err != nil {
+				return
+			}
+			far, err := new(net.Dialer).DialContext(ctx, "tcp", strings.TrimPrefix(to, "tcp://"))
+			if err != nil {
+				_ = near.Close()
+				continue
+			}
+			open = append(open, near, far)
+			carrying.Go(func() { c.carry(near, far) })
+			carrying.Go(func() { c.carry(far, near) })
+		}
+	})
+	t.Cleanup(func() {
+		_ = listener.Close()
+		accepting.Wait()
+		for _, conn := range open {
+			_ = conn.Close()
+		}
+		carrying.Wait()
+	})
+	return c
+}
+
+// Cut breaks or mends the cable. A connection that has lost bytes stays dead.
+func (c *Proxy) Cut(cut bool) { c.cut.Store(cut) }
+
+func (c *Proxy) carry(from, to net.Conn) {
+	buffer, dead := make([]byte, 32<<10), false
+	for {
+		n, err := from.Read(buffer)
+		if dead = dead || c.cut.Load(); !dead {
+			_, _ = to.Write(buffer[:n]) // the other direction sees a failure
+		}
+		if err != nil {
+			if !dead {
+				_ = to.Close()
+			}
+			return
+		}
+	}
+}

@@ -1,0 +1,107 @@
+// Package outbox holds, in order, the replies that do not fit in a Router's
+// queue for their client. Its owner bounds it, with Shed.
+package outbox
+
+import (
+	"slices"
+	"time"
+
+	"github.com/titanic/titanic/internal/transport/socket"
+)
+
+// A Router does not say when a client has room again, so held replies are
+// tried, less and less often while none goes out.
+const firstRetry, lastRetry = time.Millisecond, 100 * time.Millisecond
+
+// Outbox is used on one loop. R is a reply.
+type Outbox[R any] struct {
+	send  func(to []byte, reply R) bool
+	weigh func(R) int64
+	held  map[string]*backlog[R] // by routing id; none is empty
+	count int
+	bytes int64
+	retry *socket.Timer
+	delay time.Duration
+}
+
+type backlog[R any] struct {
+	replies []R
+	bytes   int64
+}
+
+// New makes an empty outbox. send reports false if a reply should be tried again.
+func New[R any](loop *socket.Loop, send func(to []byte, reply R) bool, weigh func(R) int64) *Outbox[R] {
+	o := &Outbox[R]{send: send, weigh: weigh, held: map[string]*backlog[R]{}}
+	o.retry = loop.NewTimer(o.flush)
+	return o
+}
+
+// Count is how many replies are held.
+func (o *Outbox[R]) Count() int { return o.count }
+
+// Bytes is what they weigh.
+func (o *Outbox[R]) Bytes() int64 { return o.bytes }
+
+// Try sends a reply now, or reports false if it has to be held.
+func (o *Outbox[R]) Try(to []byte, reply R) bool {
+	return o.held[string(to)] == nil && o.send(to, reply)
+}
+
+// Hold keeps a reply until its client has room.
+func (o *Outbox[R]) Hold(to []byte, reply R) {
+	b := o.held[string(to)]
+	if b == nil {
+		b = &backlog[R]{}
+		o.held[string(to)] = b
+		o.delay = firstRetry
+		o.retry.Reset(o.delay)
+	}
+	b.replies = append(b.replies, reply)
+	o.account(b, reply, +1)
+}
+
+// DropLargest takes away up to n of the newest replies of the client that has most
+// held, by count or else by weight.
+func (o *Outbox[R]) DropLargest(n int, byCount bool) []R {
+	client, worst := "", &backlog[R]{}
+	for id, b := range o.held {
+		if byCount && len(b.replies) > len(worst.replies) || !byCount && b.bytes > worst.bytes {
+			client, worst = id, b
+		}
+	}
+	kept := max(len(worst.replies)-n, 0)
+	shed := slices.Clone(worst.replies[kept:])
+	for _, reply := range shed {
+		o.account(worst, reply, -1)
+	}
+	if worst.replies = slices.Delete(worst.replies, kept, len(worst.replies)); kept == 0 {
+		delete(o.held, client)
+	}
+	return shed
+}
+
+func (o *Outbox[R]) account(b *backlog[R], reply R, sign int) {
+	size := int64(sign) * o.weigh(reply)
+	o.count += sign
+	o.bytes += size
+	b.bytes += size
+}
+
+func (o *Outbox[R]) flush() {
+	before := o.count
+	for id, b := range o.held {
+		for to := []byte(id); len(b.replies) > 0 && o.send(to, b.replies[0]); b.replies = b.replies[1:] {
+			o.account(b, b.replies[0], -1)
+			clear(b.replies[:1])
+		}
+		if len(b.replies) == 0 {
+			delete(o.held, id)
+		}
+	}
+	if o.delay = min(2*o.delay, lastRetry); o.count < before {
+		o.delay = firstRetry
+	}
+	if o.count > 0 {
+		o.retry.Reset(o.delay)
+	}
+}

@@ -1,0 +1,84 @@
+package wire_test
+
+import (
+	"reflect"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/titanic/titanic/internal/wire"
+)
+
+const everyOption = `{"key":"order-17","delay":"1m30s","priority":-5,"timeout":"10m0s","max_attempts":3,"ttl":"1h0m0s","keep":"24h0m0s","envelope":true}`
+
+func TestOptionsFrames(t *testing.T) {
+	for frame, want := range map[string]wire.Options{
+		"": {}, "{}": {}, `{"key":null,"delay":null,"priority":null}`: {},
+		everyOption: {Key: "order-17", Delay: 90 * time.Second, Priority: new(-5), Timeout: 10 * time.Minute,
+			MaxAttempts: 3, TTL: time.Hour, Keep: 24 * time.Hour, Envelope: new(true)},
+		`{"run_at":"2030-01-02T15:04:05Z"}`: {RunAt: time.Date(2030, 1, 2, 15, 4, 5, 0, time.UTC)},
+		`{"priority":0,"envelope":false}`:   {Priority: new(0), Envelope: new(false)},
+	} {
+		var got wire.Options
+		if err := got.UnmarshalJSON([]byte(frame)); err != nil || !reflect.DeepEqual(got, want) {
+			t.Errorf("%s reads as %+v, %v", frame, got, err)
+		}
+	}
+}
+
+func TestBadOptionsAreNamed(t *testing.T) {
+	for frame, want := range map[string]string{
+		`[]`: "JSON object", `null`: "JSON object", `{`: "JSON object", `{} {}`: "JSON object", "{\"key\":\"\xff\"}": "UTF-8",
+		`{"Priority":1}`: `"Priority"`, `{"prio":null}`: `"prio"`,
+		`{"key":""}`: `"key"`, `{"key":1}`: `"key"`, `{"key":"` + strings.Repeat("k", 1025) + `"}`: `"key"`,
+		`{"delay":90}`: `"delay"`, `{"delay":"90"}`: `"delay"`, `{"delay":"-1s"}`: `"delay"`, `{"delay":"2000000h"}`: `"delay"`,
+		`{"run_at":"tomorrow"}`: `"run_at"`, `{"run_at":"9999-01-01T00:00:00Z"}`: `"run_at"`,
+		`{"delay":"1s","run_at":"2030-01-02T15:04:05Z"}`: "both",
+		`{"priority":1.5}`: `"priority"`, `{"priority":"5"}`: `"priority"`, `{"priority":2147483648}`: `"priority"`,
+		`{"timeout":"0s"}`: `"timeout"`, `{"ttl":"0s"}`: `"ttl"`, `{"keep":"-1h"}`: `"keep"`,
+		`{"max_attempts":0}`: `"max_attempts"`, `{"max_attempts":2147483648}`: `"max_attempts"`, `{"envelope":"yes"}`: `"envelope"`,
+		`{` + strings.Repeat(" ", 16<<10) + `}`: "bytes",
+	} {
+		if err := new(wire.Options).UnmarshalJSON([]byte(frame)); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%.60s: got %v, want %s named", frame, err, want)
+		}
+	}
+}
+
+func TestAJobsOptionsBeatTheDefaults(t *testing.T) {
+	var defaults, own wire.Options
+	if err := defaults.UnmarshalJSON([]byte(everyOption)); err != nil {
+		t.Fatal(err)
+	}
+	want := defaults
+	want.Key = ""
+	if got := own.WithDefaults(defaults); !reflect.DeepEqual(got, want) {
+		t.Errorf("with no options of its own: %+v", got)
+	}
+	if err := own.UnmarshalJSON([]byte(`{"delay":"0s","priority":0,"envelope":false}`)); err != nil {
+		t.Fatal(err)
+	}
+	if got := own.WithDefaults(defaults); got.Delay != 0 || got.RunAt.After(time.Now()) || *got.Priority != 0 || *got.Envelope || got.TTL != time.Hour {
+		t.Errorf("with explicit zeros: %+v", got)
+	}
+}
+
+func FuzzOptions(f *testing.F) {
+	f.Add([]byte(everyOption))
+	f.Add([]byte(`{"run_at":"2030-01-02T15:04:05.5+02:00","delay":"0s"}`))
+	f.Fuzz(func(t *testing.T, frame []byte) {
+		var first, second wire.Options
+		if first.UnmarshalJSON(frame) != nil {
+			return
+		}
+		written, err := first.MarshalJSON()
+		if err == nil {
+			err = second.UnmarshalJSON(written)
+		}
+		sameTime := first.RunAt.Equal(second.RunAt)
+		first.RunAt, second.RunAt = time.Time{}, time.Time{}
+		if err != nil || !sameTime || !reflect.DeepEqual(first, second) {
+			t.Fatalf("%q is written as %q and read as %+v, %v", frame, written, second, err)
+		}
+	})
+}
