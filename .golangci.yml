@@ -1,6 +1,6 @@
 version: "2"
 run:
-  build-tags: [powerloss, packaging]
+  build-tags: [powerloss, packaging, compat]
   allow-serial-runners: true
 linters:
   default: standard

@@ -4,6 +4,9 @@ VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unkn
 PREFIX ?= /usr/local
 FUZZTIME ?= 10s
 
+# The released commits, which make compat holds the tree against.
+RELEASES := 5b9f0d4
+
 LINT_VERSION := v2.15.0
 NATS_VERSION := v2.15.3
 # Tools are kept by version, so that raising one installs it anew.
@@ -13,7 +16,7 @@ NATS_SERVER ?= bin/nats-server-$(NATS_VERSION)/nats-server
 # Go turns cgo off where it finds no compiler, and libzmq needs it.
 export CGO_ENABLED := 1
 
-.PHONY: help run build install test lint fuzz chaos powerloss bench dist check-dist clean
+.PHONY: help run build install test compat lint fuzz chaos powerloss bench dist check-dist clean
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -34,10 +37,16 @@ test: ## Run the tests with the race detector; ARGS go to go test
 	@scripts/deps.sh test
 	go test -race -count 1 -p 2 -timeout 20m $(ARGS) ./...
 
+compat: build $(RELEASES:%=bin/release-%/titanic) ## Check that programs and data of each release still work
+	@scripts/deps.sh chaos
+	go build -C test/compat/apidiff -o '$(CURDIR)/bin/apidiff'
+	COMPAT_RELEASES='$(RELEASES:%=bin/release-%)' go test -tags compat -count 1 -timeout 20m $(ARGS) ./test/compat
+
 lint: $(GOLANGCI_LINT) ## Run go vet and golangci-lint on all code
 	@scripts/deps.sh build
-	go vet -tags powerloss,packaging ./...
+	go vet -tags powerloss,packaging,compat ./...
 	$(GOLANGCI_LINT) run ./...
+	cd test/compat/apidiff && '$(abspath $(GOLANGCI_LINT))' run ./...
 
 fuzz: ## Run each fuzz target that matches FUZZ for FUZZTIME (10s)
 	@scripts/deps.sh build
@@ -66,6 +75,11 @@ check-dist: ## Run a job from the .deb, the tarball and go install
 
 clean: ## Remove bin/ and dist/
 	rm -rf bin dist
+
+bin/release-%/titanic:
+	@git cat-file -e '$*^{commit}' || { echo 'error: the history lacks release $*; use a git clone, and if it is shallow run: git fetch --unshallow' >&2; exit 1; }
+	rm -rf $(@D) && mkdir -p $(@D) && git archive $* | tar -x -C $(@D)
+	go build -C $(@D) -buildvcs=false -o titanic ./cmd/titanic
 
 bin/golangci-lint-$(LINT_VERSION)/golangci-lint:
 	GOBIN='$(CURDIR)/$(@D)' CGO_ENABLED=0 go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
