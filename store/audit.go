@@ -8,6 +8,8 @@ import (
 	"maps"
 
 	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/storage"
 )
 
 // audit checks each value of a file whose pages are sound, and that the tables
@@ -92,7 +94,7 @@ func (a *audit) run(progress Progress) error {
 
 func (a *audit) job(r *record, h head) {
 	fault := func(what string) { a.report.fault(fmt.Errorf("job %x of %q: %s", r.ID[:], r.Service, what)) }
-	due := r.due()
+	due := storage.DueAt(&r.Job)
 	if h.seq > 0 && r.seq > h.seq || a.find(linesTable, r.place().append(nil)) == nil ||
 		!due.IsZero() && a.find(timersTable, appendTimerKey(nil, due, r.seq)) == nil {
 		fault("it is missing from an index")

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/storage"
 )
 
 // noteAfter is how long a claim runs before its attempt is written. Most are
@@ -16,13 +18,11 @@ const noteAfter = 100 * time.Millisecond
 
 // claim is an attempt under way. The job stays pending in the file.
 type claim struct {
-	id            uuid.UUID
-	place         place
-	attempt       int
-	startedAt     time.Time
-	startedBefore time.Time // the job's StartedAt without this claim
-	madeAt        time.Time // by the monotonic clock
-	noted         bool      // whether the attempt is stored; the only field that changes
+	storage.Attempt
+	id     uuid.UUID
+	place  place
+	madeAt time.Time // by the monotonic clock
+	noted  bool      // whether the attempt is stored; the only field that changes
 }
 
 // line names the pending jobs of one service and priority.
@@ -83,11 +83,10 @@ func (s *claimSet) rewind(to place) {
 
 // overlay returns a job as callers see it.
 func (s *claimSet) overlay(r *record) Job {
-	job := r.Job
 	if c := s.byID[r.ID]; c != nil {
-		job.State, job.Attempts, job.StartedAt = Running, c.attempt, c.startedAt
+		return storage.Claimed(r.Job, &c.Attempt)
 	}
-	return job
+	return r.Job
 }
 
 // step is what eachFree does after a job.
@@ -211,15 +210,12 @@ func (b *Bolt) claim(service string, limit int, maxBytes int64) (pass claiming, 
 		b.eachFree(v, service, func(r *record, err error) step {
 			if err != nil {
 				pass.damage = err
-			} else if r.expired(now) {
-				pass.doomed = append(pass.doomed, doom{r.ID, r.seq, reasonExpired})
+			} else if storage.Expired(&r.Job, now) {
+				pass.doomed = append(pass.doomed, doom{r.ID, r.seq, storage.ReasonExpired})
 			} else if body, err := v.frames(requestsTable, r.ID); err != nil {
 				pass.doomed = append(pass.doomed, doom{r.ID, r.seq, err.Error()})
 			} else {
-				b.claims.add(&claim{
-					id: r.ID, place: r.place(), attempt: r.Attempts + 1,
-					startedAt: now, startedBefore: r.StartedAt, madeAt: madeAt,
-				})
+				b.claims.add(&claim{Attempt: storage.NextAttempt(&r.Job, now), id: r.ID, place: r.place(), madeAt: madeAt})
 				pass.claims = append(pass.claims, Claim{Job: b.claims.overlay(r), Body: body})
 				size += r.Size
 			}

@@ -151,7 +151,7 @@ func TestDamageToIndexesAndSumsLosesNoJob(t *testing.T) {
 			dir, h := t.TempDir(), realHooks()
 			s := openAt(t, dir, h)
 			ids := submitMany(t, s, "s", 50)
-			later := Submission{Service: "s", Bodies: [][][]byte{{{1}}, {{2}}}, Delay: time.Hour, Key: "k", Tick: Tick{"t", time.Now()}}
+			later := Submission{Service: "s", Bodies: [][][]byte{{{1}}, {{2}}}, Delay: time.Hour, Key: "k", Tick: Tick{Name: "t", At: time.Now()}}
 			receipt := s.Submit(t.Context(), []Submission{later})[0]
 			must(t, errors.Join(receipt.Err, s.SetPaused(t.Context(), "paused", true), s.Close()))
 			spoilValue(t, dir, in, prefix)

@@ -127,23 +127,6 @@ func decodeRecord(key, payload []byte) (r record, ok bool) {
 	return r, d.done() && len(key) == len(r.ID)
 }
 
-// due is when the clock next moves the job, or zero for never.
-func (r *record) due() time.Time {
-	switch {
-	case r.State.Final() && r.Keep > 0:
-		return fromMicros(toMicros(r.FinishedAt.Add(r.Keep)))
-	case r.State.Final():
-		return time.Time{}
-	case r.State == Scheduled && !r.expired(r.RunAt):
-		return r.RunAt
-	}
-	return r.ExpiresAt
-}
-
-func (r *record) expired(now time.Time) bool {
-	return !r.ExpiresAt.IsZero() && !r.ExpiresAt.After(now)
-}
-
 const signBit = 1 << 63 // flipped, so that times before 1970 sort first
 
 func appendTimerKey(to []byte, due time.Time, seq uint64) []byte {

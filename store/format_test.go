@@ -29,7 +29,7 @@ var (
 	sampleRequest = testkit.Frames("first", "", "\x00\xff", strings.Repeat("several chunks ", 200))
 	sampleSingle  = Submission{
 		Service: "s\xff", Bodies: [][][]byte{sampleRequest}, Key: "k\x00", Priority: -7, TTL: 9 * time.Hour,
-		Timeout: time.Minute, MaxAttempts: 5, Keep: time.Hour, Envelope: true, Tick: Tick{"nightly", sampleTime},
+		Timeout: time.Minute, MaxAttempts: 5, Keep: time.Hour, Envelope: true, Tick: Tick{Name: "nightly", At: sampleTime},
 	}
 	sampleBatch = Submission{Service: "batch", Key: "all", Bodies: slices.Repeat([][][]byte{{[]byte("b")}}, 6)}
 )

@@ -2,10 +2,11 @@ package store
 
 import (
 	"bytes"
-	"crypto/sha256"
 	"encoding/binary"
 
 	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/storage"
 )
 
 // Frames are stored as their count, their lengths and then their bytes, cut
@@ -20,14 +21,6 @@ func chunkKey(to []byte, id uuid.UUID, number uint32) []byte {
 	to = append(to, id[:]...)
 	if number > 0 {
 		to = binary.BigEndian.AppendUint32(to, number)
-	}
-	return to
-}
-
-func appendLengths(to []byte, frames [][]byte) []byte {
-	to = binary.AppendUvarint(to, uint64(len(frames)))
-	for _, frame := range frames {
-		to = binary.AppendUvarint(to, uint64(len(frame)))
 	}
 	return to
 }
@@ -48,29 +41,6 @@ func decodeFrames(stored []byte) ([][]byte, bool) {
 		frames[i] = contents.bytes(lengths.uvarint())
 	}
 	return frames, contents.done()
-}
-
-func framesSize(frames [][]byte) (size int64) {
-	for _, frame := range frames {
-		size += int64(len(frame))
-	}
-	return size
-}
-
-// Digest is what stores compare to tell whether a repeated key comes with the
-// same bodies: a SHA-256 of their frames and the boundaries between them.
-func (s Submission) Digest() (digest [32]byte) {
-	hash := sha256.New()
-	var lengths []byte
-	for _, body := range s.Bodies {
-		lengths = appendLengths(lengths[:0], body)
-		hash.Write(lengths)
-		for _, frame := range body {
-			hash.Write(frame)
-		}
-	}
-	hash.Sum(digest[:0])
-	return digest
 }
 
 // frames reads a copy of frames. Any failure, even of a page, is ErrDamaged.
@@ -100,9 +70,9 @@ func (v *view) frames(in table, id uuid.UUID) (frames [][]byte, err error) {
 }
 
 func (t *txn) putFrames(in table, id uuid.UUID, frames [][]byte) {
-	t.payload = appendLengths(t.payload[:0], frames)
+	t.payload = storage.AppendLengths(t.payload[:0], frames)
 	part := t.payload
-	left := int64(len(part)) + framesSize(frames)
+	left := int64(len(part)) + storage.FramesSize(frames)
 	for number := uint32(0); left > 0; number++ {
 		size := int(min(left, chunkSize))
 		left -= int64(size)

@@ -5,6 +5,8 @@ import (
 	"reflect"
 	"testing"
 	"time"
+
+	"github.com/titanic/titanic/internal/storage"
 )
 
 // roundTrip checks that whatever decodes is stored again with the same meaning.
@@ -33,7 +35,7 @@ func FuzzValues(f *testing.F) {
 		roundTrip(t, data, decodeTick, func(at time.Time) []byte { return appendTime(nil, at) })
 		roundTrip(t, data, decodeNameKey, nameKey)
 		roundTrip(t, data, decodeFrames, func(frames [][]byte) []byte {
-			return append(appendLengths(nil, frames), bytes.Join(frames, nil)...)
+			return append(storage.AppendLengths(nil, frames), bytes.Join(frames, nil)...)
 		})
 		if due, seq, ok := decodeTimerKey(data); ok && !due.IsZero() && !bytes.Equal(appendTimerKey(nil, due, seq), data) {
 			t.Fatalf("the timer %x came back otherwise", data)
@@ -62,12 +64,12 @@ func FuzzSeal(f *testing.F) {
 }
 
 func FuzzCursor(f *testing.F) {
-	f.Add("s", Filter{Service: "s"}.cursorAt([]byte("key")))
+	f.Add("s", encodeCursor(Filter{Service: "s"}, []byte("key")))
 	f.Fuzz(func(t *testing.T, service, cursor string) {
 		filter := Filter{Service: service, Cursor: cursor}
-		if key, err := filter.after(); err == nil && cursor != "" {
-			filter.Cursor = filter.cursorAt(key)
-			if again, err := filter.after(); err != nil || !bytes.Equal(key, again) {
+		if key, err := decodeCursor(filter); err == nil && cursor != "" {
+			filter.Cursor = encodeCursor(filter, key)
+			if again, err := decodeCursor(filter); err != nil || !bytes.Equal(key, again) {
 				t.Fatalf("%x came back as %x, %v", key, again, err)
 			}
 		}

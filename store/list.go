@@ -12,19 +12,19 @@ import (
 // A cursor is the last key of linesTable that was listed, sealed together with
 // the filter that it belongs to.
 
-func (f Filter) identity() []byte { return appendText(nameKey(f.Service), string(f.State)) }
+func filterIdentity(f Filter) []byte { return appendText(nameKey(f.Service), string(f.State)) }
 
-func (f Filter) cursorAt(key []byte) string {
-	return base64.RawURLEncoding.EncodeToString(seal(linesTable, f.identity(), bytes.Clone(key)))
+func encodeCursor(f Filter, key []byte) string {
+	return base64.RawURLEncoding.EncodeToString(seal(linesTable, filterIdentity(f), bytes.Clone(key)))
 }
 
-// after returns the key that the page starts after, or nil for the first page.
-func (f Filter) after() ([]byte, error) {
+// decodeCursor returns the key that the page starts after, or nil for the first page.
+func decodeCursor(f Filter) ([]byte, error) {
 	if f.Cursor == "" {
 		return nil, nil
 	}
 	sealed, err := base64.RawURLEncoding.DecodeString(f.Cursor)
-	key, ok := unseal(linesTable, f.identity(), sealed)
+	key, ok := unseal(linesTable, filterIdentity(f), sealed)
 	if err != nil || !ok {
 		return nil, ErrBadCursor
 	}
@@ -33,7 +33,7 @@ func (f Filter) after() ([]byte, error) {
 
 // List implements Store.
 func (b *Bolt) List(ctx context.Context, filter Filter) (page Page, err error) {
-	after, err := filter.after()
+	after, err := decodeCursor(filter)
 	if err != nil {
 		return Page{}, err
 	}
@@ -49,7 +49,7 @@ func (b *Bolt) List(ctx context.Context, filter Filter) (page Page, err error) {
 		var last []byte
 		walk(v, filter, after, func(key, value []byte) bool {
 			if len(page.Jobs) == max(filter.Limit, 1) {
-				page.Next = filter.cursorAt(last)
+				page.Next = encodeCursor(filter, last)
 				return false
 			}
 			var r record

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+
+	"github.com/titanic/titanic/internal/storage"
 )
 
 // Compact rewrites a stopped store's file without its free space, which takes
@@ -101,7 +103,7 @@ func (s *source) copyValues(ctx context.Context, to *Bolt, report *Report, progr
 	err := s.eachValue(ctx, StageWriting, report, progress, func(in table, key, sealed []byte) error {
 		if _, ok := unseal(in, key, sealed); !ok {
 			report.fault(fmt.Errorf("the entry %.32x among the %v is damaged", key, in))
-			if in != jobsTable || len(key) > maxName {
+			if in != jobsTable || len(key) > storage.MaxName {
 				return nil
 			}
 			sealed = nil

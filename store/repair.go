@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/storage"
 )
 
 const (
@@ -70,7 +72,7 @@ func (t *txn) rebuildIndexes() error {
 		}
 		delete(lost, r.ID)
 		lines = append(lines, entry{r.place().append(nil), r.ID})
-		if due := r.due(); !due.IsZero() {
+		if due := storage.DueAt(&r.Job); !due.IsZero() {
 			timers = append(timers, entry{appendTimerKey(nil, due, r.seq), r.ID})
 			t.nextDue = earliest(t.nextDue, due)
 		}
@@ -121,11 +123,11 @@ func (t *txn) replaceRecord(id uuid.UUID, service string) bool {
 	request, unreadable := t.frames(requestsTable, id)
 	r := record{Job: Job{
 		ID: id, Service: service, State: Failed, LastError: damage(jobsTable).Error(),
-		Size: framesSize(request), CreatedAt: t.now, RunAt: t.now, FinishedAt: t.now,
+		Size: storage.FramesSize(request), CreatedAt: t.now, RunAt: t.now, FinishedAt: t.now,
 	}}
 	if reply, err := t.frames(repliesTable, id); err != nil {
 		t.deleteFrames(repliesTable, id)
-	} else if r.State, r.Size = Done, r.Size+framesSize(reply); unreadable != nil {
+	} else if r.State, r.Size = Done, r.Size+storage.FramesSize(reply); unreadable != nil {
 		t.deleteFrames(requestsTable, id)
 	}
 	t.store.log.Error("a job's record is damaged", "uuid", fmt.Sprintf("%x", id[:]), "service", service, "state", r.State)

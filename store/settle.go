@@ -4,9 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/storage"
 )
 
 // change runs apply on a job, with its claim laid over the record. An unknown
@@ -30,17 +31,15 @@ func (t *txn) claimOn(r *record) *claim {
 	defer t.store.mu.Unlock()
 	held := t.store.claims.byID[r.ID]
 	if held != nil {
-		r.Attempts, r.StartedAt = held.attempt, held.startedAt
+		r.Attempts, r.StartedAt = held.Number, held.StartedAt
 	}
 	return held
 }
 
 // Settle implements Store.
 func (b *Bolt) Settle(ctx context.Context, outcomes []Outcome) error {
-	for i := range outcomes {
-		if o := &outcomes[i]; o.Verdict < Succeed || o.Verdict > Unclaim {
-			return fmt.Errorf("job %s has the unknown verdict %d", o.ID, o.Verdict)
-		}
+	if err := storage.CheckOutcomes(outcomes); err != nil {
+		return err
 	}
 	_, err := writeEach(ctx, b, updates, outcomes, func(o *Outcome) int64 {
 		return storedSize(o.Reply, o.Reason)
@@ -51,35 +50,15 @@ func (b *Bolt) Settle(ctx context.Context, outcomes []Outcome) error {
 }
 
 func (t *txn) settle(o *Outcome, r *record, held *claim) bool {
-	late := o.Attempt == 0 && (o.Verdict == Succeed || o.Verdict == Fail)
-	if r.State.Final() || !late && (held == nil || held.attempt != o.Attempt) {
-		return false
+	var attempt *storage.Attempt
+	if held != nil {
+		attempt = &held.Attempt
 	}
-	if o.TimedOut && (o.Verdict == Fail || o.Verdict == Retry) {
-		r.Timeouts++
-	}
-	switch o.Verdict {
-	case Succeed:
-		t.leave(r)
+	job, move := storage.Settle(r.Job, attempt, o, t.now)
+	if move != storage.Ignore && job.State == Done {
 		t.putFrames(repliesTable, r.ID, o.Reply)
-		r.State, r.FinishedAt = Done, t.now
-		r.Size += framesSize(o.Reply)
-		t.enter(r)
-	case Fail:
-		t.fail(r, o.Reason)
-	case Retry:
-		t.leave(r)
-		r.LastError = o.Reason
-		t.schedule(r, t.now.Add(o.Delay))
-	case Unclaim:
-		r.Attempts, r.StartedAt = held.attempt-1, held.startedBefore
-		fallthrough
-	case Release:
-		t.putRecord(r)
-		t.unclaimed[r.ID] = true
-		t.announce(r)
 	}
-	return true
+	return t.apply(r, job, move)
 }
 
 // Forget implements Store.
@@ -94,17 +73,8 @@ func (b *Bolt) Forget(ctx context.Context, ids []uuid.UUID) error {
 // RetryNow implements Store.
 func (b *Bolt) RetryNow(ctx context.Context, ids []uuid.UUID) (int, error) {
 	return changeEach(ctx, b, updates, ids, func(t *txn, r *record) bool {
-		switch r.State {
-		case Scheduled:
-			t.wake(r, t.now)
-		case Failed:
-			t.leave(r)
-			r.ExpiresAt, r.FinishedAt = time.Time{}, time.Time{}
-			t.schedule(r, t.now)
-		default:
-			return false
-		}
-		return true
+		job, move := storage.RetryNow(r.Job, t.now)
+		return t.apply(r, job, move)
 	})
 }
 
@@ -117,7 +87,7 @@ func changeEach(ctx context.Context, b *Bolt, kind class, ids []uuid.UUID, apply
 
 // SetPaused implements Store.
 func (b *Bolt) SetPaused(ctx context.Context, service string, paused bool) error {
-	if err := checkNames(service); err != nil {
+	if err := storage.CheckNames(service); err != nil {
 		return err
 	}
 	return b.writeOne(ctx, op{class: updates, cost: cost{places: 1}, run: func(t *txn) error {
@@ -154,14 +124,13 @@ func (t *txn) condemn(d *doom) (bool, error) {
 		if r.seq != d.seq {
 			return false
 		}
-		if d.reason != reasonExpired {
+		if d.reason != storage.ReasonExpired {
 			t.store.log.Error("a damaged job has failed", "uuid", fmt.Sprintf("%x", r.ID[:]), "service", r.Service, "error", d.reason)
 		}
 		if r.State == Done {
 			t.dropReply(r)
 		}
-		t.fail(r, d.reason)
-		return true
+		return t.apply(r, storage.Failure(r.Job, d.reason, t.now), storage.ToBack)
 	})
 }
 
@@ -170,7 +139,7 @@ func (t *txn) dropReply(r *record) {
 	t.deleteFrames(repliesTable, r.ID)
 	if request, err := t.frames(requestsTable, r.ID); err == nil {
 		t.count(r, -1)
-		r.Size = framesSize(request)
+		r.Size = storage.FramesSize(request)
 		t.count(r, +1)
 	}
 }

@@ -6,6 +6,8 @@ import (
 	"io/fs"
 	"os"
 	"syscall"
+
+	"github.com/titanic/titanic/internal/storage"
 )
 
 // class says how far into the reserve an op may go on a full disk.
@@ -31,7 +33,7 @@ func (c *cost) add(more cost) {
 }
 
 func storedSize(frames [][]byte, texts ...string) int64 {
-	size := framesSize(frames) + int64(len(frames))
+	size := storage.FramesSize(frames) + int64(len(frames))
 	for _, text := range texts {
 		size += 2 * int64(len(text)) // in the record and in an index
 	}

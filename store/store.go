@@ -4,23 +4,9 @@ package store
 
 import (
 	"context"
-	"errors"
-	"log/slog"
 	"time"
 
 	"github.com/google/uuid"
-)
-
-// Errors that callers tell apart with errors.Is. Any other is a storage fault,
-// after which a write may or may not have been stored.
-var (
-	ErrNotFound    = errors.New("no such job")
-	ErrFull        = errors.New("the store is full") // a quota or the disk; nothing was stored
-	ErrKeyConflict = errors.New("the key is in use by a job with a different body")
-	ErrTickTaken   = errors.New("the tick has been submitted already")
-	ErrDamaged     = errors.New("the record is damaged")
-	ErrBadCursor   = errors.New("the cursor does not belong to this listing")
-	ErrClosed      = errors.New("the store is closed")
 )
 
 // Store is a durable set of jobs, safe for concurrent use. A write returns
@@ -35,7 +21,7 @@ type Store interface {
 	// Submit stores submissions in order and returns a receipt for each.
 	Submit(ctx context.Context, submissions []Submission) []Receipt
 	// Claim makes up to limit of a service's pending jobs Running, and returns
-	// them by priority and then by place in line. It stops early once their
+	// them by priority and then by place in the queue. It stops early once their
 	// bodies come to maxBytes, and returns none only if none can be claimed. A
 	// paused service has none. An expired or damaged job is failed, not returned.
 	//
@@ -83,47 +69,4 @@ type Store interface {
 	Listen(listener Listener) (stop func())
 	// Close finishes the writes under way and frees the store.
 	Close() error
-}
-
-// Listener hears of changes once they are committed, whichever server made
-// them. Its functions may be nil. They are called on the store's goroutines,
-// must not block or call the store, and must not change or keep their slices.
-type Listener struct {
-	// Ready says that Claim may now find jobs of this service.
-	Ready func(service string)
-	// Ended names jobs that became final or were closed.
-	Ended func(ids []uuid.UUID)
-	// Changed gives jobs as they now are, after any change. Calls do not
-	// overlap, and a job's states come in order, though some may be skipped.
-	// Nothing is spent on it while no listener sets it.
-	Changed func(changes []Change)
-	// Missed says that calls may have been lost, so that all must be read anew.
-	Missed func()
-}
-
-// Change is one job's new state. If Closed, only its ID and Service are set.
-type Change struct {
-	Job    Job
-	Closed bool
-}
-
-// Usage is the space that a store takes, in bytes.
-type Usage struct {
-	Allocated int64 // on disk
-	Reusable  int64 // the part of that which is free for new data, if known
-}
-
-// Quota bounds the jobs that exist, in any state. Zero means no bound.
-type Quota struct {
-	Jobs  int64
-	Bytes int64 // the sum of their Size
-}
-
-// Options are the settings that all stores share. The zero value is usable.
-type Options struct {
-	Quota         Quota            // for all services together
-	ServiceQuotas map[string]Quota // by service name
-	Log           *slog.Logger
-	// OnCommit is told how long each commit took. It must not block.
-	OnCommit func(took time.Duration)
 }

@@ -3,25 +3,12 @@ package store
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
-	"time"
 
 	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/storage"
 )
-
-// maxName bounds service names, keys and the names of ticks, which become part
-// of bbolt's keys.
-const maxName = 8 << 10
-
-func checkNames(names ...string) error {
-	for _, name := range names {
-		if len(name) > maxName {
-			return fmt.Errorf("a name or key of %d bytes is over the store's limit of %d; shorten it", len(name), maxName)
-		}
-	}
-	return nil
-}
 
 // Submit implements Store.
 func (b *Bolt) Submit(ctx context.Context, submissions []Submission) []Receipt {
@@ -33,7 +20,7 @@ func (b *Bolt) Submit(ctx context.Context, submissions []Submission) []Receipt {
 		if s.Key != "" {
 			digest = s.Digest() // Here, to keep it off the writer.
 		}
-		ops[i] = op{class: adds, cost: s.cost(), run: func(t *txn) error {
+		ops[i] = op{class: adds, cost: submitCost(s), run: func(t *txn) error {
 			receipts[i] = t.submit(s, digest)
 			return nil
 		}}
@@ -47,7 +34,7 @@ func (b *Bolt) Submit(ctx context.Context, submissions []Submission) []Receipt {
 	return receipts
 }
 
-func (s *Submission) cost() cost {
+func submitCost(s *Submission) cost {
 	c := cost{jobs: len(s.Bodies)}
 	if s.Key != "" {
 		c.places = 1 // The rest is appended.
@@ -61,15 +48,16 @@ func (s *Submission) cost() cost {
 // submit refuses before it writes anything, so a refusal leaves the
 // transaction fit for its neighbours.
 func (t *txn) submit(s *Submission, digest [32]byte) Receipt {
-	if err := checkNames(s.Service, s.Key, s.Tick.Name); err != nil {
+	if err := storage.CheckNames(s.Service, s.Key, s.Tick.Name); err != nil {
 		return Receipt{Err: err}
 	}
-	if s.Tick.Name != "" && !s.Tick.At.Truncate(time.Microsecond).After(t.lastTick(s.Tick.Name)) {
-		return Receipt{Err: ErrTickTaken}
+	if s.Tick.Name != "" {
+		if err := storage.CheckTick(s.Tick, t.lastTick(s.Tick.Name)); err != nil {
+			return Receipt{Err: err}
+		}
 	}
-	ids, err := t.repeated(s, digest)
-	receipt := Receipt{IDs: ids, Repeated: ids != nil, Err: err}
-	if err != nil || receipt.Repeated && t.noRoom != nil {
+	receipt := t.repeated(s, digest)
+	if receipt.Err != nil || receipt.Repeated && t.noRoom != nil {
 		return receipt
 	}
 	if !receipt.Repeated {
@@ -89,69 +77,32 @@ func (t *txn) admit(s *Submission) error {
 	if t.noRoom != nil || len(s.Bodies) == 0 {
 		return t.noRoom
 	}
-	more := Quota{Jobs: int64(len(s.Bodies))}
-	for _, body := range s.Bodies {
-		more.Bytes += framesSize(body)
+	used := t.tallies[s.Service]
+	if used == nil {
+		used = new(t.store.tallies[s.Service])
 	}
-	if over := t.store.options.Quota.exceeded(t.total, more); over != "" {
-		return fmt.Errorf("%w: the quota of %s is reached; close jobs or raise it", ErrFull, over)
-	}
-	if quota, ok := t.store.options.ServiceQuotas[s.Service]; ok {
-		used := t.tally(s.Service)
-		if over := quota.exceeded(Quota{Jobs: used.Total(), Bytes: used.bytes}, more); over != "" {
-			return fmt.Errorf("%w: the quota of %s for service %q is reached; close jobs or raise it", ErrFull, over, s.Service)
-		}
-	}
-	return nil
-}
-
-// exceeded names the bound that more would pass, if any.
-func (q Quota) exceeded(used, more Quota) string {
-	switch {
-	case q.Jobs > 0 && used.Jobs+more.Jobs > q.Jobs:
-		return fmt.Sprintf("%d jobs", q.Jobs)
-	case q.Bytes > 0 && used.Bytes+more.Bytes > q.Bytes:
-		return fmt.Sprintf("%d bytes", q.Bytes)
-	}
-	return ""
+	return storage.CheckQuotas(&t.store.options, s.Service, storage.Cost(s), t.total, Quota{Jobs: used.Total(), Bytes: used.bytes})
 }
 
 func (t *txn) add(s *Submission, digest [32]byte) []uuid.UUID {
 	if len(s.Bodies) == 0 {
 		return nil
 	}
-	r := record{Job: Job{
-		Service: s.Service, Key: s.Key, Priority: s.Priority, Timeout: s.Timeout,
-		MaxAttempts: s.MaxAttempts, Keep: s.Keep, Envelope: s.Envelope, CreatedAt: t.now,
-	}}
-	if s.TTL > 0 {
-		r.ExpiresAt = t.now.Add(s.TTL).Truncate(time.Microsecond)
-	}
+	r := record{Job: storage.NewJob(s, t.now)}
 	if s.Key != "" {
 		r.keySeq = t.head.seq + 1
-	}
-	runAt := s.RunAt
-	if s.Delay > 0 {
-		runAt = t.now.Add(s.Delay)
 	}
 	ids := make([]uuid.UUID, len(s.Bodies))
 	for i, body := range s.Bodies {
 		ids[i] = t.store.ids.next(t.now)
-		r.ID, r.Size = ids[i], framesSize(body)
+		r.ID, r.Size = ids[i], storage.FramesSize(body)
 		t.putFrames(requestsTable, r.ID, body)
-		t.schedule(&r, runAt)
+		t.enter(&r)
 	}
 	if s.Key != "" {
 		t.putKey(Key{Service: s.Service, Key: s.Key, Digest: digest, IDs: ids}, r.keySeq)
 	}
 	return ids
-}
-
-// Key is a key that is in force, as moved between stores.
-type Key struct {
-	Service, Key string
-	Digest       [32]byte    // see Submission.Digest
-	IDs          []uuid.UUID // all of the submission's, also those closed since
 }
 
 func (t *txn) putKey(key Key, seq uint64) {
@@ -190,11 +141,11 @@ func decodeIDs(frames [][]byte) (ids []uuid.UUID, err error) {
 	return ids, nil
 }
 
-// repeated returns the IDs that a submission got before, or nil if it is new.
+// repeated answers a submission whose key is in use, and is zero for any other.
 // A damaged key counts as unused, since a job run twice is the lesser harm.
-func (t *txn) repeated(s *Submission, digest [32]byte) ([]uuid.UUID, error) {
+func (t *txn) repeated(s *Submission, digest [32]byte) Receipt {
 	if s.Key == "" || len(s.Bodies) == 0 {
-		return nil, nil
+		return Receipt{}
 	}
 	t.key = appendKeyKey(t.key[:0], s.Service, s.Key)
 	k, err := get(&t.view, keysTable, t.key, decodeKeyRecord)
@@ -205,13 +156,10 @@ func (t *txn) repeated(s *Submission, digest [32]byte) ([]uuid.UUID, error) {
 	if errors.Is(err, ErrDamaged) {
 		t.store.log.Error("a key's record is damaged, so its submission counts as new", "service", s.Service)
 	}
-	switch {
-	case !slices.ContainsFunc(ids, t.exists): // A key outlives a job whose record was damaged.
-		return nil, nil
-	case k.digest != digest:
-		return nil, ErrKeyConflict
+	if !slices.ContainsFunc(ids, t.exists) { // A key outlives a job whose record was damaged.
+		return Receipt{}
 	}
-	return ids, nil
+	return storage.Repeat(Key{Digest: k.digest, IDs: ids}, digest)
 }
 
 // releaseKey counts a closed job off its key, which goes with the last.
@@ -238,12 +186,8 @@ func (t *txn) releaseKey(r *record) {
 
 // Import implements Store.
 func (b *Bolt) Import(ctx context.Context, records []Record) (int, error) {
-	for i := range records {
-		if job := &records[i].Job; !slices.Contains(States(), job.State) {
-			return 0, fmt.Errorf("job %s has the unknown state %q", job.ID, job.State)
-		} else if err := checkNames(job.Service); err != nil {
-			return 0, err
-		}
+	if err := storage.CheckRecords(records); err != nil {
+		return 0, err
 	}
 	return writeEach(ctx, b, adds, records, func(r *Record) int64 {
 		return storedSize(r.Request, r.Job.Service, r.Job.Key) + storedSize(r.Reply, r.Job.LastError)
@@ -261,24 +205,10 @@ func (b *Bolt) Import(ctx context.Context, records []Record) (int, error) {
 
 // restore stores a whole job at the back of its line.
 func (t *txn) restore(whole *Record) {
-	r := record{Job: whole.Job}
-	r.Size = framesSize(whole.Request)
+	r := record{Job: storage.Imported(*whole, t.now).Job}
 	t.putFrames(requestsTable, r.ID, whole.Request)
-	switch r.State {
-	case Done:
-		r.Size += framesSize(whole.Reply)
+	if r.State == Done {
 		t.putFrames(repliesTable, r.ID, whole.Reply)
-	case Running:
-		r.State = Pending
-	}
-	if r.CreatedAt.IsZero() {
-		r.CreatedAt = t.now
-	}
-	if r.RunAt.IsZero() {
-		r.RunAt = r.CreatedAt
-	}
-	if r.State.Final() && r.FinishedAt.IsZero() {
-		r.FinishedAt = t.now
 	}
 	t.enter(&r)
 }

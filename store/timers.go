@@ -1,10 +1,12 @@
 package store
 
-import "time"
+import (
+	"time"
+
+	"github.com/titanic/titanic/internal/storage"
+)
 
 const (
-	reasonExpired = "the job expired: there was no reply within its ttl"
-
 	// maxSleep bounds how late a timed move is after the wall clock jumps. It
 	// also spaces the tries to get over a fault.
 	maxSleep = time.Second
@@ -29,7 +31,9 @@ func (b *Bolt) sweep() *op {
 	s.op = &op{class: frees, cost: cost{places: limit, jobs: limit}, run: func(t *txn) error {
 		due, err := t.dueJobs(limit)
 		for i := range due {
-			t.moveOn(&due[i])
+			t.claimOn(&due[i])
+			job, move := storage.WhenDue(due[i].Job, t.now)
+			t.apply(&due[i], job, move)
 		}
 		return err
 	}}
@@ -64,7 +68,7 @@ func (t *txn) dueJobs(limit int) (due []record, err error) {
 			return nil, err
 		}
 		at, _, ok := decodeTimerKey(key)
-		if !ok || !at.Equal(r.due()) {
+		if !ok || !at.Equal(storage.DueAt(&r.Job)) {
 			return nil, errInconsistent
 		}
 		if at.After(t.now) || len(due) == limit || size >= commitRemoves {
@@ -74,16 +78,4 @@ func (t *txn) dueJobs(limit int) (due []record, err error) {
 		due, size = append(due, r), size+r.Size
 	}
 	return due, nil
-}
-
-func (t *txn) moveOn(r *record) {
-	switch {
-	case r.State.Final():
-		t.remove(r)
-	case r.expired(t.now):
-		t.claimOn(r)
-		t.fail(r, reasonExpired)
-	default:
-		t.wake(r, r.RunAt)
-	}
 }

@@ -6,6 +6,8 @@ import (
 
 	"github.com/google/uuid"
 	"go.etcd.io/bbolt"
+
+	"github.com/titanic/titanic/internal/storage"
 )
 
 // txn is one write transaction, with what it will change in memory and tell the
@@ -86,23 +88,36 @@ func (t *txn) putRecord(r *record) {
 	t.put(jobsTable, t.key, t.payload)
 }
 
+// apply stores what a rule has made of the job in r, and reports whether that is a change.
+func (t *txn) apply(r *record, job Job, move storage.Move) bool {
+	switch {
+	case move == storage.Ignore:
+		return false
+	case move == storage.Remove:
+		t.remove(r)
+	case move == storage.ToBack:
+		t.leave(r)
+		r.Job = job
+		t.enter(r)
+	case job.State == r.State: // Only a claim has ended, and those are in no index.
+		r.Job = job
+		t.putRecord(r)
+		t.unclaimed[r.ID] = true
+		t.announce(r)
+	default:
+		t.leave(r)
+		r.Job = job
+		t.stand(r)
+		t.woken[r.ID] = r.place()
+	}
+	return true
+}
+
 // enter stores a job at the back of the line for its state.
 func (t *txn) enter(r *record) {
 	t.head.seq++
 	r.seq = t.head.seq
 	t.stand(r)
-}
-
-// wake makes a scheduled job pending. One that has never been tried keeps the
-// place it got when it was accepted; a retry goes to the back.
-func (t *txn) wake(r *record, runAt time.Time) {
-	t.leave(r)
-	if r.State, r.RunAt = Pending, runAt; r.Attempts > 0 {
-		t.enter(r)
-		return
-	}
-	t.stand(r)
-	t.woken[r.ID] = r.place()
 }
 
 // stand stores a job at the place that its sequence number gives it.
@@ -111,7 +126,7 @@ func (t *txn) stand(r *record) {
 	t.payload = append(t.payload[:0], r.ID[:]...)
 	t.key = r.place().append(t.key[:0])
 	t.put(linesTable, t.key, t.payload)
-	if due := r.due(); !due.IsZero() {
+	if due := storage.DueAt(&r.Job); !due.IsZero() {
 		t.key = appendTimerKey(t.key[:0], due, r.seq)
 		t.put(timersTable, t.key, t.payload)
 		t.nextDue = earliest(t.nextDue, due)
@@ -124,7 +139,7 @@ func (t *txn) stand(r *record) {
 func (t *txn) leave(r *record) {
 	t.key = r.place().append(t.key[:0])
 	t.delete(linesTable, t.key)
-	if due := r.due(); !due.IsZero() {
+	if due := storage.DueAt(&r.Job); !due.IsZero() {
 		t.key = appendTimerKey(t.key[:0], due, r.seq)
 		t.delete(timersTable, t.key)
 	}
@@ -144,21 +159,6 @@ func (t *txn) announce(r *record) {
 	if t.watched {
 		t.changes = append(t.changes, Change{Job: r.Job})
 	}
-}
-
-// schedule makes a job that is in no line pending at a time, or now if that is past.
-func (t *txn) schedule(r *record, at time.Time) {
-	r.State, r.RunAt = Pending, t.now
-	if at = fromMicros(toMicros(at)); at.After(t.now) {
-		r.State, r.RunAt = Scheduled, at
-	}
-	t.enter(r)
-}
-
-func (t *txn) fail(r *record, reason string) {
-	t.leave(r)
-	r.State, r.LastError, r.FinishedAt = Failed, reason, t.now
-	t.enter(r)
 }
 
 // remove closes a job.

@@ -1,4 +1,13 @@
-package store
+// Package storage is what both stores share: the types that package store
+// exports, and the rules of a job's life as pure functions.
+//
+// A store reads a job, asks a rule what it becomes, and writes that. Where
+// PostgreSQL applies a rule in SQL, the function here is its definition, and
+// package storetest holds the two together.
+//
+// Rules are functions and not methods, since a method would be public through
+// the aliases in package store.
+package storage
 
 import (
 	"time"
@@ -76,6 +85,13 @@ type Submission struct {
 	Tick Tick
 }
 
+// Key is a key that is in force, as moved between stores.
+type Key struct {
+	Service, Key string
+	Digest       [32]byte    // see Submission.Digest
+	IDs          []uuid.UUID // all of the submission's, also those closed since
+}
+
 // Tick is one due time of a periodic job.
 type Tick struct {
 	Name string
@@ -106,10 +122,10 @@ const (
 	// Fail makes the job Failed.
 	Fail
 	// Retry schedules the job after Delay. It then joins the back of its
-	// priority's line, so failing jobs cannot starve the others.
+	// priority's queue, so failing jobs cannot starve the others.
 	// A job that was only delayed keeps the place that it was accepted in.
 	Retry
-	// Release returns the job to its old place in line at once. The attempt
+	// Release returns the job to its old place in the queue at once. The attempt
 	// counts, as a worker may have seen it.
 	Release
 	// Unclaim is Release for an attempt that no worker saw: it does not count.
@@ -137,56 +153,4 @@ type Record struct {
 	Job     Job
 	Request [][]byte
 	Reply   [][]byte // if Done
-}
-
-// Filter selects jobs to list.
-type Filter struct {
-	Service string // empty for all
-	State   State  // empty for all
-	Cursor  string // a Page's Next, with the same Service and State
-	Limit   int    // at least 1
-}
-
-// Page is part of a listing. The order is the store's own, and roughly oldest
-// first within one service and state. Following the cursors meets each job
-// that does not change meanwhile exactly once.
-type Page struct {
-	Jobs []Job
-	Next string // empty at the end
-}
-
-// Service sums up one service.
-type Service struct {
-	Name   string
-	Paused bool
-	Counts Counts
-	Bytes  int64 // the sum of its jobs' Size
-	// WaitingSince is the earliest RunAt among the first pending job of each
-	// priority, or zero if none is pending.
-	WaitingSince time.Time
-}
-
-// Counts is the number of jobs in each state.
-type Counts struct {
-	Scheduled, Pending, Running, Done, Failed int64
-}
-
-// Total is the number of jobs in all states.
-func (c Counts) Total() int64 { return c.Scheduled + c.Pending + c.Running + c.Done + c.Failed }
-
-// Of returns the count of one state.
-func (c Counts) Of(state State) int64 {
-	switch state {
-	case Scheduled:
-		return c.Scheduled
-	case Pending:
-		return c.Pending
-	case Running:
-		return c.Running
-	case Done:
-		return c.Done
-	case Failed:
-		return c.Failed
-	}
-	return 0
 }

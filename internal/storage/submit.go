@@ -1,0 +1,160 @@
+package storage
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"fmt"
+	"slices"
+	"time"
+)
+
+// MaxName bounds service names, keys and the names of ticks, which the stores index.
+const MaxName = 8 << 10
+
+// CheckNames refuses a name or key that is longer than MaxName.
+func CheckNames(names ...string) error {
+	for _, name := range names {
+		if len(name) > MaxName {
+			return fmt.Errorf("a name or key of %d bytes is over the store's limit of %d; shorten it", len(name), MaxName)
+		}
+	}
+	return nil
+}
+
+// CheckTick refuses a named tick that is no later than the last of its name.
+func CheckTick(tick Tick, last time.Time) error {
+	if tick.Name != "" && !stored(tick.At).After(last) {
+		return ErrTickTaken
+	}
+	return nil
+}
+
+// Repeat answers a submission with this digest whose key is in use by holder.
+func Repeat(holder Key, digest [32]byte) Receipt {
+	if holder.Digest != digest {
+		return Receipt{Err: ErrKeyConflict}
+	}
+	return Receipt{IDs: slices.Clone(holder.IDs), Repeated: true}
+}
+
+// Digest is what stores compare to tell whether a repeated key comes with the
+// same bodies: a SHA-256 of their frames and the boundaries between them.
+func (s Submission) Digest() (digest [32]byte) {
+	hash := sha256.New()
+	var lengths []byte
+	for _, body := range s.Bodies {
+		lengths = AppendLengths(lengths[:0], body)
+		hash.Write(lengths)
+		for _, frame := range body {
+			hash.Write(frame)
+		}
+	}
+	hash.Sum(digest[:0])
+	return digest
+}
+
+// AppendLengths appends the number of frames and the length of each.
+func AppendLengths(to []byte, frames [][]byte) []byte {
+	to = binary.AppendUvarint(to, uint64(len(frames)))
+	for _, frame := range frames {
+		to = binary.AppendUvarint(to, uint64(len(frame)))
+	}
+	return to
+}
+
+// FramesSize is what frames add to a job's Size.
+func FramesSize(frames [][]byte) (size int64) {
+	for _, frame := range frames {
+		size += int64(len(frame))
+	}
+	return size
+}
+
+// Cost is what a submission takes of the quotas.
+func Cost(s *Submission) Quota {
+	cost := Quota{Jobs: int64(len(s.Bodies))}
+	for _, body := range s.Bodies {
+		cost.Bytes += FramesSize(body)
+	}
+	return cost
+}
+
+// CheckQuotas refuses a cost that the overall quota or the service's has no
+// room for, given what all services and that one use.
+func CheckQuotas(options *Options, service string, cost, usedByAll, usedByService Quota) error {
+	if cost.Jobs == 0 {
+		return nil
+	}
+	if bound := exceeded(options.Quota, usedByAll, cost); bound != "" {
+		return fmt.Errorf("%w: the quota of %s is reached; close jobs or raise it", ErrFull, bound)
+	}
+	if bound := exceeded(options.ServiceQuotas[service], usedByService, cost); bound != "" {
+		return fmt.Errorf("%w: the quota of %s for service %q is reached; close jobs or raise it", ErrFull, bound, service)
+	}
+	return nil
+}
+
+// exceeded names the bound that cost would pass, if any.
+func exceeded(quota, used, cost Quota) string {
+	switch {
+	case quota.Jobs > 0 && used.Jobs+cost.Jobs > quota.Jobs:
+		return fmt.Sprintf("%d jobs", quota.Jobs)
+	case quota.Bytes > 0 && used.Bytes+cost.Bytes > quota.Bytes:
+		return fmt.Sprintf("%d bytes", quota.Bytes)
+	}
+	return ""
+}
+
+// NewJob returns what each job of a submission starts as, but for its ID and Size.
+func NewJob(s *Submission, now time.Time) Job {
+	job := Job{
+		Service: s.Service, Key: s.Key, Priority: s.Priority, Timeout: s.Timeout,
+		MaxAttempts: s.MaxAttempts, Keep: s.Keep, Envelope: s.Envelope, CreatedAt: now,
+	}
+	if s.TTL > 0 {
+		job.ExpiresAt = stored(now.Add(s.TTL))
+	}
+	if s.Delay > 0 {
+		return schedule(job, now.Add(s.Delay), now)
+	}
+	return schedule(job, s.RunAt, now)
+}
+
+// CheckRecords refuses an import that has a record which cannot be stored.
+func CheckRecords(records []Record) error {
+	for i := range records {
+		job := &records[i].Job
+		if !slices.Contains(States(), job.State) {
+			return fmt.Errorf("job %s has the unknown state %q", job.ID, job.State)
+		}
+		if err := CheckNames(job.Service); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Imported returns a record as it is stored: not running, with a reply only if
+// it is Done, and with a FinishedAt exactly if it is final.
+func Imported(record Record, now time.Time) Record {
+	job := &record.Job
+	if job.State == Running {
+		job.State = Pending
+	}
+	if job.State != Done {
+		record.Reply = nil
+	}
+	job.Size = FramesSize(record.Request) + FramesSize(record.Reply)
+	if job.CreatedAt.IsZero() {
+		job.CreatedAt = now
+	}
+	if job.RunAt.IsZero() {
+		job.RunAt = job.CreatedAt
+	}
+	if !job.State.Final() {
+		job.FinishedAt = time.Time{}
+	} else if job.FinishedAt.IsZero() {
+		job.FinishedAt = now
+	}
+	return record
+}
