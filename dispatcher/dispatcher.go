@@ -1,9 +1,3 @@
-// Package dispatcher sends stored jobs to their services until each has an
-// outcome. It decides what to send and when, and what a reply or a silence means.
-//
-// The decisions are made by a state machine that has no sockets or clock, and
-// is tested in simulation. Dispatcher connects it to a store and a socket loop.
-// It is a part of the server: applications use package tsp.
 package dispatcher
 
 import (
@@ -37,7 +31,7 @@ type Config struct {
 	Services map[string]Policy // by name; zero fields come from Defaults
 	// MaxReplySize fails a job whose reply has more bytes. The default is 64 MiB.
 	MaxReplySize int64
-	// OnAttempt hears of each attempt that ends. It runs on the loop.
+	// OnAttempt is called for each attempt that ends. It runs on the loop.
 	OnAttempt func(Attempt)
 	Log       *slog.Logger
 }
@@ -72,28 +66,28 @@ type Dispatcher struct {
 	start  time.Time
 
 	// These belong to the loop.
-	machine    *machine
-	alarms     map[string]*socket.Timer
-	claimQueue []claimOrder // at most one for each service
-	claimsOut  int
-	stepDue    bool
-	step       func()
-	onFinished func()
-	storeFault socket.Throttle
-	jobFault   socket.Throttle
+	machine       *machine
+	timers        map[string]*socket.Timer
+	claimQueue    []claimCall // at most one for each service
+	claimsOut     int
+	stepDue       bool
+	step          func()
+	onFinished    func()
+	storeErrorLog socket.Throttle
+	failureLog    socket.Throttle
 
 	mu sync.Mutex
 	// announced holds the services that the machine has been told are ready
 	// since their last claim began. Telling it again would only wake the loop.
 	announced map[string]bool
 
-	// The loop never has more under way than these hold.
-	claims  chan claimOrder
+	// The loop never has more calls under way than these buffer, so it never blocks.
+	claims  chan claimCall
 	settles chan []store.Outcome
 	rescan  chan struct{}
 }
 
-type claimOrder struct {
+type claimCall struct {
 	service string
 	limit   int
 }
@@ -104,10 +98,10 @@ func New(loop *socket.Loop, s store.Store, config Config) *Dispatcher {
 	config.MaxReplySize = cmp.Or(config.MaxReplySize, 64<<20)
 	d := &Dispatcher{
 		loop: loop, store: s, config: config, start: time.Now(),
-		alarms: map[string]*socket.Timer{}, announced: map[string]bool{},
-		claims: make(chan claimOrder, claimers), settles: make(chan []store.Outcome, 1), rescan: make(chan struct{}, 1),
+		timers: map[string]*socket.Timer{}, announced: map[string]bool{},
+		claims: make(chan claimCall, claimers), settles: make(chan []store.Outcome, 1), rescan: make(chan struct{}, 1),
 	}
-	d.machine = newMachine((*surroundings)(d), config, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())))
+	d.machine = newMachine((*loopEnv)(d), config, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())))
 	d.step = func() {
 		d.stepDue = false
 		d.machine.step()
@@ -128,11 +122,11 @@ func (d *Dispatcher) Attach(open func(link.Events) link.Link) {
 func (d *Dispatcher) Presence() map[string]link.Presence {
 	all := map[string]link.Presence{}
 	for name, s := range d.machine.services {
-		for _, l := range s.lanes {
-			if sum, some := all[name]; l.heard && some {
-				all[name] = link.Presence{Certainty: min(sum.Certainty, l.presence.Certainty), Workers: sum.Workers + l.presence.Workers}
-			} else if l.heard {
-				all[name] = l.presence
+		for _, t := range s.targets {
+			if sum, some := all[name]; t.presenceKnown && some {
+				all[name] = link.Presence{Certainty: min(sum.Certainty, t.presence.Certainty), Workers: sum.Workers + t.presence.Workers}
+			} else if t.presenceKnown {
+				all[name] = t.presence
 			}
 		}
 	}
@@ -167,11 +161,11 @@ func (d *Dispatcher) Run(ctx context.Context) {
 	workers.Go(func() { serve(working, d.rescan, func(struct{}) { d.scan(working) }) })
 	workers.Go(func() { serve(working, d.settles, func(o []store.Outcome) { d.settle(working, o) }) })
 	for range claimers {
-		workers.Go(func() { serve(working, d.claims, func(o claimOrder) { d.claim(working, o) }) })
+		workers.Go(func() { serve(working, d.claims, func(o claimCall) { d.claim(working, o) }) })
 	}
 
 	<-ctx.Done()
-	if !d.windDown(d.machine.stop, replyGrace) && !d.windDown(d.machine.quit, settleGrace) {
+	if !d.stopWithin(d.machine.stop, replyGrace) && !d.stopWithin(d.machine.quit, settleGrace) {
 		d.config.Log.Warn("stopping with outcomes that could not be stored; their jobs will run again")
 	}
 }
@@ -187,8 +181,8 @@ func serve[T any](ctx context.Context, orders <-chan T, do func(T)) {
 	}
 }
 
-// windDown reports whether the machine comes to hold no claims within grace.
-func (d *Dispatcher) windDown(begin func(), grace time.Duration) bool {
+// stopWithin calls begin, and reports whether the machine then holds no claims within grace.
+func (d *Dispatcher) stopWithin(begin func(), grace time.Duration) bool {
 	finished := make(chan struct{})
 	d.post(func() {
 		begin()
@@ -235,7 +229,7 @@ func (d *Dispatcher) scan(ctx context.Context) {
 	})
 }
 
-func (d *Dispatcher) claim(ctx context.Context, order claimOrder) {
+func (d *Dispatcher) claim(ctx context.Context, order claimCall) {
 	claims, err := d.store.Claim(ctx, order.service, order.limit, maxClaimBytes)
 	d.post(func() {
 		d.warn("cannot claim jobs; will try again", err)
@@ -261,7 +255,7 @@ func (d *Dispatcher) settle(ctx context.Context, outcomes []store.Outcome) {
 }
 
 func (d *Dispatcher) warn(message string, err error) {
-	if err != nil && !d.machine.stopping && d.storeFault.Allow() {
+	if err != nil && !d.machine.stopping && d.storeErrorLog.Allow() {
 		d.config.Log.Error(message, "error", err)
 	}
 }
@@ -274,7 +268,7 @@ func (d *Dispatcher) post(event func()) {
 	})
 }
 
-// stepSoon has one step follow all the events at hand.
+// stepSoon schedules one step, after all the events that are already waiting.
 func (d *Dispatcher) stepSoon() {
 	if !d.stepDue {
 		d.stepDue = true

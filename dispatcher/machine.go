@@ -2,9 +2,9 @@ package dispatcher
 
 import (
 	"cmp"
-	"container/list"
 	"math"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/google/uuid"
@@ -31,65 +31,61 @@ const (
 	retryAfter = 500 * time.Millisecond
 )
 
-// world is all that the machine asks of its surroundings, links aside. No
+// env is the clock, the store and the timers, as the machine uses them. No
 // method calls the machine before it returns.
-type world interface {
+type env interface {
 	now() instant
 	// claim is answered by machine.claimed, and settle by machine.settled.
 	claim(service string, limit int)
 	settle(outcomes []store.Outcome)
-	// alarm replaces the time at which machine.wake is called for a service.
-	alarm(service string, at instant)
+	// setTimer replaces the time at which machine.wake is called for a service.
+	setTimer(service string, at instant)
 	report(Attempt)
 }
 
 // machine makes the dispatcher's decisions, with no I/O, goroutine or clock of
-// its own. Events change its state and mark services; step then acts on them.
-//
-// Invariant: every claim that it is given is in flight in exactly one lane or
-// has exactly one outcome on its way to the store.
+// its own. Events change its state and mark services dirty; step then acts on them.
 type machine struct {
-	world  world
+	env    env
 	config Config
 	random *rand.Rand
 
 	links    []link.Link
 	services map[string]*service
-	marked   []*service
+	dirty    []*service
 	stopping bool
 
-	lastTicket link.RequestID
-	tickets    map[link.RequestID]*attempt
-	byJob      map[uuid.UUID]*attempt // the newest; see attempt.sibling
-	late       list.List              // of *attempt, oldest first
-	lateEntry  map[*attempt]*list.Element
+	lastID link.RequestID
+	byID   map[link.RequestID]*attempt
+	byJob  map[uuid.UUID][]*attempt // oldest first
+	late   []*attempt               // of all targets, oldest first
 
-	ledger ledger
+	outcomes outcomeBuffer
 }
 
 type service struct {
-	name   string
-	policy Policy
-	pacer  pacer
-	lanes  []*lane // one for each link
+	name        string
+	policy      Policy
+	rateLimiter rateLimiter
+	targets     []*target // one for each link
 
-	ready    bool // the store may have jobs to claim
-	claiming bool
-	outdated bool    // the line has changed since the claim under way began
-	newcomer int     // the highest priority stored since then
-	claimAt  instant // not before then
-	idleAt   instant // since when it has had nothing to do, or never
-	alarmAt  instant
-	marked   bool
+	ready         bool // the store may have jobs to claim
+	claiming      bool
+	claimOutdated bool    // the queue has changed since the claim under way began
+	newPriority   int     // the highest priority stored since then
+	claimAt       instant // no claim starts before then
+	idleAt        instant // since when it has had nothing to do, or never
+	timerAt       instant
+	dirty         bool
 
-	account account
+	unsettled serviceOutcomes
 }
 
-func newMachine(w world, config Config, random *rand.Rand) *machine {
+func newMachine(e env, config Config, random *rand.Rand) *machine {
 	return &machine{
-		world: w, config: config, random: random,
-		services: map[string]*service{}, tickets: map[link.RequestID]*attempt{},
-		byJob: map[uuid.UUID]*attempt{}, lateEntry: map[*attempt]*list.Element{},
+		env: e, config: config, random: random,
+		services: map[string]*service{}, byID: map[link.RequestID]*attempt{},
+		byJob: map[uuid.UUID][]*attempt{},
 	}
 }
 
@@ -98,53 +94,53 @@ func (m *machine) ready(name string) {
 	s := m.services[name]
 	if s == nil {
 		policy := m.config.Services[name].withDefaults(m.config.Defaults)
-		s = &service{name: name, policy: policy, pacer: pacer{rate: policy.Rate}, idleAt: never, alarmAt: never}
+		s = &service{name: name, policy: policy, rateLimiter: rateLimiter{rate: policy.Rate}, idleAt: never, timerAt: never}
 		m.services[name] = s
 		for _, l := range m.links {
-			s.lanes = append(s.lanes, newLane(s, l))
+			s.targets = append(s.targets, newTarget(s, l))
 			l.Watch(name, true)
 		}
 	}
 	s.ready = true
-	m.mark(s)
+	m.markDirty(s)
 }
 
-// wake answers an alarm.
+// wake is called when a service's timer fires.
 func (m *machine) wake(name string) {
 	if s := m.services[name]; s != nil {
-		s.alarmAt = never
-		m.mark(s)
+		s.timerAt = never
+		m.markDirty(s)
 	}
 }
 
-func (m *machine) mark(s *service) {
-	if !s.marked {
-		s.marked = true
-		m.marked = append(m.marked, s)
+func (m *machine) markDirty(s *service) {
+	if !s.dirty {
+		s.dirty = true
+		m.dirty = append(m.dirty, s)
 	}
 }
 
 // step acts on all that has happened since the last one.
 func (m *machine) step() {
-	now := m.world.now()
-	for i := 0; i < len(m.marked); i++ { // advancing a service may mark another
-		s := m.marked[i]
+	now := m.env.now()
+	for i := 0; i < len(m.dirty); i++ { // advancing a service may mark another
+		s := m.dirty[i]
 		m.advance(s, now)
-		s.marked = false
+		s.dirty = false
 	}
-	clear(m.marked)
-	m.marked = m.marked[:0]
+	clear(m.dirty)
+	m.dirty = m.dirty[:0]
 	m.flush(now)
 }
 
 func (m *machine) advance(s *service, now instant) {
 	next := never
-	for _, l := range s.lanes {
-		next = min(next, m.expire(l, now))
+	for _, t := range s.targets {
+		next = min(next, m.expire(t, now))
 	}
 	next = min(next, m.claim(s, now))
-	if s.account.retryAt > now {
-		next = min(next, s.account.retryAt)
+	if s.unsettled.retryAt > now {
+		next = min(next, s.unsettled.retryAt)
 	}
 
 	if s.busy() {
@@ -152,42 +148,38 @@ func (m *machine) advance(s *service, now instant) {
 	} else {
 		s.idleAt = min(s.idleAt, now)
 		// Forgetting a service must not refill its rate limit early.
-		_, paced := s.pacer.allowance(now)
-		if paced == never && now >= s.idleAt+idleLinger {
+		_, refillAt := s.rateLimiter.allowance(now)
+		if refillAt == never && now >= s.idleAt+idleLinger {
 			m.drop(s)
 			return
 		}
-		if next = s.idleAt + idleLinger; paced != never {
-			next = max(next, paced)
+		if next = s.idleAt + idleLinger; refillAt != never {
+			next = max(next, refillAt)
 		}
 	}
-	// An alarm that comes too early does no harm, and moving it on every reply would cost.
-	if next < s.alarmAt {
-		s.alarmAt = next
-		m.world.alarm(s.name, next)
+	// A timer that fires early does no harm, and moving it on every reply is costly.
+	if next < s.timerAt {
+		s.timerAt = next
+		m.env.setTimer(s.name, next)
 	}
 }
 
 func (s *service) busy() bool {
-	for _, l := range s.lanes {
-		if len(l.out)+len(l.late) > 0 {
-			return true
-		}
-	}
-	return s.ready || s.claiming || s.account.count > 0
+	return s.ready || s.claiming || s.unsettled.count > 0 ||
+		slices.ContainsFunc(s.targets, func(t *target) bool { return len(t.inFlight)+len(t.late) > 0 })
 }
 
 func (s *service) inFlight() int {
 	n := 0
-	for _, l := range s.lanes {
-		n += len(l.out)
+	for _, t := range s.targets {
+		n += len(t.inFlight)
 	}
 	return n
 }
 
 func (m *machine) drop(s *service) {
 	delete(m.services, s.name)
-	m.world.alarm(s.name, never)
+	m.env.setTimer(s.name, never)
 	for _, l := range m.links {
 		l.Watch(s.name, false)
 	}
@@ -195,21 +187,21 @@ func (m *machine) drop(s *service) {
 
 // claim asks the store for as many jobs as can be sent, or says when to look again.
 func (m *machine) claim(s *service, now instant) instant {
-	if !s.ready || s.claiming || m.stopping || s.account.blocksClaims() {
+	if !s.ready || s.claiming || m.stopping || s.unsettled.blocksClaims() {
 		return never
 	}
 	if now < s.claimAt {
 		return s.claimAt
 	}
 	limit, next := 0, never
-	for _, l := range s.lanes {
-		if room := l.room(now); l.worthClaiming(room) {
+	for _, t := range s.targets {
+		if room := t.room(now); t.worthClaiming(room) {
 			limit += room
-		} else if now < l.resumeAt {
-			next = min(next, l.resumeAt)
+		} else if now < t.resumeAt {
+			next = min(next, t.resumeAt)
 		} else {
-			_, scoutAt := l.scouts()
-			next = min(next, l.probeAt(), scoutAt)
+			_, overtakeAt := t.overtakers()
+			next = min(next, t.trialAt(), overtakeAt)
 		}
 	}
 	if s.policy.Concurrency > 0 {
@@ -217,97 +209,87 @@ func (m *machine) claim(s *service, now instant) instant {
 	}
 	if limit <= 0 {
 		if next <= now {
-			return never // a probe that is due waits for an attempt elsewhere to end
+			return never // a trial request that is due waits for an attempt elsewhere to end
 		}
 		return next
 	}
-	allowed, paced := s.pacer.allowance(now)
+	allowed, refillAt := s.rateLimiter.allowance(now)
 	if allowed == 0 {
-		return paced
+		return refillAt
 	}
-	s.ready, s.claiming, s.outdated, s.newcomer = false, true, false, math.MinInt
-	m.world.claim(s.name, min(limit, allowed))
+	s.ready, s.claiming, s.claimOutdated, s.newPriority = false, true, false, math.MinInt
+	m.env.claim(s.name, min(limit, allowed))
 	return never
 }
 
 // claimed sends the jobs that a claim brought.
 func (m *machine) claimed(name string, claims []store.Claim, err error) {
-	s, now := m.services[name], m.world.now()
+	s, now := m.services[name], m.env.now()
 	s.claiming = false
 	s.ready = s.ready || len(claims) > 0 || err != nil
 	if err != nil {
 		s.claimAt = now + retryAfter
 	}
-	m.mark(s)
+	m.markDirty(s)
 
-	rooms := make([]int, len(s.lanes))
-	for i, l := range s.lanes {
-		rooms[i] = l.room(now)
+	rooms := make([]int, len(s.targets))
+	for i, t := range s.targets {
+		rooms[i] = t.room(now)
 	}
 	for _, c := range claims {
-		// Jobs on their way back to the store were ahead of these in line.
-		best := s.bestLane(rooms)
-		if best < 0 || m.stopping || s.outdated || c.Job.Priority < s.newcomer && s.lanes[best].reserving() {
-			m.giveBack(s, c.Job, store.Unclaim)
+		// Jobs on their way back to the store were ahead of these in the queue.
+		best := s.bestTarget(rooms)
+		if best < 0 || m.stopping || s.claimOutdated || c.Job.Priority < s.newPriority && s.targets[best].nextIsSpare() {
+			m.returnClaim(s, c.Job, store.Unclaim)
 			continue
 		}
 		rooms[best]--
-		m.send(s.lanes[best], c, now)
+		m.send(s.targets[best], c, now)
 	}
 }
 
-// bestLane is the index of the lane to use next, or -1 if none has room: the
-// one that has been silent least, and among those the roomiest.
-func (s *service) bestLane(rooms []int) int {
+// bestTarget is the index of the target to use next, or -1 if none has room: the
+// one with the fewest timeouts in a row, and among those the one with most room.
+func (s *service) bestTarget(rooms []int) int {
 	best := -1
-	for i, l := range s.lanes {
-		if rooms[i] > 0 && (best < 0 || cmp.Or(l.silences-s.lanes[best].silences, rooms[best]-rooms[i]) < 0) {
+	for i, t := range s.targets {
+		if rooms[i] > 0 && (best < 0 || cmp.Or(t.timeoutsInRow-s.targets[best].timeoutsInRow, rooms[best]-rooms[i]) < 0) {
 			best = i
 		}
 	}
 	return best
 }
 
-func (m *machine) send(l *lane, c store.Claim, now instant) {
-	m.lastTicket++
-	a := &attempt{ticket: m.lastTicket, job: c.Job, timeout: c.Job.Timeout, sibling: m.byJob[c.Job.ID]}
-	if a.timeout == 0 {
-		a.timeout = l.service.policy.Timeout
-	}
-	m.tickets[a.ticket], m.byJob[c.Job.ID] = a, a
-	l.add(a, now)
-	l.service.pacer.spend(now)
+func (m *machine) send(t *target, c store.Claim, now instant) {
+	m.lastID++
+	a := &attempt{id: m.lastID, job: c.Job, timeout: cmp.Or(c.Job.Timeout, t.service.policy.Timeout)}
+	m.byID[a.id], m.byJob[c.Job.ID] = a, append(m.byJob[c.Job.ID], a)
+	t.add(a, now)
+	t.service.rateLimiter.spend(now)
 
 	body := c.Body
 	if c.Job.Envelope {
 		body = jobframe.Wrap(jobframe.Envelope{ID: c.Job.ID, Attempt: c.Job.Attempts}, body)
 	}
-	l.link.Send(a.ticket, l.service.name, body)
+	t.link.Send(a.id, t.service.name, body)
 }
 
-// remove forgets an attempt. Its link has ended the ticket, or been told to.
+// remove forgets an attempt. Its link has ended the request, or been told to.
 func (m *machine) remove(a *attempt) {
-	delete(m.tickets, a.ticket)
-	a.lane.remove(a)
-	m.mark(a.lane.service)
+	delete(m.byID, a.id)
+	a.target.remove(a)
+	m.markDirty(a.target.service)
 	if a.late {
-		m.late.Remove(m.lateEntry[a])
-		delete(m.lateEntry, a)
+		m.late = without(m.late, a)
 	}
-	switch newer := m.byJob[a.job.ID]; {
-	case newer != a:
-		for newer.sibling != a {
-			newer = newer.sibling
-		}
-		newer.sibling = a.sibling
-	case a.sibling != nil:
-		m.byJob[a.job.ID] = a.sibling
-	default:
+	if others := without(m.byJob[a.job.ID], a); len(others) > 0 {
+		m.byJob[a.job.ID] = others
+	} else {
 		delete(m.byJob, a.job.ID)
 	}
 }
 
 func (m *machine) abandon(a *attempt) {
-	a.lane.link.Forget(a.ticket)
+	a.target.link.Forget(a.id)
 	m.remove(a)
 }

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"math/rand/v2"
 	"time"
+
+	"github.com/titanic/titanic/internal/transport/backoff"
 )
 
 // Policy is how one service's jobs are sent. Zero fields have their defaults.
@@ -20,7 +22,7 @@ type Policy struct {
 	Backoff, MaxBackoff time.Duration
 }
 
-// timeoutCeiling is where doubling stops, unless the timeout starts above it.
+// timeoutCeiling is where the doubling of a timeout stops, unless the timeout starts above it.
 const timeoutCeiling = time.Hour
 
 func (p Policy) withDefaults(defaults Policy) Policy {
@@ -32,31 +34,23 @@ func (p Policy) withDefaults(defaults Policy) Policy {
 	return p
 }
 
-// backoff is the pause after a failed attempt, give or take a fifth so that
+// retryDelay is the pause after a failed attempt, give or take a fifth so that
 // jobs that failed together do not return together.
-func (p Policy) backoff(attempt int, random *rand.Rand) time.Duration {
-	pause := doubled(p.Backoff, attempt-1, p.MaxBackoff)
+func (p Policy) retryDelay(attempt int, random *rand.Rand) time.Duration {
+	pause := backoff.Doubled(p.Backoff, max(p.Backoff, p.MaxBackoff), attempt-1)
 	return time.Duration(float64(pause) * (0.8 + 0.4*random.Float64()))
 }
 
-// doubled doubles d so many times, but not past a ceiling that it is below.
-func doubled(d time.Duration, times int, ceiling time.Duration) time.Duration {
-	for ; times > 0 && d < ceiling; times-- {
-		d += min(d, ceiling-d)
-	}
-	return d
-}
-
-// pacer is a token bucket for Policy.Rate. It holds a fiftieth of a second's
+// rateLimiter is a token bucket for Policy.Rate. It holds a fiftieth of a second's
 // worth, which evens out timer delays without allowing a burst.
-type pacer struct {
+type rateLimiter struct {
 	rate  float64
 	spent float64 // tokens missing from a full bucket
 	at    instant
 }
 
 // allowance is how many attempts may start now, and if none, when one may.
-func (p *pacer) allowance(now instant) (int, instant) {
+func (p *rateLimiter) allowance(now instant) (int, instant) {
 	if p.rate == 0 {
 		return maxClaim, never
 	}
@@ -68,7 +62,7 @@ func (p *pacer) allowance(now instant) (int, instant) {
 	return 0, now + time.Duration((1-tokens)/p.rate*float64(time.Second)) + time.Microsecond
 }
 
-func (p *pacer) spend(now instant) {
+func (p *rateLimiter) spend(now instant) {
 	p.allowance(now)
 	p.spent++
 }

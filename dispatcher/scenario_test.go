@@ -12,15 +12,15 @@ import (
 
 // These run in virtual time, so the times that they check are exact.
 
-var mannerNames = []string{"blind", "sticky", "doubtful", "hinted", "counted", "exact"}
+var certaintyNames = []string{"NoMMI", "StickyMMI", "IdleOnly", "StandardMMI", "Counted", "Exact"}
 
 func onEachBroker(t *testing.T, config Config, scenario func(t *testing.T, s *sim, b *simBroker)) {
-	for _, manner := range manners {
-		t.Run(mannerNames[manner], func(t *testing.T) {
+	for _, certainty := range certainties {
+		t.Run(certaintyNames[certainty], func(t *testing.T) {
 			s := newSim(1, config)
-			scenario(t, s, s.addBroker(manner))
-			if len(s.broken) > 0 {
-				t.Error(strings.Join(s.broken, "\n"))
+			scenario(t, s, s.addBroker(certainty))
+			if len(s.violations) > 0 {
+				t.Error(strings.Join(s.violations, "\n"))
 			}
 		})
 	}
@@ -45,12 +45,12 @@ func wantRuns(t *testing.T, runs int, jobs ...*simJob) {
 	t.Helper()
 	for _, j := range jobs {
 		if len(j.runs) != runs || j.State != store.Done {
-			t.Fatalf("job %d is %s after %d runs, want done after %d (%s)", j.place, j.State, len(j.runs), runs, j.LastError)
+			t.Fatalf("job %d is %s after %d runs, want done after %d (%s)", j.position, j.State, len(j.runs), runs, j.LastError)
 		}
 	}
 }
 
-func TestEveryWorkerIsKeptBusyWithAShortLine(t *testing.T) {
+func TestEveryWorkerIsKeptBusyWithAShortQueue(t *testing.T) {
 	for _, workers := range []int{1, 8, 40} {
 		t.Run(fmt.Sprint(workers), func(t *testing.T) {
 			onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
@@ -62,7 +62,7 @@ func TestEveryWorkerIsKeptBusyWithAShortLine(t *testing.T) {
 				}
 				s.finish(t, (rounds+6)*10*time.Second, jobs...)
 				wantRuns(t, 1, jobs...)
-				if longest := b.pool("s").longest; longest > 2*workers+2*minWidth {
+				if longest := b.service("s").longest; longest > 2*workers+2*minWindow {
 					t.Errorf("%d requests waited at the broker", longest)
 				}
 			})
@@ -82,7 +82,7 @@ func TestLongJobsAmongShortOnesFindAllWorkers(t *testing.T) {
 	})
 }
 
-func TestWaitingInLineIsNoTimeout(t *testing.T) {
+func TestWaitingInTheQueueIsNoTimeout(t *testing.T) {
 	onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
 		b.addWorkers("s", 1)
 		jobs := s.submit("s", 60, 29*time.Second)
@@ -97,13 +97,13 @@ func TestAbsentServiceWaitsAndDelaysNoOther(t *testing.T) {
 		b.addWorkers("s", 1)
 		s.finish(t, time.Second, s.submit("s", 20, time.Millisecond)...)
 		s.run(4 * time.Hour)
-		most := map[link.Certainty]int{link.NoMMI: 12, link.IdleOnly: 1}[b.manner]
-		if queued := len(b.pool("absent").queue); queued > most {
+		most := map[link.Certainty]int{link.NoMMI: 12, link.IdleOnly: 1}[b.certainty]
+		if queued := len(b.service("absent").queue); queued > most {
 			t.Errorf("%d requests wait at the broker, want at most %d", queued, most)
 		}
 		b.addWorkers("absent", 1)
 		s.finish(t, 2*time.Second, absent...)
-		if b.manner != link.NoMMI {
+		if b.certainty != link.NoMMI {
 			wantRuns(t, 1, absent...)
 		}
 	})
@@ -140,15 +140,15 @@ func TestARunOfJobsThatKillWorkersHoldsUpNoOthers(t *testing.T) {
 	})
 }
 
-func TestAWorkerThatHangsDrawsABoundedLine(t *testing.T) {
+func TestAWorkerThatHangsCausesABoundedQueue(t *testing.T) {
 	onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
 		b.addWorkers("s", 1)
 		s.finish(t, time.Second, s.submit("s", 1, 0)...)
 		jobs := append(s.submit("s", 1, 29*time.Second), s.submit("s", 500, time.Millisecond)...)
 		s.finish(t, time.Minute, jobs...)
 		wantRuns(t, 1, jobs...)
-		// The built-in broker's line is taken back, so its length does no harm.
-		if longest := b.pool("s").longest; b.manner != link.Exact && longest > maxScouts+2*minWidth {
+		// The built-in broker's queue is taken back, so its length does no harm.
+		if longest := b.service("s").longest; b.certainty != link.Exact && longest > maxOvertakers+2*minWindow {
 			t.Errorf("%d requests waited at the broker", longest)
 		}
 	})
@@ -172,7 +172,7 @@ func TestLateReplyIsAccepted(t *testing.T) {
 		if job.State != store.Done || job.Timeouts == 0 {
 			t.Errorf("the job is %s after %d timeouts", job.State, job.Timeouts)
 		}
-		if s.run(time.Hour); b.manner == link.Exact {
+		if s.run(time.Hour); b.certainty == link.Exact {
 			wantRuns(t, 1, job)
 		}
 	})
@@ -278,7 +278,7 @@ func TestIdleServicesAreForgotten(t *testing.T) {
 	onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
 		b.addWorkers("s", 1)
 		s.finish(t, time.Second, s.submit("s", 1, 0)...)
-		if s.run(2 * idleLinger); len(s.machine.services) > 0 || b.pool("s").watched || len(s.agenda) > 0 {
+		if s.run(2 * idleLinger); len(s.machine.services) > 0 || b.service("s").watched || len(s.events) > 0 {
 			t.Error("an idle service still costs memory or time")
 		}
 		s.finish(t, time.Second, s.submit("s", 1, 0)...)

@@ -10,20 +10,20 @@ import (
 	"github.com/titanic/titanic/internal/wire/jobframe"
 )
 
-// simBroker is a broker of one manner, its workers, and the link to it.
+// simBroker is a broker of one Certainty, its workers, and the link to it.
 type simBroker struct {
-	sim    *sim
-	index  int
-	manner link.Certainty
-	down   bool
-	life   int
+	sim        *sim
+	index      int
+	certainty  link.Certainty
+	down       bool
+	generation int
 
-	pools   map[string]*simPool
-	names   []string // of pools, as maps have no order that a seed could repeat
-	tickets map[link.RequestID]*simRequest
+	services map[string]*simService
+	names    []string // of services, as maps have no order that a seed could repeat
+	byID     map[link.RequestID]*simRequest
 }
 
-type simPool struct {
+type simService struct {
 	workers, busy int
 	seen          bool
 	queue         []*simRequest
@@ -33,12 +33,12 @@ type simPool struct {
 }
 
 type simRequest struct {
-	ticket link.RequestID
-	job    *simJob
+	id  link.RequestID
+	job *simJob
 }
 
-func (s *sim) addBroker(manner link.Certainty) *simBroker {
-	b := &simBroker{sim: s, index: len(s.brokers), manner: manner, pools: map[string]*simPool{}}
+func (s *sim) addBroker(certainty link.Certainty) *simBroker {
+	b := &simBroker{sim: s, index: len(s.brokers), certainty: certainty, services: map[string]*simService{}}
 	s.brokers = append(s.brokers, b)
 	b.attach()
 	return b
@@ -48,19 +48,19 @@ func (s *sim) addBroker(manner link.Certainty) *simBroker {
 // an outside one still holds the old one's requests.
 func (b *simBroker) attach() {
 	b.sim.machine.links = append(b.sim.machine.links, b)
-	b.tickets = map[link.RequestID]*simRequest{}
-	if b.manner == link.Exact {
+	b.byID = map[link.RequestID]*simRequest{}
+	if b.certainty == link.Exact {
 		b.wipe()
 	}
-	for _, p := range b.pools {
+	for _, p := range b.services {
 		p.watched, p.told = false, nil
 	}
 }
 
 func (b *simBroker) wipe() {
-	b.life++
-	clear(b.tickets)
-	for _, p := range b.pools {
+	b.generation++
+	clear(b.byID)
+	for _, p := range b.services {
 		p.queue, p.busy, p.told, p.seen = nil, 0, nil, p.workers > 0
 	}
 }
@@ -80,15 +80,15 @@ func (b *simBroker) restart(pause time.Duration) {
 	})
 }
 
-func (b *simBroker) pool(service string) *simPool {
-	if b.pools[service] == nil {
-		b.pools[service], b.names = &simPool{}, append(b.names, service)
+func (b *simBroker) service(service string) *simService {
+	if b.services[service] == nil {
+		b.services[service], b.names = &simService{}, append(b.names, service)
 	}
-	return b.pools[service]
+	return b.services[service]
 }
 
 func (b *simBroker) addWorkers(service string, n int) {
-	p := b.pool(service)
+	p := b.service(service)
 	p.workers, p.seen = p.workers+n, true
 	b.match(service)
 }
@@ -96,7 +96,7 @@ func (b *simBroker) addWorkers(service string, n int) {
 // lag is a message's time on the network.
 func (b *simBroker) lag() time.Duration {
 	switch s := b.sim; {
-	case b.manner == link.Exact:
+	case b.certainty == link.Exact:
 		return 0
 	case s.chance(s.faults.delayMessage):
 		return s.upTo(2 * time.Minute)
@@ -106,69 +106,69 @@ func (b *simBroker) lag() time.Duration {
 }
 
 // event tells the machine of a request, if it is still listening then.
-func (b *simBroker) event(after time.Duration, r *simRequest, last bool, tell func(*machine)) {
-	b.sim.tell(after, func(m *machine) {
-		if b.tickets[r.ticket] != r {
+func (b *simBroker) event(after time.Duration, r *simRequest, last bool, deliver func(*machine)) {
+	b.sim.deliver(after, func(m *machine) {
+		if b.byID[r.id] != r {
 			return
 		}
 		if last && !b.sim.chance(b.sim.faults.repeatReply) {
-			delete(b.tickets, r.ticket)
+			delete(b.byID, r.id)
 		}
-		tell(m)
+		deliver(m)
 	})
 }
 
 func (b *simBroker) Watch(service string, on bool) {
-	p := b.pool(service)
+	p := b.service(service)
 	p.watched, p.told = on, nil
 	b.match(service)
 }
 
-func (b *simBroker) Send(ticket link.RequestID, service string, body [][]byte) {
+func (b *simBroker) Send(id link.RequestID, service string, body [][]byte) {
 	s := b.sim
 	envelope, body, wrapped := jobframe.Unwrap(body)
 	job := s.store.byID[uuid.UUID(body[0])]
 	s.checkSend(job, service, body, wrapped && envelope.ID == job.ID)
-	r := &simRequest{ticket, job}
-	b.tickets[ticket] = r
+	r := &simRequest{id, job}
+	b.byID[id] = r
 	arrive := func() {
-		p := b.pool(service)
+		p := b.service(service)
 		p.queue, p.seen = append(p.queue, r), true
 		p.longest = max(p.longest, len(p.queue))
 		b.match(service)
 	}
-	if life := b.life; b.manner == link.Exact {
+	if generation := b.generation; b.certainty == link.Exact {
 		arrive()
 	} else if !s.chance(s.faults.loseMessage) {
 		s.after(b.lag(), func() {
-			if b.life == life {
+			if b.generation == generation {
 				arrive()
 			}
 		})
 	}
 }
 
-func (b *simBroker) Withdraw(ticket link.RequestID) bool {
-	r := b.tickets[ticket]
-	if b.manner != link.Exact || r == nil {
+func (b *simBroker) Withdraw(id link.RequestID) bool {
+	r := b.byID[id]
+	if b.certainty != link.Exact || r == nil {
 		return false
 	}
-	p := b.pool(r.job.Service)
+	p := b.service(r.job.Service)
 	i := slices.Index(p.queue, r)
 	if i >= 0 {
 		p.queue = slices.Delete(p.queue, i, i+1)
-		delete(b.tickets, ticket)
+		delete(b.byID, id)
 	}
 	return i >= 0
 }
 
-func (b *simBroker) Forget(ticket link.RequestID) {
-	b.Withdraw(ticket)
-	delete(b.tickets, ticket)
+func (b *simBroker) Forget(id link.RequestID) {
+	b.Withdraw(id)
+	delete(b.byID, id)
 }
 
 func (b *simBroker) match(service string) {
-	p := b.pool(service)
+	p := b.service(service)
 	for p.busy < p.workers && len(p.queue) > 0 && !b.down {
 		r := p.queue[0]
 		p.queue = p.queue[1:]
@@ -176,10 +176,10 @@ func (b *simBroker) match(service string) {
 		b.work(p, r)
 	}
 	poll := time.Duration(0)
-	if b.manner != link.Exact {
+	if b.certainty != link.Exact {
 		poll = b.sim.upTo(100 * time.Millisecond)
 	}
-	b.sim.tell(poll, func(m *machine) {
+	b.sim.deliver(poll, func(m *machine) {
 		if now := b.presence(p); p.watched && !b.down && (p.told == nil || *p.told != now) {
 			p.told = &now
 			m.presence(b.index, service, now)
@@ -187,9 +187,9 @@ func (b *simBroker) match(service string) {
 	})
 }
 
-func (b *simBroker) presence(p *simPool) link.Presence {
+func (b *simBroker) presence(p *simService) link.Presence {
 	workers := p.workers
-	switch b.manner {
+	switch b.certainty {
 	case link.NoMMI:
 		workers = 0
 	case link.StickyMMI:
@@ -202,14 +202,14 @@ func (b *simBroker) presence(p *simPool) link.Presence {
 		workers = min(1, p.workers)
 	case link.Counted, link.Exact:
 	}
-	return link.Presence{Certainty: b.manner, Workers: workers}
+	return link.Presence{Certainty: b.certainty, Workers: workers}
 }
 
-func (b *simBroker) work(p *simPool, r *simRequest) {
-	s, job, life := b.sim, r.job, b.life
+func (b *simBroker) work(p *simService, r *simRequest) {
+	s, job, generation := b.sim, r.job, b.generation
 	job.runs = append(job.runs, s.clock)
-	if b.manner == link.Exact {
-		b.event(0, r, false, func(m *machine) { m.started(r.ticket) })
+	if b.certainty == link.Exact {
+		b.event(0, r, false, func(m *machine) { m.started(r.id) })
 	}
 	reply := job.answer()
 	if len(job.runs) <= job.refusals {
@@ -219,7 +219,7 @@ func (b *simBroker) work(p *simPool, r *simRequest) {
 		reply = s.store.jobs[0].answer()
 	}
 	s.after(job.takes, func() {
-		if b.life != life {
+		if b.generation != generation {
 			return
 		}
 		p.busy--
@@ -227,13 +227,13 @@ func (b *simBroker) work(p *simPool, r *simRequest) {
 		case job.poison || s.chance(s.faults.crashWorker):
 			p.workers--
 			s.after(50*time.Millisecond, func() { b.addWorkers(job.Service, 1) })
-			if b.manner == link.Exact {
-				b.event(0, r, true, func(m *machine) { m.lost(r.ticket, link.WorkerGone) })
+			if b.certainty == link.Exact {
+				b.event(0, r, true, func(m *machine) { m.lost(r.id, link.WorkerGone) })
 			}
-		case b.manner == link.Exact || !s.chance(s.faults.loseMessage):
-			b.event(b.lag(), r, true, func(m *machine) { m.replied(r.ticket, reply) })
+		case b.certainty == link.Exact || !s.chance(s.faults.loseMessage):
+			b.event(b.lag(), r, true, func(m *machine) { m.replied(r.id, reply) })
 			if s.chance(s.faults.repeatReply) {
-				b.event(b.lag(), r, true, func(m *machine) { m.replied(r.ticket, reply) })
+				b.event(b.lag(), r, true, func(m *machine) { m.replied(r.id, reply) })
 			}
 		}
 		b.match(job.Service)

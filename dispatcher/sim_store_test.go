@@ -15,9 +15,9 @@ import (
 // simJob is a stored job, with what the checks need to know of its history.
 type simJob struct {
 	store.Job
-	body  [][]byte
-	place int
-	reply [][]byte
+	body     [][]byte
+	position int
+	reply    [][]byte
 
 	takes     time.Duration // a worker, to run it
 	poison    bool          // it kills its worker
@@ -34,26 +34,26 @@ func (j *simJob) answer() [][]byte { return append([][]byte{[]byte("re"), nil}, 
 
 func sameFrames(a, b [][]byte) bool { return slices.EqualFunc(a, b, bytes.Equal) }
 
-func lineOrder(a, b *simJob) int {
-	return cmp.Or(cmp.Compare(b.Priority, a.Priority), cmp.Compare(a.place, b.place))
+func queueOrder(a, b *simJob) int {
+	return cmp.Or(cmp.Compare(b.Priority, a.Priority), cmp.Compare(a.position, b.position))
 }
 
 // simStore follows the rules of store.Store.
 type simStore struct {
-	sim     *sim
-	jobs    []*simJob
-	byID    map[uuid.UUID]*simJob
-	places  int
-	skew    time.Duration // of the wall clock, by which retries are scheduled
-	fullFor string        // a service whose outcomes cannot be stored
-	settles int
+	sim       *sim
+	jobs      []*simJob
+	byID      map[uuid.UUID]*simJob
+	positions int
+	skew      time.Duration // of the wall clock, by which retries are scheduled
+	fullFor   string        // a service whose outcomes cannot be stored
+	settles   int
 }
 
 func (s *simStore) submit(job simJob) *simJob {
 	j := &job
-	s.places++
+	s.positions++
 	binary.BigEndian.PutUint64(j.ID[:], uint64(len(s.jobs)+1))
-	j.State, j.place, j.body = store.Pending, s.places, [][]byte{j.ID[:], nil, {0, 0xff}}
+	j.State, j.position, j.body = store.Pending, s.positions, [][]byte{j.ID[:], nil, {0, 0xff}}
 	if s.jobs = append(s.jobs, j); s.byID == nil {
 		s.byID = map[uuid.UUID]*simJob{}
 	}
@@ -64,9 +64,9 @@ func (s *simStore) submit(job simJob) *simJob {
 
 func (s *simStore) announce(j *simJob) {
 	if j.ended() {
-		s.sim.tell(0, func(m *machine) { m.ended([]uuid.UUID{j.ID}) })
+		s.sim.deliver(0, func(m *machine) { m.ended([]uuid.UUID{j.ID}) })
 	} else if j.State == store.Pending {
-		s.sim.tell(0, func(m *machine) { m.ready(j.Service) })
+		s.sim.deliver(0, func(m *machine) { m.ready(j.Service) })
 	}
 }
 
@@ -87,14 +87,14 @@ func (s *simStore) reopen() {
 }
 
 func (s *simStore) claim(service string, limit int) (claims []store.Claim) {
-	var line []*simJob
+	var queue []*simJob
 	for _, j := range s.jobs {
 		if j.Service == service && j.State == store.Pending && !j.closed {
-			line = append(line, j)
+			queue = append(queue, j)
 		}
 	}
-	slices.SortFunc(line, lineOrder)
-	for _, j := range line[:min(limit, len(line))] {
+	slices.SortFunc(queue, queueOrder)
+	for _, j := range queue[:min(limit, len(queue))] {
 		j.State, j.claimedAt = store.Running, len(s.jobs)
 		j.Attempts++
 		claims = append(claims, store.Claim{Job: j.Job, Body: j.body})
@@ -140,7 +140,7 @@ func (s *simStore) promote(j *simJob, attempt int, wallTime time.Duration) {
 		s.sim.after(min(wait, time.Minute), func() { s.promote(j, attempt, wallTime) })
 		return
 	}
-	s.places++
-	j.State, j.place = store.Pending, s.places
+	s.positions++
+	j.State, j.position = store.Pending, s.positions
 	s.announce(j)
 }

@@ -1,17 +1,17 @@
 package dispatcher
 
 import (
-	"container/heap"
 	"errors"
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"sort"
 	"time"
 
 	"github.com/titanic/titanic/store"
 )
 
-// sim is a world of virtual time for the machine: a store, brokers and workers
+// sim is the machine's env in virtual time: a store, brokers and workers
 // whose every delay and fault comes from one seed.
 type sim struct {
 	random *rand.Rand
@@ -19,17 +19,16 @@ type sim struct {
 	faults faults
 
 	clock  instant
-	agenda agenda
-	serial int
+	events []simEvent // by time, and then in the order added
 
-	machine *machine
-	life    int // counts the server's restarts; what an earlier life began is dropped
-	alarms  map[string]instant
+	machine    *machine
+	generation int // counts the server's restarts; events from before the last are dropped
+	timers     map[string]instant
 
-	store    simStore
-	brokers  []*simBroker
-	attempts []Attempt
-	broken   []string // promises
+	store      simStore
+	brokers    []*simBroker
+	attempts   []Attempt
+	violations []string // the invariants that did not hold
 }
 
 // faults are the chances of things going wrong, each time that they can.
@@ -38,24 +37,9 @@ type faults struct {
 	crossReplies                                                   float64 // only to show that the checks can fail
 }
 
-type happening struct {
-	at     instant
-	serial int
-	do     func()
-}
-
-type agenda []happening
-
-func (a agenda) Len() int      { return len(a) }
-func (a agenda) Swap(i, j int) { a[i], a[j] = a[j], a[i] }
-func (a agenda) Less(i, j int) bool {
-	return a[i].at < a[j].at || a[i].at == a[j].at && a[i].serial < a[j].serial
-}
-func (a *agenda) Push(x any) { *a = append(*a, x.(happening)) }
-func (a *agenda) Pop() any {
-	last := (*a)[len(*a)-1]
-	*a = (*a)[:len(*a)-1]
-	return last
+type simEvent struct {
+	at instant
+	do func()
 }
 
 func newSim(seed uint64, config Config) *sim {
@@ -68,8 +52,8 @@ func newSim(seed uint64, config Config) *sim {
 
 // restart is the server being killed and started again.
 func (s *sim) restart() {
-	s.life++
-	s.alarms = map[string]instant{}
+	s.generation++
+	s.timers = map[string]instant{}
 	s.machine = newMachine(s, s.config, s.random)
 	for _, b := range s.brokers {
 		b.attach()
@@ -78,15 +62,15 @@ func (s *sim) restart() {
 }
 
 func (s *sim) after(d time.Duration, do func()) {
-	s.serial++
-	heap.Push(&s.agenda, happening{s.clock + d, s.serial, do})
+	i := sort.Search(len(s.events), func(i int) bool { return s.events[i].at > s.clock+d })
+	s.events = slices.Insert(s.events, i, simEvent{s.clock + d, do})
 }
 
-// tell delivers an event to the machine, unless the server restarts first.
-func (s *sim) tell(after time.Duration, event func(*machine)) {
-	life := s.life
+// deliver hands an event to the machine, unless the server restarts first.
+func (s *sim) deliver(after time.Duration, event func(*machine)) {
+	generation := s.generation
 	s.after(after, func() {
-		if s.life == life {
+		if s.generation == generation {
 			event(s.machine)
 		}
 	})
@@ -101,15 +85,15 @@ func (s *sim) runUntil(limit time.Duration, done func() bool) bool {
 			s.fail("the dispatcher spins")
 			return false
 		}
-		if len(s.agenda) == 0 || s.agenda[0].at > end {
+		if len(s.events) == 0 || s.events[0].at > end {
 			s.clock = end
 			return false
 		}
-		next := heap.Pop(&s.agenda).(happening)
-		s.clock = max(s.clock, next.at)
+		next := s.events[0]
+		s.events, s.clock = s.events[1:], max(s.clock, next.at)
 		next.do()
 		// As on the loop, several events may come before a step.
-		if len(s.agenda) == 0 || s.agenda[0].at > s.clock || s.chance(0.5) {
+		if len(s.events) == 0 || s.events[0].at > s.clock || s.chance(0.5) {
 			s.machine.step()
 		}
 	}
@@ -125,19 +109,19 @@ func (s *sim) upTo(d time.Duration) time.Duration {
 }
 
 func (s *sim) fail(format string, args ...any) {
-	s.broken = append(s.broken, fmt.Sprintf("at %v: ", s.clock)+fmt.Sprintf(format, args...))
+	s.violations = append(s.violations, fmt.Sprintf("at %v: ", s.clock)+fmt.Sprintf(format, args...))
 }
 
 func (s *sim) now() instant { return s.clock }
 
 func (s *sim) report(a Attempt) { s.attempts = append(s.attempts, a) }
 
-func (s *sim) alarm(service string, at instant) {
-	if s.alarms[service] = at; at == never {
+func (s *sim) setTimer(service string, at instant) {
+	if s.timers[service] = at; at == never {
 		return
 	}
-	s.tell(max(0, at-s.clock), func(m *machine) {
-		if s.alarms[service] == at {
+	s.deliver(max(0, at-s.clock), func(m *machine) {
+		if s.timers[service] == at {
 			m.wake(service)
 		}
 	})
@@ -146,13 +130,13 @@ func (s *sim) alarm(service string, at instant) {
 var errDisk = errors.New("disk fault")
 
 func (s *sim) claim(service string, limit int) {
-	s.tell(s.upTo(time.Millisecond), func(*machine) {
+	s.deliver(s.upTo(time.Millisecond), func(*machine) {
 		var claims []store.Claim
 		err := errDisk
 		if !s.chance(s.faults.failStore) {
 			claims, err = s.store.claim(service, limit), nil
 		}
-		s.tell(s.upTo(time.Millisecond), func(m *machine) { m.claimed(service, claims, err) })
+		s.deliver(s.upTo(time.Millisecond), func(m *machine) { m.claimed(service, claims, err) })
 	})
 }
 
@@ -160,7 +144,7 @@ func (s *sim) claim(service string, limit int) {
 func (s *sim) settle(outcomes []store.Outcome) {
 	outcomes = slices.Clone(outcomes)
 	s.store.settles++
-	s.tell(s.upTo(2*time.Millisecond), func(*machine) {
+	s.deliver(s.upTo(2*time.Millisecond), func(*machine) {
 		var err error
 		refused := slices.ContainsFunc(outcomes, func(o store.Outcome) bool { return s.store.byID[o.ID].Service == s.store.fullFor })
 		if refused || s.chance(s.faults.failStore) {
@@ -169,6 +153,6 @@ func (s *sim) settle(outcomes []store.Outcome) {
 		if err == nil || !refused && s.chance(0.5) {
 			s.store.settle(outcomes)
 		}
-		s.tell(s.upTo(time.Millisecond), func(m *machine) { m.settled(err) })
+		s.deliver(s.upTo(time.Millisecond), func(m *machine) { m.settled(err) })
 	})
 }

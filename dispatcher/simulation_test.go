@@ -17,21 +17,21 @@ var (
 	schedules = flag.Uint64("schedules", 3000, "how many schedules to simulate")
 )
 
-var manners = []link.Certainty{link.NoMMI, link.StickyMMI, link.IdleOnly, link.StandardMMI, link.Counted, link.Exact}
+var certainties = []link.Certainty{link.NoMMI, link.StickyMMI, link.IdleOnly, link.StandardMMI, link.Counted, link.Exact}
 
 // checkSend holds each request to the promises on frames and order, and to the
 // service's concurrency.
 func (s *sim) checkSend(job *simJob, service string, body [][]byte, enveloped bool) {
 	if service != job.Service || !sameFrames(body, job.body) || enveloped != job.Envelope {
-		s.fail("job %d was sent changed", job.place)
+		s.fail("job %d was sent changed", job.position)
 	}
 	if limit := s.config.Services[service].Concurrency; limit > 0 && s.machine.services[service].inFlight() > limit {
 		s.fail("%s has over %d attempts in flight", service, limit)
 	}
 	if !job.sent {
 		for _, other := range s.store.jobs[:job.claimedAt] {
-			if other.Service == service && !other.sent && !other.closed && lineOrder(other, job) < 0 {
-				s.fail("job %d was first sent before job %d", job.place, other.place)
+			if other.Service == service && !other.sent && !other.closed && queueOrder(other, job) < 0 {
+				s.fail("job %d was first sent before job %d", job.position, other.position)
 			}
 		}
 	}
@@ -47,18 +47,18 @@ func allEnded(jobs []*simJob) func() bool {
 	}
 }
 
-// simulate plays one schedule and returns the promises that it broke. One in
+// simulate plays one schedule and returns the invariants that it broke. One in
 // three has no faults, and must run each job exactly once.
-func simulate(seed uint64, sabotage float64) []string {
+func simulate(seed uint64, crossReplies float64) []string {
 	s := newSim(seed, Config{Services: map[string]Policy{"b": {Concurrency: 3}, "c": {Rate: 5}}})
-	stormy := seed%3 != 0
+	faulty := seed%3 != 0
 	for range 1 + s.random.IntN(2) {
-		s.addBroker(manners[s.random.IntN(len(manners))])
+		s.addBroker(certainties[s.random.IntN(len(certainties))])
 	}
 	served := []string{"a", "b", "c"}
 	for _, name := range served {
 		b := s.brokers[s.random.IntN(len(s.brokers))]
-		if !stormy && slices.ContainsFunc(s.brokers, s.absenceCanTimeOut) {
+		if !faulty && slices.ContainsFunc(s.brokers, s.absenceCanTimeOut) {
 			for _, b := range s.brokers {
 				b.addWorkers(name, 1+s.random.IntN(4))
 			}
@@ -77,36 +77,36 @@ func simulate(seed uint64, sabotage float64) []string {
 		longest := []time.Duration{time.Millisecond, time.Second, 29 * time.Second}[s.random.IntN(3)]
 		s.after(s.upTo(span), func() {
 			for range count {
-				jobs = append(jobs, s.submitAny(service, longest, stormy))
+				jobs = append(jobs, s.submitAny(service, longest, faulty))
 			}
 		})
 	}
 	s.after(s.upTo(span), func() { s.store.skew += s.upTo(20*time.Minute) - 10*time.Minute })
-	if stormy {
-		s.brewStorm(span)
+	if faulty {
+		s.injectFaults(span)
 	}
-	s.faults.crossReplies = sabotage
+	s.faults.crossReplies = crossReplies
 	s.run(span + time.Minute)
 	s.faults = faults{}
 	if !s.runUntil(48*time.Hour, allEnded(jobs)) {
 		s.fail("jobs never ended, though the faults did")
 	}
 	for _, j := range jobs {
-		s.checkOutcome(j, stormy)
+		s.checkOutcome(j, faulty)
 	}
 	s.checkStop()
-	return s.broken
+	return s.violations
 }
 
 // absenceCanTimeOut is true of a broker that cannot tell of absence, and of one
-// that is probed while the workers may turn up at another.
+// that gets a trial request while the workers may turn up at another.
 func (s *sim) absenceCanTimeOut(b *simBroker) bool {
-	return b.manner == link.NoMMI || b.manner == link.IdleOnly && len(s.brokers) > 1
+	return b.certainty == link.NoMMI || b.certainty == link.IdleOnly && len(s.brokers) > 1
 }
 
-func (s *sim) submitAny(service string, longest time.Duration, stormy bool) *simJob {
+func (s *sim) submitAny(service string, longest time.Duration, faulty bool) *simJob {
 	job := simJob{Job: store.Job{Service: service, Priority: s.random.IntN(3) - 1, Envelope: s.chance(0.3)}, takes: s.upTo(longest)}
-	if stormy {
+	if faulty {
 		job.refusals = max(0, s.random.IntN(8)-5)
 		if s.chance(0.1) {
 			job.takes = s.upTo(3 * time.Minute)
@@ -122,7 +122,7 @@ func (s *sim) submitAny(service string, longest time.Duration, stormy bool) *sim
 	return j
 }
 
-func (s *sim) brewStorm(span time.Duration) {
+func (s *sim) injectFaults(span time.Duration) {
 	odds := func() float64 { return []float64{0, 0.02, 0.3}[s.random.IntN(3)] }
 	s.faults = faults{loseMessage: odds(), delayMessage: odds(), repeatReply: odds(), crashWorker: odds(), failStore: odds()}
 	for range s.random.IntN(4) {
@@ -133,14 +133,14 @@ func (s *sim) brewStorm(span time.Duration) {
 	}
 }
 
-func (s *sim) checkOutcome(j *simJob, stormy bool) {
+func (s *sim) checkOutcome(j *simJob, faulty bool) {
 	switch {
 	case j.State == store.Done && !sameFrames(j.reply, j.answer()):
-		s.fail("job %d has the wrong reply", j.place)
+		s.fail("job %d has the wrong reply", j.position)
 	case j.State == store.Failed && (j.MaxAttempts == 0 || j.Attempts < j.MaxAttempts):
-		s.fail("job %d failed with attempts left: %s", j.place, j.LastError)
-	case !stormy && (len(j.runs) > 1 || j.Attempts > 1 || j.Timeouts > 0):
-		s.fail("job %d ran %d times in %d attempts with nothing failing: %s", j.place, len(j.runs), j.Attempts, j.LastError)
+		s.fail("job %d failed with attempts left: %s", j.position, j.LastError)
+	case !faulty && (len(j.runs) > 1 || j.Attempts > 1 || j.Timeouts > 0):
+		s.fail("job %d ran %d times in %d attempts with nothing failing: %s", j.position, len(j.runs), j.Attempts, j.LastError)
 	}
 }
 
@@ -151,12 +151,12 @@ func (s *sim) checkStop() {
 	s.run(replyGrace)
 	s.after(0, m.quit)
 	s.run(2 * maxSettlePause)
-	if !m.finished() || len(m.tickets)+len(m.byJob)+len(m.lateEntry)+m.late.Len() > 0 {
+	if !m.finished() || len(m.byID)+len(m.byJob)+len(m.late) > 0 {
 		s.fail("the stopped dispatcher still holds attempts")
 	}
 	for _, j := range s.store.jobs {
 		if j.State == store.Running && !j.closed {
-			s.fail("job %d is still claimed", j.place)
+			s.fail("job %d is still claimed", j.position)
 		}
 	}
 }
@@ -167,8 +167,8 @@ func TestSimulation(t *testing.T) {
 		first, last = *onlySeed, *onlySeed
 	}
 	for seed := first; seed <= last; seed++ {
-		if broken := simulate(seed, 0); len(broken) > 0 {
-			t.Fatalf("replay with: go test ./dispatcher -run TestSimulation$ -seed %d\n%s", seed, strings.Join(broken, "\n"))
+		if violations := simulate(seed, 0); len(violations) > 0 {
+			t.Fatalf("replay with: go test ./dispatcher -run TestSimulation$ -seed %d\n%s", seed, strings.Join(violations, "\n"))
 		}
 	}
 }

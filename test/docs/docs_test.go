@@ -66,6 +66,9 @@ func TestLinksLeadSomewhere(t *testing.T) {
 func TestNamedTestsExist(t *testing.T) {
 	var tests []string
 	testkit.Must(t, fs.WalkDir(project, ".", func(name string, _ fs.DirEntry, err error) error {
+		if name == "bin" { // make compat unpacks the release's source there
+			return fs.SkipDir
+		}
 		if strings.HasSuffix(name, "_test.go") {
 			tests = append(tests, find(`(?m)^func (Test\w+)\(`, read(t, name))...)
 		}

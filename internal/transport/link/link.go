@@ -1,5 +1,5 @@
 // Package link holds the small interfaces by which Titanic attaches to a
-// broker. The built-in broker fills them in process and package remote over
+// broker. The built-in broker fills them in process and package brokerlink over
 // sockets, so the rules above them exist once.
 //
 // Everything here is called on the server's socket loop and must not block.
@@ -38,7 +38,7 @@ type Link interface {
 // Events is what a Link tells its user. A link starts down.
 type Events interface {
 	// Up says whether the broker is reached and active. Going down ends every
-	// ticket and all that Presence said; watches stay.
+	// request and all that Presence said; watches stay.
 	Up(up bool)
 	// Presence gives what is known of a watched service's workers, when that changes.
 	Presence(service string, presence Presence)

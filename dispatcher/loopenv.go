@@ -10,36 +10,36 @@ import (
 	"github.com/titanic/titanic/store"
 )
 
-// surroundings is the Dispatcher as the machine's real world.
-type surroundings Dispatcher
+// loopEnv is the machine's real env: the Dispatcher's socket loop and store.
+type loopEnv Dispatcher
 
-func (s *surroundings) now() instant { return time.Since(s.start) }
+func (e *loopEnv) now() instant { return time.Since(e.start) }
 
-func (s *surroundings) claim(service string, limit int) {
-	s.mu.Lock()
-	delete(s.announced, service)
-	s.mu.Unlock()
-	s.claimQueue = append(s.claimQueue, claimOrder{service, limit})
-	(*Dispatcher)(s).startClaims()
+func (e *loopEnv) claim(service string, limit int) {
+	e.mu.Lock()
+	delete(e.announced, service)
+	e.mu.Unlock()
+	e.claimQueue = append(e.claimQueue, claimCall{service, limit})
+	(*Dispatcher)(e).startClaims()
 }
 
-func (s *surroundings) settle(outcomes []store.Outcome) { s.settles <- outcomes }
+func (e *loopEnv) settle(outcomes []store.Outcome) { e.settles <- outcomes }
 
-func (s *surroundings) alarm(service string, at instant) {
-	s.alarms[service].Stop()
+func (e *loopEnv) setTimer(service string, at instant) {
+	e.timers[service].Stop()
 	if at == never {
-		delete(s.alarms, service)
+		delete(e.timers, service)
 		return
 	}
-	s.alarms[service] = s.loop.After(at-s.now(), func() {
-		s.machine.wake(service)
-		(*Dispatcher)(s).stepSoon()
+	e.timers[service] = e.loop.After(at-e.now(), func() {
+		e.machine.wake(service)
+		(*Dispatcher)(e).stepSoon()
 	})
 }
 
-func (s *surroundings) report(a Attempt) {
-	if s.config.OnAttempt != nil {
-		s.config.OnAttempt(a)
+func (e *loopEnv) report(a Attempt) {
+	if e.config.OnAttempt != nil {
+		e.config.OnAttempt(a)
 	}
 	if a.Result == Succeeded {
 		return
@@ -49,10 +49,10 @@ func (s *surroundings) report(a Attempt) {
 		slog.String("service", a.Job.Service), slog.String("uuid", wire.ID(a.Job.ID).String()),
 		slog.Int("attempt", a.Job.Attempts), slog.String("result", string(a.Result)), slog.Bool("final", a.Final),
 	}
-	ctx, log := context.Background(), s.config.Log
+	ctx, log := context.Background(), e.config.Log
 	if log.Enabled(ctx, slog.LevelDebug) {
 		log.LogAttrs(ctx, slog.LevelDebug, "an attempt did not succeed", append(attrs, slog.String("reason", a.Reason))...)
-	} else if s.jobFault.Allow() {
+	} else if e.failureLog.Allow() {
 		log.LogAttrs(ctx, slog.LevelWarn, "an attempt did not succeed; titanic show gives the reason, and -v logs every one", attrs...)
 	}
 }
@@ -75,17 +75,17 @@ func (e linkEvents) Presence(service string, presence link.Presence) {
 	e.stepSoon()
 }
 
-func (e linkEvents) Started(ticket link.RequestID) {
-	e.machine.started(ticket)
+func (e linkEvents) Started(id link.RequestID) {
+	e.machine.started(id)
 	e.stepSoon()
 }
 
-func (e linkEvents) Replied(ticket link.RequestID, body [][]byte) {
-	e.machine.replied(ticket, body)
+func (e linkEvents) Replied(id link.RequestID, body [][]byte) {
+	e.machine.replied(id, body)
 	e.stepSoon()
 }
 
-func (e linkEvents) Lost(ticket link.RequestID, loss link.Loss) {
-	e.machine.lost(ticket, loss)
+func (e linkEvents) Lost(id link.RequestID, loss link.Loss) {
+	e.machine.lost(id, loss)
 	e.stepSoon()
 }
