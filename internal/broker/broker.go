@@ -1,5 +1,3 @@
-// Package broker puts 7/MDP and 8/MMI in front of an exchange. The public
-// package of the same name offers only to run one.
 package broker
 
 import (
@@ -54,10 +52,10 @@ func (c Config) resolve() (routing.Config, error) {
 // Broker is a broker that shares a socket loop with the rest of a Titanic
 // server. Its methods are called on that loop.
 type Broker struct {
-	exchange *routing.Router
-	port     *port
-	clients  *clients
-	workers  *workers
+	router  *routing.Router
+	socket  *tracedSocket
+	clients *clients
+	workers *workers
 }
 
 // New binds a broker, which serves for as long as the loop runs.
@@ -66,12 +64,12 @@ func New(loop *socket.Loop, config Config) (*Broker, error) {
 	if err != nil {
 		return nil, err
 	}
-	x := routing.New(loop, resolved)
-	p := &port{x: x, debug: x.Log.Enabled(context.Background(), slog.LevelDebug)}
-	b := &Broker{exchange: x, port: p, clients: newClients(loop, p), workers: newWorkers(p)}
-	p.socket, err = loop.Listen(cmp.Or(config.Endpoint, mdp.DefaultEndpoint), socket.Options{
+	rt := routing.New(loop, resolved)
+	s := &tracedSocket{router: rt, debug: rt.Log.Enabled(context.Background(), slog.LevelDebug)}
+	b := &Broker{router: rt, socket: s, clients: newClients(loop, s), workers: newWorkers(s)}
+	s.raw, err = loop.Listen(cmp.Or(config.Endpoint, mdp.DefaultEndpoint), socket.Options{
 		Type: socket.Router, OnMessage: b.receive, OnEvent: b.onEvent,
-		MaxSize: x.MaxMessage, Linger: linger, Server: x.Curve,
+		MaxSize: rt.MaxMessage, Linger: linger, Server: rt.Curve,
 	})
 	if err != nil {
 		return nil, err
@@ -80,17 +78,17 @@ func New(loop *socket.Loop, config Config) (*Broker, error) {
 }
 
 // Endpoint is where the broker listens, with the port that was chosen for 0 or *.
-func (b *Broker) Endpoint() string { return b.port.socket.Endpoint() }
+func (b *Broker) Endpoint() string { return b.socket.raw.Endpoint() }
 
 // Serve answers a service in process. It counts as one worker, has many
 // requests at once, and also gets those that have no body or were truncated.
-func (b *Broker) Serve(service link.Service) { b.exchange.Serve(service) }
+func (b *Broker) Serve(service link.Service) { b.router.Serve(service) }
 
 // StopServing hands no more requests to in-process services. Their replies still go out.
-func (b *Broker) StopServing() { b.exchange.StopServing() }
+func (b *Broker) StopServing() { b.router.StopServing() }
 
 // Link attaches a dispatcher in process. It is up while the broker is active.
-func (b *Broker) Link(events link.Events) link.Link { return b.exchange.Link(events) }
+func (b *Broker) Link(events link.Events) link.Link { return b.router.Link(events) }
 
 // Stats is a broker's state at one moment.
 type Stats = routing.Stats
@@ -99,23 +97,23 @@ type Stats = routing.Stats
 type ServiceStats = routing.ServiceStats
 
 // Stats takes a snapshot.
-func (b *Broker) Stats() Stats { return b.exchange.Stats() }
+func (b *Broker) Stats() Stats { return b.router.Stats() }
 
 // Router is where Titanic's own extensions of the broker attach.
-func (b *Broker) Router() *routing.Router { return b.exchange }
+func (b *Broker) Router() *routing.Router { return b.router }
 
 func (b *Broker) receive(m socket.Message) {
-	b.port.observe(true, m.Frames)
+	b.socket.observe(true, m.Frames)
 	from := m.Frames[0]
 	switch message, err := mdp.Parse(m.Frames[1:]); {
 	case err != nil:
-		b.exchange.Drop(routing.Malformed, "error", err)
+		b.router.Drop(routing.Malformed, "error", err)
 		b.workers.invalid(from)
 	case message.Kind == mdp.Client && message.Service == mdp.MMIRetire:
 		b.workers.retire(from, m.Rights)
 		b.clients.reply(from, mdp.MMIRetire, mdp.MMIFound)
 	case message.Kind == mdp.Client:
-		b.workers.roster.Traffic()
+		b.workers.set.NoteTraffic()
 		b.clients.receive(from, message, m)
 	default:
 		b.workers.receive(from, message, m)
@@ -126,8 +124,8 @@ func (b *Broker) onEvent(event socket.Event) {
 	if event.Kind != socket.Disconnected {
 		return
 	}
-	b.workers.roster.Probe()
-	if peers := b.exchange.Peers; peers != nil {
-		peers.Probe()
+	b.workers.set.FindClosed()
+	if peers := b.router.Peers; peers != nil {
+		peers.FindClosed()
 	}
 }

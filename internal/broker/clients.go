@@ -16,40 +16,40 @@ import (
 
 // clients speaks MDP/Client and 8/MMI.
 type clients struct {
-	x      *routing.Router
-	port   *port
+	router *routing.Router
+	socket *tracedSocket
 	outbox *outbox.Outbox[mdp.Message]
 }
 
-func newClients(loop *socket.Loop, p *port) *clients {
-	c := &clients{x: p.x, port: p}
+func newClients(loop *socket.Loop, s *tracedSocket) *clients {
+	c := &clients{router: s.router, socket: s}
 	c.outbox = outbox.New(loop, c.transmit, func(m mdp.Message) int64 { return routing.MemorySize(m.Body) + int64(len(m.Service)) })
 	return c
 }
 
 func (c *clients) receive(from []byte, request mdp.Message, m socket.Message) {
-	x, name := c.x, request.Service
+	rt, name := c.router, request.Service
 	if m.Rights != curve.AllRights && !c.allowed(name, m.Rights) {
 		return
 	}
 	switch {
-	case !x.Active() && x.Vote != nil && isVote(name):
-		x.Vote(routing.MemorySize(m.Frames), func() { c.receive(from, request, m) })
-	case name == routing.PeerService && x.OnPeer != nil:
-		x.OnPeer(routing.Caller{ID: from, Socket: c.port}, request.Body, m.Truncated)
+	case !rt.Active() && rt.Vote != nil && isVote(name):
+		rt.Vote(routing.MemorySize(m.Frames), func() { c.receive(from, request, m) })
+	case name == routing.PeerService && rt.OnPeer != nil:
+		rt.OnPeer(routing.Caller{ID: from, Socket: c.socket}, request.Body, m.Truncated)
 	case strings.HasPrefix(name, mdp.MMIPrefix):
-		c.reply(from, name, c.manage(name, request.Body)...)
-	case m.Truncated && !x.Serves(name):
-		x.Drop(routing.TooLarge, "service", fmt.Sprintf("%.255s", name))
+		c.reply(from, name, c.answerMMI(name, request.Body)...)
+	case m.Truncated && !rt.Serves(name):
+		rt.Drop(routing.TooLarge, "service", fmt.Sprintf("%.255s", name))
 		if routing.IsTitanic(name) {
 			// A server with higher limits would take what is left for a whole job.
 			c.reply(from, name, "400", "too-large", "the request is over the broker's limits; send less, or raise the broker's --max-size")
 		}
 	// 9/TSP has an answer to a missing body. Stock workers may crash on one.
-	case len(request.Body) == 0 && !routing.IsTitanic(name) && !x.Serves(name):
-		x.Drop(routing.Malformed, "error", "a request needs at least one frame after the service name")
+	case len(request.Body) == 0 && !routing.IsTitanic(name) && !rt.Serves(name):
+		rt.Drop(routing.Malformed, "error", "a request needs at least one frame after the service name")
 	default:
-		x.Submit(name, &routing.Request{Origin: c, Address: from, Body: request.Body})
+		rt.Submit(name, &routing.Request{Origin: c, Address: from, Body: request.Body})
 	}
 }
 
@@ -58,9 +58,9 @@ func (c *clients) allowed(service string, rights curve.Rights) bool {
 	case service == mdp.MMIBroker:
 		return true
 	case service == routing.PeerService && rights&curve.Operate == 0:
-		c.x.Drop(routing.Forbidden, "error", "the key may not peer with this broker; list it as an operator's")
+		c.router.Drop(routing.Forbidden, "error", "the key may not peer with this broker; list it as an operator's")
 	case rights&curve.Call == 0:
-		c.x.Drop(routing.Forbidden, "error", fmt.Sprintf("the key may not send requests, here to %.255q; list it as a client's", service))
+		c.router.Drop(routing.Forbidden, "error", fmt.Sprintf("the key may not send requests, here to %.255q; list it as a client's", service))
 	default:
 		return true
 	}
@@ -72,21 +72,21 @@ func isVote(service string) bool {
 	return service != mdp.MMIBroker && service != mdp.MMIWorkers && service != routing.PeerService
 }
 
-func (c *clients) manage(service string, body [][]byte) []string {
+func (c *clients) answerMMI(service string, body [][]byte) []string {
 	var subject string
 	if len(body) > 0 {
 		subject = string(body[0])
 	}
 	switch service {
 	case mdp.MMIService:
-		if c.x.Workers(subject) == 0 {
+		if c.router.Workers(subject) == 0 {
 			return []string{mdp.MMINotFound}
 		}
 		return []string{mdp.MMIFound}
 	case mdp.MMIWorkers:
-		return []string{mdp.MMIFound, strconv.Itoa(c.x.Workers(subject))}
+		return []string{mdp.MMIFound, strconv.Itoa(c.router.Workers(subject))}
 	case mdp.MMIBroker:
-		if !c.x.Active() {
+		if !c.router.Active() {
 			return []string{mdp.MMIFound, mdp.BrokerPassive}
 		}
 		return []string{mdp.MMIFound, mdp.BrokerActive}
@@ -112,13 +112,13 @@ func (c *clients) send(to []byte, reply mdp.Message) {
 	if o.Try(to, reply) {
 		return
 	}
-	for o.Hold(to, reply); o.Count() > c.x.MaxQueued || o.Bytes() > c.x.MaxQueuedBytes; {
-		c.drop(routing.ClientSlow, o.DropLargest(1, o.Count() > c.x.MaxQueued)[0])
+	for o.Hold(to, reply); o.Count() > c.router.MaxQueued || o.Bytes() > c.router.MaxQueuedBytes; {
+		c.drop(routing.ClientSlow, o.DropLargest(1, o.Count() > c.router.MaxQueued)[0])
 	}
 }
 
 func (c *clients) transmit(to []byte, reply mdp.Message) bool {
-	err := c.port.send(to, reply)
+	err := c.socket.send(to, reply)
 	if errors.Is(err, socket.ErrFull) {
 		return false
 	}
@@ -129,7 +129,7 @@ func (c *clients) transmit(to []byte, reply mdp.Message) bool {
 }
 
 func (c *clients) drop(why routing.Drop, reply mdp.Message) {
-	c.x.Drop(why, "service", fmt.Sprintf("%.255s", reply.Service))
+	c.router.Drop(why, "service", fmt.Sprintf("%.255s", reply.Service))
 }
 
 // MDP has no way to tell a client of either.

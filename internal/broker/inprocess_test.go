@@ -111,14 +111,14 @@ func TestLink(t *testing.T) {
 
 	rig.Do(func() {
 		l := dispatcher.Link
-		for ticket := range link.RequestID(6) {
-			l.Send(ticket, "s", testkit.Frames(strconv.Itoa(int(ticket))))
+		for id := range link.RequestID(6) {
+			l.Send(id, "s", testkit.Frames(strconv.Itoa(int(id))))
 		}
 		if l.Withdraw(0) || !l.Withdraw(1) || l.Withdraw(1) || l.Withdraw(99) {
 			t.Error("only a queued request can be withdrawn, and only once")
 		}
 		l.Forget(2)
-		if dispatcher.Told() != 0 {
+		if dispatcher.Unread() != 0 {
 			t.Error("an event came before the call returned")
 		}
 	})
@@ -139,7 +139,7 @@ func TestLink(t *testing.T) {
 	dispatcher.Want("lost 6 unsent")
 }
 
-func TestGoingPassiveEndsEveryTicket(t *testing.T) {
+func TestGoingPassiveEndsEveryRequest(t *testing.T) {
 	rig := brokerrig.Start(t, quiet)
 	worker, dispatcher := rig.Worker("s"), rig.Link()
 	dispatcher.Watch("s")

@@ -204,9 +204,9 @@ func TestAClientsKeyCannotReplyUnderAWorkersIdentity(t *testing.T) {
 	worker.Command(brokerrig.Ready, "s")
 	client.Ask("s", "x")
 	address := worker.Take("x")
-	namesake := rig.ConnectWith(socket.Options{Identity: "w", Client: keys.Client})
-	namesake.Await(socket.Connected)
-	namesake.Answer(address, "wrong")
+	sameID := rig.ConnectWith(socket.Options{Identity: "w", Client: keys.Client})
+	sameID.Await(socket.Connected)
+	sameID.Answer(address, "wrong")
 	client.Sync()
 	worker.Answer(address, "right")
 	client.WantReply("s", "right")
@@ -215,13 +215,13 @@ func TestAClientsKeyCannotReplyUnderAWorkersIdentity(t *testing.T) {
 	client.Ask("s", "y")
 	address = worker.Take("y")
 	worker.Close()
-	namesake.Close()
+	sameID.Close()
 	testkit.Until(t, "the namesake is dismissed", func() bool {
-		namesake = rig.ConnectWith(socket.Options{Identity: "w", Client: keys.Client})
-		defer namesake.Close()
-		namesake.Answer(address, "wrong")
+		sameID = rig.ConnectWith(socket.Options{Identity: "w", Client: keys.Client})
+		defer sameID.Close()
+		sameID.Answer(address, "wrong")
 		select {
-		case m := <-namesake.Messages:
+		case m := <-sameID.Messages:
 			return string(m.Frames[len(m.Frames)-1]) == brokerrig.Disconnect
 		case <-time.After(time.Second): // it came too early, and is ignored
 			return false

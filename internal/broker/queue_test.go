@@ -44,8 +44,8 @@ func TestAFloodCostsOnlyItsSender(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			rig := brokerrig.Start(t, flood.config)
 			early, flooder, late, dispatcher := rig.Connect(), rig.Connect(), rig.Connect(), rig.Link()
-			for ticket := range link.RequestID(20) {
-				dispatcher.Send(ticket, "jobs", "job")
+			for id := range link.RequestID(20) {
+				dispatcher.Send(id, "jobs", "job")
 			}
 			early.Ask("s", "early")
 			early.Sync()

@@ -9,65 +9,65 @@ import (
 
 // workers speaks MDP/Worker.
 type workers struct {
-	port   *port
-	roster *routing.WorkerSet
+	socket *tracedSocket
+	set    *routing.WorkerSet
 }
 
-func newWorkers(p *port) *workers {
-	ws := &workers{port: p}
-	ws.roster = p.x.NewWorkerSet(ws, p.x.Heartbeat)
+func newWorkers(s *tracedSocket) *workers {
+	ws := &workers{socket: s}
+	ws.set = s.router.NewWorkerSet(ws, s.router.Heartbeat)
 	return ws
 }
 
 func (ws *workers) receive(from []byte, command mdp.Message, m socket.Message) {
-	switch w := ws.roster.Heard(from); {
+	switch w := ws.set.Heard(from); {
 	case command.Kind == mdp.Ready && w == nil:
-		if err := ws.port.x.CheckWorker(command.Service, m.Rights); err != nil {
-			ws.port.x.Drop(routing.Forbidden, "error", err)
-			ws.dismiss(from, nil)
+		if err := ws.socket.router.CheckWorker(command.Service, m.Rights); err != nil {
+			ws.socket.router.Drop(routing.Forbidden, "error", err)
+			ws.disconnect(from, nil)
 			return
 		}
-		ws.roster.Add(&routing.Worker{ID: from}, command.Service)
+		ws.set.Add(&routing.Worker{ID: from}, command.Service)
 	case command.Kind == mdp.Disconnect:
 		if w != nil {
-			ws.roster.Leave(w)
+			ws.set.Leave(w)
 		}
 	// Rights are checked again since another key can take over a routing id.
 	case w == nil || !w.Allows(m.Rights):
-		ws.dismiss(from, w)
+		ws.disconnect(from, w)
 	case command.Kind == mdp.Reply && w.Busy():
-		ws.roster.Reply(w, command.Body, m.Truncated)
+		ws.set.Reply(w, command.Body, m.Truncated)
 	case command.Kind != mdp.Heartbeat:
-		ws.dismiss(from, w)
+		ws.disconnect(from, w)
 	}
 }
 
 func (ws *workers) retire(from []byte, rights curve.Rights) {
-	if w := ws.roster.Heard(from); w != nil && w.Allows(rights) {
-		ws.roster.Retire(w)
+	if w := ws.set.Heard(from); w != nil && w.Allows(rights) {
+		ws.set.Retire(w)
 	}
 }
 
-// invalid dismisses the sender of a malformed message if it is a worker. It may
+// invalid disconnects the sender of a malformed message if it is a worker. It may
 // have meant that as its reply, and would then stay busy for ever.
 func (ws *workers) invalid(from []byte) {
-	if w := ws.roster.Heard(from); w != nil {
-		ws.dismiss(from, w)
+	if w := ws.set.Heard(from); w != nil {
+		ws.disconnect(from, w)
 	}
 }
 
-func (ws *workers) dismiss(id []byte, w *routing.Worker) {
+func (ws *workers) disconnect(id []byte, w *routing.Worker) {
 	// If this is lost, the worker's next command gets the same answer.
-	_ = ws.port.send(id, mdp.Message{Kind: mdp.Disconnect})
+	_ = ws.socket.send(id, mdp.Message{Kind: mdp.Disconnect})
 	if w != nil {
-		ws.roster.Remove(w)
+		ws.set.Remove(w)
 	}
 }
 
 func (ws *workers) SendRequest(w *routing.Worker, r *routing.Request) error {
-	return ws.port.send(w.ID, mdp.Message{Kind: mdp.Request, Address: r.Address, Body: r.Body})
+	return ws.socket.send(w.ID, mdp.Message{Kind: mdp.Request, Address: r.Address, Body: r.Body})
 }
 
 func (ws *workers) SendHeartbeat(w *routing.Worker) error {
-	return ws.port.send(w.ID, mdp.Message{Kind: mdp.Heartbeat})
+	return ws.socket.send(w.ID, mdp.Message{Kind: mdp.Heartbeat})
 }

@@ -62,10 +62,10 @@ func TestAReplyJustBeforeTheCloseCounts(t *testing.T) {
 	rig := brokerrig.Start(t, quiet)
 	dispatcher := rig.Link()
 	dispatcher.Want("up true")
-	for ticket := range link.RequestID(5) {
+	for id := range link.RequestID(5) {
 		worker := rig.ConnectWith(socket.Options{Linger: testkit.Patience})
 		worker.Command(brokerrig.Ready, "s")
-		dispatcher.Send(ticket, "s", "x")
+		dispatcher.Send(id, "s", "x")
 		address := worker.Take("x")
 		// The broker stands still, and then finds the close with the reply far down its input.
 		rig.Do(func() {
@@ -75,7 +75,7 @@ func TestAReplyJustBeforeTheCloseCounts(t *testing.T) {
 			worker.Answer(address, "done")
 			worker.Close()
 		})
-		dispatcher.Want(fmt.Sprint("started ", ticket), fmt.Sprintf("replied %d [done]", ticket))
+		dispatcher.Want(fmt.Sprint("started ", id), fmt.Sprintf("replied %d [done]", id))
 		rig.AwaitWorkers("s", 0)
 	}
 }
@@ -120,7 +120,7 @@ func TestARequestOutlastsAWholePoolThatLeaves(t *testing.T) {
 	client.WantReply("s", "x")
 }
 
-func TestGoodbyesExcuseARequestOnlySoOften(t *testing.T) {
+func TestDisconnectsCountAsUnsentOnlySoOften(t *testing.T) {
 	rig := brokerrig.Start(t, quiet)
 	dispatcher := rig.Link()
 	dispatcher.Want("up true")
@@ -133,7 +133,7 @@ func TestGoodbyesExcuseARequestOnlySoOften(t *testing.T) {
 	}
 }
 
-func TestALateGoodbyeExcusesNothing(t *testing.T) {
+func TestALateDisconnectCountsAsADeath(t *testing.T) {
 	rig := brokerrig.Start(t, broker.Config{Heartbeat: 20 * time.Millisecond})
 	dispatcher, worker := rig.Link(), rig.Connect()
 	dispatcher.Send(1, "s", "x")

@@ -6,12 +6,12 @@ import (
 	"testing"
 )
 
-// world is a pair and the reports on their way between them. A zero id is a
-// broker that is down, or an empty place on a wire.
-type world struct {
-	brokers [2]machine
-	wires   [2][2]report // wires[i] leads to broker i, oldest first
-	starts  int
+// pairState is a pair and the reports on their way between them. A zero id is a
+// broker that is down, or an empty slot in inTransit.
+type pairState struct {
+	brokers   [2]machine
+	inTransit [2][2]report // inTransit[i] leads to broker i, oldest first
+	starts    int
 }
 
 // rules bound a search. Reports may always be late or lost.
@@ -28,10 +28,10 @@ type rules struct {
 // maxTerm ends a search in which cuts could raise the term for ever.
 const maxTerm = 3
 
-func (w *world) up(i int) bool { return w.brokers[i].id != 0 }
+func (w *pairState) up(i int) bool { return w.brokers[i].id != 0 }
 
-// key packs a world into 59 bits, which makes the search quick.
-func (w *world) key() uint64 {
+// key packs a state into 59 bits, which makes the search quick.
+func (w *pairState) key() uint64 {
 	key := uint64(w.starts)
 	flag := func(set bool) {
 		if key <<= 1; set {
@@ -40,7 +40,7 @@ func (w *world) key() uint64 {
 	}
 	for i, b := range w.brokers {
 		flag(b.silent)
-		for _, r := range [...]report{b.report, w.wires[i][0], w.wires[i][1]} {
+		for _, r := range [...]report{b.report, w.inTransit[i][0], w.inTransit[i][1]} {
 			key = key<<8 | r.id<<5 | r.hears<<2 | r.term
 			flag(r.active)
 		}
@@ -48,14 +48,14 @@ func (w *world) key() uint64 {
 	return key
 }
 
-// successors appends every world that one event leads to.
-func (w world) successors(next []world, r rules) []world {
-	fork := func() *world {
+// successors appends every state that one event leads to.
+func (w pairState) successors(next []pairState, r rules) []pairState {
+	fork := func() *pairState {
 		next = append(next, w)
 		return &next[len(next)-1]
 	}
 	for i := range 2 {
-		waiting := w.wires[i][0].id != 0
+		waiting := w.inTransit[i][0].id != 0
 		if !w.up(i) {
 			if w.starts < r.starts {
 				started := fork()
@@ -66,10 +66,10 @@ func (w world) successors(next []world, r rules) []world {
 			continue
 		}
 		killed := fork()
-		killed.brokers[i], killed.wires[i] = machine{}, [2]report{}
+		killed.brokers[i], killed.inTransit[i] = machine{}, [2]report{}
 		fork().deliver(i)
-		// With cuts, a second place on the wire makes a million worlds.
-		if !r.cuts || w.wires[1-i][0].id == 0 {
+		// With cuts, a second report in transit makes a million states.
+		if !r.cuts || w.inTransit[1-i][0].id == 0 {
 			fork().publish(i)
 		}
 		if i == 0 || !r.unasked {
@@ -82,22 +82,22 @@ func (w world) successors(next []world, r rules) []world {
 	return next
 }
 
-func (w *world) publish(from int) {
+func (w *pairState) publish(from int) {
 	to := 1 - from
-	if free := slices.Index(w.wires[to][:], report{}); free >= 0 && w.up(from) && w.up(to) {
-		w.wires[to][free] = w.brokers[from].report
+	if free := slices.Index(w.inTransit[to][:], report{}); free >= 0 && w.up(from) && w.up(to) {
+		w.inTransit[to][free] = w.brokers[from].report
 	}
 }
 
-func (w *world) deliver(to int) {
-	if head := w.wires[to][0]; head.id != 0 {
-		w.wires[to] = [2]report{w.wires[to][1]}
+func (w *pairState) deliver(to int) {
+	if head := w.inTransit[to][0]; head.id != 0 {
+		w.inTransit[to] = [2]report{w.inTransit[to][1]}
 		w.brokers[to].hear(head)
 	}
 }
 
 // settle lets the brokers talk, with no votes.
-func (w world) settle() world {
+func (w pairState) settle() pairState {
 	for range 5 {
 		for i := range 2 {
 			w.deliver(i)
@@ -107,7 +107,7 @@ func (w world) settle() world {
 	return w
 }
 
-func (w world) actives() (n int) {
+func (w pairState) actives() (n int) {
 	for _, b := range w.brokers {
 		if b.active {
 			n++
@@ -116,11 +116,11 @@ func (w world) actives() (n int) {
 	return n
 }
 
-// explore visits every reachable world.
-func explore(t *testing.T, r rules, visit func(world)) {
+// explore visits every reachable state.
+func explore(t *testing.T, r rules, visit func(pairState)) {
 	t.Helper()
-	seen, todo := map[uint64]bool{0: true}, []world{{}}
-	var next []world
+	seen, todo := map[uint64]bool{0: true}, []pairState{{}}
+	var next []pairState
 	for len(todo) > 0 {
 		w := todo[len(todo)-1]
 		todo = todo[:len(todo)-1]
@@ -133,20 +133,20 @@ func explore(t *testing.T, r rules, visit func(world)) {
 			}
 		}
 	}
-	if t.Logf("%d worlds", len(seen)); len(seen) < 500 {
+	if t.Logf("%d states", len(seen)); len(seen) < 500 {
 		t.Error("too few to prove anything")
 	}
 }
 
-func eachCasting(t *testing.T, test func(t *testing.T, primary [2]bool)) {
+func eachRoleAssignment(t *testing.T, test func(t *testing.T, primary [2]bool)) {
 	for _, primary := range [][2]bool{{true, false}, {true, true}} {
 		t.Run(fmt.Sprint("primary ", primary), func(t *testing.T) { test(t, primary) })
 	}
 }
 
 func TestWhileTheLinkHolds(t *testing.T) {
-	eachCasting(t, func(t *testing.T, primary [2]bool) {
-		explore(t, rules{primary: primary, starts: 4}, func(w world) {
+	eachRoleAssignment(t, func(t *testing.T, primary [2]bool) {
+		explore(t, rules{primary: primary, starts: 4}, func(w pairState) {
 			if w.actives() > 1 {
 				t.Fatalf("both are active in %+v", w)
 			}
@@ -164,9 +164,9 @@ func TestWhileTheLinkHolds(t *testing.T) {
 	})
 }
 
-func TestExactlyOneIsActiveOnceACutIsMended(t *testing.T) {
-	eachCasting(t, func(t *testing.T, primary [2]bool) {
-		explore(t, rules{primary: primary, starts: 3, cuts: true}, func(w world) {
+func TestExactlyOneIsActiveOnceTheLinkIsBack(t *testing.T) {
+	eachRoleAssignment(t, func(t *testing.T, primary [2]bool) {
+		explore(t, rules{primary: primary, starts: 3, cuts: true}, func(w pairState) {
 			if w.up(0) && w.up(1) && w.settle().actives() != 1 {
 				t.Fatalf("%+v settles as %+v", w, w.settle())
 			}
@@ -175,7 +175,7 @@ func TestExactlyOneIsActiveOnceACutIsMended(t *testing.T) {
 }
 
 func TestOnlyAVoteActivatesTheBackup(t *testing.T) {
-	explore(t, rules{primary: [2]bool{true, false}, starts: 3, cuts: true, unasked: true}, func(w world) {
+	explore(t, rules{primary: [2]bool{true, false}, starts: 3, cuts: true, unasked: true}, func(w pairState) {
 		if w.brokers[1].active {
 			t.Fatalf("the backup is active in %+v", w)
 		}

@@ -22,9 +22,9 @@ func (p *Pair) vote(size int64, serve func()) {
 	case p.machine.active:
 		serve()
 	case len(p.held) >= maxHeld || p.heldBytes+size > maxHeldBytes:
-		p.x.Drop(routing.Passive)
+		p.router.Drop(routing.Passive)
 	default:
-		p.held = append(p.held, heldVote{serve: serve, size: size, until: p.ticks + patience})
+		p.held = append(p.held, heldVote{serve: serve, size: size, until: p.ticks + silenceLimit})
 		p.heldBytes += size
 	}
 }
@@ -43,7 +43,7 @@ func (p *Pair) release(tick int) {
 		if p.machine.active {
 			vote.serve()
 		} else {
-			p.x.Drop(routing.Passive)
+			p.router.Drop(routing.Passive)
 		}
 	}
 }

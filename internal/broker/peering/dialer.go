@@ -12,7 +12,7 @@ import (
 
 const (
 	redialDelay = 250 * time.Millisecond
-	// refusedDelay applies to a broker that will not peer until someone mends it.
+	// refusedDelay applies to a broker that will not peer until someone corrects it.
 	refusedDelay = 2 * time.Second
 )
 
@@ -20,19 +20,19 @@ const (
 // socket, so that nothing of the last one arrives late.
 type dialer struct {
 	*peering
-	endpoint string
-	keys     *curve.Client
-	socket   *socket.Socket
-	session  *session
-	timer    *socket.Timer // to dial again
-	unheard  *socket.Timer // to report a hello that has no answer
-	faults   socket.Throttle
+	endpoint    string
+	keys        *curve.Client
+	socket      *socket.Socket
+	session     *session
+	redialTimer *socket.Timer // to dial again
+	helloTimer  *socket.Timer // to report a hello that has no answer
+	logThrottle socket.Throttle
 }
 
 func (d *dialer) dial() error {
 	var err error
 	d.socket, err = d.loop.Dial(d.endpoint, socket.Options{
-		Type: socket.Dealer, MaxSize: d.x.MaxMessage, Client: d.keys, OnMessage: d.receive, OnEvent: d.onEvent,
+		Type: socket.Dealer, MaxSize: d.router.MaxMessage, Client: d.keys, OnMessage: d.receive, OnEvent: d.onEvent,
 	})
 	if err != nil {
 		return err
@@ -52,18 +52,18 @@ func (d *dialer) transmit(m message) error { return d.socket.Send(frames(nil, m)
 func (d *dialer) hangUp(pause time.Duration) {
 	d.session = nil
 	d.socket.Close()
-	d.unheard.Stop()
-	d.timer.Reset(pause)
+	d.helloTimer.Stop()
+	d.redialTimer.Reset(pause)
 }
 
-func (d *dialer) complain(err error) {
-	if d.faults.Allow() {
-		d.x.Log.Warn("cannot share work with a peer", "endpoint", d.endpoint, "error", err)
+func (d *dialer) logError(err error) {
+	if d.logThrottle.Allow() {
+		d.router.Log.Warn("cannot share work with a peer", "endpoint", d.endpoint, "error", err)
 	}
 }
 
 func (d *dialer) giveUp(err error) {
-	d.complain(err)
+	d.logError(err)
 	d.hangUp(refusedDelay)
 }
 
@@ -79,8 +79,8 @@ func (d *dialer) onEvent(event socket.Event) {
 		d.hangUp(redialDelay)
 	default:
 		// The hello is not repeated: a broker without 8/MMI would queue each one for ever.
-		d.unheard = d.loop.After(mdp.Liveness*d.x.Heartbeat, func() {
-			d.complain(errors.New("it does not answer; it must be Titanic's broker and, with CurveZMQ, list this broker's key as an operator's"))
+		d.helloTimer = d.loop.After(mdp.Liveness*d.router.Heartbeat, func() {
+			d.logError(errors.New("it does not answer; it must be Titanic's broker and, with CurveZMQ, list this broker's key as an operator's"))
 		})
 	}
 }
@@ -88,7 +88,7 @@ func (d *dialer) onEvent(event socket.Event) {
 func (d *dialer) receive(raw socket.Message) {
 	envelope, err := mdp.Parse(raw.Frames)
 	if err != nil || envelope.Service != routing.PeerService {
-		d.x.Drop(routing.Malformed, "endpoint", d.endpoint)
+		d.router.Drop(routing.Malformed, "endpoint", d.endpoint)
 		return
 	}
 	m, err := decode(envelope.Body)
@@ -96,15 +96,15 @@ func (d *dialer) receive(raw socket.Message) {
 		d.session.receive(m, err, raw.Truncated)
 		return
 	}
-	d.unheard.Stop()
+	d.helloTimer.Stop()
 	switch {
 	case m.command == cmdBye:
 		d.giveUp(errors.New("it has too many peers"))
 	case m.command != cmdHello:
 		d.giveUp(errors.New("it does not peer; --peer takes the endpoint of titanic broker or titanic serve"))
 	case m.id == d.id:
-		// Every broker of a group may then be given the same list.
-		d.x.Log.Info("passing over a peer that is this broker itself", "endpoint", d.endpoint)
+		// Every broker of a network may then be given the same list.
+		d.router.Log.Info("passing over a peer that is this broker itself", "endpoint", d.endpoint)
 		d.socket.Close()
 	default:
 		d.session = d.begin(m.id, d.endpoint, d.transmit, func() { d.hangUp(redialDelay) })

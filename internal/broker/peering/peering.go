@@ -31,37 +31,37 @@ const (
 	maxCallers = 256
 	// offerDelay gathers changes of capacity, which come with every request.
 	offerDelay = 20 * time.Millisecond
-	// probeDelay lets a closed connection's sends start to fail, and spaces out probes.
-	probeDelay = 100 * time.Millisecond
+	// checkDelay lets a closed connection's sends start to fail, and spaces out checks.
+	checkDelay = 100 * time.Millisecond
 )
 
 type peering struct {
-	loop     *socket.Loop
-	x        *routing.Router
-	id       string
-	sessions []*session          // oldest first
-	callers  map[string]*session // those on the broker's own socket, by routing id
-	market   market
-	changed  map[string]struct{} // services whose capacity is not yet told
+	loop      *socket.Loop
+	router    *routing.Router
+	id        string
+	sessions  []*session          // oldest first
+	callers   map[string]*session // those on the broker's own socket, by routing id
+	byService peerOffers
+	changed   map[string]struct{} // services whose capacity is not yet told
 
-	offering, probing *socket.Timer
+	offerTimer, checkTimer *socket.Timer
 }
 
 // Start lets b share work with its peers for as long as the loop runs.
 func Start(loop *socket.Loop, b *broker.Broker, config Config) error {
 	p := &peering{
-		loop: loop, x: b.Router(), id: rand.Text(),
-		callers: map[string]*session{}, market: market{}, changed: map[string]struct{}{},
+		loop: loop, router: b.Router(), id: rand.Text(),
+		callers: map[string]*session{}, byService: peerOffers{}, changed: map[string]struct{}{},
 	}
-	p.offering, p.probing = loop.NewTimer(p.offerChanges), loop.NewTimer(p.probe)
+	p.offerTimer, p.checkTimer = loop.NewTimer(p.offerChanges), loop.NewTimer(p.checkConnections)
 	for _, endpoint := range config.Peers {
-		d := &dialer{peering: p, endpoint: endpoint, keys: p.x.KeysTowards(config.Curve)}
-		d.timer = loop.NewTimer(d.redial)
+		d := &dialer{peering: p, endpoint: endpoint, keys: p.router.KeysTowards(config.Curve)}
+		d.redialTimer = loop.NewTimer(d.redial)
 		if err := d.dial(); err != nil {
 			return fmt.Errorf("--peer: %w", err)
 		}
 	}
-	p.x.OnPeer = p.answer
+	p.router.OnPeer = p.answer
 	return nil
 }
 
@@ -79,7 +79,7 @@ func (p *peering) answer(from routing.Caller, body [][]byte, truncated bool) {
 	// An error from send means that the caller has gone, or does not read.
 	switch {
 	case err != nil:
-		p.x.Drop(routing.Malformed, "error", err)
+		p.router.Drop(routing.Malformed, "error", err)
 	case m.command == cmdBye:
 	case m.command != cmdHello || len(p.callers) >= maxCallers:
 		_ = send(message{command: cmdBye})
@@ -90,14 +90,14 @@ func (p *peering) answer(from routing.Caller, body [][]byte, truncated bool) {
 
 func (p *peering) add(s *session) {
 	p.sessions = append(p.sessions, s)
-	p.x.Peers = p
+	p.router.Peers = p
 	p.chooseSessions()
 }
 
 func (p *peering) remove(s *session) {
 	p.sessions = slices.DeleteFunc(p.sessions, func(other *session) bool { return other == s })
 	if len(p.sessions) == 0 {
-		p.x.Peers = nil
+		p.router.Peers = nil
 	}
 	p.chooseSessions()
 }
@@ -111,21 +111,21 @@ func (p *peering) chooseSessions() {
 	}
 }
 
-func (p *peering) Workers(service string) int { return p.market.workers(service) }
+func (p *peering) Workers(service string) int { return p.byService.workers(service) }
 
 func (p *peering) HasRoom(service string, idleOnly bool) bool {
-	return p.market.best(service, idleOnly) != nil
+	return p.byService.best(service, idleOnly) != nil
 }
 
 func (p *peering) Pass(r *routing.Request, idleOnly bool) {
-	o := p.market.best(r.Service(), idleOnly)
+	o := p.byService.best(r.Service(), idleOnly)
 	o.session.pass(r, o, idleOnly)
 }
 
 func (p *peering) CapacityChanged(service string) {
 	p.changed[service] = struct{}{}
-	if !p.offering.Active() {
-		p.offering.Reset(offerDelay)
+	if !p.offerTimer.Active() {
+		p.offerTimer.Reset(offerDelay)
 	}
 }
 
@@ -138,13 +138,13 @@ func (p *peering) offerChanges() {
 	clear(p.changed)
 }
 
-func (p *peering) Probe() {
-	if len(p.callers) > 0 && !p.probing.Active() {
-		p.probing.Reset(probeDelay)
+func (p *peering) FindClosed() {
+	if len(p.callers) > 0 && !p.checkTimer.Active() {
+		p.checkTimer.Reset(checkDelay)
 	}
 }
 
-func (p *peering) probe() {
+func (p *peering) checkConnections() {
 	for _, s := range p.callers {
 		s.send(message{command: cmdPong})
 	}

@@ -15,7 +15,7 @@ import (
 	"github.com/titanic/titanic/internal/transport/socket"
 )
 
-func with(config peering.Config) brokerrig.Extra {
+func with(config peering.Config) brokerrig.Extension {
 	return func(loop *socket.Loop, b *broker.Broker) error { return peering.Start(loop, b, config) }
 }
 
@@ -138,15 +138,15 @@ func TestAQueuedRequestComesBackWhenThePeerLosesItsWorkers(t *testing.T) {
 func TestASilentPeerIsDroppedAndJoinedAgain(t *testing.T) {
 	t.Parallel()
 	away := start(t, "")
-	cable := brokerrig.NewProxy(t, away.Endpoint)
-	home := brokerrig.Start(t, broker.Config{Heartbeat: 250 * time.Millisecond}, with(peering.Config{Peers: []string{cable.Endpoint}}))
+	proxy := brokerrig.NewProxy(t, away.Endpoint)
+	home := brokerrig.Start(t, broker.Config{Heartbeat: 250 * time.Millisecond}, with(peering.Config{Peers: []string{proxy.Endpoint}}))
 	away.EchoWorker("s")
 	home.AwaitWorkers("s", 1)
-	cable.Cut(true)
+	proxy.Cut(true)
 	client := home.Connect()
 	client.Ask("s", "x")
 	home.AwaitLog("it is silent")
-	cable.Cut(false)
+	proxy.Cut(false)
 	client.WantReply("s", "x")
 }
 
@@ -265,7 +265,7 @@ func TestABrokerThatDoesNotPeer(t *testing.T) {
 	}
 }
 
-func TestAPeerThatTalksNonsenseIsDropped(t *testing.T) {
+func TestAPeerThatSendsAMalformedMessageIsDropped(t *testing.T) {
 	rig := start(t, "")
 	peer := rig.Connect()
 	peer.Ask("mmi.peer", "ping")

@@ -11,8 +11,8 @@ import (
 )
 
 const (
-	// lastWords is the time given to reading what came before a connection closed.
-	lastWords  = 20 * time.Millisecond
+	// drainDelay is the time given to reading what came before a connection closed.
+	drainDelay = 20 * time.Millisecond
 	retryDelay = 10 * time.Millisecond
 )
 
@@ -28,33 +28,33 @@ type session struct {
 	onEnd    func()
 	standby  bool // another session with the same peer carries this side's work
 
-	offers map[string]*offer
-	passed map[uint64]*passed          // this broker's requests that the peer has
-	taken  map[uint64]*routing.Request // the peer's that this broker has
-	ticket uint64
+	offers        map[string]*offer
+	passed        map[uint64]*passed          // this broker's requests that the peer has
+	taken         map[uint64]*routing.Request // the peer's that this broker has
+	lastRequestID uint64
 
 	unsent      []message
 	unsentBytes int64
-	unheard     int // heartbeat intervals
+	silentTicks int // heartbeat intervals
 
-	heart, retry, ending *socket.Timer
-	ended                bool
+	heartbeatTimer, retry, ending *socket.Timer
+	ended                         bool
 }
 
 // begin starts a session. The endpoint is empty if the peer made the connection.
 func (p *peering) begin(peerID, endpoint string, transmit func(message) error, onEnd func()) *session {
 	s := &session{
-		peering: p, log: p.x.Log.With("peer", peerID), peerID: peerID, address: []byte("peer-" + peerID),
+		peering: p, log: p.router.Log.With("peer", peerID), peerID: peerID, address: []byte("peer-" + peerID),
 		transmit: transmit, onEnd: onEnd,
 		offers: map[string]*offer{}, passed: map[uint64]*passed{}, taken: map[uint64]*routing.Request{},
 	}
 	if endpoint != "" {
 		s.log = s.log.With("endpoint", endpoint)
 	}
-	s.heart, s.retry = p.loop.Every(p.x.Heartbeat, s.beat), p.loop.NewTimer(s.flush)
+	s.heartbeatTimer, s.retry = p.loop.Every(p.router.Heartbeat, s.tick), p.loop.NewTimer(s.flush)
 	s.log.Info("sharing work with a peer")
 	p.add(s)
-	for _, service := range p.x.Offered() {
+	for _, service := range p.router.Offered() {
 		s.offer(service)
 	}
 	return s
@@ -65,9 +65,9 @@ func frames(address [][]byte, m message) [][]byte {
 }
 
 func (s *session) receive(m message, err error, truncated bool) {
-	s.unheard = 0
+	s.silentTicks = 0
 	if err != nil {
-		s.x.Drop(routing.Malformed, "error", err)
+		s.router.Drop(routing.Malformed, "error", err)
 		s.end("it sent a malformed message")
 		return
 	}
@@ -85,9 +85,9 @@ func (s *session) receive(m message, err error, truncated bool) {
 	}
 }
 
-// beat asks for an answer, so that the two brokers need not agree on an interval.
-func (s *session) beat() {
-	if s.unheard++; s.unheard > mdp.Liveness {
+// tick asks for an answer, so that the two brokers need not agree on an interval.
+func (s *session) tick() {
+	if s.silentTicks++; s.silentTicks > mdp.Liveness {
 		s.end("it is silent")
 		return
 	}
@@ -99,14 +99,14 @@ func (s *session) send(m message) {
 		return
 	}
 	s.unsent = append(s.unsent, m)
-	if s.unsentBytes += weigh(m); s.unsentBytes > max(s.x.MaxQueuedBytes, 2*maxPassedBytes) {
+	if s.unsentBytes += memorySize(m); s.unsentBytes > max(s.router.MaxQueuedBytes, 2*maxPassedBytes) {
 		s.endSoon("it does not keep up")
 	} else if !s.retry.Active() {
 		s.retry.Reset(retryDelay)
 	}
 }
 
-func weigh(m message) int64 {
+func memorySize(m message) int64 {
 	const perMessage = 256
 	return perMessage + routing.MemorySize(m.body)
 }
@@ -129,15 +129,15 @@ func (s *session) flush() {
 			s.retry.Reset(retryDelay)
 			return
 		}
-		s.unsentBytes -= weigh(s.unsent[0])
+		s.unsentBytes -= memorySize(s.unsent[0])
 		s.unsent[0] = message{}
 	}
 }
 
-// endSoon may be called from inside the exchange, which end may not.
+// endSoon may be called from inside the router, which end may not.
 func (s *session) endSoon(why string) {
 	if s.ending == nil {
-		s.ending = s.loop.After(lastWords, func() { s.end(why) })
+		s.ending = s.loop.After(drainDelay, func() { s.end(why) })
 	}
 }
 
@@ -147,11 +147,11 @@ func (s *session) end(why string) {
 		return
 	}
 	s.ended = true
-	s.heart.Stop()
+	s.heartbeatTimer.Stop()
 	s.retry.Stop()
 	s.log.Warn("lost a peer, as "+why, "requests", len(s.passed))
 	_ = s.transmit(message{command: cmdBye}) // or else it learns from the silence
 	s.remove(s)
 	s.onEnd()
-	s.recover()
+	s.recoverRequests()
 }

@@ -11,19 +11,19 @@ import (
 )
 
 // Both sides send these, as the body of an MDP client message for
-// exchange.PeerService. Numbers are decimal. Unknown commands are passed over,
+// routing.PeerService. Numbers are decimal. Unknown commands are passed over,
 // which leaves room for more.
 const (
 	cmdHello   = "hello"   // broker id; from the side that connects, and in answer
 	cmdBye     = "bye"     // the sender knows of no session
 	cmdPing    = "ping"    // answered by cmdPong
 	cmdPong    = "pong"    //
-	cmdOffer   = "offer"   // service, workers, places, idle
-	cmdTry     = "try"     // ticket, service, body...: for an idle worker only
-	cmdQueue   = "queue"   // ticket, service, body...: may wait for a busy one
-	cmdStarted = "started" // ticket
-	cmdReply   = "reply"   // ticket, body...
-	cmdLost    = "lost"    // ticket, one of lossNames
+	cmdOffer   = "offer"   // service, workers, slots, idle
+	cmdTry     = "try"     // request id, service, body...: for an idle worker only
+	cmdQueue   = "queue"   // request id, service, body...: may wait for a busy one
+	cmdStarted = "started" // request id
+	cmdReply   = "reply"   // request id, body...
+	cmdLost    = "lost"    // request id, one of lossNames
 )
 
 var lossNames = map[link.Loss]string{link.Unsent: "unsent", link.WorkerGone: "worker-gone", link.ReplyTooLarge: "too-large"}
@@ -32,18 +32,18 @@ const maxID = 64
 
 // message is a decoded command, with the fields that it has.
 type message struct {
-	command  string
-	id       string
-	ticket   uint64
-	service  string
-	capacity routing.Capacity
-	loss     link.Loss
-	body     [][]byte
+	command   string
+	id        string
+	requestID uint64
+	service   string
+	capacity  routing.Capacity
+	loss      link.Loss
+	body      [][]byte
 }
 
 func (m message) encode() [][]byte {
 	frames := [][]byte{[]byte(m.command)}
-	ticket := strconv.AppendUint(nil, m.ticket, 10)
+	requestID := strconv.AppendUint(nil, m.requestID, 10)
 	switch m.command {
 	case cmdHello:
 		return append(frames, []byte(m.id))
@@ -53,11 +53,11 @@ func (m message) encode() [][]byte {
 			frames = append(frames, []byte(strconv.Itoa(count)))
 		}
 	case cmdTry, cmdQueue:
-		return append(append(frames, ticket, []byte(m.service)), m.body...)
+		return append(append(frames, requestID, []byte(m.service)), m.body...)
 	case cmdStarted, cmdReply:
-		return append(append(frames, ticket), m.body...)
+		return append(append(frames, requestID), m.body...)
 	case cmdLost:
-		return append(frames, ticket, []byte(lossNames[m.loss]))
+		return append(frames, requestID, []byte(lossNames[m.loss]))
 	}
 	return frames
 }
@@ -74,17 +74,17 @@ func decode(frames [][]byte) (message, error) {
 		m.service = d.service()
 		m.capacity = routing.Capacity{Workers: d.count(), Slots: d.count(), Idle: d.count()}
 	case cmdTry, cmdQueue:
-		m.ticket, m.service = d.number(64), d.service()
+		m.requestID, m.service = d.number(64), d.service()
 		if m.body = d.frames; len(m.body) == 0 && !routing.IsTitanic(m.service) {
 			d.fail(errors.New("no body"))
 		}
 	case cmdStarted:
-		m.ticket = d.number(64)
+		m.requestID = d.number(64)
 	case cmdReply:
-		m.ticket = d.number(64)
+		m.requestID = d.number(64)
 		m.body = d.frames
 	case cmdLost:
-		m.ticket, m.loss = d.number(64), link.WorkerGone
+		m.requestID, m.loss = d.number(64), link.WorkerGone
 		cause := d.text()
 		for loss, name := range lossNames {
 			if name == cause {

@@ -17,34 +17,34 @@ type passed struct {
 }
 
 func (s *session) offer(service string) {
-	s.send(message{command: cmdOffer, service: service, capacity: s.x.Capacity(service)})
+	s.send(message{command: cmdOffer, service: service, capacity: s.router.Capacity(service)})
 }
 
 func (s *session) noteOffer(service string, capacity routing.Capacity) {
 	o := s.offers[service]
 	if o == nil {
-		if len(s.offers) >= s.x.MaxServices {
-			s.x.Drop(routing.QueueFull, "error", "a peer offers too many services")
+		if len(s.offers) >= s.router.MaxServices {
+			s.router.Drop(routing.QueueFull, "error", "a peer offers too many services")
 			return
 		}
 		o = &offer{session: s, service: service}
 		s.offers[service] = o
 	}
-	s.market.set(o, capacity)
-	s.tidy(o)
-	s.x.PeersChanged(service)
+	s.byService.set(o, capacity)
+	s.removeIfUnused(o)
+	s.router.PeersChanged(service)
 }
 
-func (s *session) tidy(o *offer) {
+func (s *session) removeIfUnused(o *offer) {
 	if o.Workers == 0 && o.passed == 0 {
 		delete(s.offers, o.service)
 	}
 }
 
 func (s *session) pass(r *routing.Request, o *offer, idleOnly bool) {
-	s.ticket++
+	s.lastRequestID++
 	p := &passed{request: r, offer: o, bytes: routing.MemorySize(r.Body)}
-	s.passed[s.ticket] = p
+	s.passed[s.lastRequestID] = p
 	o.passed++
 	o.bytes += p.bytes
 	o.Idle--
@@ -52,11 +52,11 @@ func (s *session) pass(r *routing.Request, o *offer, idleOnly bool) {
 	if idleOnly {
 		command = cmdTry
 	}
-	s.send(message{command: command, ticket: s.ticket, service: o.service, body: r.Body})
+	s.send(message{command: command, requestID: s.lastRequestID, service: o.service, body: r.Body})
 }
 
 func (s *session) noteOutcome(m message, truncated bool) {
-	p := s.passed[m.ticket]
+	p := s.passed[m.requestID]
 	if p == nil {
 		return
 	}
@@ -68,61 +68,61 @@ func (s *session) noteOutcome(m message, truncated bool) {
 		}
 		return
 	}
-	delete(s.passed, m.ticket)
+	delete(s.passed, m.requestID)
 	o.passed--
 	o.bytes -= p.bytes
-	s.tidy(o)
+	s.removeIfUnused(o)
 	switch {
 	case truncated:
-		s.x.Fail(r, link.ReplyTooLarge)
+		s.router.Fail(r, link.ReplyTooLarge)
 	case m.command == cmdReply:
 		o.Idle++
 		r.Origin.Replied(r, m.body)
 	case m.loss == link.Unsent && !p.started:
 		// The offer was stale. A new one follows every refusal.
 		o.Slots = 0
-		s.x.Return(r)
+		s.router.Return(r)
 	default:
-		s.x.Fail(r, m.loss)
+		s.router.Fail(r, m.loss)
 	}
-	s.x.PeersChanged(o.service)
+	s.router.PeersChanged(o.service)
 }
 
 // take runs a peer's request on this broker's own workers.
 func (s *session) take(m message, truncated bool) {
-	if s.taken[m.ticket] != nil {
+	if s.taken[m.requestID] != nil {
 		s.end("it used a ticket twice")
 		return
 	}
-	switch capacity := s.x.Capacity(m.service); {
+	switch capacity := s.router.Capacity(m.service); {
 	case truncated:
-		s.x.Drop(routing.TooLarge, "service", m.service)
-		s.send(message{command: cmdLost, ticket: m.ticket, loss: link.ReplyTooLarge})
+		s.router.Drop(routing.TooLarge, "service", m.service)
+		s.send(message{command: cmdLost, requestID: m.requestID, loss: link.ReplyTooLarge})
 	case capacity.Workers == 0 || m.command == cmdTry && capacity.Idle == 0:
-		s.refuse(m.ticket, m.service, link.Unsent)
+		s.refuse(m.requestID, m.service, link.Unsent)
 	default:
-		r := &routing.Request{Origin: s, Sender: routing.FromPeer, Address: s.address, Body: m.body, ID: m.ticket}
-		s.taken[m.ticket] = r
-		s.x.Submit(m.service, r)
+		r := &routing.Request{Origin: s, Sender: routing.FromPeer, Address: s.address, Body: m.body, ID: m.requestID}
+		s.taken[m.requestID] = r
+		s.router.Submit(m.service, r)
 	}
 }
 
-func (s *session) refuse(ticket uint64, service string, loss link.Loss) {
-	s.send(message{command: cmdLost, ticket: ticket, loss: loss})
+func (s *session) refuse(requestID uint64, service string, loss link.Loss) {
+	s.send(message{command: cmdLost, requestID: requestID, loss: loss})
 	s.CapacityChanged(service)
 }
 
 func (s *session) Started(r *routing.Request) {
-	s.send(message{command: cmdStarted, ticket: r.ID})
+	s.send(message{command: cmdStarted, requestID: r.ID})
 }
 
 func (s *session) Replied(r *routing.Request, body [][]byte) {
 	if s.ended {
-		s.x.Drop(routing.ClientGone, "service", r.Service())
+		s.router.Drop(routing.ClientGone, "service", r.Service())
 		return
 	}
 	delete(s.taken, r.ID)
-	s.send(message{command: cmdReply, ticket: r.ID, body: body})
+	s.send(message{command: cmdReply, requestID: r.ID, body: body})
 }
 
 func (s *session) Lost(r *routing.Request, loss link.Loss) {
@@ -132,20 +132,20 @@ func (s *session) Lost(r *routing.Request, loss link.Loss) {
 	}
 }
 
-// recover winds up the work of a session that has ended.
-func (s *session) recover() {
+// recoverRequests takes back the work of a session that has ended.
+func (s *session) recoverRequests() {
 	for _, r := range s.taken {
-		s.x.Abandon(r)
+		s.router.Abandon(r)
 	}
 	for _, o := range s.offers {
-		s.market.set(o, routing.Capacity{})
+		s.byService.set(o, routing.Capacity{})
 	}
 	// Even one that was not heard to start may have.
-	for _, ticket := range slices.Sorted(maps.Keys(s.passed)) {
-		s.x.Fail(s.passed[ticket].request, link.WorkerGone)
+	for _, requestID := range slices.Sorted(maps.Keys(s.passed)) {
+		s.router.Fail(s.passed[requestID].request, link.WorkerGone)
 	}
 	for service := range s.offers {
-		s.x.PeersChanged(service)
+		s.router.PeersChanged(service)
 	}
 	s.taken, s.passed, s.unsent = nil, nil, nil
 }

@@ -20,94 +20,94 @@ type Config struct {
 	Heartbeat time.Duration
 }
 
-// port is one endpoint. A Simple Pirate worker is a REQ socket, so its messages
-// start with an empty frame, and it can take nothing but requests: it is Mute.
-type port struct {
-	x       *routing.Router
+// listener is one endpoint. A Simple Pirate worker is a REQ socket, so its messages
+// start with an empty frame, and it can take nothing but requests, not even heartbeats.
+type listener struct {
+	router  *routing.Router
 	service string
 	socket  *socket.Socket
-	roster  *routing.WorkerSet
-	// byConnection finds the worker that has gone, which no probe could for a mute one.
+	workers *routing.WorkerSet
+	// byConnection finds the worker that has gone, which a heartbeat cannot for a Simple one.
 	byConnection map[int]*routing.Worker
 }
 
 // Start listens for workers for as long as the loop runs, and returns the endpoint that it bound.
 func Start(loop *socket.Loop, b *broker.Broker, config Config) (string, error) {
-	x := b.Router()
-	if err := x.CheckWorker(config.Service, curve.AllRights); err != nil {
+	rt := b.Router()
+	if err := rt.CheckWorker(config.Service, curve.AllRights); err != nil {
 		return "", fmt.Errorf("--pirate: %w", err)
 	}
-	p := &port{x: x, service: config.Service, byConnection: map[int]*routing.Worker{}}
-	p.roster = x.NewWorkerSet(p, cmp.Or(config.Heartbeat, time.Second))
+	l := &listener{router: rt, service: config.Service, byConnection: map[int]*routing.Worker{}}
+	l.workers = rt.NewWorkerSet(l, cmp.Or(config.Heartbeat, time.Second))
 	var err error
-	p.socket, err = loop.Listen(config.Endpoint, socket.Options{
-		Type: socket.Router, OnMessage: p.receive, OnEvent: p.onEvent, Connections: true, MaxSize: x.MaxMessage, Server: x.Curve,
+	l.socket, err = loop.Listen(config.Endpoint, socket.Options{
+		Type: socket.Router, OnMessage: l.receive, OnEvent: l.onEvent, Connections: true, MaxSize: rt.MaxMessage, Server: rt.Curve,
 	})
 	if err != nil {
 		return "", fmt.Errorf("--pirate %s: %w", config.Service, err)
 	}
-	return p.socket.Endpoint(), nil
+	return l.socket.Endpoint(), nil
 }
 
-func (p *port) receive(m socket.Message) {
-	id, said := m.Frames[0], decode(m.Frames[1:])
-	w := p.roster.Heard(id)
-	if err := p.x.CheckWorker(p.service, m.Rights); err != nil {
-		p.x.Drop(routing.Forbidden, "error", err)
+func (l *listener) receive(m socket.Message) {
+	id, decoded := m.Frames[0], decode(m.Frames[1:])
+	w := l.workers.Heard(id)
+	if err := l.router.CheckWorker(l.service, m.Rights); err != nil {
+		l.router.Drop(routing.Forbidden, "error", err)
 		if w != nil { // another key has taken over its routing id
-			p.roster.Remove(w)
+			l.workers.Remove(w)
 		}
 		return
 	}
 	switch {
-	case said.kind == heartbeat:
+	case decoded.kind == heartbeat:
 		// An unknown worker may be busy with a request of the broker before. It
 		// gets no heartbeats, and so will start again with READY.
 		return
-	case said.kind == reply && w != nil && w.Busy():
+	case decoded.kind == reply && w != nil && w.Busy():
 		if w.Connection == m.Connection {
-			p.roster.Reply(w, said.body, m.Truncated)
+			l.workers.Reply(w, decoded.body, m.Truncated)
 			return
 		}
 		// It has reconnected, and must get nothing as the worker that it was.
-		p.roster.Retire(w)
-		p.roster.Reply(w, said.body, m.Truncated)
-	case said.kind == reply:
+		l.workers.Retire(w)
+		l.workers.Reply(w, decoded.body, m.Truncated)
+	case decoded.kind == reply:
 		// The request is long gone, but a REQ socket has no other way to say that it is free.
-		p.x.Drop(routing.ClientGone, "service", p.service)
+		l.router.Drop(routing.ClientGone, "service", l.service)
 	}
 	if w != nil {
-		p.roster.Remove(w)
+		l.workers.Remove(w)
 	}
-	p.closed(m.Connection)
-	w = &routing.Worker{ID: id, NoHeartbeats: said.fromREQ, Connection: m.Connection}
+	l.closed(m.Connection)
+	w = &routing.Worker{ID: id, NoHeartbeats: decoded.fromREQ, Connection: m.Connection}
 	if m.Connection != 0 {
-		p.byConnection[m.Connection] = w
+		l.byConnection[m.Connection] = w
 	}
-	p.roster.Add(w, p.service)
+	l.workers.Add(w, l.service)
 }
 
-func (p *port) onEvent(event socket.Event) {
+func (l *listener) onEvent(event socket.Event) {
 	if event.Kind == socket.Disconnected {
-		p.closed(event.Connection)
+		l.closed(event.Connection)
 	}
 }
 
-func (p *port) closed(connection int) {
-	if w := p.byConnection[connection]; w != nil {
-		delete(p.byConnection, connection)
-		p.roster.Closed(w)
+func (l *listener) closed(connection int) {
+	if w := l.byConnection[connection]; w != nil {
+		delete(l.byConnection, connection)
+		l.workers.Closed(w)
 	}
 }
 
-func (p *port) SendRequest(w *routing.Worker, r *routing.Request) error {
+func (l *listener) SendRequest(w *routing.Worker, r *routing.Request) error {
 	frames := append(make([][]byte, 0, 4+len(r.Body)), w.ID)
 	if w.NoHeartbeats {
 		frames = append(frames, nil)
 	}
-	return p.socket.Send(append(append(frames, r.Address, nil), r.Body...))
+	return l.socket.Send(append(append(frames, r.Address, nil), r.Body...))
 }
 
-func (p *port) SendHeartbeat(w *routing.Worker) error {
-	return p.socket.Send([][]byte{w.ID, []byte(heartbeatFrame)})
+func (l *listener) SendHeartbeat(w *routing.Worker) error {
+	return l.socket.Send([][]byte{w.ID, []byte(heartbeatFrame)})
 }

@@ -8,8 +8,8 @@ const (
 	handlerRequests = 4096
 	handlerBytes    = 64 << 20
 
-	// The requests of waitService are parked for up to a minute, so they get
-	// more places than its handler parks: it then answers early, not late.
+	// The requests of waitService stay unanswered for up to a minute. This limit is
+	// above its handler's own, so that an excess is answered early and does not queue.
 	waitService  = "titanic.wait"
 	waitRequests = 1 << 18
 )
@@ -24,33 +24,33 @@ type handler struct {
 func (h *handler) hasRoom() bool { return h.requests < h.limit && h.bytes < handlerBytes }
 
 // Serve answers a service's requests in process, in place of any workers.
-func (x *Router) Serve(served link.Service) {
-	s := x.service(served.Name)
+func (rt *Router) Serve(served link.Service) {
+	s := rt.service(served.Name)
 	s.handler = &handler{serve: served.Handler, limit: handlerRequests}
 	if s.name == waitService {
 		s.handler.limit = waitRequests
 	}
-	x.hasOwnTitanic = x.hasOwnTitanic || IsTitanic(s.name)
-	x.workersChanged(s)
-	x.dispatch(s)
+	rt.hasOwnTitanic = rt.hasOwnTitanic || IsTitanic(s.name)
+	rt.workersChanged(s)
+	rt.dispatch(s)
 }
 
 // Serves reports whether a service is answered in process.
-func (x *Router) Serves(name string) bool {
-	s := x.services[name]
+func (rt *Router) Serves(name string) bool {
+	s := rt.services[name]
 	return s != nil && s.handler != nil
 }
 
 // StopServing hands no more requests to in-process services. Replies to those
 // that they have still go out.
-func (x *Router) StopServing() {
-	x.servingStopped = true
-	for _, s := range x.services {
-		x.capacityChanged(s)
+func (rt *Router) StopServing() {
+	rt.servingStopped = true
+	for _, s := range rt.services {
+		rt.capacityChanged(s)
 	}
 }
 
-func (x *Router) handle(r *Request) {
+func (rt *Router) handle(r *Request) {
 	h, body := r.service.handler, r.Body
 	r.Body = nil // never needed again, and the reply may be a long time coming
 	h.requests++
@@ -60,6 +60,6 @@ func (x *Router) handle(r *Request) {
 		h.requests--
 		h.bytes -= r.size
 		r.Origin.Replied(r, reply)
-		x.dispatch(r.service)
+		rt.dispatch(r.service)
 	})
 }

@@ -5,33 +5,33 @@ import "github.com/titanic/titanic/internal/transport/link"
 // linkAddress is what workers see as the client of a link's request.
 var linkAddress = []byte("titanic")
 
-// inProcessLink fills link.Link. Its news waits in order for a turn of the
-// loop, so the listener is never called from inside the exchange.
+// inProcessLink fills link.Link. Its events wait in order for a turn of the
+// loop, so the listener is never called from inside the router.
 type inProcessLink struct {
-	x       *Router
-	events  link.Events
-	tickets map[link.RequestID]*Request
-	watched map[string]int // the count last told, or untold
-	up      bool           // as last told
+	router   *Router
+	listener link.Events
+	requests map[link.RequestID]*Request
+	watched  map[string]int // the count last reported, or unreported
+	up       bool           // as last reported
 
-	news, spare []news
-	tell        func()
+	pending, spare []event
+	deliverFunc    func()
 }
 
-const untold = -1
+const unreported = -1
 
-type news struct {
-	kind    newsKind
+type event struct {
+	kind    eventKind
 	request *Request
 	body    [][]byte
 	loss    link.Loss
 	service string
 }
 
-type newsKind uint8
+type eventKind uint8
 
 const (
-	wentUp newsKind = iota
+	wentUp eventKind = iota
 	wentDown
 	presence
 	started
@@ -40,11 +40,11 @@ const (
 )
 
 // Link attaches a dispatcher.
-func (x *Router) Link(events link.Events) link.Link {
-	l := &inProcessLink{x: x, events: events, tickets: map[link.RequestID]*Request{}, watched: map[string]int{}}
-	l.tell = l.tellNews
-	x.links = append(x.links, l)
-	if x.Active() {
+func (rt *Router) Link(events link.Events) link.Link {
+	l := &inProcessLink{router: rt, listener: events, requests: map[link.RequestID]*Request{}, watched: map[string]int{}}
+	l.deliverFunc = l.deliver
+	rt.links = append(rt.links, l)
+	if rt.Active() {
 		l.setUp(true)
 	}
 	return l
@@ -55,106 +55,106 @@ func (l *inProcessLink) Watch(service string, on bool) {
 		delete(l.watched, service)
 		return
 	}
-	l.watched[service] = untold
-	l.notePresence(service)
+	l.watched[service] = unreported
+	l.postPresence(service)
 }
 
-func (l *inProcessLink) Send(ticket link.RequestID, service string, body [][]byte) {
-	r := &Request{Origin: l, Sender: fromLink, Address: linkAddress, Body: body, ID: uint64(ticket)}
-	l.tickets[ticket] = r
-	l.x.Submit(service, r)
+func (l *inProcessLink) Send(id link.RequestID, service string, body [][]byte) {
+	r := &Request{Origin: l, Sender: fromLink, Address: linkAddress, Body: body, ID: uint64(id)}
+	l.requests[id] = r
+	l.router.Submit(service, r)
 }
 
-func (l *inProcessLink) Withdraw(ticket link.RequestID) bool {
-	r := l.tickets[ticket]
-	if r == nil || r.line == nil {
+func (l *inProcessLink) Withdraw(id link.RequestID) bool {
+	r := l.requests[id]
+	if r == nil || r.queue == nil {
 		return false
 	}
 	l.end(r)
 	return true
 }
 
-func (l *inProcessLink) Forget(ticket link.RequestID) {
-	if r := l.tickets[ticket]; r != nil {
+func (l *inProcessLink) Forget(id link.RequestID) {
+	if r := l.requests[id]; r != nil {
 		l.end(r)
 	}
 }
 
 func (l *inProcessLink) end(r *Request) {
-	delete(l.tickets, link.RequestID(r.ID))
-	l.x.Abandon(r)
+	delete(l.requests, link.RequestID(r.ID))
+	l.router.Abandon(r)
 }
 
-func (l *inProcessLink) Started(r *Request) { l.note(news{kind: started, request: r}) }
+func (l *inProcessLink) Started(r *Request) { l.post(event{kind: started, request: r}) }
 
 func (l *inProcessLink) Replied(r *Request, body [][]byte) {
-	l.note(news{kind: replied, request: r, body: body})
+	l.post(event{kind: replied, request: r, body: body})
 }
 
 func (l *inProcessLink) Lost(r *Request, loss link.Loss) {
-	l.note(news{kind: lost, request: r, loss: loss})
+	l.post(event{kind: lost, request: r, loss: loss})
 }
 
 func (l *inProcessLink) setUp(up bool) {
 	if up {
-		l.note(news{kind: wentUp})
+		l.post(event{kind: wentUp})
 	} else {
-		l.note(news{kind: wentDown})
+		l.post(event{kind: wentDown})
 	}
 }
 
-func (l *inProcessLink) notePresence(service string) {
+func (l *inProcessLink) postPresence(service string) {
 	if _, ok := l.watched[service]; ok {
-		l.note(news{kind: presence, service: service})
+		l.post(event{kind: presence, service: service})
 	}
 }
 
-func (l *inProcessLink) note(n news) {
-	if len(l.news) == 0 {
-		l.x.loop.Post(l.tell)
+func (l *inProcessLink) post(e event) {
+	if len(l.pending) == 0 {
+		l.router.loop.Post(l.deliverFunc)
 	}
-	l.news = append(l.news, n)
+	l.pending = append(l.pending, e)
 }
 
-func (l *inProcessLink) tellNews() {
-	batch := l.news
-	l.news = l.spare[:0]
+func (l *inProcessLink) deliver() {
+	batch := l.pending
+	l.pending = l.spare[:0]
 	for i := range batch {
-		switch n := &batch[i]; {
-		case n.request == nil:
-			l.tellState(n)
-		case n.request.abandoned:
-		case n.kind == started:
-			l.events.Started(link.RequestID(n.request.ID))
-		case n.kind == replied:
-			l.end(n.request)
-			l.events.Replied(link.RequestID(n.request.ID), n.body)
+		switch e := &batch[i]; {
+		case e.request == nil:
+			l.deliverState(e)
+		case e.request.abandoned:
+		case e.kind == started:
+			l.listener.Started(link.RequestID(e.request.ID))
+		case e.kind == replied:
+			l.end(e.request)
+			l.listener.Replied(link.RequestID(e.request.ID), e.body)
 		default:
-			l.end(n.request)
-			l.events.Lost(link.RequestID(n.request.ID), n.loss)
+			l.end(e.request)
+			l.listener.Lost(link.RequestID(e.request.ID), e.loss)
 		}
 	}
 	clear(batch)
 	l.spare = batch
 }
 
-func (l *inProcessLink) tellState(n *news) {
-	if n.kind == presence {
-		told, watched := l.watched[n.service]
-		if workers := l.x.Workers(n.service); watched && l.up && workers != told {
-			l.watched[n.service] = workers
-			l.events.Presence(n.service, link.Presence{Certainty: link.Exact, Workers: workers})
+func (l *inProcessLink) deliverState(e *event) {
+	if e.kind == presence {
+		reported, watched := l.watched[e.service]
+		if workers := l.router.Workers(e.service); watched && l.up && workers != reported {
+			l.watched[e.service] = workers
+			l.listener.Presence(e.service, link.Presence{Certainty: link.Exact, Workers: workers})
 		}
 		return
 	}
-	l.up = n.kind == wentUp
+	l.up = e.kind == wentUp
 	for service := range l.watched {
 		l.Watch(service, true)
 	}
 	if !l.up {
-		for _, r := range l.tickets {
+		for _, r := range l.requests {
 			l.end(r)
 		}
 	}
-	l.events.Up(l.up)
+	l.listener.Up(l.up)
 }

@@ -12,12 +12,12 @@ type Peers interface {
 	// idleOnly, only an idle worker counts as room.
 	HasRoom(service string, idleOnly bool) bool
 	// Pass hands over a request for which HasRoom just held. It ends with a
-	// reply to its origin, Exchange.Return or Exchange.Fail, never before Pass returns.
+	// reply to its origin, Router.Return or Router.Fail, never before Pass returns.
 	Pass(r *Request, idleOnly bool)
-	// CapacityChanged says that Exchange.Capacity may have news.
+	// CapacityChanged says that Router.Capacity may have changed.
 	CapacityChanged(service string)
-	// Probe says that some connection to the broker's socket has ended.
-	Probe()
+	// FindClosed says that some connection to the broker's socket has ended.
+	FindClosed()
 }
 
 // Caller is a connection to the broker's socket.
@@ -34,9 +34,9 @@ type Capacity struct {
 }
 
 // Capacity is what this broker offers to its peers.
-func (x *Router) Capacity(name string) Capacity {
-	switch s := x.services[name]; {
-	case s == nil || x.passive || s.handler != nil && x.servingStopped:
+func (rt *Router) Capacity(name string) Capacity {
+	switch s := rt.services[name]; {
+	case s == nil || rt.passive || s.handler != nil && rt.servingStopped:
 		return Capacity{}
 	case s.handler != nil:
 		return Capacity{Workers: 1, Slots: s.handler.limit, Idle: s.handler.limit - s.handler.requests}
@@ -46,9 +46,9 @@ func (x *Router) Capacity(name string) Capacity {
 }
 
 // Offered lists the services that have workers of their own.
-func (x *Router) Offered() []string {
+func (rt *Router) Offered() []string {
 	var names []string
-	for name, s := range x.services {
+	for name, s := range rt.services {
 		if s.ownWorkers() > 0 {
 			names = append(names, name)
 		}
@@ -56,32 +56,32 @@ func (x *Router) Offered() []string {
 	return names
 }
 
-// PeersChanged acts on news of the peers' capacity for a service.
-func (x *Router) PeersChanged(name string) {
-	x.tellLinks(name)
-	if s := x.services[name]; s != nil {
-		x.dispatch(s)
+// PeersChanged acts on a change in the peers' capacity for a service.
+func (rt *Router) PeersChanged(name string) {
+	rt.notifyLinks(name)
+	if s := rt.services[name]; s != nil {
+		rt.dispatch(s)
 	}
 }
 
-func (x *Router) capacityChanged(s *service) {
-	if x.Peers != nil {
-		x.Peers.CapacityChanged(s.name)
+func (rt *Router) capacityChanged(s *service) {
+	if rt.Peers != nil {
+		rt.Peers.CapacityChanged(s.name)
 	}
 }
 
-func (x *Router) mayPassOn(name string) bool {
-	return x.Peers != nil && !x.passive && (!x.hasOwnTitanic || !IsTitanic(name))
+func (rt *Router) mayPassOn(name string) bool {
+	return rt.Peers != nil && !rt.passive && (!rt.hasOwnTitanic || !IsTitanic(name))
 }
 
 // passOn sends queued requests to peers. While the service has workers here, a
-// request goes only to an idle worker, since it may wait less at home.
-func (x *Router) passOn(s *service) {
-	if s.handler != nil || !x.mayPassOn(s.name) {
+// request goes only to an idle worker, since it may wait less here.
+func (rt *Router) passOn(s *service) {
+	if s.handler != nil || !rt.mayPassOn(s.name) {
 		return
 	}
 	idleOnly := s.workers > 0
-	for s.queued > 0 && x.Peers.HasRoom(s.name, idleOnly) {
+	for s.queued > 0 && rt.Peers.HasRoom(s.name, idleOnly) {
 		turn := s.turns.head
 		for turn != nil && turn.value.requests.front().Sender == FromPeer {
 			turn = turn.next
@@ -89,11 +89,11 @@ func (x *Router) passOn(s *service) {
 		if turn == nil {
 			return
 		}
-		x.Peers.Pass(x.takeTurn(turn.value), idleOnly)
+		rt.Peers.Pass(rt.takeTurn(turn.value), idleOnly)
 	}
 }
 
 // refusePeers hands back the peers' requests for a service that has lost its workers.
-func (x *Router) refusePeers(s *service) {
-	x.discardWhere(s, Expired, func(r *Request) bool { return r.Sender == FromPeer })
+func (rt *Router) refusePeers(s *service) {
+	rt.discardWhere(s, Expired, func(r *Request) bool { return r.Sender == FromPeer })
 }

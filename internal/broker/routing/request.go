@@ -19,7 +19,7 @@ const (
 )
 
 // Origin hears what becomes of its requests: Started, then one of Replied and
-// Lost, which may also come alone. It must not call back into the exchange.
+// Lost, which may also come alone. It must not call back into the router.
 type Origin interface {
 	Started(*Request)
 	Replied(r *Request, body [][]byte)
@@ -41,83 +41,83 @@ type Request struct {
 
 	service  *service
 	size     int64
-	line     *line // nil unless queued
-	inLine   node[Request]
+	queue    *clientQueue // nil unless queued
+	inQueue  node[Request]
 	ofClient node[Request]
-	queuedAt uint64 // in sweeps
+	queuedAt uint64 // in waiting.ticks
 }
 
 // Service is the name that the request was sent to.
 func (r *Request) Service() string { return r.service.name }
 
 const (
-	// maxDeaths is how many workers a client's request may outlive.
+	// maxDeaths is how many workers a client's request may see die.
 	maxDeaths = 3
 	// maxReturns bounds how often one is handed back unrun.
 	maxReturns = 200
-	// suspectRest keeps a request that has outlived two workers from taking
+	// requeueDelay keeps a request that has seen two workers die from taking
 	// the next one before other requests have had their turn.
-	suspectRest = time.Second
+	requeueDelay = time.Second
 )
 
 // Fail reports that a request which was handed out will get no reply.
-func (x *Router) Fail(r *Request, loss link.Loss) {
+func (rt *Router) Fail(r *Request, loss link.Loss) {
 	switch {
 	case r.Sender != FromClient:
 		r.Origin.Lost(r, loss)
 	case loss == link.ReplyTooLarge:
-		x.discard(r, TooLarge)
+		rt.discard(r, TooLarge)
 	case loss == link.Unsent && r.returns < maxReturns:
 		r.returns++
-		x.requeue(r, true)
+		rt.requeue(r, true)
 	default:
 		switch r.deaths++; r.deaths {
 		case 1:
-			x.requeue(r, false)
+			rt.requeue(r, false)
 		case maxDeaths:
-			x.discard(r, WorkersLost)
+			rt.discard(r, WorkersLost)
 		default:
-			x.loop.After(suspectRest, func() { x.requeue(r, false) })
+			rt.loop.After(requeueDelay, func() { rt.requeue(r, false) })
 		}
 	}
 }
 
 // Return puts back a request that a peer did not start.
-func (x *Router) Return(r *Request) { x.requeue(r, true) }
+func (rt *Router) Return(r *Request) { rt.requeue(r, true) }
 
-func (x *Router) requeue(r *Request, atFront bool) {
+func (rt *Router) requeue(r *Request, atFront bool) {
 	if r.abandoned {
 		return
 	}
 	// The service's entry may have gone with its last worker.
-	s := x.service(r.service.name)
+	s := rt.service(r.service.name)
 	r.service = s
-	if x.passive {
-		x.discard(r, Passive)
+	if rt.passive {
+		rt.discard(r, Passive)
 		return
 	}
-	x.enqueue(r, atFront)
-	x.dispatch(s)
-	x.enforceLimits()
+	rt.enqueue(r, atFront)
+	rt.dispatch(s)
+	rt.enforceLimits()
 }
 
 // discard gives up on a request that no worker holds.
-func (x *Router) discard(r *Request, why Drop) {
-	if r.line != nil {
-		x.dequeue(r)
+func (rt *Router) discard(r *Request, why Drop) {
+	if r.queue != nil {
+		rt.dequeue(r)
 	}
 	if r.Sender == FromClient {
-		x.Drop(why, "service", r.service.name)
+		rt.Drop(why, "service", r.service.name)
 	}
 	r.Origin.Lost(r, link.Unsent)
-	x.release(r.service)
+	rt.release(r.service)
 }
 
 // Abandon says that a request's origin no longer listens. One that is queued never runs.
-func (x *Router) Abandon(r *Request) {
+func (rt *Router) Abandon(r *Request) {
 	r.abandoned = true
-	if r.line != nil {
-		x.dequeue(r)
-		x.release(r.service)
+	if r.queue != nil {
+		rt.dequeue(r)
+		rt.release(r.service)
 	}
 }

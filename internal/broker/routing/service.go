@@ -4,8 +4,8 @@ package routing
 type service struct {
 	name string
 
-	turns     list[line] // one line for each client with requests here, next to be served first
-	linkLine  line
+	turns     list[clientQueue] // one queue for each client with requests here, next to be served first
+	linkQueue clientQueue
 	queued    int
 	evictable int // those of queued that are not the link's
 
@@ -13,7 +13,7 @@ type service struct {
 	idle          list[Worker] // least recently used first
 	handler       *handler
 
-	attendedAt  uint64 // the last sweep at which it had a worker
+	hadWorkerAt uint64 // the last expiry tick at which it had a worker
 	dispatching bool
 }
 
@@ -24,58 +24,58 @@ func (s *service) ownWorkers() int {
 	return s.workers
 }
 
-func (x *Router) service(name string) *service {
-	s := x.services[name]
+func (rt *Router) service(name string) *service {
+	s := rt.services[name]
 	if s == nil {
 		s = &service{name: name}
-		x.services[name] = s
+		rt.services[name] = s
 	}
 	return s
 }
 
 // release forgets a service that nothing needs.
-func (x *Router) release(s *service) {
-	if s.queued == 0 && s.ownWorkers() == 0 && x.services[s.name] == s {
-		delete(x.services, s.name)
+func (rt *Router) release(s *service) {
+	if s.queued == 0 && s.ownWorkers() == 0 && rt.services[s.name] == s {
+		delete(rt.services, s.name)
 	}
 }
 
 // dispatch starts as many queued requests as there is room for.
-func (x *Router) dispatch(s *service) {
+func (rt *Router) dispatch(s *service) {
 	// A handler that replies at once comes back here.
 	if s.dispatching || s.queued == 0 {
 		return
 	}
 	s.dispatching = true
-	for s.queued > 0 && x.hasRoom(s) {
-		r := x.takeTurn(s.turns.front())
-		if !x.startHere(r) {
-			x.enqueue(r, true)
+	for s.queued > 0 && rt.hasRoom(s) {
+		r := rt.takeTurn(s.turns.front())
+		if !rt.startHere(r) {
+			rt.enqueue(r, true)
 		}
 	}
-	if x.Peers != nil {
-		x.passOn(s)
+	if rt.Peers != nil {
+		rt.passOn(s)
 	}
 	s.dispatching = false
-	x.release(s)
+	rt.release(s)
 }
 
-func (x *Router) hasRoom(s *service) bool {
+func (rt *Router) hasRoom(s *service) bool {
 	if s.handler != nil {
-		return !x.servingStopped && s.handler.hasRoom()
+		return !rt.servingStopped && s.handler.hasRoom()
 	}
 	return s.idle.head != nil
 }
 
 // startHere hands r to the service's handler or to its longest idle worker.
-func (x *Router) startHere(r *Request) bool {
+func (rt *Router) startHere(r *Request) bool {
 	s := r.service
-	for x.hasRoom(s) {
+	for rt.hasRoom(s) {
 		if s.handler != nil {
-			x.handle(r)
+			rt.handle(r)
 			return true
 		}
-		if w := s.idle.front(); w.roster.hand(w, r) {
+		if w := s.idle.front(); w.set.assign(w, r) {
 			return true
 		}
 	}
@@ -83,17 +83,17 @@ func (x *Router) startHere(r *Request) bool {
 }
 
 // workersChanged tells those who follow a service's number of workers.
-func (x *Router) workersChanged(s *service) {
-	s.attendedAt = x.waiting.sweeps
-	x.tellLinks(s.name)
-	x.capacityChanged(s)
-	if x.Peers != nil && s.ownWorkers() == 0 {
-		x.refusePeers(s)
+func (rt *Router) workersChanged(s *service) {
+	s.hadWorkerAt = rt.waiting.ticks
+	rt.notifyLinks(s.name)
+	rt.capacityChanged(s)
+	if rt.Peers != nil && s.ownWorkers() == 0 {
+		rt.refusePeers(s)
 	}
 }
 
-func (x *Router) tellLinks(name string) {
-	for _, l := range x.links {
-		l.notePresence(name)
+func (rt *Router) notifyLinks(name string) {
+	for _, l := range rt.links {
+		l.postPresence(name)
 	}
 }

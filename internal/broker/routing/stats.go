@@ -42,11 +42,11 @@ type dropCount struct {
 }
 
 // Drop counts a message that is thrown away, and now and then logs one with these attributes.
-func (x *Router) Drop(why Drop, attributes ...any) {
-	count := &x.drops[why]
+func (rt *Router) Drop(why Drop, attributes ...any) {
+	count := &rt.drops[why]
 	count.total++
 	if count.throttle.Allow() {
-		x.Log.With(attributes...).Warn(drops[why].warning, "total", count.total)
+		rt.Log.With(attributes...).Warn(drops[why].warning, "total", count.total)
 	}
 }
 
@@ -73,12 +73,12 @@ type ServiceStats struct {
 }
 
 // Stats takes a snapshot.
-func (x *Router) Stats() Stats {
-	stats := Stats{Active: x.Active(), QueuedBytes: x.waiting.use[inBytes], Drops: make(map[string]uint64, numDrops)}
+func (rt *Router) Stats() Stats {
+	stats := Stats{Active: rt.Active(), QueuedBytes: rt.waiting.use[inBytes], Drops: make(map[string]uint64, numDrops)}
 	for why := range numDrops {
-		stats.Drops[drops[why].name] = x.drops[why].total
+		stats.Drops[drops[why].name] = rt.drops[why].total
 	}
-	for _, s := range x.services {
+	for _, s := range rt.services {
 		entry := ServiceStats{Name: s.name, Workers: s.ownWorkers(), Busy: s.busy, Queued: s.queued}
 		if s.handler != nil {
 			entry.Busy, entry.InProcess = s.handler.requests, true

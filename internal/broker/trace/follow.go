@@ -34,8 +34,8 @@ func (f Follower) Run(ctx context.Context) error {
 	defer fail(nil)
 
 	state := following{Follower: f, fail: fail}
-	state.trouble = fmt.Errorf("no trace at %s; start the broker with --trace %[1]s", f.Endpoint)
-	state.deadline = loop.After(f.Timeout, func() { fail(state.trouble) })
+	state.timeoutErr = fmt.Errorf("no trace at %s; start the broker with --trace %[1]s", f.Endpoint)
+	state.deadline = loop.After(f.Timeout, func() { fail(state.timeoutErr) })
 	sub, err := loop.Dial(f.Endpoint, socket.Options{
 		Type: socket.Sub, Client: f.Curve, MaxSize: 2 * batchSize, ReceiveQueue: sendQueue, OnMessage: state.receive, OnEvent: state.onEvent,
 	})
@@ -50,11 +50,11 @@ func (f Follower) Run(ctx context.Context) error {
 
 type following struct {
 	Follower
-	fail     context.CancelCauseFunc
-	deadline *socket.Timer
-	trouble  error // why the deadline passed
-	live     bool
-	last     uint64 // sequence; zero before a connection's first record
+	fail       context.CancelCauseFunc
+	deadline   *socket.Timer
+	timeoutErr error // why the deadline passed
+	live       bool
+	last       uint64 // sequence; zero before a connection's first record
 }
 
 func (f *following) receive(m socket.Message) {
@@ -86,7 +86,7 @@ func (f *following) onEvent(event socket.Event) {
 	case errors.Is(event.Err, curve.ErrRefused):
 		f.fail(fmt.Errorf("%w (tracing takes an operator's key)", event.Err))
 	case event.Kind == socket.Refused:
-		f.trouble = fmt.Errorf("%w; give the broker's --trace endpoint, not its --bind", event.Err)
+		f.timeoutErr = fmt.Errorf("%w; give the broker's --trace endpoint, not its --bind", event.Err)
 	case event.Kind == socket.Disconnected && f.live:
 		f.live, f.last = false, 0
 		f.Log.Warn("lost the broker; waiting for it to return", "endpoint", f.Endpoint)

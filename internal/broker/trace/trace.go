@@ -24,7 +24,7 @@ const (
 )
 
 type publisher struct {
-	x        *routing.Router
+	router   *routing.Router
 	socket   *socket.Socket
 	topics   map[string]struct{} // subscribed prefixes of the header
 	sequence uint64
@@ -34,17 +34,17 @@ type publisher struct {
 
 // Start publishes b's traffic for as long as the loop runs, and returns the endpoint that it bound.
 func Start(loop *socket.Loop, b *broker.Broker, config Config) (string, error) {
-	p := &publisher{x: b.Router(), topics: map[string]struct{}{}, batch: []byte(header)}
+	p := &publisher{router: b.Router(), topics: map[string]struct{}{}, batch: []byte(header)}
 	if err := socket.CheckEndpoint(config.Endpoint); err != nil {
 		return "", fmt.Errorf("--trace: %w", err)
 	}
-	if p.x.Curve == nil && !socket.IsLoopback(config.Endpoint) {
+	if p.router.Curve == nil && !socket.IsLoopback(config.Endpoint) {
 		return "", fmt.Errorf("--trace %s would show UUIDs and bodies to the network; bind it to 127.0.0.1, or set up CurveZMQ (titanic keygen --help)", config.Endpoint)
 	}
 	p.due = loop.NewTimer(p.flush)
 	var err error
 	p.socket, err = loop.Listen(config.Endpoint, socket.Options{
-		Type: socket.XPub, OnMessage: p.noteSubscription, SendQueue: sendQueue, MaxSize: 4096, Server: p.x.OperatorsOnly(),
+		Type: socket.XPub, OnMessage: p.noteSubscription, SendQueue: sendQueue, MaxSize: 4096, Server: p.router.OperatorsOnly(),
 	})
 	if err != nil {
 		return "", fmt.Errorf("--trace: %w", err)
@@ -63,11 +63,11 @@ func (p *publisher) noteSubscription(m socket.Message) {
 	switch topic := string(frame[1:]); frame[0] {
 	case subscribe:
 		p.topics[topic] = struct{}{}
-		p.x.Tap = p.record
+		p.router.Tap = p.record
 		p.flush() // tells the newcomer that it misses nothing from here on
 	case unsubscribe:
 		if delete(p.topics, topic); len(p.topics) == 0 {
-			p.x.Tap = nil
+			p.router.Tap = nil
 		}
 	}
 }

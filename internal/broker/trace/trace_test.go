@@ -16,7 +16,7 @@ import (
 	"github.com/titanic/titanic/internal/transport/socket"
 )
 
-func at(endpoint string) brokerrig.Extra {
+func at(endpoint string) brokerrig.Extension {
 	return func(loop *socket.Loop, b *broker.Broker) error {
 		_, err := trace.Start(loop, b, trace.Config{Endpoint: endpoint})
 		return err

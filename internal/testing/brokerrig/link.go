@@ -7,7 +7,7 @@ import (
 	"github.com/titanic/titanic/internal/transport/link"
 )
 
-// Link stands where a dispatcher would, and writes down its events as text.
+// Link takes the place of a dispatcher, and records its events as text.
 type Link struct {
 	// Link is called on the broker's loop only.
 	Link link.Link
@@ -28,12 +28,12 @@ func (r *Rig) Link() *Link {
 func (l *Link) Watch(service string) { l.rig.Do(func() { l.Link.Watch(service, true) }) }
 
 // Send sends a request.
-func (l *Link) Send(ticket link.RequestID, service string, body ...string) {
-	l.rig.Do(func() { l.Link.Send(ticket, service, testkit.Frames(body...)) })
+func (l *Link) Send(id link.RequestID, service string, body ...string) {
+	l.rig.Do(func() { l.Link.Send(id, service, testkit.Frames(body...)) })
 }
 
-// Told is the number of events that Want has not read.
-func (l *Link) Told() int { return len(l.events) }
+// Unread is the number of events that Want has not read.
+func (l *Link) Unread() int { return len(l.events) }
 
 // Want fails the test unless these are the next events.
 func (l *Link) Want(events ...string) {

@@ -1,5 +1,5 @@
 // Package brokerrig runs a broker among hand-driven peers, for the tests of
-// the broker and its extras.
+// the broker and its extensions.
 package brokerrig
 
 import (
@@ -30,11 +30,11 @@ type Rig struct {
 	log  logBuffer
 }
 
-// Extra is attached to a broker before it serves.
-type Extra func(*socket.Loop, *broker.Broker) error
+// Extension is attached to a broker before it serves.
+type Extension func(*socket.Loop, *broker.Broker) error
 
 // Start runs a broker until the test ends.
-func Start(t testing.TB, config broker.Config, extras ...Extra) *Rig {
+func Start(t testing.TB, config broker.Config, extensions ...Extension) *Rig {
 	t.Helper()
 	r := &Rig{t: t}
 	config.Endpoint = cmp.Or(config.Endpoint, AnyPort)
@@ -44,8 +44,8 @@ func Start(t testing.TB, config broker.Config, extras ...Extra) *Rig {
 		r.Broker, err = broker.New(loop, config)
 		testkit.Must(t, err)
 		r.Endpoint = r.Broker.Endpoint()
-		for _, extra := range extras {
-			testkit.Must(t, extra(loop, r.Broker))
+		for _, extension := range extensions {
+			testkit.Must(t, extension(loop, r.Broker))
 		}
 	})
 	return r
@@ -57,10 +57,10 @@ func (r *Rig) Do(f func()) {
 	testkit.Must(r.t, r.loop.Do(r.t.Context(), f))
 }
 
-// Try attaches an extra to the running broker.
-func (r *Rig) Try(extra Extra) (err error) {
+// Try attaches an extension to the running broker.
+func (r *Rig) Try(extension Extension) (err error) {
 	r.t.Helper()
-	r.Do(func() { err = extra(r.loop, r.Broker) })
+	r.Do(func() { err = extension(r.loop, r.Broker) })
 	return err
 }
 

@@ -18,13 +18,13 @@ import (
 	"github.com/titanic/titanic/store"
 )
 
-// Store is a store with shorthands, whose news to the feed can be lost.
+// Store is a store with shorthands, whose events to the feed can be lost.
 type Store struct {
 	store.Store
 	t testing.TB
 
 	mu        sync.Mutex
-	deaf      bool
+	muted     bool
 	listeners []store.Listener
 }
 
@@ -65,7 +65,7 @@ func (s *Store) Listen(listener store.Listener) (stop func()) {
 	return s.Store.Listen(store.Listener{Changed: func(changes []store.Change) {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		if !s.deaf {
+		if !s.muted {
 			listener.Changed(changes)
 		}
 	}})
@@ -75,12 +75,12 @@ func (s *Store) Listen(listener store.Listener) (stop func()) {
 // they have missed something, as a store that lost its database does.
 func (s *Store) Unheard(f func()) {
 	s.mu.Lock()
-	s.deaf = true
+	s.muted = true
 	s.mu.Unlock()
 	f()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.deaf = false
+	s.muted = false
 	for _, listener := range s.listeners {
 		listener.Missed()
 	}

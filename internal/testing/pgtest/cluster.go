@@ -38,20 +38,20 @@ type Cluster struct {
 	Address  string // host and port
 	Password string // of the superuser, titanic
 
-	programs  programs
-	options   Options
-	dir       string
-	databases atomic.Int64
-	frozen    []int
-	guard     *exec.Cmd
-	lifeline  io.Closer
+	programs     programs
+	options      Options
+	dir          string
+	databases    atomic.Int64
+	frozen       []int
+	cleaner      *exec.Cmd
+	cleanerStdin io.Closer
 }
 
 // Start makes and starts a cluster.
 func Start(ctx context.Context, options Options) (*Cluster, error) {
 	return create(ctx, options, rand.Text(), func(c *Cluster) error {
 		passwordFile := filepath.Join(c.dir, "password")
-		if err := errors.Join(os.WriteFile(passwordFile, []byte(c.Password), 0o600), c.programs.give(passwordFile)); err != nil {
+		if err := errors.Join(os.WriteFile(passwordFile, []byte(c.Password), 0o600), c.programs.chown(passwordFile)); err != nil {
 			return err
 		}
 		// md5 costs far less for each connection than SCRAM does.
@@ -95,9 +95,9 @@ func (c *Cluster) awaitStandby(ctx context.Context) error {
 	}
 }
 
-// guardScript cleans up when its input closes, which it also does if this
+// cleanerScript cleans up when its input closes, which it also does if this
 // process is killed. It first wakes whatever Freeze has stopped.
-const guardScript = `read -r _
+const cleanerScript = `read -r _
 [ -f "$2/frozen" ] && kill -CONT $(cat "$2/frozen")
 [ -f "$2/data/postmaster.pid" ] && "$1/pg_ctl" stop -D "$2/data" -m immediate
 rm -rf "$2"`
@@ -113,14 +113,14 @@ func create(ctx context.Context, options Options, password string, fill func(*Cl
 	if c.dir, err = filepath.Abs(c.dir); err != nil {
 		return nil, err
 	}
-	c.guard = c.programs.command(context.Background(), "/bin/sh", "-c", guardScript, "guard", c.programs.dir, c.dir)
-	if c.lifeline, err = c.guard.StdinPipe(); err == nil {
-		err = c.guard.Start()
+	c.cleaner = c.programs.command(context.Background(), "/bin/sh", "-c", cleanerScript, "cleaner", c.programs.dir, c.dir)
+	if c.cleanerStdin, err = c.cleaner.StdinPipe(); err == nil {
+		err = c.cleaner.Start()
 	}
 	if err != nil {
 		return nil, errors.Join(err, os.Remove(c.dir))
 	}
-	if err = c.programs.give(c.dir); err == nil {
+	if err = c.programs.chown(c.dir); err == nil {
 		err = fill(c)
 	}
 	if err == nil {
@@ -260,7 +260,7 @@ func (c *Cluster) unfreeze(signal syscall.Signal) error {
 
 // Stop ends the server, in whatever state it is, and removes its files.
 func (c *Cluster) Stop() error {
-	_ = c.lifeline.Close()
-	_ = c.guard.Wait() // it may not be allowed to remove the directory itself
+	_ = c.cleanerStdin.Close()
+	_ = c.cleaner.Wait() // it may not be allowed to remove the directory itself
 	return os.RemoveAll(c.dir)
 }

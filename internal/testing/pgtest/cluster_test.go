@@ -15,8 +15,8 @@ func TestNothingOutlivesTheOwner(t *testing.T) {
 	cluster.Database(t)
 	testkit.Must(t, cluster.Freeze())
 
-	// This is all that the guard sees of its owner's death.
-	testkit.Must(t, cluster.lifeline.Close())
+	// This is all that the cleaner sees of its owner's death.
+	testkit.Must(t, cluster.cleanerStdin.Close())
 	testkit.Until(t, "the data is removed", func() bool {
 		_, err := os.Stat(cluster.data())
 		return os.IsNotExist(err)

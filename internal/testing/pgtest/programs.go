@@ -72,8 +72,8 @@ func (p programs) run(ctx context.Context, name string, args ...string) error {
 	return nil
 }
 
-// give hands a file to the programs' user.
-func (p programs) give(path string) error {
+// chown hands a file to the programs' user.
+func (p programs) chown(path string) error {
 	if p.user == nil {
 		return nil
 	}

@@ -65,7 +65,7 @@ func (p *Process) Kill() {
 	<-p.done
 }
 
-// Ended is nil while the process runs, and then has its status and last words.
+// Ended is nil while the process runs, and then has its status and the end of its log.
 func (p *Process) Ended() error {
 	select {
 	case <-p.done:

@@ -1,5 +1,5 @@
-// Package outbox holds, in order, the replies that do not fit in a Router's
-// queue for their client. Its owner bounds it, with Shed.
+// Package outbox holds, in order, the replies that do not fit in a ROUTER socket's
+// queue for their client. Its owner bounds it, with DropLargest.
 package outbox
 
 import (
@@ -9,14 +9,14 @@ import (
 	"github.com/titanic/titanic/internal/transport/socket"
 )
 
-// A Router does not say when a client has room again, so held replies are
+// A ROUTER does not say when a client has room again, so held replies are
 // tried, less and less often while none goes out.
 const firstRetry, lastRetry = time.Millisecond, 100 * time.Millisecond
 
 // Outbox is used on one loop. R is a reply.
 type Outbox[R any] struct {
 	send  func(to []byte, reply R) bool
-	weigh func(R) int64
+	size  func(R) int64
 	held  map[string]*backlog[R] // by routing id; none is empty
 	count int
 	bytes int64
@@ -30,8 +30,8 @@ type backlog[R any] struct {
 }
 
 // New makes an empty outbox. send reports false if a reply should be tried again.
-func New[R any](loop *socket.Loop, send func(to []byte, reply R) bool, weigh func(R) int64) *Outbox[R] {
-	o := &Outbox[R]{send: send, weigh: weigh, held: map[string]*backlog[R]{}}
+func New[R any](loop *socket.Loop, send func(to []byte, reply R) bool, size func(R) int64) *Outbox[R] {
+	o := &Outbox[R]{send: send, size: size, held: map[string]*backlog[R]{}}
 	o.retry = loop.NewTimer(o.flush)
 	return o
 }
@@ -39,7 +39,7 @@ func New[R any](loop *socket.Loop, send func(to []byte, reply R) bool, weigh fun
 // Count is how many replies are held.
 func (o *Outbox[R]) Count() int { return o.count }
 
-// Bytes is what they weigh.
+// Bytes is their size.
 func (o *Outbox[R]) Bytes() int64 { return o.bytes }
 
 // Try sends a reply now, or reports false if it has to be held.
@@ -61,30 +61,30 @@ func (o *Outbox[R]) Hold(to []byte, reply R) {
 }
 
 // DropLargest takes away up to n of the newest replies of the client that has most
-// held, by count or else by weight.
+// held, by count or else by size.
 func (o *Outbox[R]) DropLargest(n int, byCount bool) []R {
-	client, worst := "", &backlog[R]{}
+	client, largest := "", &backlog[R]{}
 	for id, b := range o.held {
-		if byCount && len(b.replies) > len(worst.replies) || !byCount && b.bytes > worst.bytes {
-			client, worst = id, b
+		if byCount && len(b.replies) > len(largest.replies) || !byCount && b.bytes > largest.bytes {
+			client, largest = id, b
 		}
 	}
-	kept := max(len(worst.replies)-n, 0)
-	shed := slices.Clone(worst.replies[kept:])
-	for _, reply := range shed {
-		o.account(worst, reply, -1)
+	kept := max(len(largest.replies)-n, 0)
+	dropped := slices.Clone(largest.replies[kept:])
+	for _, reply := range dropped {
+		o.account(largest, reply, -1)
 	}
-	if worst.replies = slices.Delete(worst.replies, kept, len(worst.replies)); kept == 0 {
+	if largest.replies = slices.Delete(largest.replies, kept, len(largest.replies)); kept == 0 {
 		delete(o.held, client)
 	}
-	return shed
+	return dropped
 }
 
 func (o *Outbox[R]) account(b *backlog[R], reply R, sign int) {
-	size := int64(sign) * o.weigh(reply)
+	delta := int64(sign) * o.size(reply)
 	o.count += sign
-	o.bytes += size
-	b.bytes += size
+	o.bytes += delta
+	b.bytes += delta
 }
 
 func (o *Outbox[R]) flush() {

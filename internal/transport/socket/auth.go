@@ -17,7 +17,7 @@ type authenticator struct {
 	socket  *Socket
 	domains map[string]*curve.Server
 
-	strangers, mismatches Throttle
+	unknownKeys, mismatches Throttle
 }
 
 const userID = "User-Id"
@@ -68,7 +68,7 @@ func (l *Loop) authenticate(m Message) {
 	var rights curve.Rights
 	if server := l.auth.domains[string(f[domain])]; server != nil && len(f) > credentials && len(f[credentials]) == len(curve.PublicKey{}) {
 		key := curve.PublicKey(f[credentials])
-		if rights = server.Rights(key); rights == 0 && l.auth.strangers.Allow() {
+		if rights = server.Rights(key); rights == 0 && l.auth.unknownKeys.Allow() {
 			l.log.Warn("refused a key that is not allowed; list it to let it in", "key", key.String(), "from", string(f[address]))
 		}
 	}

@@ -47,17 +47,17 @@ func CheckSpareDescriptors() error {
 // KeepReserve makes a listener hang up on connections that take a reserved
 // descriptor, as bound sockets do.
 func KeepReserve(listener net.Listener, log *slog.Logger) net.Listener {
-	return &sheddingListener{Listener: listener, log: log}
+	return &reserveListener{Listener: listener, log: log}
 }
 
-type sheddingListener struct {
+type reserveListener struct {
 	net.Listener
 	log      *slog.Logger
 	shortage Throttle
 }
 
 // Accept must be called by one goroutine at a time.
-func (l *sheddingListener) Accept() (net.Conn, error) {
+func (l *reserveListener) Accept() (net.Conn, error) {
 	for {
 		conn, err := l.Listener.Accept()
 		if err != nil || !holdsReserve(conn) {
@@ -98,9 +98,9 @@ func checkDescriptors() error {
 	return nil
 }
 
-// shedIfShort hangs up on a new connection that took a reserved descriptor.
+// refuseIfShort hangs up on a new connection that took a reserved descriptor.
 // libzmq then frees it, and the peer tries again later.
-func (l *Loop) shedIfShort(fd int) {
+func (l *Loop) refuseIfShort(fd int) {
 	if !inReserve(fd) {
 		return
 	}

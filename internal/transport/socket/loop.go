@@ -118,7 +118,7 @@ func (l *Loop) Run(ctx context.Context) error {
 	return l.failure
 }
 
-// wait sleeps until there is something to do, and notes the sockets with news.
+// wait sleeps until there is something to do, and notes the sockets that may have input.
 func (l *Loop) wait() error {
 	timeout := l.timers.untilNext()
 	l.mu.Lock()

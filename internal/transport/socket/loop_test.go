@@ -12,7 +12,7 @@ import (
 	zmq "github.com/pebbe/zmq4"
 )
 
-const patience = 30 * time.Second
+const testTimeout = 30 * time.Second
 
 // withEachPoller gives test a loop that is not running yet.
 func withEachPoller(t *testing.T, test func(*testing.T, *Loop)) {
@@ -36,7 +36,7 @@ func must(t *testing.T, err error) {
 // runUntilStopped runs the loop until what setUp arranges calls stop.
 func runUntilStopped(t *testing.T, loop *Loop, setUp func(stop func())) {
 	t.Helper()
-	ctx, stop := context.WithTimeout(t.Context(), patience)
+	ctx, stop := context.WithTimeout(t.Context(), testTimeout)
 	defer stop()
 	setUp(stop)
 	must(t, loop.Run(ctx))
@@ -187,7 +187,7 @@ func TestRunningOutOfMemoryInAMessageEndsTheLoop(t *testing.T) {
 	withEachPoller(t, func(t *testing.T, loop *Loop) {
 		s, err := loop.Open(Options{Type: Dealer})
 		must(t, err)
-		ctx, cancel := context.WithTimeout(t.Context(), patience)
+		ctx, cancel := context.WithTimeout(t.Context(), testTimeout)
 		defer cancel()
 		loop.Post(func() {
 			_ = s.abandon(zmq.Errno(syscall.ENOMEM), false)

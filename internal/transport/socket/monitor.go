@@ -25,7 +25,7 @@ const (
 	Refused
 )
 
-// Event is news of one of a socket's connections.
+// Event is a change in one of a socket's connections.
 type Event struct {
 	Kind     EventKind
 	Endpoint string
@@ -74,7 +74,7 @@ func (s *Socket) onMonitorMessage(m Message) {
 	value := int(binary.NativeEndian.Uint32(m.Frames[0][2:]))
 	switch kind := zmq.Event(binary.NativeEndian.Uint16(m.Frames[0])); kind {
 	case zmq.EVENT_ACCEPTED:
-		s.loop.shedIfShort(value)
+		s.loop.refuseIfShort(value)
 		return
 	case zmq.EVENT_HANDSHAKE_SUCCEEDED:
 		event.Kind = Connected

@@ -76,7 +76,7 @@ func TestFailoverAndNoFailback(t *testing.T) {
 
 	primary.Stop()
 	backup.await("passive", false)
-	if dispatcher.Told() != 0 {
+	if dispatcher.Unread() != 0 {
 		t.Error("a passive broker's link is up")
 	}
 	client := backup.Connect()
@@ -130,11 +130,11 @@ func TestAnEarlyVoteNeedsNoRetry(t *testing.T) {
 func TestACutLink(t *testing.T) {
 	t.Parallel()
 	primaryConfig, backupConfig := configs(t)
-	cables := []*brokerrig.Proxy{brokerrig.NewProxy(t, primaryConfig.Peer), brokerrig.NewProxy(t, backupConfig.Peer)}
-	primaryConfig.Peer, backupConfig.Peer = cables[0].Endpoint, cables[1].Endpoint
+	proxies := []*brokerrig.Proxy{brokerrig.NewProxy(t, primaryConfig.Peer), brokerrig.NewProxy(t, backupConfig.Peer)}
+	primaryConfig.Peer, backupConfig.Peer = proxies[0].Endpoint, proxies[1].Endpoint
 	cut := func(cut bool) {
-		for _, cable := range cables {
-			cable.Cut(cut)
+		for _, proxy := range proxies {
+			proxy.Cut(cut)
 		}
 	}
 	primary, backup := start(t, primaryConfig), start(t, backupConfig)

@@ -1,8 +1,5 @@
-// Package routing is the inside of the broker: it queues requests by service
-// and hands them to workers, whatever protocol either side speaks. Package
-// broker puts 7/MDP in front of it, and the broker's extras attach to it.
-//
-// Everything here runs on one socket loop.
+// Package routing queues requests by service and hands them to workers, whatever
+// protocol either side speaks. Package broker, above it, describes the rules.
 package routing
 
 import (
@@ -32,7 +29,7 @@ type Config struct {
 // Router routes requests. It starts active.
 type Router struct {
 	Config
-	// Hooks are nil until an extra sets them.
+	// Hooks are nil until an extension sets them.
 	Hooks
 
 	loop     *socket.Loop
@@ -42,7 +39,7 @@ type Router struct {
 	drops    [numDrops]dropCount
 	serial   uint64 // of the newest worker
 
-	departures departures
+	disconnectRuns disconnectRuns
 
 	passive, servingStopped bool
 	// hasOwnTitanic is never unset: while its own server restarts, another's
@@ -50,7 +47,7 @@ type Router struct {
 	hasOwnTitanic bool
 }
 
-// Hooks are where the extras attach.
+// Hooks are where the extensions (binarystar, peering, trace) attach.
 type Hooks struct {
 	// Vote takes a client's request to a passive broker. It may activate the
 	// broker, now or soon, and then call serve.
@@ -63,71 +60,71 @@ type Hooks struct {
 	Peers Peers
 }
 
-// New makes an exchange with no services.
+// New makes a router with no services.
 func New(loop *socket.Loop, config Config) *Router {
-	x := &Router{Config: config, loop: loop, services: map[string]*service{}, departures: departures{}}
-	x.waiting.clients = map[string]*client{}
-	x.waiting.janitor = loop.NewTimer(x.sweep)
-	return x
+	rt := &Router{Config: config, loop: loop, services: map[string]*service{}, disconnectRuns: disconnectRuns{}}
+	rt.waiting.clients = map[string]*client{}
+	rt.waiting.expiryTimer = loop.NewTimer(rt.expire)
+	return rt
 }
 
 // IsTitanic reports whether name is one of Titanic's own services.
 func IsTitanic(name string) bool { return strings.HasPrefix(name, "titanic.") }
 
 // Active reports whether requests are served.
-func (x *Router) Active() bool { return !x.passive }
+func (rt *Router) Active() bool { return !rt.passive }
 
 // SetActive starts or stops serving. Stopping drops what is queued, as its
 // senders will turn to the active broker; workers stay registered.
-func (x *Router) SetActive(active bool) {
-	if x.passive == !active {
+func (rt *Router) SetActive(active bool) {
+	if rt.passive == !active {
 		return
 	}
-	x.passive = !active
-	for _, l := range x.links {
+	rt.passive = !active
+	for _, l := range rt.links {
 		l.setUp(active)
 	}
-	for _, s := range x.services {
-		for x.passive && s.queued > 0 {
-			x.discard(s.turns.front().requests.front(), Passive)
+	for _, s := range rt.services {
+		for rt.passive && s.queued > 0 {
+			rt.discard(s.turns.front().requests.front(), Passive)
 		}
-		x.workersChanged(s)
+		rt.workersChanged(s)
 	}
 }
 
 // Submit routes a request. Its origin hears what becomes of it.
-func (x *Router) Submit(name string, r *Request) {
-	s := x.services[name]
+func (rt *Router) Submit(name string, r *Request) {
+	s := rt.services[name]
 	if s == nil {
 		if err := mdp.CheckService(name); err != nil {
-			x.Drop(Malformed, "error", err)
+			rt.Drop(Malformed, "error", err)
 			r.Origin.Lost(r, link.Unsent)
 			return
 		}
-		s = x.service(name)
+		s = rt.service(name)
 	}
 	r.service = s
 	r.size = MemorySize(r.Body)
-	if x.passive {
-		x.discard(r, Passive)
+	if rt.passive {
+		rt.discard(r, Passive)
 		return
 	}
-	if s.queued == 0 && x.startHere(r) {
+	if s.queued == 0 && rt.startHere(r) {
 		return
 	}
-	x.enqueue(r, false)
-	x.dispatch(s)
-	x.enforceLimits()
+	rt.enqueue(r, false)
+	rt.dispatch(s)
+	rt.enforceLimits()
 }
 
 // Workers counts a service's workers, with busy ones and those of peers.
-func (x *Router) Workers(name string) int {
+func (rt *Router) Workers(name string) int {
 	workers := 0
-	if s := x.services[name]; s != nil {
+	if s := rt.services[name]; s != nil {
 		workers = s.ownWorkers()
 	}
-	if x.mayPassOn(name) {
-		workers += x.Peers.Workers(name)
+	if rt.mayPassOn(name) {
+		workers += rt.Peers.Workers(name)
 	}
 	return workers
 }

@@ -1,5 +1,5 @@
 // Package brokertest runs brokers for the tests of their peers: one with the
-// manners of those in the ZeroMQ Guide, and Titanic's own.
+// behaviour of those in the ZeroMQ Guide, and Titanic's own.
 package brokertest
 
 import (
@@ -20,7 +20,7 @@ const anyPort = "tcp://127.0.0.1:*"
 // Behaviour is how a stock broker answers mmi.service.
 type Behaviour string
 
-// The manners.
+// The behaviours.
 const (
 	Exact  Behaviour = "exact"
 	Sticky Behaviour = "sticky" // 200 once a name was seen
@@ -29,7 +29,7 @@ const (
 	Silent Behaviour = "silent" // queues the question for ever
 )
 
-// Behaviours lists every Manner.
+// Behaviours lists every Behaviour.
 func Behaviours() []Behaviour { return []Behaviour{Exact, Sticky, Idle, NoMMI, Silent} }
 
 // Stock is a broker in which nothing expires, that sees no connection close, and
@@ -40,13 +40,13 @@ type Stock struct {
 	// Stop ends the broker, as the death of its process would.
 	Stop func()
 
-	t        testing.TB
-	manner   Behaviour
-	loop     *socket.Loop
-	socket   *socket.Socket
-	services map[string]*service
-	workers  map[string]*service
-	pauses   []time.Duration // before the next management answers
+	t         testing.TB
+	behaviour Behaviour
+	loop      *socket.Loop
+	socket    *socket.Socket
+	services  map[string]*service
+	workers   map[string]*service
+	pauses    []time.Duration // before the next management answers
 }
 
 type service struct {
@@ -57,9 +57,9 @@ type service struct {
 }
 
 // StartStock binds a Stock. An empty endpoint means any free port.
-func StartStock(t testing.TB, endpoint string, manner Behaviour) *Stock {
+func StartStock(t testing.TB, endpoint string, behaviour Behaviour) *Stock {
 	t.Helper()
-	b := &Stock{t: t, manner: manner, services: map[string]*service{}, workers: map[string]*service{}}
+	b := &Stock{t: t, behaviour: behaviour, services: map[string]*service{}, workers: map[string]*service{}}
 	b.loop, b.Stop = testkit.Loop(t, func(loop *socket.Loop) {
 		var err error
 		b.socket, err = loop.Listen(cmp.Or(endpoint, anyPort), socket.Options{Type: socket.Router, OnMessage: b.onMessage})
@@ -119,7 +119,7 @@ func (b *Stock) onMessage(received socket.Message) {
 	case err != nil, m.Kind == mdp.Disconnect, m.Kind == mdp.Client && len(m.Body) == 0:
 		b.t.Errorf("a stock broker would crash on %.80q", received.Frames[1:])
 		return
-	case m.Kind == mdp.Client && strings.HasPrefix(m.Service, mdp.MMIPrefix) && b.manner != Silent:
+	case m.Kind == mdp.Client && strings.HasPrefix(m.Service, mdp.MMIPrefix) && b.behaviour != Silent:
 		b.send(from, mdp.Message{Service: m.Service, Body: testkit.Frames(b.manage(m))})
 		return
 	case m.Kind == mdp.Client:
@@ -149,9 +149,9 @@ func (b *Stock) manage(m mdp.Message) string {
 	}
 	s := b.services[string(m.Body[0])]
 	switch {
-	case m.Service != mdp.MMIService || b.manner == NoMMI:
+	case m.Service != mdp.MMIService || b.behaviour == NoMMI:
 		return mdp.MMINotImplemented
-	case s != nil && (b.manner == Sticky || b.manner == Exact && s.workers > 0 || len(s.idle) > 0):
+	case s != nil && (b.behaviour == Sticky || b.behaviour == Exact && s.workers > 0 || len(s.idle) > 0):
 		return mdp.MMIFound
 	}
 	return mdp.MMINotFound

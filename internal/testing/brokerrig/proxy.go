@@ -23,9 +23,9 @@ func NewProxy(t testing.TB, to string) *Proxy {
 	ctx := t.Context()
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
 	testkit.Must(t, err)
-	c := &Proxy{Endpoint: "tcp://" + listener.Addr().String()}
+	p := &Proxy{Endpoint: "tcp://" + listener.Addr().String()}
 	var open []net.Conn
-	var accepting, carrying sync.WaitGroup
+	var accepting, forwarding sync.WaitGroup
 	accepting.Go(func() {
 		for {
 			near, err := listener.Accept()
@@ -38,8 +38,8 @@ func NewProxy(t testing.TB, to string) *Proxy {
 				continue
 			}
 			open = append(open, near, far)
-			carrying.Go(func() { c.carry(near, far) })
-			carrying.Go(func() { c.carry(far, near) })
+			forwarding.Go(func() { p.forward(near, far) })
+			forwarding.Go(func() { p.forward(far, near) })
 		}
 	})
 	t.Cleanup(func() {
@@ -48,19 +48,19 @@ func NewProxy(t testing.TB, to string) *Proxy {
 		for _, conn := range open {
 			_ = conn.Close()
 		}
-		carrying.Wait()
+		forwarding.Wait()
 	})
-	return c
+	return p
 }
 
-// Cut breaks or mends the cable. A connection that has lost bytes stays dead.
-func (c *Proxy) Cut(cut bool) { c.cut.Store(cut) }
+// Cut starts or ends the failure. A connection that has lost bytes stays dead.
+func (p *Proxy) Cut(cut bool) { p.cut.Store(cut) }
 
-func (c *Proxy) carry(from, to net.Conn) {
+func (p *Proxy) forward(from, to net.Conn) {
 	buffer, dead := make([]byte, 32<<10), false
 	for {
 		n, err := from.Read(buffer)
-		if dead = dead || c.cut.Load(); !dead {
+		if dead = dead || p.cut.Load(); !dead {
 			_, _ = to.Write(buffer[:n]) // the other direction sees a failure
 		}
 		if err != nil {

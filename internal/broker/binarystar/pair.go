@@ -30,24 +30,24 @@ type Config struct {
 // Silence is counted in intervals, which do not pass while this process is
 // stopped, so a pause of its own does not look like the other's death.
 const (
-	patience = 8
-	// firstPatience is a backup's until it has heard from the other broker, so
+	silenceLimit = 8
+	// firstSilenceLimit is a backup's until it has heard from the other broker, so
 	// that the primary becomes active whichever starts first.
-	firstPatience = 120
+	firstSilenceLimit = 120
 	// redialAfter replaces a connection that may be half open or given up by libzmq.
 	redialAfter = 16
 )
 
 // Pair is a broker's membership of a pair. Its methods are called on the loop.
 type Pair struct {
-	loop    *socket.Loop
-	x       *routing.Router
-	config  Config
-	machine machine
-	out, in *socket.Socket
-	unheard int  // intervals since the last report
-	met     bool // a report has come
-	faults  socket.Throttle
+	loop        *socket.Loop
+	router      *routing.Router
+	config      Config
+	machine     machine
+	out, in     *socket.Socket
+	silentTicks int  // intervals since the last report
+	everHeard   bool // a report has come
+	logThrottle socket.Throttle
 
 	ticks     int
 	held      []heldVote // oldest first
@@ -70,10 +70,10 @@ func Start(loop *socket.Loop, b *broker.Broker, config Config) (*Pair, error) {
 	if config.Bind == config.Peer {
 		return nil, errors.New("--star-peer is this broker's own --star-bind; give the other broker's")
 	}
-	p := &Pair{loop: loop, x: b.Router(), config: config}
+	p := &Pair{loop: loop, router: b.Router(), config: config}
 	p.machine.report = report{id: rand.Uint64() | 1, primary: config.Primary}
 	var err error
-	p.out, err = loop.Listen(config.Bind, socket.Options{Type: socket.Pub, SendQueue: 16, MaxSize: 4096, Server: p.x.OperatorsOnly()})
+	p.out, err = loop.Listen(config.Bind, socket.Options{Type: socket.Pub, SendQueue: 16, MaxSize: 4096, Server: p.router.OperatorsOnly()})
 	if err != nil {
 		return nil, fmt.Errorf("--star-bind: %w", err)
 	}
@@ -81,8 +81,8 @@ func Start(loop *socket.Loop, b *broker.Broker, config Config) (*Pair, error) {
 		p.out.Close()
 		return nil, fmt.Errorf("--star-peer: %w", err)
 	}
-	p.x.SetActive(false)
-	p.x.Vote = p.vote
+	p.router.SetActive(false)
+	p.router.Vote = p.vote
 	loop.Every(cmp.Or(config.Interval, 250*time.Millisecond), p.tick)
 	return p, nil
 }
@@ -92,7 +92,7 @@ func (p *Pair) Status() Status {
 	status := Status{State: "starting", PeerAlive: p.machine.hears != 0}
 	if p.machine.active {
 		status.State = "active"
-	} else if p.met {
+	} else if p.everHeard {
 		status.State = "passive"
 	}
 	return status
@@ -102,10 +102,10 @@ func (p *Pair) dial() error {
 	p.in.Close()
 	var err error
 	p.in, err = p.loop.Dial(p.config.Peer, socket.Options{
-		Type: socket.Sub, MaxSize: 4096, Client: p.x.KeysTowards(p.config.Curve), OnMessage: p.receive,
+		Type: socket.Sub, MaxSize: 4096, Client: p.router.KeysTowards(p.config.Curve), OnMessage: p.receive,
 		OnEvent: func(event socket.Event) {
 			if event.Kind == socket.Refused {
-				p.complain(event.Err)
+				p.logError(event.Err)
 			}
 		},
 	})
@@ -119,23 +119,23 @@ func (p *Pair) receive(m socket.Message) {
 	peer, err := decode(m.Frames[0])
 	switch {
 	case err != nil:
-		p.complain(err)
+		p.logError(err)
 		return
 	case peer.id == p.machine.id:
-		p.complain(errors.New("--star-peer leads back to this broker; give the other broker's --star-bind"))
+		p.logError(errors.New("--star-peer leads back to this broker; give the other broker's --star-bind"))
 		return
 	case peer.primary == p.config.Primary:
-		p.complain(errors.New("both brokers have the same --star role, so chance picks the first to be active; make one primary and one backup"))
+		p.logError(errors.New("both brokers have the same --star role, so chance picks the first to be active; make one primary and one backup"))
 	}
 	if p.machine.hears != peer.id {
-		p.x.Log.Info("in touch with the other broker of the pair", "endpoint", p.config.Peer)
+		p.router.Log.Info("in touch with the other broker of the pair", "endpoint", p.config.Peer)
 	}
 	reason := "the other broker is passive"
 	if p.machine.active && peer.active {
 		reason = "the other broker took over"
-		p.x.Log.Warn("both brokers of the pair were active; the one that took over last stays so")
+		p.router.Log.Warn("both brokers of the pair were active; the one that took over last stays so")
 	}
-	p.unheard, p.met = 0, true
+	p.silentTicks, p.everHeard = 0, true
 	p.step(reason, func() { p.machine.hear(peer) })
 	if peer.active {
 		p.release(math.MaxInt)
@@ -144,22 +144,22 @@ func (p *Pair) receive(m socket.Message) {
 
 func (p *Pair) tick() {
 	p.ticks++
-	p.unheard++
-	limit := patience
-	if !p.met && !p.config.Primary {
-		limit = firstPatience
+	p.silentTicks++
+	limit := silenceLimit
+	if !p.everHeard && !p.config.Primary {
+		limit = firstSilenceLimit
 	}
-	if p.unheard == limit {
-		p.x.Log.Warn("the other broker of the pair is silent", "endpoint", p.config.Peer, "active", p.machine.active)
+	if p.silentTicks == limit {
+		p.router.Log.Warn("the other broker of the pair is silent", "endpoint", p.config.Peer, "active", p.machine.active)
 		p.machine.timeOut()
 		if len(p.held) > 0 {
 			p.countVote()
 		}
 	}
 	p.release(p.ticks)
-	if p.unheard%redialAfter == 0 {
+	if p.silentTicks%redialAfter == 0 {
 		if err := p.dial(); err != nil {
-			p.complain(err)
+			p.logError(err)
 		}
 	}
 	p.publish()
@@ -170,8 +170,8 @@ func (p *Pair) step(reason string, event func()) {
 	before := p.machine.report
 	event()
 	if p.machine.active != before.active {
-		p.x.Log.Info("this broker is now "+p.Status().State, "reason", reason)
-		p.x.SetActive(p.machine.active)
+		p.router.Log.Info("this broker is now "+p.Status().State, "reason", reason)
+		p.router.SetActive(p.machine.active)
 		p.release(math.MaxInt)
 	}
 	if p.machine.report != before {
@@ -182,8 +182,8 @@ func (p *Pair) step(reason string, event func()) {
 // publish needs no check: a Pub drops what it cannot send, and the next report makes up for it.
 func (p *Pair) publish() { _ = p.out.Send(p.machine.encode()) }
 
-func (p *Pair) complain(err error) {
-	if p.faults.Allow() {
-		p.x.Log.Error("the Binary Star pair is set up wrongly", "error", err)
+func (p *Pair) logError(err error) {
+	if p.logThrottle.Allow() {
+		p.router.Log.Error("the Binary Star pair is set up wrongly", "error", err)
 	}
 }

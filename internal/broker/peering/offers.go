@@ -23,10 +23,10 @@ func (o *offer) hasRoom(idleOnly bool) bool {
 	return o.bytes < maxPassedBytes && o.passed < o.Slots && (o.Idle > 0 || !idleOnly)
 }
 
-// market holds the offers that have workers, by service and oldest first.
-type market map[string][]*offer
+// peerOffers holds the offers that have workers, by service and oldest first.
+type peerOffers map[string][]*offer
 
-func (m market) set(o *offer, capacity routing.Capacity) {
+func (m peerOffers) set(o *offer, capacity routing.Capacity) {
 	had, has := o.Workers > 0, capacity.Workers > 0
 	o.Capacity = capacity
 	switch {
@@ -41,7 +41,7 @@ func (m market) set(o *offer, capacity routing.Capacity) {
 
 // each visits the offers that may be used. Titanic's services keep to one peer
 // while it lasts, since another's server may not know the same jobs.
-func (m market) each(service string, visit func(*offer)) {
+func (m peerOffers) each(service string, visit func(*offer)) {
 	for _, o := range m[service] {
 		if o.session.standby {
 			continue
@@ -52,13 +52,13 @@ func (m market) each(service string, visit func(*offer)) {
 	}
 }
 
-func (m market) workers(service string) (workers int) {
+func (m peerOffers) workers(service string) (workers int) {
 	m.each(service, func(o *offer) { workers += o.Workers })
 	return workers
 }
 
 // best is the offer with room that has most idle workers, or nil.
-func (m market) best(service string, idleOnly bool) (best *offer) {
+func (m peerOffers) best(service string, idleOnly bool) (best *offer) {
 	m.each(service, func(o *offer) {
 		if o.hasRoom(idleOnly) && (best == nil || o.Idle > best.Idle) {
 			best = o

@@ -1,0 +1,239 @@
+package routing
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/mdp"
+)
+
+// WorkerCodec sends one worker protocol's commands, and returns Socket.Send's error.
+type WorkerCodec interface {
+	SendRequest(*Worker, *Request) error
+	SendHeartbeat(*Worker) error
+}
+
+// Worker is one registration.
+type Worker struct {
+	// ID is its routing id.
+	ID []byte
+	// NoHeartbeats marks a worker that neither sends nor takes heartbeats.
+	NoHeartbeats bool
+	// Connection is the codec's own.
+	Connection int
+
+	set        *WorkerSet
+	service    *service
+	serial     uint64
+	request    *Request // nil while idle
+	assignedAt uint64   // in WorkerSet.ticks
+	heardAt    uint64
+	inIdle     node[Worker]
+	retired    bool // it gets no more requests
+	closed     bool // its connection has ended, but its reply may be unread
+}
+
+// Busy reports whether the worker holds a request.
+func (w *Worker) Busy() bool { return w.request != nil }
+
+// Allows reports whether a key with these rights may speak for the worker.
+func (w *Worker) Allows(rights curve.Rights) bool {
+	return rights&curve.Work != 0 && (rights&curve.Operate != 0 || !IsTitanic(w.service.name))
+}
+
+// WorkerSet keeps the workers of one ROUTER socket, and notices when they die.
+type WorkerSet struct {
+	router         *Router
+	codec          WorkerCodec
+	workers        map[string]*Worker
+	interval       time.Duration
+	heartbeatTimer *socket.Timer
+	// ticks is the clock for silence. It stands still while the process does,
+	// so a pause of the broker's own is counted as nobody's silence.
+	ticks  uint64
+	closes closeDetector
+}
+
+// NewWorkerSet makes a set whose workers get a heartbeat every interval.
+func (rt *Router) NewWorkerSet(codec WorkerCodec, interval time.Duration) *WorkerSet {
+	ws := &WorkerSet{router: rt, codec: codec, workers: map[string]*Worker{}, interval: interval}
+	ws.heartbeatTimer = rt.loop.NewTimer(ws.tick)
+	ws.closes.checkTimer = rt.loop.NewTimer(ws.checkConnections)
+	ws.closes.drainTimer = rt.loop.NewTimer(ws.drain)
+	return ws
+}
+
+// Heard notes a message from id, and returns its worker if it has one.
+func (ws *WorkerSet) Heard(id []byte) *Worker {
+	ws.closes.heard = true
+	w := ws.workers[string(id)]
+	if w != nil {
+		w.heardAt = ws.ticks
+	}
+	return w
+}
+
+// CheckWorker says why a key with these rights may not serve name, or returns nil.
+func (rt *Router) CheckWorker(name string, rights curve.Rights) error {
+	switch err := mdp.CheckService(name); {
+	case err != nil:
+		return err
+	case IsTitanic(name) && rights&curve.Operate == 0:
+		return fmt.Errorf("only an operator's key may serve %q; list the key as one if it is a Titanic server's", name)
+	case rights&curve.Work == 0:
+		return fmt.Errorf("the key may not serve %q; list it as a worker's", name)
+	case rt.Serves(name):
+		return fmt.Errorf("%q is served by this process; give a second server a broker of its own, or run both beside titanic broker", name)
+	}
+	return nil
+}
+
+// Add registers w for a service that CheckWorker allows.
+func (ws *WorkerSet) Add(w *Worker, name string) {
+	rt, s := ws.router, ws.router.service(name)
+	rt.serial++
+	w.set, w.service, w.serial, w.heardAt = ws, s, rt.serial, ws.ticks
+	ws.workers[string(w.ID)] = w
+	if !ws.heartbeatTimer.Active() {
+		ws.heartbeatTimer.Reset(ws.interval)
+	}
+	rt.hasOwnTitanic = rt.hasOwnTitanic || IsTitanic(name)
+	s.workers++
+	s.idle.push(&w.inIdle, w, false)
+	rt.workersChanged(s)
+	rt.dispatch(s)
+}
+
+// assign gives r to an idle worker, or removes the worker and reports false.
+func (ws *WorkerSet) assign(w *Worker, r *Request) bool {
+	if err := ws.codec.SendRequest(w, r); err != nil {
+		ws.Remove(w)
+		return false
+	}
+	w.service.idle.remove(&w.inIdle)
+	w.service.busy++
+	w.request, w.assignedAt = r, ws.ticks
+	ws.router.capacityChanged(w.service)
+	r.Origin.Started(r)
+	return true
+}
+
+// Reply delivers a busy worker's reply to the sender of the request that it holds.
+func (ws *WorkerSet) Reply(w *Worker, body [][]byte, truncated bool) {
+	r, s := w.request, w.service
+	w.request = nil
+	s.busy--
+	if truncated {
+		ws.router.Fail(r, link.ReplyTooLarge)
+	} else {
+		r.Origin.Replied(r, body)
+	}
+	if w.closed {
+		ws.Remove(w)
+		return
+	}
+	if !w.retired {
+		s.idle.push(&w.inIdle, w, false)
+		ws.router.capacityChanged(s)
+		ws.router.dispatch(s)
+	}
+}
+
+// Retire hands a worker no more requests. It keeps the one that it holds.
+func (ws *WorkerSet) Retire(w *Worker) {
+	w.retired = true
+	if w.inIdle.listed() {
+		w.service.idle.remove(&w.inIdle)
+		ws.router.capacityChanged(w.service)
+	}
+}
+
+// Remove forgets a worker that has died or misbehaved.
+func (ws *WorkerSet) Remove(w *Worker) { ws.remove(w, link.WorkerGone) }
+
+// Leave forgets a worker that sent DISCONNECT. A request that it was given just
+// now is taken to have crossed that message, and so never to have run.
+func (ws *WorkerSet) Leave(w *Worker) {
+	if w.Busy() && !w.retired && ws.ticks-w.assignedAt <= 1 && ws.router.disconnectRuns.countsAsUnsent(w) {
+		ws.remove(w, link.Unsent)
+		return
+	}
+	ws.Remove(w)
+}
+
+func (ws *WorkerSet) remove(w *Worker, loss link.Loss) {
+	if ws.workers[string(w.ID)] != w {
+		return
+	}
+	delete(ws.workers, string(w.ID))
+	r, s := w.request, w.service
+	w.request = nil
+	s.workers--
+	if w.inIdle.listed() {
+		s.idle.remove(&w.inIdle)
+	}
+	if r != nil {
+		s.busy--
+		ws.router.Fail(r, loss)
+	}
+	ws.router.workersChanged(s)
+	ws.router.dispatch(s) // with no worker left, peers may take more
+	ws.router.release(s)
+}
+
+func (ws *WorkerSet) tick() {
+	ws.ticks++
+	for _, w := range ws.workers {
+		// Stock workers are silent while they work.
+		if !w.Busy() && !w.NoHeartbeats && ws.ticks-w.heardAt > mdp.Liveness {
+			ws.router.Log.Info("dropped a silent worker", "service", w.service.name)
+			ws.Remove(w)
+		}
+	}
+	ws.sendHeartbeats()
+	if len(ws.workers) > 0 {
+		ws.heartbeatTimer.Reset(ws.interval)
+	}
+}
+
+func (ws *WorkerSet) sendHeartbeats() {
+	for _, w := range ws.workers {
+		if !w.NoHeartbeats && !w.closed && errors.Is(ws.codec.SendHeartbeat(w), socket.ErrNoPeer) {
+			ws.Closed(w)
+		}
+	}
+}
+
+// disconnectRuns bounds, by service, how often a busy worker's DISCONNECT counts
+// its request as unsent, since the request may also be why it left. In one run of
+// them, it does for the workers that were registered at the start, and a few more.
+type disconnectRuns map[string]*disconnectRun
+
+type disconnectRun struct {
+	newest uint64 // serial of the last worker to register before it
+	spare  int
+	end    *socket.Timer
+}
+
+func (d disconnectRuns) countsAsUnsent(w *Worker) bool {
+	const spare, quiet = 2, time.Minute
+	rt, name := w.set.router, w.service.name
+	run := d[name]
+	if run == nil {
+		if len(d) >= rt.MaxServices {
+			return false
+		}
+		run = &disconnectRun{newest: rt.serial, spare: spare, end: rt.loop.NewTimer(func() { delete(d, name) })}
+		d[name] = run
+	}
+	run.end.Reset(quiet)
+	if w.serial <= run.newest {
+		return true
+	}
+	run.spare--
+	return run.spare >= 0
+}
