@@ -2,7 +2,6 @@ package broker_test
 
 import (
 	"context"
-	"strings"
 	"testing"
 
 	"github.com/titanic/titanic/broker"
@@ -12,20 +11,15 @@ import (
 )
 
 func TestRun(t *testing.T) {
-	ctx, cancel := context.WithCancel(t.Context())
-	endpoint, done := testkit.FreeEndpoint(t), make(chan error)
-	go func() { done <- broker.Run(ctx, broker.Config{Endpoint: endpoint}) }()
+	endpoint := testkit.FreeEndpoint(t)
+	testkit.Background(t, func(ctx context.Context) error { return broker.Run(ctx, broker.Config{Endpoint: endpoint}) })
 	client := testkit.Dial(t, endpoint, socket.Options{Type: socket.Dealer})
 	client.Send("", brokerrig.ClientHeader, "mmi.service", "s")
 	client.Expect("", brokerrig.ClientHeader, "mmi.service", "404")
 
 	for want, config := range map[string]broker.Config{
-		"in use": {Endpoint: endpoint}, "not an endpoint": {Endpoint: "5555"}, "negative": {Endpoint: brokerrig.AnyPort, Expiry: -1},
+		"in use": {Endpoint: endpoint}, "not an endpoint": {Endpoint: "5555"}, "negative": {Endpoint: testkit.AnyPort, Expiry: -1},
 	} {
-		if err := broker.Run(ctx, config); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("got %v, want %q", err, want)
-		}
+		testkit.WantError(t, broker.Run(testkit.Context(t), config), want)
 	}
-	cancel()
-	testkit.Must(t, testkit.Receive(t, "Run's end", done))
 }

@@ -10,7 +10,7 @@ import (
 
 // BenchmarkEcho has 64 clients and 8 workers, whose own costs are included.
 func BenchmarkEcho(b *testing.B) {
-	rig := brokerrig.Start(b, quiet)
+	rig := brokerrig.Start(b, brokerrig.Quiet)
 	for range 8 {
 		rig.EchoWorker("echo")
 	}

@@ -9,7 +9,6 @@ import (
 
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/broker/routing"
-	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/mdp"
 )
@@ -49,10 +48,10 @@ func (c Config) resolve() (routing.Config, error) {
 	}, nil
 }
 
-// Broker is a broker that shares a socket loop with the rest of a Titanic
-// server. Its methods are called on that loop.
+// Broker is a router behind an MDP socket. It shares a socket loop with the rest
+// of a Titanic server, and its methods are called on that loop.
 type Broker struct {
-	router  *routing.Router
+	*routing.Router
 	socket  *tracedSocket
 	clients *clients
 	workers *workers
@@ -66,7 +65,7 @@ func New(loop *socket.Loop, config Config) (*Broker, error) {
 	}
 	rt := routing.New(loop, resolved)
 	s := &tracedSocket{router: rt, debug: rt.Log.Enabled(context.Background(), slog.LevelDebug)}
-	b := &Broker{router: rt, socket: s, clients: newClients(loop, s), workers: newWorkers(s)}
+	b := &Broker{Router: rt, socket: s, clients: newClients(loop, s), workers: newWorkers(s)}
 	s.raw, err = loop.Listen(cmp.Or(config.Endpoint, mdp.DefaultEndpoint), socket.Options{
 		Type: socket.Router, OnMessage: b.receive, OnEvent: b.onEvent,
 		MaxSize: rt.MaxMessage, Linger: linger, Server: rt.Curve,
@@ -80,34 +79,12 @@ func New(loop *socket.Loop, config Config) (*Broker, error) {
 // Endpoint is where the broker listens, with the port that was chosen for 0 or *.
 func (b *Broker) Endpoint() string { return b.socket.raw.Endpoint() }
 
-// Serve answers a service in process. It counts as one worker, has many
-// requests at once, and also gets those that have no body or were truncated.
-func (b *Broker) Serve(service link.Service) { b.router.Serve(service) }
-
-// StopServing hands no more requests to in-process services. Their replies still go out.
-func (b *Broker) StopServing() { b.router.StopServing() }
-
-// Link attaches a dispatcher in process. It is up while the broker is active.
-func (b *Broker) Link(events link.Events) link.Link { return b.router.Link(events) }
-
-// Stats is a broker's state at one moment.
-type Stats = routing.Stats
-
-// ServiceStats is one service's part of Stats.
-type ServiceStats = routing.ServiceStats
-
-// Stats takes a snapshot.
-func (b *Broker) Stats() Stats { return b.router.Stats() }
-
-// Router is where Titanic's own extensions of the broker attach.
-func (b *Broker) Router() *routing.Router { return b.router }
-
 func (b *Broker) receive(m socket.Message) {
 	b.socket.observe(true, m.Frames)
 	from := m.Frames[0]
 	switch message, err := mdp.Parse(m.Frames[1:]); {
 	case err != nil:
-		b.router.Drop(routing.Malformed, "error", err)
+		b.Drop(routing.Malformed, "error", err)
 		b.workers.invalid(from)
 	case message.Kind == mdp.Client && message.Service == mdp.MMIRetire:
 		b.workers.retire(from, m.Rights)
@@ -125,7 +102,7 @@ func (b *Broker) onEvent(event socket.Event) {
 		return
 	}
 	b.workers.set.FindClosed()
-	if peers := b.router.Peers; peers != nil {
-		peers.FindClosed()
+	if b.Peers != nil {
+		b.Peers.FindClosed()
 	}
 }

@@ -2,29 +2,26 @@ package broker_test
 
 import (
 	"log/slog"
+	"regexp"
 	"strconv"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/titanic/titanic/internal/broker"
+	"github.com/titanic/titanic/internal/broker/routing"
 	"github.com/titanic/titanic/internal/testing/brokerrig"
 	"github.com/titanic/titanic/internal/testing/brokertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
 
-// quiet has no heartbeats in a test's time, so nothing is found out by them.
-var quiet = broker.Config{Heartbeat: time.Hour}
-
 func TestFramesAreOpaque(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
+	rig := brokerrig.Start(t, brokerrig.Quiet)
 	worker, client := rig.Worker("echo"), rig.ConnectWith(socket.Options{Identity: "alice"})
 	body := []string{"", "a", "", "\x00\xff", ""}
 	client.Ask("echo", body...)
-	if address := worker.Take(body...); address != "alice" {
-		t.Errorf("the worker saw the address %q", address)
-	}
+	testkit.Equal(t, "the address that the worker sees", worker.Take(body...), "alice")
 	worker.Answer("alice", body...)
 	client.WantReply("echo", body...)
 
@@ -34,46 +31,23 @@ func TestFramesAreOpaque(t *testing.T) {
 }
 
 func TestManagement(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
+	rig := brokerrig.Start(t, brokerrig.Quiet)
 	client := rig.Connect()
-	check := func(service, subject string, want ...string) {
-		t.Helper()
-		client.Ask(service, subject)
-		client.WantReply(service, want...)
-	}
 	client.Ask("s", "queued")
-	check("mmi.service", "s", "404")
-	check("mmi.workers", "s", "200", "0")
-	check("mmi.broker", "", "200", "active")
-	check("mmi.other", "s", "501")
-	check("mmi.peer", "hello", "501")
+	client.Call("mmi.service", "s", "404")
+	client.Call("mmi.workers", "s", "200", "0")
+	client.Call("mmi.broker", "", "200", "active")
+	client.Call("mmi.other", "s", "501")
+	client.Call("mmi.peer", "hello", "501")
 	rig.Worker("s").Take("queued")
-	check("mmi.service", "s", "200")
+	client.Call("mmi.service", "s", "200")
 	rig.Worker("s")
-	check("mmi.workers", "s", "200", "2")
-	if got, want := rig.Service("s"), (broker.ServiceStats{Name: "s", Workers: 2, Busy: 1}); got != want {
-		t.Errorf("stats are %+v, want %+v", got, want)
-	}
-}
-
-func TestLeastRecentlyUsedWorkerIsNext(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
-	a, b, c, client := rig.Worker("s"), rig.Worker("s"), rig.Worker("s"), rig.Connect()
-	client.Ask("s", "1")
-	client.Ask("s", "2")
-	first := a.Take("1")
-	b.Echo("2")
-	client.WantReply("s", "2")
-	a.Answer(first, "1")
-	client.WantReply("s", "1")
-	for _, worker := range []brokerrig.Peer{c, b, a} {
-		client.Ask("s", "next")
-		worker.Take("next")
-	}
+	client.Call("mmi.workers", "s", "200", "2")
+	testkit.Equal(t, "stats", rig.Service("s"), routing.ServiceStats{Name: "s", Workers: 2, Busy: 1})
 }
 
 func TestReplyGoesToTheClientWhoseRequestItIs(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
+	rig := brokerrig.Start(t, brokerrig.Quiet)
 	worker, client, other := rig.Worker("s"), rig.Connect(), rig.ConnectWith(socket.Options{Identity: "other"})
 	other.Sync()
 	client.Ask("s", "x")
@@ -87,7 +61,7 @@ func TestReplyGoesToTheClientWhoseRequestItIs(t *testing.T) {
 }
 
 func TestUnexpectedCommandsGetDisconnect(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
+	rig := brokerrig.Start(t, brokerrig.Quiet)
 	ready := []string{brokerrig.Ready, "s"}
 	for name, commands := range map[string][][]string{
 		"mmi name":         {{brokerrig.Ready, "mmi.mine"}},
@@ -105,9 +79,7 @@ func TestUnexpectedCommandsGetDisconnect(t *testing.T) {
 			peer.Command(command...)
 		}
 		peer.Want(brokerrig.WorkerHeader, brokerrig.Disconnect)
-		if services := rig.Stats().Services; len(services) != 0 {
-			t.Errorf("left %+v", services)
-		}
+		testkit.Equal(t, "services left", len(rig.Stats().Services), 0)
 	}
 	stranger := rig.Connect()
 	stranger.Command(brokerrig.Disconnect)
@@ -115,7 +87,7 @@ func TestUnexpectedCommandsGetDisconnect(t *testing.T) {
 }
 
 func TestMalformedMessagesDoNoHarm(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
+	rig := brokerrig.Start(t, brokerrig.Quiet)
 	worker, client := rig.Worker("s"), rig.Connect()
 	malformed := [][]string{
 		{""}, {"x"}, {"", brokerrig.ClientHeader}, {"", brokerrig.ClientHeader, "s"}, {brokerrig.ClientHeader, "s", "x"},
@@ -125,16 +97,14 @@ func TestMalformedMessagesDoNoHarm(t *testing.T) {
 	for _, frames := range malformed {
 		client.Send(frames...)
 	}
-	client.Ask("s", "fine")
-	worker.Echo("fine")
-	client.WantReply("s", "fine")
+	client.RoundTrip(worker.Echo, "s", "fine")
 	if stats := rig.Stats(); stats.Drops["malformed"] != uint64(len(malformed)) || len(stats.Services) != 1 {
 		t.Errorf("stats are %+v", stats)
 	}
 }
 
 func TestTruncatedMessagesAreNeverPassedOn(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
+	rig := brokerrig.Start(t, brokerrig.Quiet)
 	worker, titanic, client := rig.Worker("s"), rig.Worker("titanic.request"), rig.Connect()
 	huge := make([]string, socket.MaxFrames+1)
 	client.Ask("s", huge...)
@@ -147,14 +117,12 @@ func TestTruncatedMessagesAreNeverPassedOn(t *testing.T) {
 
 	client.Ask("s", "1")
 	worker.Answer(worker.Take("1"), huge...)
-	client.Ask("s", "2")
-	worker.Echo("2")
-	client.WantReply("s", "2")
+	client.RoundTrip(worker.Echo, "s", "2")
 	rig.AwaitDrops("too_large", 3)
 }
 
 func TestPipelinedRequestsAllReturn(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
+	rig := brokerrig.Start(t, brokerrig.Quiet)
 	client := rig.Connect()
 	const count = 5000
 	for n := range count {
@@ -164,9 +132,7 @@ func TestPipelinedRequestsAllReturn(t *testing.T) {
 	for n := range count {
 		client.WantReply("echo", strconv.Itoa(n))
 	}
-	if stats := rig.Stats(); stats.QueuedBytes != 0 {
-		t.Errorf("%d bytes are still counted", stats.QueuedBytes)
-	}
+	testkit.Equal(t, "bytes still counted", rig.Stats().QueuedBytes, 0)
 }
 
 func TestRights(t *testing.T) {
@@ -189,12 +155,8 @@ func TestRights(t *testing.T) {
 
 	client.Ask("titanic.request", "by a client")
 	operator.Take("by a client")
-	client.Ask("s", "x")
-	worker.Echo("x")
-	client.WantReply("s", "x")
-	if refused := rig.Stats().Drops["forbidden"]; refused != 5 {
-		t.Errorf("%d refusals counted, want 5", refused)
-	}
+	client.RoundTrip(worker.Echo, "s", "x")
+	testkit.Equal(t, "refusals", rig.Stats().Drops["forbidden"], 5)
 }
 
 func TestAClientsKeyCannotReplyUnderAWorkersIdentity(t *testing.T) {
@@ -230,20 +192,79 @@ func TestAClientsKeyCannotReplyUnderAWorkersIdentity(t *testing.T) {
 	client.Sync()
 }
 
-type lines chan string
-
-func (l lines) Write(p []byte) (int, error) {
-	l <- string(p)
-	return len(p), nil
+func TestDebugLogTracesFrames(t *testing.T) {
+	var log testkit.Buffer
+	rig := brokerrig.Start(t, broker.Config{Log: slog.New(slog.NewTextHandler(&log, &slog.HandlerOptions{Level: slog.LevelDebug}))})
+	rig.Connect().Call("mmi.service", "\x1b[2J", "404")
+	rig.Stop()
+	if text := log.String(); !regexp.MustCompile(`received.*x1b\[2J.*\n.*sent.*404`).MatchString(text) || strings.Contains(text, "\x1b") {
+		t.Errorf("logged %q, want the request, escaped, and then the reply", text)
+	}
 }
 
-func TestDebugLogTracesFrames(t *testing.T) {
-	log := make(lines, 16)
-	rig := brokerrig.Start(t, broker.Config{Log: slog.New(slog.NewTextHandler(log, &slog.HandlerOptions{Level: slog.LevelDebug}))})
-	rig.Connect().Ask("mmi.service", "\x1b[2J")
-	for _, want := range []string{`x1b[2J`, "404"} {
-		if line := testkit.Receive(t, "a log line", log); !strings.Contains(line, want) || strings.Contains(line, "\x1b") {
-			t.Errorf("logged %q, want %s", line, want)
-		}
+func TestServe(t *testing.T) {
+	rig := brokerrig.Start(t, brokerrig.Quiet)
+	rig.Serve("count", func(body [][]byte, reply func([][]byte)) {
+		reply(testkit.Frames(strconv.Itoa(min(len(body), 100_000))))
+	})
+	client := rig.Connect()
+	client.Call("mmi.service", "count", "200")
+	client.Ask("count")
+	client.WantReply("count", "0")
+	client.Ask("count", make([]string, socket.MaxFrames+1)...)
+	client.WantReply("count", "100000")
+	client.Command(brokerrig.Ready, "count")
+	client.Want(brokerrig.WorkerHeader, brokerrig.Disconnect)
+	rig.AwaitLog("is served by this process")
+}
+
+// slowClient asks for count replies, more than any buffer holds, and reads none of them.
+func slowClient(t *testing.T, config broker.Config, count int) (*brokerrig.Rig, brokerrig.Peer, string) {
+	t.Helper()
+	rig, padding, served := brokerrig.Start(t, config), strings.Repeat("x", 16<<10), 0
+	rig.Serve("big", func(body [][]byte, reply func([][]byte)) {
+		served++
+		reply(append(body, []byte(padding)))
+	})
+	client := rig.ConnectWith(socket.Options{ReceiveQueue: 1})
+	pause(t, client, true)
+	for n := range count {
+		client.Ask("big", strconv.Itoa(n))
 	}
+	rig.Await("all are served", func() bool { return served == count })
+	return rig, client, padding
+}
+
+func pause(t *testing.T, p brokerrig.Peer, paused bool) {
+	t.Helper()
+	testkit.Must(t, p.Do(func(s *socket.Socket) error { s.Pause(paused); return nil }))
+}
+
+func TestRepliesWaitForASlowClient(t *testing.T) {
+	const count = 4000
+	rig, client, padding := slowClient(t, brokerrig.Quiet, count)
+	rig.Connect().Sync()
+	pause(t, client, false)
+	for n := range count {
+		client.WantReply("big", strconv.Itoa(n), padding)
+	}
+}
+
+func TestHeldRepliesAreBounded(t *testing.T) {
+	const count = 4000
+	rig, client, _ := slowClient(t, broker.Config{MaxQueued: 100}, count)
+	rig.AwaitLog("its client is not reading")
+	dropped := rig.Stats().Drops["client_slow"]
+	pause(t, client, false)
+	for range count - dropped {
+		client.Next()
+	}
+	client.Sync()
+}
+
+func TestRepliesHeldForAClientThatLeavesAreCounted(t *testing.T) {
+	rig, client, _ := slowClient(t, brokerrig.Quiet, 4000)
+	client.Close()
+	rig.AwaitDrops("client_gone", 1)
+	rig.AwaitLog("its client has gone")
 }

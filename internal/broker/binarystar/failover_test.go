@@ -3,7 +3,6 @@ package binarystar_test
 import (
 	"context"
 	"fmt"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -24,23 +23,14 @@ func TestFailoverUnderLoadLosesNothing(t *testing.T) {
 	servertest.Start(t, func(s *config.Settings) { s.Brokers = brokers })
 	client, err := tsp.Dial(brokers...)
 	testkit.Must(t, err)
-
-	ctx, cancel := context.WithCancel(t.Context())
-	var running sync.WaitGroup
-	defer func() {
-		cancel()
-		running.Wait()
-		_ = client.Close()
-	}()
-	running.Go(func() {
+	t.Cleanup(func() { _ = client.Close() })
+	testkit.Background(t, func(ctx context.Context) error {
 		echo := func(_ context.Context, r *mdpworker.Request) ([][]byte, error) { return r.Body, nil }
-		if err := mdpworker.Run(ctx, mdpworker.Config{Service: "echo", Brokers: brokers, Concurrency: 4}, echo); err != nil {
-			t.Error(err)
-		}
+		return mdpworker.Run(ctx, mdpworker.Config{Service: "echo", Brokers: brokers, Concurrency: 4}, echo)
 	})
 	var finished [8]atomic.Int64
 	for i := range finished {
-		running.Go(func() {
+		testkit.Background(t, func(ctx context.Context) error {
 			for ctx.Err() == nil {
 				body := fmt.Sprint(i, " ", finished[i].Load())
 				id, err := client.Submit(ctx, "echo", []byte(body))
@@ -54,6 +44,7 @@ func TestFailoverUnderLoadLosesNothing(t *testing.T) {
 				}
 				finished[i].Add(1)
 			}
+			return nil
 		})
 	}
 	// Each goroutine waits for its job, so one that is lost stops its count.

@@ -70,7 +70,7 @@ func Start(loop *socket.Loop, b *broker.Broker, config Config) (*Pair, error) {
 	if config.Bind == config.Peer {
 		return nil, errors.New("--star-peer is this broker's own --star-bind; give the other broker's")
 	}
-	p := &Pair{loop: loop, router: b.Router(), config: config}
+	p := &Pair{loop: loop, router: b.Router, config: config}
 	p.machine.report = report{id: rand.Uint64() | 1, primary: config.Primary}
 	var err error
 	p.out, err = loop.Listen(config.Bind, socket.Options{Type: socket.Pub, SendQueue: 16, MaxSize: 4096, Server: p.router.OperatorsOnly()})

@@ -1,7 +1,6 @@
 package binarystar_test
 
 import (
-	"strings"
 	"testing"
 	"time"
 
@@ -20,12 +19,7 @@ type member struct {
 	pair *binarystar.Pair
 }
 
-func start(t *testing.T, config binarystar.Config) *member {
-	t.Helper()
-	return startWith(t, broker.Config{Heartbeat: time.Hour}, config)
-}
-
-func startWith(t *testing.T, settings broker.Config, config binarystar.Config) *member {
+func start(t *testing.T, settings broker.Config, config binarystar.Config) *member {
 	t.Helper()
 	m := &member{t: t}
 	config.Interval = 100 * time.Millisecond
@@ -40,10 +34,7 @@ func startWith(t *testing.T, settings broker.Config, config binarystar.Config) *
 
 func (m *member) await(state string, peerAlive bool) {
 	m.t.Helper()
-	testkit.Until(m.t, "the broker is "+state, func() (reached bool) {
-		m.Do(func() { reached = m.pair.Status() == binarystar.Status{State: state, PeerAlive: peerAlive} })
-		return reached
-	})
+	m.Await("the broker is "+state, func() bool { return m.pair.Status() == binarystar.Status{State: state, PeerAlive: peerAlive} })
 }
 
 func (m *member) wantVoteRefused() {
@@ -51,8 +42,7 @@ func (m *member) wantVoteRefused() {
 	client, before := m.Connect(), m.Stats().Drops["passive"]
 	client.Ask("mmi.service", "s")
 	m.AwaitDrops("passive", before+1)
-	client.Ask("mmi.broker", "")
-	client.WantReply("mmi.broker", "200", "passive")
+	client.Call("mmi.broker", "", "200", "passive")
 }
 
 func configs(t *testing.T) (primary, backup binarystar.Config) {
@@ -63,35 +53,31 @@ func configs(t *testing.T) (primary, backup binarystar.Config) {
 func TestFailoverAndNoFailback(t *testing.T) {
 	t.Parallel()
 	primaryConfig, backupConfig := configs(t)
-	backup := start(t, backupConfig)
+	backup := start(t, brokerrig.Quiet, backupConfig)
 	backup.await("starting", false)
 	backup.wantVoteRefused()
 	worker, dispatcher := backup.Worker("s"), backup.Link()
 	dispatcher.Watch("s")
 
-	primary := start(t, primaryConfig)
+	primary := start(t, brokerrig.Quiet, primaryConfig)
 	primary.await("active", true)
 	backup.await("passive", true)
 	backup.wantVoteRefused()
 
 	primary.Stop()
 	backup.await("passive", false)
-	if dispatcher.Unread() != 0 {
-		t.Error("a passive broker's link is up")
-	}
+	testkit.Equal(t, "events on a passive broker's link", dispatcher.Unread(), 0)
 	client := backup.Connect()
-	client.Ask("s", "vote")
-	worker.Echo("vote")
-	client.WantReply("s", "vote")
+	client.RoundTrip(worker.Echo, "s", "vote")
 	dispatcher.Want("up true", "s has 1")
 
-	primary = start(t, primaryConfig)
+	primary = start(t, brokerrig.Quiet, primaryConfig)
 	primary.await("passive", true)
 	primary.wantVoteRefused()
 	backup.await("active", true)
 
 	backup.Stop()
-	backup = start(t, backupConfig)
+	backup = start(t, brokerrig.Quiet, backupConfig)
 	primary.await("active", true)
 	backup.await("passive", true)
 }
@@ -99,17 +85,16 @@ func TestFailoverAndNoFailback(t *testing.T) {
 func TestALonePrimaryServesOnAVote(t *testing.T) {
 	t.Parallel()
 	config, _ := configs(t)
-	primary := start(t, config)
+	primary := start(t, brokerrig.Quiet, config)
 	client := primary.Connect()
-	client.Ask("mmi.service", "s")
-	client.WantReply("mmi.service", "404")
+	client.Call("mmi.service", "s", "404")
 	primary.await("active", false)
 }
 
 func TestAnEarlyVoteNeedsNoRetry(t *testing.T) {
 	t.Parallel()
 	primaryConfig, backupConfig := configs(t)
-	backup := start(t, backupConfig)
+	backup := start(t, brokerrig.Quiet, backupConfig)
 	primary := testkit.Listen(t, primaryConfig.Bind, socket.Options{Type: socket.XPub})
 	client := backup.Connect()
 	client.Sync()
@@ -122,8 +107,7 @@ func TestAnEarlyVoteNeedsNoRetry(t *testing.T) {
 		}
 		return heard
 	})
-	client.Ask("mmi.service", "s")
-	client.WantReply("mmi.service", "404")
+	client.Call("mmi.service", "s", "404")
 	backup.await("active", false)
 }
 
@@ -137,7 +121,7 @@ func TestACutLink(t *testing.T) {
 			proxy.Cut(cut)
 		}
 	}
-	primary, backup := start(t, primaryConfig), start(t, backupConfig)
+	primary, backup := start(t, brokerrig.Quiet, primaryConfig), start(t, brokerrig.Quiet, backupConfig)
 	primary.await("active", true)
 	backup.await("passive", true)
 	cut(true)
@@ -147,10 +131,8 @@ func TestACutLink(t *testing.T) {
 	// All that Titanic's own programs send by themselves.
 	worker, server := backup.Worker("titanic.request"), backup.Connect()
 	worker.Command(brokerrig.Heartbeat)
-	worker.Ask("mmi.retire", "")
-	worker.WantReply("mmi.retire", "200")
-	server.Ask("mmi.workers", "titanic.request")
-	server.WantReply("mmi.workers", "200", "1")
+	worker.Call("mmi.retire", "", "200")
+	server.Call("mmi.workers", "titanic.request", "200", "1")
 	backup.Link().Send(1, "s", "job")
 	neighbour := brokerrig.Start(t, broker.Config{}, func(loop *socket.Loop, b *broker.Broker) error {
 		return peering.Start(loop, b, peering.Config{Peers: []string{backup.Endpoint}})
@@ -158,12 +140,10 @@ func TestACutLink(t *testing.T) {
 	neighbour.AwaitLog("sharing work")
 	neighbour.Connect().Ask("titanic.request", "s", "x")
 	neighbour.AwaitQueued("titanic.request", 1)
-	server.Ask("mmi.broker", "")
-	server.WantReply("mmi.broker", "200", "passive")
+	server.Call("mmi.broker", "", "200", "passive")
 
 	// A client that cannot reach the primary either does split the pair, until the link is back.
-	server.Ask("mmi.service", "s")
-	server.WantReply("mmi.service", "404")
+	server.Call("mmi.service", "s", "404")
 	primary.await("active", false)
 	cut(false)
 	primary.await("passive", true)
@@ -175,7 +155,7 @@ func TestTwoPrimaries(t *testing.T) {
 	t.Parallel()
 	first, second := configs(t)
 	second.Primary = true
-	a, b := start(t, first), start(t, second)
+	a, b := start(t, brokerrig.Quiet, first), start(t, brokerrig.Quiet, second)
 	a.AwaitLog("the same --star role")
 	b.AwaitLog("the same --star role")
 	testkit.Until(t, "one is active", func() bool { return a.Stats().Active != b.Stats().Active })
@@ -185,11 +165,11 @@ func TestWrongEndpoints(t *testing.T) {
 	t.Parallel()
 	config, _ := configs(t)
 	config.Peer = brokerrig.NewProxy(t, config.Bind).Endpoint
-	start(t, config).AwaitLog("leads back to this broker")
+	start(t, brokerrig.Quiet, config).AwaitLog("leads back to this broker")
 
 	rig := brokerrig.Start(t, broker.Config{})
 	for want, config := range map[string]binarystar.Config{
-		"needs both": {Bind: brokerrig.AnyPort},
+		"needs both": {Bind: testkit.AnyPort},
 		"own":        {Bind: config.Bind, Peer: config.Bind},
 		"in use":     {Bind: config.Bind, Peer: config.Peer},
 	} {
@@ -197,9 +177,7 @@ func TestWrongEndpoints(t *testing.T) {
 			_, err := binarystar.Start(loop, b, config)
 			return err
 		})
-		if err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("got %v, want %q", err, want)
-		}
+		testkit.WantError(t, err, want)
 	}
 }
 
@@ -208,15 +186,15 @@ func TestOnlyOperatorsPair(t *testing.T) {
 	keys := brokertest.NewKeys(t)
 	secured := broker.Config{Curve: keys.Server}
 	primaryConfig, backupConfig := configs(t)
-	primary := startWith(t, secured, primaryConfig)
+	primary := start(t, secured, primaryConfig)
 
 	backupConfig.Curve = keys.Worker
-	backup := startWith(t, secured, backupConfig)
+	backup := start(t, secured, backupConfig)
 	backup.AwaitLog("does not allow the key")
 	backup.await("starting", false)
 	backup.Stop()
 
 	backupConfig.Curve = keys.Operator
-	startWith(t, secured, backupConfig).await("passive", true)
+	start(t, secured, backupConfig).await("passive", true)
 	primary.await("active", true)
 }

@@ -50,7 +50,7 @@ type peering struct {
 // Start lets b share work with its peers for as long as the loop runs.
 func Start(loop *socket.Loop, b *broker.Broker, config Config) error {
 	p := &peering{
-		loop: loop, router: b.Router(), id: rand.Text(),
+		loop: loop, router: b.Router, id: rand.Text(),
 		callers: map[string]*session{}, byService: peerOffers{}, changed: map[string]struct{}{},
 	}
 	p.offerTimer, p.checkTimer = loop.NewTimer(p.offerChanges), loop.NewTimer(p.checkConnections)

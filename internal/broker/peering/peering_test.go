@@ -11,7 +11,6 @@ import (
 	"github.com/titanic/titanic/internal/testing/brokerrig"
 	"github.com/titanic/titanic/internal/testing/brokertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
-	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
 
@@ -48,10 +47,8 @@ func TestWorkGoesToAPeer(t *testing.T) {
 		worker := away.Worker("s")
 		worker.Echo("", "early", "")
 		client.WantReply("s", "", "early", "")
-		client.Ask("mmi.service", "s")
-		client.WantReply("mmi.service", "200")
-		client.Ask("mmi.workers", "s")
-		client.WantReply("mmi.workers", "200", "1")
+		client.Call("mmi.service", "s", "200")
+		client.Call("mmi.workers", "s", "200", "1")
 
 		dispatcher.Send(1, "s", "job")
 		worker.Echo("job")
@@ -168,9 +165,7 @@ func TestWorkMakesOneHop(t *testing.T) {
 }
 
 func serveTitanic(rig *brokerrig.Rig, answer string) {
-	rig.Do(func() {
-		rig.Broker.Serve(link.Service{Name: "titanic.reply", Handler: func(_ [][]byte, reply func([][]byte)) { reply(testkit.Frames(answer)) }})
-	})
+	rig.Serve("titanic.reply", func(_ [][]byte, reply func([][]byte)) { reply(testkit.Frames(answer)) })
 }
 
 func TestTitanicIsReachedThroughOnePeer(t *testing.T) {
@@ -207,8 +202,7 @@ func TestABrokerWithItsOwnTitanicKeepsItsRequests(t *testing.T) {
 
 	client := home.Connect()
 	client.Ask("titanic.reply", "id")
-	client.Ask("mmi.service", "titanic.reply")
-	client.WantReply("mmi.service", "404")
+	client.Call("mmi.service", "titanic.reply", "404")
 	home.Worker("titanic.reply").Take("id")
 }
 
@@ -260,16 +254,13 @@ func TestOnlyOperatorsPeer(t *testing.T) {
 func TestABrokerThatDoesNotPeer(t *testing.T) {
 	home := start(t, "", brokerrig.Start(t, broker.Config{}).Endpoint)
 	home.AwaitLog("it does not peer")
-	if err := home.Try(with(peering.Config{Peers: []string{"5555"}})); err == nil || !strings.Contains(err.Error(), "--peer") {
-		t.Errorf("got %v for a bad endpoint", err)
-	}
+	testkit.WantError(t, home.Try(with(peering.Config{Peers: []string{"5555"}})), "--peer")
 }
 
 func TestAPeerThatSendsAMalformedMessageIsDropped(t *testing.T) {
 	rig := start(t, "")
 	peer := rig.Connect()
-	peer.Ask("mmi.peer", "ping")
-	peer.WantReply("mmi.peer", "bye")
+	peer.Call("mmi.peer", "ping", "bye")
 	peer.Ask("mmi.peer", "hello", "other")
 	peer.Next()
 	peer.Ask("mmi.peer", "a later version's command")

@@ -6,15 +6,13 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/internal/broker/routing"
+	"github.com/titanic/titanic/internal/transport/outbox"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/mdp"
 )
 
-const (
-	// drainDelay is the time given to reading what came before a connection closed.
-	drainDelay = 20 * time.Millisecond
-	retryDelay = 10 * time.Millisecond
-)
+// drainDelay is the time given to reading what came before a connection closed.
+const drainDelay = 20 * time.Millisecond
 
 // session is one connection to a peer, from its hello on. No message of a
 // session is dropped: when one cannot be sent, the session ends, and each side
@@ -33,12 +31,11 @@ type session struct {
 	taken         map[uint64]*routing.Request // the peer's that this broker has
 	lastRequestID uint64
 
-	unsent      []message
-	unsentBytes int64
+	unsent      *outbox.Outbox[message]
 	silentTicks int // heartbeat intervals
 
-	heartbeatTimer, retry, ending *socket.Timer
-	ended                         bool
+	heartbeatTimer, ending *socket.Timer
+	ended                  bool
 }
 
 // begin starts a session. The endpoint is empty if the peer made the connection.
@@ -51,7 +48,7 @@ func (p *peering) begin(peerID, endpoint string, transmit func(message) error, o
 	if endpoint != "" {
 		s.log = s.log.With("endpoint", endpoint)
 	}
-	s.heartbeatTimer, s.retry = p.loop.Every(p.router.Heartbeat, s.tick), p.loop.NewTimer(s.flush)
+	s.heartbeatTimer, s.unsent = p.loop.Every(p.router.Heartbeat, s.tick), outbox.New(p.loop, s.trySend, memorySize)
 	s.log.Info("sharing work with a peer")
 	p.add(s)
 	for _, service := range p.router.Offered() {
@@ -95,14 +92,11 @@ func (s *session) tick() {
 }
 
 func (s *session) send(m message) {
-	if s.ended || s.ending != nil || len(s.unsent) == 0 && s.trySend(m) {
+	if s.ended || s.ending != nil || s.unsent.Try(nil, m) {
 		return
 	}
-	s.unsent = append(s.unsent, m)
-	if s.unsentBytes += memorySize(m); s.unsentBytes > max(s.router.MaxQueuedBytes, 2*maxPassedBytes) {
+	if s.unsent.Hold(nil, m); s.unsent.Bytes() > max(s.router.MaxQueuedBytes, 2*maxPassedBytes) {
 		s.endSoon("it does not keep up")
-	} else if !s.retry.Active() {
-		s.retry.Reset(retryDelay)
 	}
 }
 
@@ -112,7 +106,10 @@ func memorySize(m message) int64 {
 }
 
 // trySend reports false if the message should be tried again.
-func (s *session) trySend(m message) bool {
+func (s *session) trySend(_ []byte, m message) bool {
+	if s.ended {
+		return true
+	}
 	err := s.transmit(m)
 	if errors.Is(err, socket.ErrFull) {
 		return false
@@ -121,17 +118,6 @@ func (s *session) trySend(m message) bool {
 		s.endSoon("its connection closed")
 	}
 	return true
-}
-
-func (s *session) flush() {
-	for ; len(s.unsent) > 0; s.unsent = s.unsent[1:] {
-		if !s.trySend(s.unsent[0]) {
-			s.retry.Reset(retryDelay)
-			return
-		}
-		s.unsentBytes -= memorySize(s.unsent[0])
-		s.unsent[0] = message{}
-	}
 }
 
 // endSoon may be called from inside the router, which end may not.
@@ -148,7 +134,6 @@ func (s *session) end(why string) {
 	}
 	s.ended = true
 	s.heartbeatTimer.Stop()
-	s.retry.Stop()
 	s.log.Warn("lost a peer, as "+why, "requests", len(s.passed))
 	_ = s.transmit(message{command: cmdBye}) // or else it learns from the silence
 	s.remove(s)

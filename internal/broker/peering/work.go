@@ -147,5 +147,5 @@ func (s *session) recoverRequests() {
 	for service := range s.offers {
 		s.router.PeersChanged(service)
 	}
-	s.taken, s.passed, s.unsent = nil, nil, nil
+	s.taken, s.passed = nil, nil
 }

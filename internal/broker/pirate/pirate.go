@@ -33,7 +33,7 @@ type listener struct {
 
 // Start listens for workers for as long as the loop runs, and returns the endpoint that it bound.
 func Start(loop *socket.Loop, b *broker.Broker, config Config) (string, error) {
-	rt := b.Router()
+	rt := b.Router
 	if err := rt.CheckWorker(config.Service, curve.AllRights); err != nil {
 		return "", fmt.Errorf("--pirate: %w", err)
 	}

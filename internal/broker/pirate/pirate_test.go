@@ -2,7 +2,6 @@ package pirate_test
 
 import (
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -19,7 +18,7 @@ const ready, heartbeat = "\x01", "\x02"
 func start(t *testing.T, config broker.Config, interval time.Duration) (rig *brokerrig.Rig, endpoint string) {
 	t.Helper()
 	rig = brokerrig.Start(t, config, func(loop *socket.Loop, b *broker.Broker) (err error) {
-		endpoint, err = pirate.Start(loop, b, pirate.Config{Service: "s", Endpoint: brokerrig.AnyPort, Heartbeat: interval})
+		endpoint, err = pirate.Start(loop, b, pirate.Config{Service: "s", Endpoint: testkit.AnyPort, Heartbeat: interval})
 		return err
 	})
 	return rig, endpoint
@@ -68,7 +67,7 @@ func eachKind(t *testing.T, test func(t *testing.T, simple bool)) {
 }
 
 func TestAllKindsOfWorkerShareAService(t *testing.T) {
-	rig, endpoint := start(t, broker.Config{Heartbeat: time.Hour}, time.Hour)
+	rig, endpoint := start(t, brokerrig.Quiet, time.Hour)
 	var workers []worker
 	for _, simple := range []bool{true, false} {
 		workers = append(workers, dial(t, endpoint, simple, socket.Options{}))
@@ -78,9 +77,7 @@ func TestAllKindsOfWorkerShareAService(t *testing.T) {
 	majordomo, client := rig.Worker("s"), rig.Connect()
 	for _, body := range [][]string{{"x"}, {ready}, {heartbeat}, {""}, {"", "a", "", "b"}} {
 		for _, echo := range []func(...string){workers[0].echo, workers[1].echo, majordomo.Echo} {
-			client.Ask("s", body...)
-			echo(body...)
-			client.WantReply("s", body...)
+			client.RoundTrip(echo, "s", body...)
 		}
 	}
 }
@@ -117,9 +114,7 @@ func TestOnlyParanoidWorkersHaveHeartbeats(t *testing.T) {
 	rig.AwaitLog("dropped a silent worker")
 	paranoid.say(heartbeat)
 	for range 2 {
-		client.Ask("s", "x")
-		simple.echo("x")
-		client.WantReply("s", "x")
+		client.RoundTrip(simple.echo, "s", "x")
 	}
 }
 
@@ -153,9 +148,7 @@ func TestAWorkerThatReturnsUnderItsIdentity(t *testing.T) {
 		reconnected.say(address, "", "1")
 		client.WantReply("s", "1")
 		restarted.Close()
-		client.Ask("s", "2")
-		reconnected.echo("2")
-		client.WantReply("s", "2")
+		client.RoundTrip(reconnected.echo, "s", "2")
 	})
 }
 
@@ -173,12 +166,10 @@ func TestOnlyAWorkersKeyServes(t *testing.T) {
 func TestBadSettings(t *testing.T) {
 	rig, endpoint := start(t, broker.Config{}, 0)
 	for want, config := range map[string]pirate.Config{
-		"the broker's": {Service: "mmi.x", Endpoint: brokerrig.AnyPort},
+		"the broker's": {Service: "mmi.x", Endpoint: testkit.AnyPort},
 		"in use":       {Service: "other", Endpoint: endpoint},
 	} {
 		err := rig.Try(func(loop *socket.Loop, b *broker.Broker) error { _, err := pirate.Start(loop, b, config); return err })
-		if err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("got %v, want %q", err, want)
-		}
+		testkit.WantError(t, err, want)
 	}
 }

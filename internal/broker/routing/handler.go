@@ -23,7 +23,9 @@ type handler struct {
 
 func (h *handler) hasRoom() bool { return h.requests < h.limit && h.bytes < handlerBytes }
 
-// Serve answers a service's requests in process, in place of any workers.
+// Serve answers a service's requests in process, in place of any workers. The
+// handler counts as one worker, has many requests at once, and also gets those
+// that have no body or were truncated.
 func (rt *Router) Serve(served link.Service) {
 	s := rt.service(served.Name)
 	s.handler = &handler{serve: served.Handler, limit: handlerRequests}

@@ -39,7 +39,7 @@ const (
 	lost
 )
 
-// Link attaches a dispatcher.
+// Link attaches a dispatcher in process. It is up while the router is active.
 func (rt *Router) Link(events link.Events) link.Link {
 	l := &inProcessLink{router: rt, listener: events, requests: map[link.RequestID]*Request{}, watched: map[string]int{}}
 	l.deliverFunc = l.deliver

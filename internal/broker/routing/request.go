@@ -90,14 +90,17 @@ func (rt *Router) requeue(r *Request, atFront bool) {
 		return
 	}
 	// The service's entry may have gone with its last worker.
-	s := rt.service(r.service.name)
-	r.service = s
+	r.service = rt.service(r.service.name)
+	rt.queueOrDiscard(r, atFront)
+}
+
+func (rt *Router) queueOrDiscard(r *Request, atFront bool) {
 	if rt.passive {
 		rt.discard(r, Passive)
 		return
 	}
 	rt.enqueue(r, atFront)
-	rt.dispatch(s)
+	rt.dispatch(r.service)
 	rt.enforceLimits()
 }
 

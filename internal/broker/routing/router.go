@@ -105,16 +105,9 @@ func (rt *Router) Submit(name string, r *Request) {
 	}
 	r.service = s
 	r.size = MemorySize(r.Body)
-	if rt.passive {
-		rt.discard(r, Passive)
-		return
+	if rt.passive || s.queued > 0 || !rt.startHere(r) {
+		rt.queueOrDiscard(r, false)
 	}
-	if s.queued == 0 && rt.startHere(r) {
-		return
-	}
-	rt.enqueue(r, false)
-	rt.dispatch(s)
-	rt.enforceLimits()
 }
 
 // Workers counts a service's workers, with busy ones and those of peers.

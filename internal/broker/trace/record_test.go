@@ -22,9 +22,7 @@ func TestLines(t *testing.T) {
 		at := time.Date(2026, 1, 2, 3, 4, 5, 6000, time.Local)
 		records, err := decode(appendRecord([]byte(header), 1, at, true, testkit.Frames(frames...)))
 		testkit.Must(t, err)
-		if got := records[0].String(); got != "03:04:05.000006 "+want {
-			t.Errorf("got %s, want %s", got, want)
-		}
+		testkit.Equal(t, "the line", records[0].String(), "03:04:05.000006 "+want)
 	}
 }
 

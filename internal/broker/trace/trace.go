@@ -34,7 +34,7 @@ type publisher struct {
 
 // Start publishes b's traffic for as long as the loop runs, and returns the endpoint that it bound.
 func Start(loop *socket.Loop, b *broker.Broker, config Config) (string, error) {
-	p := &publisher{router: b.Router(), topics: map[string]struct{}{}, batch: []byte(header)}
+	p := &publisher{router: b.Router, topics: map[string]struct{}{}, batch: []byte(header)}
 	if err := socket.CheckEndpoint(config.Endpoint); err != nil {
 		return "", fmt.Errorf("--trace: %w", err)
 	}

@@ -25,10 +25,7 @@ func at(endpoint string) brokerrig.Extension {
 
 func awaitTap(t *testing.T, rig *brokerrig.Rig, tapped bool) {
 	t.Helper()
-	testkit.Until(t, "the tap follows the subscribers", func() (reached bool) {
-		rig.Do(func() { reached = (rig.Broker.Router().Tap != nil) == tapped })
-		return reached
-	})
+	rig.Await("the tap follows the subscribers", func() bool { return (rig.Broker.Tap != nil) == tapped })
 }
 
 type seen struct {
@@ -38,11 +35,9 @@ type seen struct {
 
 // follow blocks the follower while nobody takes its lines.
 func follow(t *testing.T, endpoint string, keys *curve.Client) (lines <-chan seen, stop func()) {
-	ctx, cancel := context.WithCancel(context.Background())
-	out, done := make(chan seen), make(chan struct{})
-	go func() {
-		defer close(done)
-		err := trace.Follower{
+	out := make(chan seen)
+	return out, testkit.Background(t, func(ctx context.Context) error {
+		return trace.Follower{
 			Endpoint: endpoint, Curve: keys, Timeout: testkit.Patience, Log: testkit.Log(t),
 			OnRecord: func(r trace.Record, missed uint64) error {
 				select {
@@ -52,13 +47,7 @@ func follow(t *testing.T, endpoint string, keys *curve.Client) (lines <-chan see
 				return nil
 			},
 		}.Run(ctx)
-		if err != nil {
-			t.Error(err)
-		}
-	}()
-	stop = func() { cancel(); <-done }
-	t.Cleanup(stop)
-	return out, stop
+	})
 }
 
 func wantLines(t *testing.T, lines <-chan seen, endings ...string) {
@@ -74,7 +63,7 @@ func TestTrafficIsShownAcrossARestart(t *testing.T) {
 	endpoint := testkit.FreeEndpoint(t)
 	lines, _ := follow(t, endpoint, nil)
 	for range 2 {
-		rig := brokerrig.Start(t, broker.Config{Heartbeat: time.Hour}, at(endpoint))
+		rig := brokerrig.Start(t, brokerrig.Quiet, at(endpoint))
 		awaitTap(t, rig, true)
 		worker := rig.Worker("s")
 		rig.ConnectWith(socket.Options{Identity: "c"}).Ask("s", "in")
@@ -104,7 +93,7 @@ func TestAStuckSubscriberMissesLinesAndHoldsNothingUp(t *testing.T) {
 	frames := testkit.Frames(strings.Split(strings.Repeat(strings.Repeat("x", 256)+" ", 16), " ")...)
 	rig.Do(func() {
 		for range 15_000 {
-			rig.Broker.Router().Tap(true, frames)
+			rig.Broker.Tap(true, frames)
 		}
 	})
 	client := rig.Connect()
@@ -141,13 +130,9 @@ func TestOnlyOperatorsTrace(t *testing.T) {
 func TestRefusals(t *testing.T) {
 	rig := brokerrig.Start(t, broker.Config{})
 	// No interface has this name, so nothing is bound even if the check fails.
-	if err := rig.Try(at("tcp://no-such-interface:0")); err == nil || !strings.Contains(err.Error(), "CurveZMQ") {
-		t.Errorf("got %v beyond loopback", err)
-	}
+	testkit.WantError(t, rig.Try(at("tcp://no-such-interface:0")), "CurveZMQ")
 	for _, endpoint := range []string{testkit.FreeEndpoint(t), rig.Endpoint} {
 		err := trace.Follower{Endpoint: endpoint, Timeout: 200 * time.Millisecond, Log: testkit.Log(t)}.Run(testkit.Context(t))
-		if err == nil || !strings.Contains(err.Error(), "--trace") {
-			t.Errorf("got %v where there is no trace", err)
-		}
+		testkit.WantError(t, err, "--trace")
 	}
 }

@@ -2,7 +2,6 @@
 package bintest
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"io"
@@ -11,7 +10,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
 
@@ -121,7 +119,7 @@ func (r Result) Want(t testing.TB, status int, onStderr ...string) Result {
 type Process struct {
 	t              testing.TB
 	cmd            *exec.Cmd
-	stdout, stderr output
+	stdout, stderr testkit.Buffer
 	done           chan struct{}
 }
 
@@ -157,21 +155,4 @@ func (p *Process) Wait() Result {
 	p.t.Helper()
 	testkit.Receive(p.t, "titanic exits", p.done)
 	return Result{p.Stdout(), p.Stderr(), p.cmd.ProcessState.ExitCode()}
-}
-
-type output struct {
-	mu   sync.Mutex
-	data bytes.Buffer
-}
-
-func (o *output) Write(data []byte) (int, error) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return o.data.Write(data)
-}
-
-func (o *output) String() string {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return o.data.String()
 }

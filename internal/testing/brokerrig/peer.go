@@ -30,16 +30,10 @@ type Peer struct {
 }
 
 // Connect makes a peer that has said nothing yet.
-func (r *Rig) Connect() Peer {
-	r.t.Helper()
-	return r.ConnectAs(nil)
-}
+func (r *Rig) Connect() Peer { return r.ConnectAs(nil) }
 
 // ConnectAs is Connect with a key.
-func (r *Rig) ConnectAs(keys *curve.Client) Peer {
-	r.t.Helper()
-	return r.ConnectWith(socket.Options{Client: keys})
-}
+func (r *Rig) ConnectAs(keys *curve.Client) Peer { return r.ConnectWith(socket.Options{Client: keys}) }
 
 // ConnectWith is Connect with any options.
 func (r *Rig) ConnectWith(options socket.Options) Peer {
@@ -101,6 +95,21 @@ func (p Peer) Want(frames ...string) {
 func (p Peer) WantReply(service string, body ...string) {
 	p.t.Helper()
 	p.Want(append([]string{ClientHeader, service}, body...)...)
+}
+
+// Call sends a request of one frame, and fails the test unless it gets this reply.
+func (p Peer) Call(service, body string, reply ...string) {
+	p.t.Helper()
+	p.Ask(service, body)
+	p.WantReply(service, reply...)
+}
+
+// RoundTrip sends a request, has echo take and return it, and checks the reply.
+func (p Peer) RoundTrip(echo func(body ...string), service string, body ...string) {
+	p.t.Helper()
+	p.Ask(service, body...)
+	echo(body...)
+	p.WantReply(service, body...)
 }
 
 // Sync returns once the broker has handled all that the peer sent, and fails

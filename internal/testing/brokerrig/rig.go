@@ -7,16 +7,18 @@ import (
 	"io"
 	"log/slog"
 	"strings"
-	"sync"
 	"testing"
+	"time"
 
 	"github.com/titanic/titanic/internal/broker"
+	"github.com/titanic/titanic/internal/broker/routing"
 	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
 
-// AnyPort is a loopback endpoint whose port the system chooses.
-const AnyPort = "tcp://127.0.0.1:*"
+// Quiet has no heartbeats in a test's time, so nothing is found out by them.
+var Quiet = broker.Config{Heartbeat: time.Hour}
 
 // Rig is a running broker.
 type Rig struct {
@@ -27,7 +29,7 @@ type Rig struct {
 
 	t    testing.TB
 	loop *socket.Loop
-	log  logBuffer
+	log  testkit.Buffer
 }
 
 // Extension is attached to a broker before it serves.
@@ -37,7 +39,7 @@ type Extension func(*socket.Loop, *broker.Broker) error
 func Start(t testing.TB, config broker.Config, extensions ...Extension) *Rig {
 	t.Helper()
 	r := &Rig{t: t}
-	config.Endpoint = cmp.Or(config.Endpoint, AnyPort)
+	config.Endpoint = cmp.Or(config.Endpoint, testkit.AnyPort)
 	config.Log = cmp.Or(config.Log, slog.New(slog.NewTextHandler(io.MultiWriter(&r.log, t.Output()), nil)))
 	r.loop, r.Stop = testkit.Loop(t, func(loop *socket.Loop) {
 		var err error
@@ -65,30 +67,41 @@ func (r *Rig) Try(extension Extension) (err error) {
 }
 
 // Stats takes a snapshot.
-func (r *Rig) Stats() (stats broker.Stats) {
+func (r *Rig) Stats() (stats routing.Stats) {
 	r.t.Helper()
 	r.Do(func() { stats = r.Broker.Stats() })
 	return stats
 }
 
 // Service is one service's part of Stats, or zero.
-func (r *Rig) Service(name string) broker.ServiceStats {
+func (r *Rig) Service(name string) routing.ServiceStats {
 	r.t.Helper()
 	for _, service := range r.Stats().Services {
 		if service.Name == name {
 			return service
 		}
 	}
-	return broker.ServiceStats{}
+	return routing.ServiceStats{}
+}
+
+// Serve answers a service in process.
+func (r *Rig) Serve(name string, handler link.Handler) {
+	r.Do(func() { r.Broker.Serve(link.Service{Name: name, Handler: handler}) })
+}
+
+// Await waits for a condition, which it checks on the broker's loop.
+func (r *Rig) Await(what string, condition func() bool) {
+	r.t.Helper()
+	testkit.Until(r.t, what, func() (reached bool) {
+		r.Do(func() { reached = condition() })
+		return reached
+	})
 }
 
 // AwaitWorkers waits until a service has n workers, counting those of peers.
 func (r *Rig) AwaitWorkers(service string, n int) {
 	r.t.Helper()
-	testkit.Until(r.t, "the number of workers of "+service, func() (reached bool) {
-		r.Do(func() { reached = r.Broker.Router().Workers(service) == n })
-		return reached
-	})
+	r.Await("the number of workers of "+service, func() bool { return r.Broker.Workers(service) == n })
 }
 
 // AwaitQueued waits until a service has n requests queued.
@@ -106,20 +119,5 @@ func (r *Rig) AwaitDrops(cause string, n uint64) {
 // AwaitLog waits until the broker has logged text.
 func (r *Rig) AwaitLog(text string) {
 	r.t.Helper()
-	testkit.Until(r.t, "the log says "+text, func() bool {
-		r.log.Lock()
-		defer r.log.Unlock()
-		return strings.Contains(r.log.text.String(), text)
-	})
-}
-
-type logBuffer struct {
-	sync.Mutex
-	text strings.Builder
-}
-
-func (b *logBuffer) Write(p []byte) (int, error) {
-	b.Lock()
-	defer b.Unlock()
-	return b.text.Write(p)
+	testkit.Until(r.t, "the log says "+text, func() bool { return strings.Contains(r.log.String(), text) })
 }

@@ -15,8 +15,6 @@ import (
 	"github.com/titanic/titanic/mdp"
 )
 
-const anyPort = "tcp://127.0.0.1:*"
-
 // Behaviour is how a stock broker answers mmi.service.
 type Behaviour string
 
@@ -62,7 +60,7 @@ func StartStock(t testing.TB, endpoint string, behaviour Behaviour) *Stock {
 	b := &Stock{t: t, behaviour: behaviour, services: map[string]*service{}, workers: map[string]*service{}}
 	b.loop, b.Stop = testkit.Loop(t, func(loop *socket.Loop) {
 		var err error
-		b.socket, err = loop.Listen(cmp.Or(endpoint, anyPort), socket.Options{Type: socket.Router, OnMessage: b.onMessage})
+		b.socket, err = loop.Listen(cmp.Or(endpoint, testkit.AnyPort), socket.Options{Type: socket.Router, OnMessage: b.onMessage})
 		testkit.Must(t, err)
 		b.Endpoint = b.socket.Endpoint()
 		loop.Every(mdp.DefaultHeartbeat, func() {
@@ -160,7 +158,7 @@ func (b *Stock) manage(m mdp.Message) string {
 // Start runs Titanic's broker. An empty config.Endpoint means any free port.
 func Start(t testing.TB, config broker.Config) (endpoint string, stop func()) {
 	t.Helper()
-	config.Endpoint = cmp.Or(config.Endpoint, anyPort)
+	config.Endpoint = cmp.Or(config.Endpoint, testkit.AnyPort)
 	_, stop = testkit.Loop(t, func(loop *socket.Loop) {
 		b, err := broker.New(loop, config)
 		testkit.Must(t, err)

@@ -2,13 +2,8 @@
 package feedtest
 
 import (
-	"context"
-	"fmt"
-	"math/rand/v2"
-	"net"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"testing"
 
 	"github.com/google/uuid"
@@ -96,42 +91,15 @@ type Server struct {
 // Start runs a feed, on free ports unless config names one. adjust runs first.
 func Start(t testing.TB, jobs store.Store, config feedserver.Config, adjust ...func(*feedserver.Server)) Server {
 	if config.Log = testkit.Log(t); config.Endpoint == "" {
-		config.Endpoint = FreeEndpoint(t)
+		config.Endpoint = testkit.FreeEndpoint(t)
 	}
 	server, err := feedserver.New(jobs, config)
 	testkit.Must(t, err)
 	for _, f := range adjust {
 		f(server)
 	}
-	ctx, cancel := context.WithCancel(context.Background())
-	done := make(chan error, 1)
-	go func() { done <- server.Run(ctx) }()
-	stop := sync.OnceFunc(func() {
-		cancel()
-		testkit.Must(t, <-done)
-	})
-	t.Cleanup(stop)
-	return Server{Server: server, Stop: stop}
+	return Server{Server: server, Stop: testkit.Background(t, server.Run)}
 }
 
-// FreeEndpoint returns a port P where a feed could start now. It is below the
-// ports that the system hands out, so it stays free while a test's server is down.
-func FreeEndpoint(t testing.TB) string {
-	t.Helper()
-	free := func(port int) bool {
-		listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", fmt.Sprint("127.0.0.1:", port))
-		return err == nil && listener.Close() == nil
-	}
-	for range 100 {
-		if port := 10000 + 3*int((firstBlock+blocksTaken.Add(1))%7000); free(port) && free(port+1) && free(port+2) {
-			return fmt.Sprint("tcp://127.0.0.1:", port)
-		}
-	}
-	t.Fatal("no three ports in a row are free")
-	return ""
-}
-
-var (
-	firstBlock  = rand.Int64N(7000)
-	blocksTaken atomic.Int64
-)
+// FreeEndpoint is testkit.FreeEndpoint.
+func FreeEndpoint(t testing.TB) string { return testkit.FreeEndpoint(t) }

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -19,6 +18,8 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/titanic/titanic/internal/testing/proc"
 )
 
 // Options shape a cluster. The zero value suits tests.
@@ -135,19 +136,16 @@ func create(ctx context.Context, options Options, password string, fill func(*Cl
 // firstStart tries again if another process takes the port first.
 func (c *Cluster) firstStart(ctx context.Context) (err error) {
 	for range 3 {
-		var listener net.Listener
-		if listener, err = new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0"); err != nil {
+		if c.Address, err = proc.FreeAddress(); err != nil {
 			return err
 		}
-		c.Address = listener.Addr().String()
 		_, port, _ := strings.Cut(c.Address, ":")
 		settings := append([]string{
 			"listen_addresses = '127.0.0.1'", "port = " + port, "unix_socket_directories = ''",
 			"fsync = " + strconv.FormatBool(c.options.Durable), "max_connections = 200", "wal_retrieve_retry_interval = 100ms",
 			"dynamic_shared_memory_type = mmap", // in the directory, so that Kill leaves none behind
 		}, c.options.Settings...)
-		err = errors.Join(listener.Close(), os.WriteFile(filepath.Join(c.data(), "postgresql.conf"), []byte(strings.Join(settings, "\n")+"\n"), 0o600))
-		if err != nil {
+		if err := os.WriteFile(filepath.Join(c.data(), "postgresql.conf"), []byte(strings.Join(settings, "\n")+"\n"), 0o600); err != nil {
 			return err
 		}
 		if err = c.Restart(ctx); err == nil {

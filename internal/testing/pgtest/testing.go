@@ -3,6 +3,8 @@ package pgtest
 import (
 	"context"
 	"testing"
+
+	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
 // New starts a cluster that lasts as long as the test.
@@ -20,14 +22,8 @@ func (c *Cluster) Standby(t testing.TB) *Cluster {
 func forTest(t testing.TB, start func(context.Context) (*Cluster, error)) *Cluster {
 	t.Helper()
 	cluster, err := start(t.Context())
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() {
-		if err := cluster.Stop(); err != nil {
-			t.Error(err)
-		}
-	})
+	testkit.Must(t, err)
+	t.Cleanup(func() { testkit.Must(t, cluster.Stop()) })
 	return cluster
 }
 
@@ -35,8 +31,6 @@ func forTest(t testing.TB, start func(context.Context) (*Cluster, error)) *Clust
 func (c *Cluster) Database(t testing.TB) string {
 	t.Helper()
 	url, err := c.NewDatabase(t.Context())
-	if err != nil {
-		t.Fatal(err)
-	}
+	testkit.Must(t, err)
 	return url
 }

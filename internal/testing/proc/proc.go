@@ -1,4 +1,4 @@
-// Package proc runs servers as child processes, for the chaos test and the benchmarks.
+// Package proc runs servers as child processes, and finds free ports for them.
 package proc
 
 import (
@@ -12,6 +12,7 @@ import (
 	"runtime"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"time"
 )
@@ -101,15 +102,26 @@ func Sleep(ctx context.Context, d time.Duration) error {
 	return context.Cause(ctx)
 }
 
-// FreeAddress returns a loopback host and port that nothing listens on. The
-// port is below those that the system hands out, so that no outgoing
-// connection takes it while its server is down.
-func FreeAddress() (address string, err error) {
+// FreeAddress returns a loopback host and port that nothing listens on, nor on
+// the next two, which a feed also takes. They are below the ports that the
+// system hands out, so no outgoing connection takes one while its server is down.
+func FreeAddress() (string, error) {
+	const blocks = 7000
+	address := func(port int64) string { return fmt.Sprint("127.0.0.1:", port) }
+	free := func(port int64) bool {
+		listener, err := net.Listen("tcp", address(port))
+		return err == nil && listener.Close() == nil
+	}
 	for range 100 {
-		var listener net.Listener
-		if listener, err = net.Listen("tcp", fmt.Sprintf("127.0.0.1:%d", 12000+rand.N(20000))); err == nil {
-			return listener.Addr().String(), listener.Close()
+		if port := 10000 + 3*((firstBlock+blocksTaken.Add(1))%blocks); free(port) && free(port+1) && free(port+2) {
+			return address(port), nil
 		}
 	}
-	return "", fmt.Errorf("no free port: %w", err)
+	return "", errors.New("no three loopback ports in a row are free; stop some servers")
 }
+
+// Each process starts at a random block of ports, and takes each block once.
+var (
+	firstBlock  = rand.Int64N(1 << 32)
+	blocksTaken atomic.Int64
+)

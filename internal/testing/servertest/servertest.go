@@ -16,7 +16,7 @@ import (
 )
 
 // AnyPort is an endpoint on a free loopback port.
-const AnyPort = "tcp://127.0.0.1:0"
+const AnyPort = testkit.AnyPort
 
 // Server is a running Titanic server or lone broker.
 type Server struct {

@@ -4,16 +4,21 @@ package testkit
 import (
 	"context"
 	"log/slog"
-	"net"
+	"strings"
+	"sync"
 	"testing"
 	"time"
 
+	"github.com/titanic/titanic/internal/testing/proc"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
 
 // Patience bounds every wait in a test. It is long because it only decides how
 // soon a failure is reported.
 const Patience = 30 * time.Second
+
+// AnyPort is a loopback endpoint whose port the system chooses.
+const AnyPort = "tcp://127.0.0.1:0"
 
 // Context ends with the test, or after Patience.
 func Context(t testing.TB) context.Context {
@@ -52,13 +57,28 @@ func Must(t testing.TB, err error) {
 	}
 }
 
-// FreeAddress returns a loopback host and port that nothing listens on now.
+// Equal fails the test, and lets it go on, unless got is want.
+func Equal[T comparable](t testing.TB, what string, got, want T) {
+	t.Helper()
+	if got != want {
+		t.Errorf("%s: got %+v, want %+v", what, got, want)
+	}
+}
+
+// WantError fails the test, and lets it go on, unless err has this text in it.
+func WantError(t testing.TB, err error, text string) {
+	t.Helper()
+	if err == nil || !strings.Contains(err.Error(), text) {
+		t.Errorf("got the error %v, want one with %q", err, text)
+	}
+}
+
+// FreeAddress is proc.FreeAddress for a test.
 func FreeAddress(t testing.TB) string {
 	t.Helper()
-	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
+	address, err := proc.FreeAddress()
 	Must(t, err)
-	Must(t, listener.Close())
-	return listener.Addr().String()
+	return address
 }
 
 // FreeEndpoint is FreeAddress as a ZeroMQ endpoint.
@@ -77,20 +97,43 @@ func Loop(t testing.TB, setUp func(*socket.Loop)) (loop *socket.Loop, stop func(
 	loop, err := socket.NewLoop(Log(t))
 	Must(t, err)
 	setUp(loop)
+	return loop, Background(t, loop.Run)
+}
+
+// Background calls run on a goroutine, and fails the test on its error. stop
+// cancels it and waits, as the end of the test also does.
+func Background(t testing.TB, run func(context.Context) error) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		if err := loop.Run(ctx); err != nil {
-			t.Errorf("socket loop: %v", err)
+	var running sync.WaitGroup
+	running.Go(func() {
+		if err := run(ctx); err != nil {
+			t.Errorf("in the background: %v", err)
 		}
-	}()
+	})
 	stop = func() {
 		cancel()
-		<-done
+		running.Wait()
 	}
 	t.Cleanup(stop)
-	return loop, stop
+	return stop
+}
+
+// Buffer collects output that one goroutine writes while another reads it.
+type Buffer struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (b *Buffer) Write(data []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.Write(data)
+}
+
+func (b *Buffer) String() string {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.String()
 }
 
 // Frames turns strings into frames.

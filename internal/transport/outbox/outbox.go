@@ -1,17 +1,14 @@
-// Package outbox holds, in order, the replies that do not fit in a ROUTER socket's
-// queue for their client. Its owner bounds it, with DropLargest.
+// Package outbox holds, in order, the replies that do not fit in a socket's
+// queue for their receiver. Its owner bounds it, with DropLargest.
 package outbox
 
 import (
 	"slices"
 	"time"
 
+	"github.com/titanic/titanic/internal/transport/backoff"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
-
-// A ROUTER does not say when a client has room again, so held replies are
-// tried, less and less often while none goes out.
-const firstRetry, lastRetry = time.Millisecond, 100 * time.Millisecond
 
 // Outbox is used on one loop. R is a reply.
 type Outbox[R any] struct {
@@ -21,7 +18,9 @@ type Outbox[R any] struct {
 	count int
 	bytes int64
 	retry *socket.Timer
-	delay time.Duration
+	// ZeroMQ does not say when a peer has room again, so held replies are
+	// tried, less and less often while none goes out.
+	delay backoff.Backoff
 }
 
 type backlog[R any] struct {
@@ -32,6 +31,7 @@ type backlog[R any] struct {
 // New makes an empty outbox. send reports false if a reply should be tried again.
 func New[R any](loop *socket.Loop, send func(to []byte, reply R) bool, size func(R) int64) *Outbox[R] {
 	o := &Outbox[R]{send: send, size: size, held: map[string]*backlog[R]{}}
+	o.delay = backoff.Backoff{First: time.Millisecond, Max: 100 * time.Millisecond}
 	o.retry = loop.NewTimer(o.flush)
 	return o
 }
@@ -53,8 +53,8 @@ func (o *Outbox[R]) Hold(to []byte, reply R) {
 	if b == nil {
 		b = &backlog[R]{}
 		o.held[string(to)] = b
-		o.delay = firstRetry
-		o.retry.Reset(o.delay)
+		o.delay.Reset()
+		o.retry.Reset(o.delay.Next())
 	}
 	b.replies = append(b.replies, reply)
 	o.account(b, reply, +1)
@@ -98,10 +98,10 @@ func (o *Outbox[R]) flush() {
 			delete(o.held, id)
 		}
 	}
-	if o.delay = min(2*o.delay, lastRetry); o.count < before {
-		o.delay = firstRetry
+	if o.count < before {
+		o.delay.Reset()
 	}
 	if o.count > 0 {
-		o.retry.Reset(o.delay)
+		o.retry.Reset(o.delay.Next())
 	}
 }

@@ -8,7 +8,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/testing/brokertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
@@ -45,20 +45,13 @@ func TestAMessageCutShortDoesNotSwallowTheNext(t *testing.T) {
 }
 
 func TestAnotherKeyCannotTakeOverAnIdentity(t *testing.T) {
-	server, client := newKey(t), newKey(t)
-	router := testkit.Listen(t, anyPort, socket.Options{
-		Type: socket.Router, Server: &curve.Server{Secret: server, Clients: []curve.PublicKey{client.Public()}},
-	})
-	dial := func(key curve.SecretKey) *testkit.Peer {
-		return testkit.Dial(t, router.Endpoint, socket.Options{
-			Type: socket.Dealer, Identity: "same", Client: &curve.Client{Secret: key, Server: server.Public()},
-		})
-	}
-	owner := dial(server)
+	keys := brokertest.NewKeys(t)
+	router := testkit.Listen(t, testkit.AnyPort, socket.Options{Type: socket.Router, Server: keys.Server})
+	owner := testkit.Dial(t, router.Endpoint, socket.Options{Type: socket.Dealer, Identity: "same", Client: keys.Operator})
 	owner.Send("", "first")
 	router.Expect("same", "", "first")
 	router.Await(socket.Connected)
-	dial(client)
+	testkit.Dial(t, router.Endpoint, socket.Options{Type: socket.Dealer, Identity: "same", Client: keys.Client})
 	router.Await(socket.Connected)
 	owner.Send("", "still here")
 	router.Expect("same", "", "still here")

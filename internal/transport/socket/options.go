@@ -20,7 +20,6 @@ const (
 	Pub    = Type(zmq.PUB)
 	Sub    = Type(zmq.SUB)
 	XPub   = Type(zmq.XPUB)
-	XSub   = Type(zmq.XSUB)
 	pair   = Type(zmq.PAIR)
 )
 

@@ -97,12 +97,6 @@ func (s *Socket) Subscribe(prefix string) error {
 	return s.z.SetSubscribe(prefix)
 }
 
-// Unsubscribe takes back one Subscribe.
-func (s *Socket) Unsubscribe(prefix string) error {
-	s.markReady()
-	return s.z.SetUnsubscribe(prefix)
-}
-
 // Send queues a copy of a message: all of it, or with an error none of it.
 func (s *Socket) Send(frames [][]byte) error {
 	if s.closed {

@@ -7,14 +7,13 @@ import (
 	"testing"
 
 	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/testing/brokertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
 
-const anyPort = "tcp://127.0.0.1:0"
-
 func TestMessagesArriveWholeAndInOrder(t *testing.T) {
-	router := testkit.Listen(t, anyPort, socket.Options{Type: socket.Router})
+	router := testkit.Listen(t, testkit.AnyPort, socket.Options{Type: socket.Router})
 	dealer := testkit.Dial(t, router.Endpoint, socket.Options{Type: socket.Dealer, Identity: "d"})
 	for n := range 900 {
 		dealer.Send("", strconv.Itoa(n), "")
@@ -25,7 +24,7 @@ func TestMessagesArriveWholeAndInOrder(t *testing.T) {
 }
 
 func TestRouterReportsAVanishedPeer(t *testing.T) {
-	router := testkit.Listen(t, anyPort, socket.Options{Type: socket.Router})
+	router := testkit.Listen(t, testkit.AnyPort, socket.Options{Type: socket.Router})
 	dealer := testkit.Dial(t, router.Endpoint, socket.Options{Type: socket.Dealer, Identity: "d"})
 	dealer.Send("hello")
 	router.Expect("d", "hello")
@@ -37,7 +36,7 @@ func TestRouterReportsAVanishedPeer(t *testing.T) {
 }
 
 func TestOversizeMessageIsTruncatedPastTheLimit(t *testing.T) {
-	router := testkit.Listen(t, anyPort, socket.Options{Type: socket.Router, MaxSize: 1000})
+	router := testkit.Listen(t, testkit.AnyPort, socket.Options{Type: socket.Router, MaxSize: 1000})
 	dealer := testkit.Dial(t, router.Endpoint, socket.Options{Type: socket.Dealer, Identity: "d"})
 	part := strings.Repeat("x", 600)
 	dealer.Send(part, part, part, part)
@@ -48,33 +47,14 @@ func TestOversizeMessageIsTruncatedPastTheLimit(t *testing.T) {
 	router.Expect("d", "next")
 }
 
-func newKey(t *testing.T) curve.SecretKey {
-	key, err := curve.NewSecretKey()
-	testkit.Must(t, err)
-	return key
-}
-
 func TestCurveGivesRightsAndExplainsRefusals(t *testing.T) {
-	server, client, stranger := newKey(t), newKey(t), newKey(t)
-	router := testkit.Listen(t, anyPort, socket.Options{
-		Type: socket.Router, Server: &curve.Server{Secret: server, Clients: []curve.PublicKey{client.Public()}},
-	})
-	dial := func(keys *curve.Client) *testkit.Peer {
-		return testkit.Dial(t, router.Endpoint, socket.Options{Type: socket.Dealer, Client: keys})
-	}
-	dial(&curve.Client{Secret: client, Server: server.Public()}).Send("hello")
-	if m := testkit.Receive(t, "the message", router.Messages); m.Rights != curve.Call {
-		t.Errorf("rights are %b, want %b", m.Rights, curve.Call)
-	}
-	for want, keys := range map[string]*curve.Client{
-		"does not allow the key": {Secret: stranger, Server: server.Public()},
-		"wrong server key":       {Secret: client, Server: stranger.Public()},
-		"require":                nil,
-	} {
-		peer := dial(keys)
-		if err := peer.Await(socket.Refused).Err; !strings.Contains(err.Error(), want) {
-			t.Errorf("refusal is %q, want one with %q", err, want)
-		}
+	keys := brokertest.NewKeys(t)
+	router := testkit.Listen(t, testkit.AnyPort, socket.Options{Type: socket.Router, Server: keys.Server})
+	testkit.Dial(t, router.Endpoint, socket.Options{Type: socket.Dealer, Client: keys.Client}).Send("hello")
+	testkit.Equal(t, "rights", testkit.Receive(t, "the message", router.Messages).Rights, curve.Call)
+	for name, want := range map[string]string{"unlisted key": "does not allow the key", "wrong server key": "wrong server key", "no key": "require"} {
+		peer := testkit.Dial(t, router.Endpoint, socket.Options{Type: socket.Dealer, Client: keys.Refused[name]})
+		testkit.WantError(t, peer.Await(socket.Refused).Err, want)
 		peer.Close()
 	}
 }

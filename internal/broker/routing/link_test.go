@@ -1,53 +1,32 @@
-package broker_test
+package routing_test
 
 import (
 	"strconv"
 	"strings"
 	"testing"
 
-	"github.com/titanic/titanic/internal/broker"
+	"github.com/titanic/titanic/internal/broker/routing"
 	"github.com/titanic/titanic/internal/testing/brokerrig"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
 
-// park serves a name in process, and hands out for each request a function that echoes its first frame.
-func park(rig *brokerrig.Rig, name string) <-chan func() string {
-	parked := make(chan func() string, 1<<15)
-	rig.Do(func() {
-		rig.Broker.Serve(link.Service{Name: name, Handler: func(body [][]byte, reply func([][]byte)) {
-			parked <- func() string {
-				rig.Do(func() { reply(body[:1]) })
-				return string(body[0])
-			}
-		}})
+// hold serves a name in process, and hands out for each request a function that echoes its first frame.
+func hold(rig *brokerrig.Rig, name string) <-chan func() string {
+	held := make(chan func() string, 1<<15)
+	rig.Serve(name, func(body [][]byte, reply func([][]byte)) {
+		held <- func() string {
+			rig.Do(func() { reply(body[:1]) })
+			return string(body[0])
+		}
 	})
-	return parked
-}
-
-func TestServe(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
-	rig.Do(func() {
-		rig.Broker.Serve(link.Service{Name: "count", Handler: func(body [][]byte, reply func([][]byte)) {
-			reply(testkit.Frames(strconv.Itoa(min(len(body), 100_000))))
-		}})
-	})
-	client := rig.Connect()
-	client.Ask("mmi.service", "count")
-	client.WantReply("mmi.service", "200")
-	client.Ask("count")
-	client.WantReply("count", "0")
-	client.Ask("count", make([]string, socket.MaxFrames+1)...)
-	client.WantReply("count", "100000")
-	client.Command(brokerrig.Ready, "count")
-	client.Want(brokerrig.WorkerHeader, brokerrig.Disconnect)
-	rig.AwaitLog("is served by this process")
+	return held
 }
 
 func TestAFullHandlerQueuesFairlyAndDelaysNoOther(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
-	full, waits := park(rig, "full"), park(rig, "titanic.wait")
+	rig := brokerrig.Start(t, brokerrig.Quiet)
+	full, waits := hold(rig, "full"), hold(rig, "titanic.wait")
 	flooder, other := rig.Connect(), rig.Connect()
 	for range 4100 {
 		flooder.Ask("full", "flood")
@@ -58,51 +37,45 @@ func TestAFullHandlerQueuesFairlyAndDelaysNoOther(t *testing.T) {
 	flooder.Sync()
 	other.Ask("full", "other")
 	other.Sync()
-	want := broker.ServiceStats{Name: "full", Workers: 1, Busy: 4096, Queued: 5, InProcess: true}
-	if got := rig.Service("full"); got != want || len(waits) != 10_000 {
-		t.Fatalf("%d waits are parked, and stats are %+v", len(waits), got)
-	}
+	testkit.Equal(t, "stats", rig.Service("full"), routing.ServiceStats{Name: "full", Workers: 1, Busy: 4096, Queued: 5, InProcess: true})
+	testkit.Equal(t, "waits at the handler", len(waits), 10_000)
 	(<-full)()
 	(<-full)()
 	for range 4095 {
 		<-full
 	}
-	if next := (<-full)(); next != "other" {
-		t.Errorf("%q overtook the other client", next)
-	}
+	testkit.Equal(t, "the next to run", (<-full)(), "other")
 	other.WantReply("full", "other")
 }
 
 func TestAHandlerIsBoundedInBytes(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
-	parked, client, big := park(rig, "s"), rig.Connect(), strings.Repeat("x", 33<<20)
+	rig := brokerrig.Start(t, brokerrig.Quiet)
+	held, client, big := hold(rig, "s"), rig.Connect(), strings.Repeat("x", 33<<20)
 	for range 2 {
 		client.Ask("s", "big", big)
 	}
 	client.Ask("s", "small")
 	rig.AwaitQueued("s", 1)
-	(<-parked)()
+	(<-held)()
 	rig.AwaitQueued("s", 0)
 }
 
 func TestRepliesGoOutAfterStopServing(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
-	parked, client := park(rig, "s"), rig.Connect()
+	rig := brokerrig.Start(t, brokerrig.Quiet)
+	held, client := hold(rig, "s"), rig.Connect()
 	client.Ask("s", "1")
-	finish := testkit.Receive(t, "the request", parked)
+	finish := testkit.Receive(t, "the request", held)
 	rig.Do(rig.Broker.StopServing)
 	client.Ask("s", "2")
 	client.Sync()
 	finish()
 	rig.Stop()
 	client.WantReply("s", "1")
-	if len(parked) != 0 {
-		t.Error("the handler got another request")
-	}
+	testkit.Equal(t, "further requests to the handler", len(held), 0)
 }
 
 func TestLink(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
+	rig := brokerrig.Start(t, brokerrig.Quiet)
 	dispatcher := rig.Link()
 	dispatcher.Watch("s")
 	dispatcher.Want("up true", "s has 0")
@@ -118,9 +91,7 @@ func TestLink(t *testing.T) {
 			t.Error("only a queued request can be withdrawn, and only once")
 		}
 		l.Forget(2)
-		if dispatcher.Unread() != 0 {
-			t.Error("an event came before the call returned")
-		}
+		testkit.Equal(t, "events before the call returns", dispatcher.Unread(), 0)
 	})
 	worker.Echo("0")
 	dispatcher.Want("started 0", "replied 0 [0]", "started 3")
@@ -140,21 +111,21 @@ func TestLink(t *testing.T) {
 }
 
 func TestGoingPassiveEndsEveryRequest(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
+	rig := brokerrig.Start(t, brokerrig.Quiet)
 	worker, dispatcher := rig.Worker("s"), rig.Link()
 	dispatcher.Watch("s")
 	dispatcher.Send(1, "s", "running")
 	dispatcher.Send(2, "s", "queued")
 	dispatcher.Want("up true", "s has 1", "started 1")
 
-	rig.Do(func() { rig.Broker.Router().SetActive(false) })
+	rig.Do(func() { rig.Broker.SetActive(false) })
 	dispatcher.Want("up false")
 	dispatcher.Send(3, "s", "while down")
 	dispatcher.Want("lost 3 unsent")
 	worker.Echo("running")
 	worker.Sync()
 
-	rig.Do(func() { rig.Broker.Router().SetActive(true) })
+	rig.Do(func() { rig.Broker.SetActive(true) })
 	dispatcher.Want("up true", "s has 1")
 	worker.Sync()
 }

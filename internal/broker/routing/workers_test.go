@@ -1,4 +1,4 @@
-package broker_test
+package routing_test
 
 import (
 	"fmt"
@@ -39,13 +39,11 @@ func TestHeartbeatsKeepAnIdleWorker(t *testing.T) {
 	rig.AwaitWorkers("live", 1)
 	rig.Worker("silent")
 	rig.AwaitWorkers("silent", 0)
-	if rig.Service("live").Workers != 1 {
-		t.Error("the live worker was dropped too")
-	}
+	testkit.Equal(t, "live workers", rig.Service("live").Workers, 1)
 }
 
 func TestClosedConnectionsAreNoticed(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
+	rig := brokerrig.Start(t, brokerrig.Quiet)
 	busy, client := rig.Worker("s"), rig.Connect()
 	rig.Worker("s").Close()
 	rig.AwaitWorkers("s", 1)
@@ -59,7 +57,7 @@ func TestClosedConnectionsAreNoticed(t *testing.T) {
 }
 
 func TestAReplyJustBeforeTheCloseCounts(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
+	rig := brokerrig.Start(t, brokerrig.Quiet)
 	dispatcher := rig.Link()
 	dispatcher.Want("up true")
 	for id := range link.RequestID(5) {
@@ -81,7 +79,7 @@ func TestAReplyJustBeforeTheCloseCounts(t *testing.T) {
 }
 
 func TestARequestThatKillsWorkersIsGivenUp(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
+	rig := brokerrig.Start(t, brokerrig.Quiet)
 	client := rig.Connect()
 	die := func(worker brokerrig.Peer) {
 		worker.Take("poison")
@@ -98,13 +96,11 @@ func TestARequestThatKillsWorkersIsGivenUp(t *testing.T) {
 	die(second)
 	die(rig.Worker("s"))
 	rig.AwaitDrops("workers_lost", 1)
-	if services := rig.Stats().Services; len(services) != 0 {
-		t.Errorf("left %+v", services)
-	}
+	testkit.Equal(t, "services left", len(rig.Stats().Services), 0)
 }
 
 func TestARequestOutlastsAWholePoolThatLeaves(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
+	rig := brokerrig.Start(t, brokerrig.Quiet)
 	var pool []brokerrig.Peer
 	for range 10 {
 		pool = append(pool, rig.Worker("s"))
@@ -121,7 +117,7 @@ func TestARequestOutlastsAWholePoolThatLeaves(t *testing.T) {
 }
 
 func TestDisconnectsCountAsUnsentOnlySoOften(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
+	rig := brokerrig.Start(t, brokerrig.Quiet)
 	dispatcher := rig.Link()
 	dispatcher.Want("up true")
 	for n, loss := range []string{"unsent", "unsent", "unsent", "worker gone", "worker gone"} {
@@ -147,13 +143,12 @@ func TestALateDisconnectCountsAsADeath(t *testing.T) {
 }
 
 func TestARetiredWorkerGetsNothingMore(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
+	rig := brokerrig.Start(t, brokerrig.Quiet)
 	busy, idle, client := rig.Worker("s"), rig.Worker("s"), rig.Connect()
 	client.Ask("s", "1")
 	address := busy.Take("1")
 	for _, worker := range []brokerrig.Peer{busy, idle} {
-		worker.Ask("mmi.retire", "")
-		worker.WantReply("mmi.retire", "200")
+		worker.Call("mmi.retire", "", "200")
 	}
 	client.Ask("s", "2")
 	client.Sync()
@@ -162,4 +157,20 @@ func TestARetiredWorkerGetsNothingMore(t *testing.T) {
 	busy.Sync()
 	idle.Sync()
 	rig.Worker("s").Take("2")
+}
+
+func TestLeastRecentlyUsedWorkerIsNext(t *testing.T) {
+	rig := brokerrig.Start(t, brokerrig.Quiet)
+	a, b, c, client := rig.Worker("s"), rig.Worker("s"), rig.Worker("s"), rig.Connect()
+	client.Ask("s", "1")
+	client.Ask("s", "2")
+	first := a.Take("1")
+	b.Echo("2")
+	client.WantReply("s", "2")
+	a.Answer(first, "1")
+	client.WantReply("s", "1")
+	for _, worker := range []brokerrig.Peer{c, b, a} {
+		client.Ask("s", "next")
+		worker.Take("next")
+	}
 }

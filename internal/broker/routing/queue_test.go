@@ -1,4 +1,4 @@
-package broker_test
+package routing_test
 
 import (
 	"strconv"
@@ -8,13 +8,11 @@ import (
 
 	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/testing/brokerrig"
-	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/link"
-	"github.com/titanic/titanic/internal/transport/socket"
 )
 
 func TestClientsTakeTurns(t *testing.T) {
-	rig := brokerrig.Start(t, quiet)
+	rig := brokerrig.Start(t, brokerrig.Quiet)
 	for _, bodies := range [][]string{{"a1", "a2", "a3"}, {"b1"}} {
 		client := rig.Connect()
 		for _, body := range bodies {
@@ -87,60 +85,4 @@ func TestRequestsExpireOnlyWithoutWorkers(t *testing.T) {
 	worker.Take("2")
 	worker.Close()
 	rig.AwaitDrops("expired", 3)
-}
-
-// slowClient asks for count replies, more than any buffer holds, and reads none of them.
-func slowClient(t *testing.T, config broker.Config, count int) (*brokerrig.Rig, brokerrig.Peer, string) {
-	t.Helper()
-	rig, padding, served := brokerrig.Start(t, config), strings.Repeat("x", 16<<10), 0
-	rig.Do(func() {
-		rig.Broker.Serve(link.Service{Name: "big", Handler: func(body [][]byte, reply func([][]byte)) {
-			served++
-			reply(append(body, []byte(padding)))
-		}})
-	})
-	client := rig.ConnectWith(socket.Options{ReceiveQueue: 1})
-	pause(t, client, true)
-	for n := range count {
-		client.Ask("big", strconv.Itoa(n))
-	}
-	testkit.Until(t, "all are served", func() (all bool) {
-		rig.Do(func() { all = served == count })
-		return all
-	})
-	return rig, client, padding
-}
-
-func pause(t *testing.T, p brokerrig.Peer, paused bool) {
-	t.Helper()
-	testkit.Must(t, p.Do(func(s *socket.Socket) error { s.Pause(paused); return nil }))
-}
-
-func TestRepliesWaitForASlowClient(t *testing.T) {
-	const count = 4000
-	rig, client, padding := slowClient(t, quiet, count)
-	rig.Connect().Sync()
-	pause(t, client, false)
-	for n := range count {
-		client.WantReply("big", strconv.Itoa(n), padding)
-	}
-}
-
-func TestHeldRepliesAreBounded(t *testing.T) {
-	const count = 4000
-	rig, client, _ := slowClient(t, broker.Config{MaxQueued: 100}, count)
-	rig.AwaitLog("its client is not reading")
-	dropped := rig.Stats().Drops["client_slow"]
-	pause(t, client, false)
-	for range count - dropped {
-		client.Next()
-	}
-	client.Sync()
-}
-
-func TestRepliesHeldForAClientThatLeavesAreCounted(t *testing.T) {
-	rig, client, _ := slowClient(t, quiet, 4000)
-	client.Close()
-	rig.AwaitDrops("client_gone", 1)
-	rig.AwaitLog("its client has gone")
 }

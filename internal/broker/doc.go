@@ -1,0 +1,49 @@
+// Package broker is Titanic's Majordomo broker. This package speaks 7/MDP and
+// 8/MMI on one ROUTER socket; the public package of the same name only runs it.
+// All of it runs on one socket loop, so nothing is locked and nothing may block.
+//
+// # Packages
+//
+//	routing     queues and workers, with no protocol: the rules below
+//	pirate      Simple and Paranoid Pirate workers, as a second routing.WorkerSet
+//	binarystar  makes the router active or passive, as one of a pair (Hooks.Vote)
+//	peering     passes requests to other brokers, and takes theirs (Hooks.Peers)
+//	trace       publishes each message for titanic trace (Hooks.Tap)
+//
+// # A request's way
+//
+//  1. It comes from a client (clients.go, which checks its key and answers mmi.*
+//     itself), from the dispatcher (routing/link.go), or from a peer broker. That
+//     party is its Origin, and calls Router.Submit.
+//  2. If nothing is queued for its service, it starts at once: on the in-process
+//     handler, as titanic.* does, or on the longest idle worker.
+//  3. Otherwise it joins its client's queue for the service, and those queues take
+//     turns. A peer with room may take it. It is dropped if the service has no
+//     worker for Expiry, or if the queues are full and its client holds most.
+//  4. The reply goes to the Origin. One for a slow client waits in an outbox.
+//  5. If the worker dies first, Router.Fail queues a client's request again, up to
+//     the third death. The dispatcher and peers are told, and retry their own.
+//
+// # A worker's states
+//
+//	idle     after READY or a reply; removed after three silent heartbeats
+//	busy     holds one request; may be silent for ever, as stock workers are
+//	retired  after mmi.retire: keeps the request that it holds, and gets no more
+//	closed   busy, but its connection has ended; stays until a last reply is read
+//
+// DISCONNECT, an unexpected command or a failed send of a request removes it.
+//
+// # Invariants
+//
+//   - A request is in one place: a queue, a worker, a handler, a peer, or the delay
+//     before a retry. Its Origin hears at most one of Replied and Lost.
+//   - No service has both a queued request and an idle worker.
+//   - A reply goes to the sender of the request that the worker holds, whatever
+//     address the worker names.
+//   - A request makes at most one hop between brokers.
+//   - A passive router queues nothing, but keeps its workers.
+//   - What clients and peers queue is bounded in requests, bytes and services. The
+//     dispatcher bounds its own. MDP cannot refuse, so every drop is counted.
+//   - Silence and expiry are counted in timer ticks, so a pause of this process
+//     drops no worker and no request.
+package broker
