@@ -15,8 +15,8 @@
 //  1. It comes from a client (clients.go, which checks its key and answers mmi.*
 //     itself), from the dispatcher (routing/link.go), or from a peer broker. That
 //     party is its Origin, and calls Router.Submit.
-//  2. If nothing is queued for its service, it starts at once: on the in-process
-//     handler, as titanic.* does, or on the longest idle worker.
+//  2. If its service has room, it starts at once: on the in-process handler, as
+//     titanic.* does, or on the longest idle worker.
 //  3. Otherwise it joins its client's queue for the service, and those queues take
 //     turns. A peer with room may take it. It is dropped if the service has no
 //     worker for Expiry, or if the queues are full and its client holds most.

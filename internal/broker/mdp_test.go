@@ -21,7 +21,7 @@ func TestFramesAreOpaque(t *testing.T) {
 	worker, client := rig.Worker("echo"), rig.ConnectWith(socket.Options{Identity: "alice"})
 	body := []string{"", "a", "", "\x00\xff", ""}
 	client.Ask("echo", body...)
-	testkit.Equal(t, "the address that the worker sees", worker.Take(body...), "alice")
+	testkit.Same(t, worker.Take(body...), "alice")
 	worker.Answer("alice", body...)
 	client.WantReply("echo", body...)
 
@@ -43,7 +43,7 @@ func TestManagement(t *testing.T) {
 	client.Call("mmi.service", "s", "200")
 	rig.Worker("s")
 	client.Call("mmi.workers", "s", "200", "2")
-	testkit.Equal(t, "stats", rig.Service("s"), routing.ServiceStats{Name: "s", Workers: 2, Busy: 1})
+	testkit.Same(t, rig.Service("s"), routing.ServiceStats{Name: "s", Workers: 2, Busy: 1})
 }
 
 func TestReplyGoesToTheClientWhoseRequestItIs(t *testing.T) {
@@ -79,7 +79,7 @@ func TestUnexpectedCommandsGetDisconnect(t *testing.T) {
 			peer.Command(command...)
 		}
 		peer.Want(brokerrig.WorkerHeader, brokerrig.Disconnect)
-		testkit.Equal(t, "services left", len(rig.Stats().Services), 0)
+		testkit.Same(t, len(rig.Stats().Services), 0)
 	}
 	stranger := rig.Connect()
 	stranger.Command(brokerrig.Disconnect)
@@ -132,7 +132,7 @@ func TestPipelinedRequestsAllReturn(t *testing.T) {
 	for n := range count {
 		client.WantReply("echo", strconv.Itoa(n))
 	}
-	testkit.Equal(t, "bytes still counted", rig.Stats().QueuedBytes, 0)
+	testkit.Same(t, rig.Stats().QueuedBytes, 0)
 }
 
 func TestRights(t *testing.T) {
@@ -156,7 +156,7 @@ func TestRights(t *testing.T) {
 	client.Ask("titanic.request", "by a client")
 	operator.Take("by a client")
 	client.RoundTrip(worker.Echo, "s", "x")
-	testkit.Equal(t, "refusals", rig.Stats().Drops["forbidden"], 5)
+	testkit.Same(t, rig.Stats().Drops["forbidden"], 5)
 }
 
 func TestAClientsKeyCannotReplyUnderAWorkersIdentity(t *testing.T) {

@@ -66,7 +66,7 @@ func TestFailoverAndNoFailback(t *testing.T) {
 
 	primary.Stop()
 	backup.await("passive", false)
-	testkit.Equal(t, "events on a passive broker's link", dispatcher.Unread(), 0)
+	testkit.Same(t, dispatcher.Unread(), 0)
 	client := backup.Connect()
 	client.RoundTrip(worker.Echo, "s", "vote")
 	dispatcher.Want("up true", "s has 1")

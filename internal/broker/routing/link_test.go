@@ -37,14 +37,14 @@ func TestAFullHandlerQueuesFairlyAndDelaysNoOther(t *testing.T) {
 	flooder.Sync()
 	other.Ask("full", "other")
 	other.Sync()
-	testkit.Equal(t, "stats", rig.Service("full"), routing.ServiceStats{Name: "full", Workers: 1, Busy: 4096, Queued: 5, InProcess: true})
-	testkit.Equal(t, "waits at the handler", len(waits), 10_000)
+	testkit.Same(t, rig.Service("full"), routing.ServiceStats{Name: "full", Workers: 1, Busy: 4096, Queued: 5, InProcess: true})
+	testkit.Same(t, len(waits), 10_000)
 	(<-full)()
 	(<-full)()
 	for range 4095 {
 		<-full
 	}
-	testkit.Equal(t, "the next to run", (<-full)(), "other")
+	testkit.Same(t, (<-full)(), "other")
 	other.WantReply("full", "other")
 }
 
@@ -71,7 +71,7 @@ func TestRepliesGoOutAfterStopServing(t *testing.T) {
 	finish()
 	rig.Stop()
 	client.WantReply("s", "1")
-	testkit.Equal(t, "further requests to the handler", len(held), 0)
+	testkit.Same(t, len(held), 0)
 }
 
 func TestLink(t *testing.T) {
@@ -91,7 +91,7 @@ func TestLink(t *testing.T) {
 			t.Error("only a queued request can be withdrawn, and only once")
 		}
 		l.Forget(2)
-		testkit.Equal(t, "events before the call returns", dispatcher.Unread(), 0)
+		testkit.Same(t, dispatcher.Unread(), 0)
 	})
 	worker.Echo("0")
 	dispatcher.Want("started 0", "replied 0 [0]", "started 3")

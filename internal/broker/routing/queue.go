@@ -176,7 +176,7 @@ func (rt *Router) tickInterval() time.Duration {
 	return max(time.Millisecond, min(rt.Expiry/4, time.Second))
 }
 
-// expire expires requests and forgets clients. It runs only while there are any.
+// expire drops expired requests and forgets idle clients. It runs only while there are any.
 func (rt *Router) expire() {
 	w, interval := &rt.waiting, rt.tickInterval()
 	w.ticks++

@@ -51,11 +51,11 @@ type Request struct {
 func (r *Request) Service() string { return r.service.name }
 
 const (
-	// maxDeaths is how many workers a client's request may see die.
+	// maxDeaths is how many workers die with a client's request before it is dropped.
 	maxDeaths = 3
 	// maxReturns bounds how often one is handed back unrun.
 	maxReturns = 200
-	// requeueDelay keeps a request that has seen two workers die from taking
+	// requeueDelay keeps a request that two workers have died with from taking
 	// the next one before other requests have had their turn.
 	requeueDelay = time.Second
 )

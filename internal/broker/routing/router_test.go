@@ -83,6 +83,8 @@ func TestInvariantsHoldThroughRandomEvents(t *testing.T) {
 		}
 	}
 	for _, cause := range []string{"passive", "queue_full", "too_large"} {
-		testkit.Equal(t, "some were dropped as "+cause, router.Stats().Drops[cause] > 0, true)
+		if router.Stats().Drops[cause] == 0 {
+			t.Errorf("no event led to the drop %s", cause)
+		}
 	}
 }

@@ -53,7 +53,7 @@ type WorkerSet struct {
 	interval       time.Duration
 	heartbeatTimer *socket.Timer
 	// ticks is the clock for silence. It stands still while the process does,
-	// so a pause of the broker's own is counted as nobody's silence.
+	// so a pause of the broker's own does not count as a worker's silence.
 	ticks  uint64
 	closes closeDetector
 }

@@ -39,7 +39,7 @@ func TestHeartbeatsKeepAnIdleWorker(t *testing.T) {
 	rig.AwaitWorkers("live", 1)
 	rig.Worker("silent")
 	rig.AwaitWorkers("silent", 0)
-	testkit.Equal(t, "live workers", rig.Service("live").Workers, 1)
+	testkit.Same(t, rig.Service("live").Workers, 1)
 }
 
 func TestClosedConnectionsAreNoticed(t *testing.T) {
@@ -96,7 +96,7 @@ func TestARequestThatKillsWorkersIsGivenUp(t *testing.T) {
 	die(second)
 	die(rig.Worker("s"))
 	rig.AwaitDrops("workers_lost", 1)
-	testkit.Equal(t, "services left", len(rig.Stats().Services), 0)
+	testkit.Same(t, len(rig.Stats().Services), 0)
 }
 
 func TestARequestOutlastsAWholePoolThatLeaves(t *testing.T) {

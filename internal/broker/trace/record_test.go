@@ -22,7 +22,7 @@ func TestLines(t *testing.T) {
 		at := time.Date(2026, 1, 2, 3, 4, 5, 6000, time.Local)
 		records, err := decode(appendRecord([]byte(header), 1, at, true, testkit.Frames(frames...)))
 		testkit.Must(t, err)
-		testkit.Equal(t, "the line", records[0].String(), "03:04:05.000006 "+want)
+		testkit.Same(t, records[0].String(), "03:04:05.000006 "+want)
 	}
 }
 

@@ -18,7 +18,7 @@ import (
 // Behaviour is how a stock broker answers mmi.service.
 type Behaviour string
 
-// The behaviours.
+// The behaviours that stock brokers have.
 const (
 	Exact  Behaviour = "exact"
 	Sticky Behaviour = "sticky" // 200 once a name was seen

@@ -57,22 +57,6 @@ func Must(t testing.TB, err error) {
 	}
 }
 
-// Equal fails the test, and lets it go on, unless got is want.
-func Equal[T comparable](t testing.TB, what string, got, want T) {
-	t.Helper()
-	if got != want {
-		t.Errorf("%s: got %+v, want %+v", what, got, want)
-	}
-}
-
-// WantError fails the test, and lets it go on, unless err has this text in it.
-func WantError(t testing.TB, err error, text string) {
-	t.Helper()
-	if err == nil || !strings.Contains(err.Error(), text) {
-		t.Errorf("got the error %v, want one with %q", err, text)
-	}
-}
-
 // FreeAddress is proc.FreeAddress for a test.
 func FreeAddress(t testing.TB) string {
 	t.Helper()

@@ -51,7 +51,7 @@ func TestCurveGivesRightsAndExplainsRefusals(t *testing.T) {
 	keys := brokertest.NewKeys(t)
 	router := testkit.Listen(t, testkit.AnyPort, socket.Options{Type: socket.Router, Server: keys.Server})
 	testkit.Dial(t, router.Endpoint, socket.Options{Type: socket.Dealer, Client: keys.Client}).Send("hello")
-	testkit.Equal(t, "rights", testkit.Receive(t, "the message", router.Messages).Rights, curve.Call)
+	testkit.Same(t, testkit.Receive(t, "the message", router.Messages).Rights, curve.Call)
 	for name, want := range map[string]string{"unlisted key": "does not allow the key", "wrong server key": "wrong server key", "no key": "require"} {
 		peer := testkit.Dial(t, router.Endpoint, socket.Options{Type: socket.Dealer, Client: keys.Refused[name]})
 		testkit.WantError(t, peer.Await(socket.Refused).Err, want)
