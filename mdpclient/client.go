@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/client/mdpconn"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
 
@@ -62,12 +63,12 @@ type Request struct {
 
 // Client is safe for concurrent use.
 type Client struct {
-	config   Config
-	loop     *socket.Loop
-	exchange *exchange
-	slots    chan struct{} // holds a token for each call under way
-	stop     context.CancelFunc
-	stopped  chan struct{}
+	config    Config
+	loop      *socket.Loop
+	scheduler *scheduler
+	slots     chan struct{} // holds a token for each call under way
+	stop      context.CancelFunc
+	stopped   chan struct{}
 
 	mu    sync.Mutex
 	calls map[*Pending]struct{} // nil once closed
@@ -92,7 +93,7 @@ func New(config Config) (*Client, error) {
 		config: config, loop: loop, slots: make(chan struct{}, config.MaxInFlight),
 		stopped: make(chan struct{}), calls: map[*Pending]struct{}{},
 	}
-	if c.exchange, err = newExchange(loop, config, c.finish); err != nil {
+	if c.scheduler, err = newScheduler(loop, config, c.finish); err != nil {
 		loop.Close()
 		return nil, err
 	}
@@ -125,7 +126,7 @@ func (c *Client) Close() error {
 // wraps ErrNoBroker, curve.ErrRefused or ErrClosed. It sends nothing.
 func (c *Client) Check() error {
 	var trouble error
-	if c.loop.Do(context.Background(), func() { trouble = c.exchange.check() }) != nil {
+	if c.loop.Do(context.Background(), func() { trouble = c.scheduler.check() }) != nil {
 		return ErrClosed
 	}
 	return trouble
@@ -175,8 +176,8 @@ func (c *Client) Send(ctx context.Context, request Request) (*Pending, error) {
 		return nil, ErrClosed
 	}
 	c.calls[p] = struct{}{}
-	p.unwatch = context.AfterFunc(ctx, func() { c.loop.Post(func() { c.exchange.abandon(p, ctx.Err()) }) })
-	c.loop.Post(func() { c.exchange.begin(p) })
+	p.unwatch = context.AfterFunc(ctx, func() { c.loop.Post(func() { c.scheduler.abandon(p, ctx.Err()) }) })
+	c.loop.Post(func() { c.scheduler.begin(p) })
 	return p, nil
 }
 
@@ -199,10 +200,11 @@ type Pending struct {
 	reply   [][]byte
 	err     error
 
-	// The loop's:
+	// The rest belongs to the loop.
 	attempts int
-	lane     *lane         // nil between attempts
-	timer    *socket.Timer // for a reply while on a lane, otherwise for a lane
+	conn     *mdpconn.PoolConn[*Pending] // nil between attempts
+	broker   int                         // the index of conn's broker
+	timer    *socket.Timer               // for a reply while there is a conn, otherwise for a conn
 	ended    bool
 }
 

@@ -44,7 +44,7 @@ type permanentError struct{ error }
 
 func (e permanentError) Unwrap() error { return e.error }
 
-// Permanent marks an error that a retry would not mend, so that it fails the
+// Permanent marks an error that a retry would not fix, so that it fails the
 // job. The mark survives wrapping. Permanent(nil) is nil.
 func Permanent(err error) error {
 	if err == nil {

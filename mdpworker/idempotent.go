@@ -50,9 +50,9 @@ type replyCache struct {
 
 // run is one call of the handler. Its outcome is fixed once done is closed.
 type run struct {
-	uuid  string
-	done  chan struct{}
-	place *list.Element
+	uuid    string
+	done    chan struct{}
+	element *list.Element
 
 	final bool // it succeeded, or failed for good
 	reply [][]byte
@@ -89,29 +89,29 @@ func (c *replyCache) join(uuid string) (r *run, first bool) {
 		c.runs[uuid] = r
 		return r, true
 	}
-	if r.place != nil {
-		c.kept.MoveToBack(r.place)
+	if r.element != nil {
+		c.kept.MoveToBack(r.element)
 	}
 	return r, false
 }
 
 func (c *replyCache) perform(ctx context.Context, r *run, request *Request) ([][]byte, error) {
-	defer c.settle(r) // after a panic too
+	defer c.finish(r) // after a panic too
 	reply, err := c.handler(ctx, request)
 	r.final, r.reply, r.err = err == nil || IsPermanent(err), cloneFrames(reply), err
 	return reply, err
 }
 
-func (c *replyCache) settle(r *run) {
+func (c *replyCache) finish(r *run) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	close(r.done)
-	// Even a permanent error is not kept: an operator may mend its cause and retry.
+	// Even a permanent error is not kept: an operator may fix its cause and retry.
 	if !r.final || r.err != nil || r.size() > c.limits.Bytes {
 		delete(c.runs, r.uuid)
 		return
 	}
-	r.place = c.kept.PushBack(r)
+	r.element = c.kept.PushBack(r)
 	c.bytes += r.size()
 	for c.kept.Len() > c.limits.Entries || c.bytes > c.limits.Bytes {
 		oldest := c.kept.Remove(c.kept.Front()).(*run)

@@ -16,8 +16,8 @@ import (
 	"github.com/titanic/titanic/mdp"
 )
 
-// windDown is how long handlers get to return once their context has ended.
-const windDown = 5 * time.Second
+// interruptGrace is how long handlers get to return once their context has ended.
+const interruptGrace = 5 * time.Second
 
 // Config describes a worker. Only Service is required.
 type Config struct {
@@ -108,19 +108,19 @@ func (w *worker) run(ctx context.Context) error {
 		failure = err
 		stopLoop()
 	}
-	posting, err := startPosting(w, end)
+	selector, err := startSelector(w, end)
 	if err != nil {
 		w.loop.Close()
 		return err
 	}
 	stop := func() {
-		posting.stop()
+		selector.stop()
 		w.loop.After(w.config.Grace, func() {
 			if len(w.running) > 0 {
 				w.log.Warn("interrupting the handlers that still run", "handlers", len(w.running), "grace", w.config.Grace)
 			}
 			interrupt()
-			w.loop.After(windDown, func() {
+			w.loop.After(interruptGrace, func() {
 				end(fmt.Errorf("%d handlers did not return when their context ended; their requests get no reply", len(w.running)))
 			})
 		})

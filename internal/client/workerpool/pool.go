@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/curve"
-	"github.com/titanic/titanic/internal/transport/backoff"
+	"github.com/titanic/titanic/internal/client/mdpconn"
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/mdp"
@@ -45,18 +45,17 @@ type Pool struct {
 	config  Config
 	handler link.Handler
 
-	members    []*member
-	busy, open int // members that hold a request, and that are connected
+	registrations []*registration
+	busy, open    int // registrations that hold a request, and that are connected
 
-	ticker   *socket.Timer
-	retry    *socket.Timer
-	backoff  backoff.Backoff
-	shortage socket.Throttle
-	short    bool // the latest dial failed
+	ticker     *socket.Timer
+	reconnect  mdpconn.Reconnect
+	shortage   socket.Throttle
+	dialFailed bool // the latest one
 
-	stopping  bool
-	lastCalls time.Time // while stopping, when to stop waiting for more requests
-	done      []func()
+	stopping   bool
+	drainUntil time.Time // while stopping, when to stop waiting for more requests
+	done       []func()
 }
 
 // Start registers as soon as the broker is there, and again whenever needed.
@@ -73,16 +72,16 @@ func Start(loop *socket.Loop, config Config, handler link.Handler) (*Pool, error
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler)).With("service", config.Service, "broker", config.Endpoint)
 
 	p := &Pool{loop: loop, config: config, handler: handler}
-	p.retry = loop.NewTimer(p.fill)
+	p.reconnect.Timer = loop.NewTimer(p.dialMissing)
 	p.growTo(config.Min)
-	if err := p.members[0].dial(); errors.Is(err, socket.ErrNoDescriptors) {
-		p.retryLater()
+	if err := p.registrations[0].dial(); errors.Is(err, socket.ErrNoDescriptors) {
+		p.reconnect.Schedule()
 	} else if err != nil {
 		return nil, err
 	}
 	p.ticker = loop.Every(config.Heartbeat, func() {
-		for _, m := range p.members {
-			m.tick()
+		for _, r := range p.registrations {
+			r.tick()
 		}
 	})
 	return p, nil
@@ -103,32 +102,18 @@ func (p *Pool) SetDisconnect(takesIt bool) { p.config.Disconnect = takesIt }
 func (p *Pool) Stop(done func()) {
 	p.done = append(p.done, done)
 	if !p.stopping {
-		p.stopping, p.lastCalls = true, time.Now().Add(lastCallsFor)
-		p.retry.Stop()
-		for _, m := range p.members {
-			m.retire()
+		p.stopping, p.drainUntil = true, time.Now().Add(drainTime)
+		for _, r := range p.registrations {
+			r.retire()
 		}
 	}
 	p.checkStopped()
 }
 
-// Close leaves the broker at once. Later replies are dropped.
-func (p *Pool) Close() {
-	p.stopping = true
-	p.retry.Stop()
-	for _, m := range p.members {
-		m.leave()
-	}
-	p.finish()
-}
-
 func (p *Pool) checkStopped() {
-	if p.stopping && p.busy == 0 && p.open == 0 {
-		p.finish()
+	if !p.stopping || p.busy > 0 || p.open > 0 {
+		return
 	}
-}
-
-func (p *Pool) finish() {
 	p.ticker.Stop()
 	for _, done := range p.done {
 		p.loop.Post(done)
@@ -137,46 +122,46 @@ func (p *Pool) finish() {
 }
 
 func (p *Pool) growTo(size int) {
-	for len(p.members) < size {
-		p.members = append(p.members, &member{pool: p})
+	for len(p.registrations) < size {
+		p.registrations = append(p.registrations, &registration{pool: p})
 	}
 }
 
 func (p *Pool) growIfBusy() {
-	if size := len(p.members); size < p.config.Max && 4*p.busy >= 3*size && !p.stopping {
+	if size := len(p.registrations); size < p.config.Max && 4*p.busy >= 3*size && !p.stopping {
 		p.growTo(min(2*size, p.config.Max))
-		p.fill()
+		p.dialMissing()
 	}
 	p.checkFull()
 }
 
 func (p *Pool) checkFull() {
-	if p.short && p.busy >= p.open && p.config.OnFull != nil {
+	if p.dialFailed && p.busy >= p.open && p.config.OnFull != nil {
 		p.config.OnFull()
 	}
 }
 
-// fill dials the members that need it. While the broker is away one is enough
+// dialMissing dials the registrations that need it. While the broker is away one is enough
 // to see it return, and spares the others' polling.
-func (p *Pool) fill() {
-	if p.stopping || p.retry.Active() {
+func (p *Pool) dialMissing() {
+	if p.stopping || p.reconnect.Timer.Active() {
 		return
 	}
-	for _, m := range p.members {
-		if p.open == 0 && m.talk != nil {
+	for _, r := range p.registrations {
+		if p.open == 0 && r.conn != nil {
 			return
 		}
 	}
-	for _, m := range p.members {
-		if m.talk != nil || m.busy {
+	for _, r := range p.registrations {
+		if r.conn != nil || r.busy {
 			continue
 		}
-		err := p.dial(m)
-		if p.short = err != nil; p.short {
+		err := p.dial(r)
+		if p.dialFailed = err != nil; p.dialFailed {
 			if p.shortage.Allow() {
 				p.config.Log.Warn("cannot add a registration; trying again", "registered", p.open, "error", err)
 			}
-			p.retryLater()
+			p.reconnect.Schedule()
 			p.checkFull()
 			return
 		}
@@ -187,35 +172,29 @@ func (p *Pool) fill() {
 }
 
 // dial leaves the last descriptors to the jobs, unless the pool has no registration.
-func (p *Pool) dial(m *member) error {
+func (p *Pool) dial(r *registration) error {
 	if p.open > 0 {
 		if err := socket.CheckSpareDescriptors(); err != nil {
 			return err
 		}
 	}
-	return m.dial()
-}
-
-func (p *Pool) retryLater() {
-	if !p.stopping && !p.retry.Active() {
-		p.retry.Reset(p.backoff.NextJittered())
-	}
+	return r.dial()
 }
 
 func (p *Pool) opened() {
 	if p.open++; p.open == 1 {
-		p.fill()
+		p.dialMissing()
 		p.report(nil)
 	}
 }
 
-// lost follows the unwanted end of a member's conversation.
+// lost follows the unwanted end of a registration's connection.
 func (p *Pool) lost(cause error) {
 	p.config.Log.Debug("a registration ended", "error", cause)
-	p.retryLater()
+	p.reconnect.Schedule()
 	if p.open == 0 {
-		for _, m := range p.members {
-			m.hangUp()
+		for _, r := range p.registrations {
+			r.closeConn()
 		}
 		p.report(cause)
 	}

@@ -10,14 +10,12 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/client/mdpconn"
+	"github.com/titanic/titanic/internal/client/workerpool"
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/mdp"
 )
-
-// reopenAfter is the pause before a new control socket, when the last one
-// could not be opened or was refused.
-const reopenAfter = time.Second
 
 // Config describes one broker.
 type Config struct {
@@ -35,7 +33,7 @@ type Config struct {
 
 // Broker is the connection to one broker, and the dispatcher's link.Link to it.
 //
-// One control socket tells whether the broker is there and carries the
+// One probe tells whether the broker is there and carries the
 // management questions. When its connection ends, all that the broker held is
 // taken as lost.
 type Broker struct {
@@ -44,26 +42,31 @@ type Broker struct {
 	log    *slog.Logger
 	events link.Events
 
-	control   *socket.Socket
-	reopen    *socket.Timer
+	probe     *mdpconn.Probe
 	connected bool
-	up        bool
+	active    bool
 	faults    socket.Throttle
 
-	questions questions
-	distance  distance
-	survey    survey
-	watcher   watcher
-	requests  requests
-	offers    offers
+	distance distance
+	mmi      mmiProbe
+	watcher  watcher
+	requests requests
+	pools    map[string]*workerpool.Pool // of Titanic's own services, by name
+	stale    *staleCleaner
 }
 
 // New returns a Broker that does nothing until Start.
 func New(loop *socket.Loop, config Config) *Broker {
-	b := &Broker{loop: loop, config: config, log: config.Log.With("broker", config.Endpoint)}
-	b.reopen = loop.NewTimer(b.open)
+	b := &Broker{loop: loop, config: config, log: config.Log.With("broker", config.Endpoint), pools: map[string]*workerpool.Pool{}}
+	b.probe = mdpconn.NewProbe(loop, mdpconn.Config{
+		Endpoint: config.Endpoint, Curve: config.Curve, MaxSize: config.MaxSize,
+		OnMalformed: func(err error) { b.warn("ignoring a message from the broker", err) },
+	}, b.onOpen, b.onDown)
 	b.watcher = watcher{services: map[string]*link.Presence{}, timer: loop.NewTimer(b.poll)}
-	b.requests = requests{byTicket: map[link.RequestID]*request{}, lines: map[string]*line{}}
+	b.requests = requests{
+		byID: map[link.RequestID]*request{}, queues: map[string]*sendQueue{},
+		pool: mdpconn.NewPool(loop, mdpconn.PoolConfig[*request]{Config: b.probe.Config, MaxIdle: maxIdleConns, OnReply: b.onReply}),
+	}
 	return b
 }
 
@@ -73,12 +76,12 @@ func (b *Broker) Link(events link.Events) link.Link {
 	return b
 }
 
-// Start connects, now or whenever the broker appears, and offers services on it.
+// Start connects, now or whenever the broker appears, and registers services.
 func (b *Broker) Start(services []link.Service) error {
-	if err := b.offer(services); err != nil {
+	if err := b.register(services); err != nil {
 		return err
 	}
-	b.open()
+	b.probe.Connect()
 	b.loop.After(b.config.Heartbeat, func() {
 		if !b.connected {
 			b.log.Warn("no broker answers yet; waiting for it")
@@ -88,75 +91,41 @@ func (b *Broker) Start(services []link.Service) error {
 }
 
 // Reached reports whether the broker is connected, even as the passive one of a pair.
-func (b *Broker) Reached() bool { return b.up || b.survey.ours }
+func (b *Broker) Reached() bool { return b.active || b.probe.Titanic }
 
-func (b *Broker) dial(onMessage func(mdp.Message, bool), onEvent func(socket.Event)) (*socket.Socket, error) {
-	return b.loop.Dial(b.config.Endpoint, socket.Options{
-		Type: socket.Dealer, MaxSize: b.config.MaxSize, Client: b.config.Curve, OnEvent: onEvent,
-		OnMessage: func(received socket.Message) {
-			if m, err := mdp.Parse(received.Frames); err == nil {
-				onMessage(m, received.Truncated)
-			} else {
-				b.warn("ignoring a message from the broker", err)
-			}
-		},
-	})
+// dial opens a connection that is not monitored. onDown must close it.
+func (b *Broker) dial(onMessage func(mdp.Message, bool)) (*mdpconn.Conn, error) {
+	return mdpconn.Dial(b.loop, b.probe.Config, mdpconn.Events{OnMessage: onMessage})
 }
 
-func call(s *socket.Socket, service string, body ...[]byte) error {
-	return s.Send(mdp.Message{Kind: mdp.Client, Service: service, Body: body}.Frames())
-}
-
-func (b *Broker) open() {
-	var err error
-	if b.control, err = b.dial(b.onAnswer, b.onEvent); err != nil {
-		b.warn("cannot connect to the broker; will try again", err)
-		b.reopen.Reset(reopenAfter)
-	}
-}
-
-func (b *Broker) onEvent(event socket.Event) {
-	switch event.Kind {
-	case socket.Connected:
-		b.connected = true
-		b.startSurvey()
-	case socket.Disconnected:
-		if b.connected {
-			b.lose("its connection closed", 0)
-		}
-	case socket.Refused:
-		b.warn("the broker refused the connection; will try again", event.Err)
-		b.lose("it refused the connection", reopenAfter)
-	}
-}
-
-// lose starts over on new sockets, so that nothing meant for the old
-// connection reaches a restarted broker.
-func (b *Broker) lose(why string, pause time.Duration) {
+// onDown closes every connection, so that nothing meant for the old broker
+// reaches a restarted one.
+func (b *Broker) onDown(cause error) {
 	if b.connected {
-		b.log.Warn("lost the broker; its jobs will be sent again", "why", why)
+		b.log.Warn("lost the broker; its jobs will be sent again", "why", cause)
+	} else {
+		b.warn("cannot connect to the broker; will try again", cause)
 	}
-	b.connected = false
-	b.control.Close()
-	b.questions, b.distance = questions{}, distance{}
-	b.endSurvey()
-	b.endSweep()
+	b.connected, b.distance = false, distance{}
+	b.endMMIProbe()
+	b.endStaleCleanup()
 	b.watcher.timer.Stop()
-	b.setUp(false)
-	b.reopen.Reset(pause)
+	b.setActive(false)
 }
 
-func (b *Broker) setUp(up bool) {
-	if up == b.up {
+func (b *Broker) setActive(active bool) {
+	if active == b.active {
 		return
 	}
-	if b.up = up; up {
-		b.log.Info("dispatching through the broker", "kind", b.survey.kind())
+	if b.active = active; active {
+		b.log.Info("dispatching through the broker", "kind", brokerKinds[b.mmi.certainty])
 	} else {
 		b.dropRequests()
-		b.watcher.forgetPresence()
+		for service := range b.watcher.services {
+			b.watcher.services[service] = nil
+		}
 	}
-	b.events.Up(up)
+	b.events.Up(active)
 }
 
 func (b *Broker) warn(message string, err error) {

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/titanic/titanic/internal/client/mdpconn"
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/internal/wire"
@@ -11,50 +12,40 @@ import (
 )
 
 const (
-	maxIdleChannels = 256
-	// confirmPatience bounds how long one request can hold back the next.
-	confirmPatience = time.Second
+	maxIdleConns = 256
+	// confirmTimeout bounds how long one request can hold back the next.
+	confirmTimeout = time.Second
 )
 
-// requests are the dispatcher's requests. An MDP reply names no request, so
-// each has a socket to itself, and one that got no reply is never used again.
+// requests are the dispatcher's requests that have had no reply.
 type requests struct {
-	byTicket map[link.RequestID]*request
-	idle     []*channel
-	lines    map[string]*line // by service, while one of its requests is unconfirmed
+	pool   *mdpconn.Pool[*request]
+	byID   map[link.RequestID]*request
+	queues map[string]*sendQueue // by service, while one of its requests is unconfirmed
 }
 
 type request struct {
-	ticket  link.RequestID
+	id      link.RequestID
 	service string
-	body    [][]byte // until sent
-	channel *channel // once sent
+	body    [][]byte                    // until sent
+	conn    *mdpconn.PoolConn[*request] // once sent
 }
 
-type channel struct {
-	socket   *socket.Socket
-	request  *request // nil while idle
-	confirms int      // answers to confirmations still to come
-	askedAt  time.Time
-	// spoilt means that an answer may never come, so confirms cannot be trusted.
-	spoilt bool
-}
-
-// line keeps a service's requests in order. A broker reads its connections in
-// any order, which would show if the service has one worker. So a management
+// sendQueue keeps a service's requests in order. A broker reads its connections
+// in any order, which would show if the service has one worker. So a management
 // question follows each request on its socket, and the next waits for the answer.
-type line struct {
+type sendQueue struct {
 	unconfirmed *request
 	held        []*request
 	timer       *socket.Timer
 }
 
 // Send implements link.Link.
-func (b *Broker) Send(ticket link.RequestID, service string, body [][]byte) {
-	r := &request{ticket: ticket, service: service, body: body}
-	b.requests.byTicket[ticket] = r
-	if l := b.requests.lines[service]; l != nil {
-		l.held = append(l.held, r)
+func (b *Broker) Send(id link.RequestID, service string, body [][]byte) {
+	r := &request{id: id, service: service, body: body}
+	b.requests.byID[id] = r
+	if q := b.requests.queues[service]; q != nil {
+		q.held = append(q.held, r)
 	} else {
 		b.transmit([]*request{r})
 	}
@@ -63,146 +54,104 @@ func (b *Broker) Send(ticket link.RequestID, service string, body [][]byte) {
 // transmit sends one service's requests until one must be confirmed, and holds the rest.
 func (b *Broker) transmit(queue []*request) {
 	for i, r := range queue {
-		if err := b.put(r); err != nil {
+		b.trace("request", r.service, r.body)
+		conn, err := b.requests.pool.Send(r, r.service, r.body)
+		if err != nil {
 			b.warn("cannot send a job; will try again", err)
 			b.loop.Post(func() { b.giveUp(r) })
 			continue
 		}
-		c := r.channel
-		if question, about := b.confirmation(r.service); question != "" && call(c.socket, question, []byte(about)) == nil {
-			c.confirms, c.askedAt = c.confirms+1, time.Now()
-			b.requests.lines[r.service] = &line{
-				unconfirmed: r, held: queue[i+1:], timer: b.loop.After(confirmPatience, func() {
-					c.spoilt = true
-					b.confirm(r)
-				}),
-			}
+		r.conn, r.body = conn, nil
+		if b.askToConfirm(r) {
+			b.requests.queues[r.service] = &sendQueue{unconfirmed: r, held: queue[i+1:], timer: b.loop.After(confirmTimeout, func() {
+				conn.NoReuse = true // an answer that never comes would hold up each later request
+				b.confirm(r)
+			})}
 			return
 		}
 	}
 }
 
 func (b *Broker) giveUp(r *request) {
-	if b.requests.byTicket[r.ticket] == r {
-		b.Forget(r.ticket)
-		b.events.Lost(r.ticket, link.Unsent)
+	if b.requests.byID[r.id] == r {
+		b.Forget(r.id)
+		b.events.Lost(r.id, link.Unsent)
 	}
 }
 
-// confirmation is the question to follow a request with, if any.
-func (b *Broker) confirmation(service string) (question, about string) {
-	switch presence := b.watcher.services[service]; {
+// askToConfirm follows r with a question if order needs one, and reports whether it did.
+func (b *Broker) askToConfirm(r *request) bool {
+	question, about, trips := mdp.MMIService, r.service, time.Duration(1)
+	switch presence := b.watcher.services[r.service]; {
 	case presence == nil || presence.Workers > 1 || b.distance.far():
-		return "", ""
-	case b.survey.ours:
-		return mdp.MMIWorkers, service
-	case b.questions.answered:
-		return mdp.MMIService, service
-	case b.offers.pools[wire.ServiceStatus].Connected():
-		// With no 8/MMI, a request to one of Titanic's own services will do.
-		return wire.ServiceStatus, ""
+		return false
+	case b.probe.Titanic:
+		question = mdp.MMIWorkers
+	case b.probe.Answered:
+	case b.pools[wire.ServiceStatus].Connected():
+		// With no 8/MMI, a request to one of Titanic's own services will do. It
+		// goes to the broker and back twice.
+		question, about, trips = wire.ServiceStatus, "", 2
+	default:
+		return false
 	}
-	return "", ""
+	askedAt := time.Now()
+	return r.conn.Ask(question, about, func() {
+		b.distance.trial(time.Since(askedAt) / trips)
+		b.confirm(r)
+	}) == nil
 }
 
 func (b *Broker) confirm(r *request) {
-	if l := b.requests.lines[r.service]; l != nil && l.unconfirmed == r {
-		l.timer.Stop()
-		delete(b.requests.lines, r.service)
-		b.transmit(l.held)
+	if q := b.requests.queues[r.service]; q != nil && q.unconfirmed == r {
+		q.timer.Stop()
+		delete(b.requests.queues, r.service)
+		b.transmit(q.held)
 	}
 }
 
-func (b *Broker) put(r *request) error {
-	c, err := b.takeChannel()
-	if err != nil {
-		return err
-	}
-	b.trace("request", r.service, r.body)
-	if err := call(c.socket, r.service, r.body...); err != nil {
-		c.socket.Close()
-		return err
-	}
-	c.request, r.channel, r.body = r, c, nil
-	return nil
-}
-
-func (b *Broker) takeChannel() (c *channel, err error) {
-	if last := len(b.requests.idle) - 1; last >= 0 {
-		c, b.requests.idle = b.requests.idle[last], b.requests.idle[:last]
-		return c, nil
-	}
-	c = &channel{}
-	c.socket, err = b.dial(func(m mdp.Message, truncated bool) { b.onReply(c, m, truncated) }, nil)
-	return c, err
-}
-
-func (b *Broker) onReply(c *channel, m mdp.Message, truncated bool) {
-	r := c.request
-	switch {
-	case m.Kind != mdp.Client:
-	case m.Service == mdp.MMIService || m.Service == mdp.MMIWorkers || m.Service == wire.ServiceStatus:
-		if c.confirms--; c.confirms != 0 {
-			return
-		}
-		roundTrip := time.Since(c.askedAt)
-		if m.Service == wire.ServiceStatus {
-			roundTrip /= 2 // it went to the broker and back twice
-		}
-		if b.distance.trial(roundTrip); r != nil {
-			b.confirm(r)
-		}
-	case r != nil && m.Service == r.service:
-		delete(b.requests.byTicket, r.ticket)
-		if c.request = nil; !c.spoilt && len(b.requests.idle) < maxIdleChannels {
-			b.requests.idle = append(b.requests.idle, c)
-		} else {
-			c.socket.Close()
-		}
-		b.confirm(r)
-		b.trace("reply", r.service, m.Body)
-		if truncated {
-			b.events.Lost(r.ticket, link.ReplyTooLarge)
-		} else {
-			b.events.Replied(r.ticket, m.Body)
-		}
+func (b *Broker) onReply(r *request, body [][]byte, truncated bool) {
+	delete(b.requests.byID, r.id)
+	b.confirm(r)
+	b.trace("reply", r.service, body)
+	if truncated {
+		b.events.Lost(r.id, link.ReplyTooLarge)
+	} else {
+		b.events.Replied(r.id, body)
 	}
 }
 
 // Withdraw implements link.Link. What has left for the broker cannot be recalled.
-func (b *Broker) Withdraw(ticket link.RequestID) bool {
-	r := b.requests.byTicket[ticket]
-	if r == nil || r.channel != nil {
+func (b *Broker) Withdraw(id link.RequestID) bool {
+	r := b.requests.byID[id]
+	if r == nil || r.conn != nil {
 		return false
 	}
-	b.Forget(ticket)
+	b.Forget(id)
 	return true
 }
 
 // Forget implements link.Link.
-func (b *Broker) Forget(ticket link.RequestID) {
-	r := b.requests.byTicket[ticket]
+func (b *Broker) Forget(id link.RequestID) {
+	r := b.requests.byID[id]
 	if r == nil {
 		return
 	}
-	delete(b.requests.byTicket, ticket)
-	if r.channel != nil {
-		r.channel.socket.Close()
-	} else if l := b.requests.lines[r.service]; l != nil {
-		l.held = slices.DeleteFunc(l.held, func(held *request) bool { return held == r })
+	delete(b.requests.byID, id)
+	if r.conn != nil {
+		r.conn.Close()
+	} else if q := b.requests.queues[r.service]; q != nil {
+		q.held = slices.DeleteFunc(q.held, func(held *request) bool { return held == r })
 	}
 }
 
 func (b *Broker) dropRequests() {
-	for _, l := range b.requests.lines {
-		l.timer.Stop()
+	for _, q := range b.requests.queues {
+		q.timer.Stop()
 	}
-	clear(b.requests.lines)
-	for ticket := range b.requests.byTicket {
-		b.Forget(ticket)
+	clear(b.requests.queues)
+	for id := range b.requests.byID {
+		b.Forget(id)
 	}
-	for _, c := range b.requests.idle {
-		c.socket.Close()
-	}
-	b.requests.idle = nil
+	b.requests.pool.CloseUnused()
 }

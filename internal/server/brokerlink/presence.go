@@ -1,6 +1,7 @@
 package brokerlink
 
 import (
+	"errors"
 	"strconv"
 	"time"
 
@@ -21,12 +22,6 @@ type watcher struct {
 	timer    *socket.Timer
 }
 
-func (w *watcher) forgetPresence() {
-	for service := range w.services {
-		w.services[service] = nil
-	}
-}
-
 // Watch implements link.Link.
 func (b *Broker) Watch(service string, on bool) {
 	if !on {
@@ -34,8 +29,8 @@ func (b *Broker) Watch(service string, on bool) {
 		return
 	}
 	b.watcher.services[service] = nil
-	if b.up {
-		b.loop.Post(func() { b.look(service) })
+	if b.active {
+		b.loop.Post(func() { b.askPresence(service) })
 		if len(b.watcher.services) == 1 {
 			b.watcher.timer.Reset(pollInterval)
 		}
@@ -46,36 +41,36 @@ func (b *Broker) Watch(service string, on bool) {
 // broker is alive, which an open connection does not.
 func (b *Broker) poll() {
 	interval := max(pollInterval, time.Duration(len(b.watcher.services))*pollPerService)
-	if b.up && (len(b.watcher.services) == 0 || b.survey.certainty == link.NoMMI) {
+	if b.active && (len(b.watcher.services) == 0 || b.mmi.certainty == link.NoMMI) {
 		interval = b.config.Heartbeat
 	}
 	b.watcher.timer.Reset(interval)
 
-	if b.questions.overdue(mdp.Liveness * b.config.Heartbeat) {
-		b.lose("it stopped answering", 0)
+	if b.probe.Overdue(mdp.Liveness * b.config.Heartbeat) {
+		b.probe.MarkDown(errors.New("it stopped answering"))
 		return
 	}
 	// A broker with no 8/MMI may keep every question for ever.
-	if len(b.questions.asked) > 0 && b.survey.certainty != link.NoMMI {
+	if b.probe.Asking() && b.mmi.certainty != link.NoMMI {
 		return
 	}
 	switch {
-	case b.survey.ours:
-		b.ask(mdp.MMIBroker, "", b.onRole)
-	case len(b.questions.asked) == 0 && b.questions.answered:
-		b.ask(mdp.MMIService, b.survey.service, func(string, [][]byte) {})
+	case b.probe.Titanic:
+		b.probe.AskRole(b.onRole)
+	case !b.probe.Asking() && b.probe.Answered:
+		b.ask(mdp.MMIService, b.mmi.service, func(string, [][]byte) {})
 	}
 	for service := range b.watcher.services {
-		b.look(service)
+		b.askPresence(service)
 	}
 }
 
-func (b *Broker) look(service string) {
+func (b *Broker) askPresence(service string) {
 	switch {
-	case !b.up:
-	case b.survey.certainty == link.NoMMI:
+	case !b.active:
+	case b.mmi.certainty == link.NoMMI:
 		b.report(service, 0)
-	case b.survey.ours:
+	case b.probe.Titanic:
 		b.ask(mdp.MMIWorkers, service, func(_ string, rest [][]byte) {
 			workers := 0
 			if len(rest) > 0 {
@@ -98,8 +93,8 @@ func (b *Broker) look(service string) {
 const maxWorkers = 1 << 20
 
 func (b *Broker) report(service string, workers int) {
-	presence := link.Presence{Certainty: b.survey.certainty, Workers: workers}
-	if last, watched := b.watcher.services[service]; watched && b.up && (last == nil || *last != presence) {
+	presence := link.Presence{Certainty: b.mmi.certainty, Workers: workers}
+	if last, watched := b.watcher.services[service]; watched && b.active && (last == nil || *last != presence) {
 		b.watcher.services[service] = &presence
 		b.events.Presence(service, presence)
 	}

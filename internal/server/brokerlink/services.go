@@ -16,14 +16,7 @@ const (
 	MaxWaiters = 1024
 )
 
-// offers are Titanic's own services on the broker.
-type offers struct {
-	pools map[string]*workerpool.Pool // by service
-	sweep *sweep
-}
-
-func (b *Broker) offer(services []link.Service) error {
-	b.offers.pools = map[string]*workerpool.Pool{}
+func (b *Broker) register(services []link.Service) error {
 	for _, service := range services {
 		config := workerpool.Config{
 			Endpoint: b.config.Endpoint, Service: service.Name, Min: minRegistrations, Max: maxRegistrations,
@@ -37,23 +30,23 @@ func (b *Broker) offer(services []link.Service) error {
 		if err != nil {
 			return err
 		}
-		b.offers.pools[service.Name] = pool
+		b.pools[service.Name] = pool
 	}
 	return nil
 }
 
-func (b *Broker) allowDisconnect(ours bool) {
-	for _, pool := range b.offers.pools {
-		pool.SetDisconnect(ours || b.config.Disconnect)
+func (b *Broker) allowDisconnect(isTitanic bool) {
+	for _, pool := range b.pools {
+		pool.SetDisconnect(isTitanic || b.config.Disconnect)
 	}
 }
 
 // Stop leaves the broker once the requests that it has handed over are
 // answered, and then calls done. The link goes on working.
 func (b *Broker) Stop(done func()) {
-	b.endSweep()
-	left := len(b.offers.pools)
-	for _, pool := range b.offers.pools {
+	b.endStaleCleanup()
+	left := len(b.pools)
+	for _, pool := range b.pools {
 		pool.Stop(func() {
 			if left--; left == 0 {
 				done()

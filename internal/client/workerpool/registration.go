@@ -1,0 +1,181 @@
+package workerpool
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/titanic/titanic/internal/client/mdpconn"
+	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/mdp"
+)
+
+const (
+	// linger lets a last reply out after its socket is closed.
+	linger = 3 * time.Second
+	// drainTime is how long after Stop more requests are waited for.
+	drainTime = time.Second
+	// handover is how long a broker gets to follow a reply with a request.
+	handover = 100 * time.Millisecond
+)
+
+// ErrSilent is wrapped by the error for a broker that sends no heartbeats.
+var ErrSilent = errors.New("the broker has gone silent")
+
+// registration is one MDP worker. It outlives its connections, and opens no new
+// one while the handler has a request from an old one.
+type registration struct {
+	pool *Pool
+	conn *mdpconn.Conn // nil between connections
+	busy bool
+
+	// Of the present connection:
+	registered bool
+	silence    int           // heartbeat intervals
+	retiring   bool          // mmi.retire is unanswered
+	leaving    *socket.Timer // while stopping
+}
+
+func (r *registration) dial() (err error) {
+	c := &r.pool.config
+	r.conn, err = mdpconn.Dial(r.pool.loop, mdpconn.Config{
+		Endpoint: c.Endpoint, Curve: c.Curve, MaxSize: c.MaxSize, Linger: linger,
+	}, mdpconn.Events{OnOpen: r.register, OnMessage: r.onMessage, OnEnd: r.fail})
+	return err
+}
+
+func (r *registration) register() {
+	if r.send(mdp.Message{Kind: mdp.Ready, Service: r.pool.config.Service}) {
+		r.registered = true
+		r.pool.opened()
+	}
+}
+
+func (r *registration) send(message mdp.Message) bool {
+	err := r.conn.Send(message)
+	if err != nil {
+		r.fail(err)
+	}
+	return err == nil
+}
+
+func (r *registration) closeConn() {
+	if r.registered {
+		r.pool.open--
+	}
+	r.conn.Close()
+	r.leaving.Stop()
+	*r = registration{pool: r.pool, busy: r.busy}
+}
+
+func (r *registration) fail(cause error) {
+	r.closeConn()
+	r.pool.lost(cause)
+}
+
+// tick counts intervals, not time, so that a process that was frozen does not
+// blame the broker.
+func (r *registration) tick() {
+	if !r.registered {
+		return
+	}
+	if !r.busy { // stock brokers send a busy worker nothing
+		r.silence++
+	}
+	if r.silence > mdp.Liveness {
+		r.fail(fmt.Errorf("%w at %s: it is frozen or cut off, or its heartbeat interval is longer than %v",
+			ErrSilent, r.pool.config.Endpoint, r.pool.config.Heartbeat))
+		return
+	}
+	r.send(mdp.Message{Kind: mdp.Heartbeat})
+}
+
+func (r *registration) onMessage(message mdp.Message, _ bool) {
+	r.silence = 0
+	switch message.Kind {
+	case mdp.Heartbeat:
+		r.pool.reconnect.Backoff.Reset()
+	case mdp.Request:
+		r.pool.reconnect.Backoff.Reset()
+		r.serve(message)
+	case mdp.Disconnect:
+		r.fail(fmt.Errorf("the broker at %s sent DISCONNECT: it is stopping, has missed this worker's heartbeats, or does not let it serve %q",
+			r.pool.config.Endpoint, r.pool.config.Service))
+	case mdp.Client:
+		if r.retiring {
+			r.retiring = false
+			r.leaveAfter(0)
+		}
+	}
+}
+
+func (r *registration) serve(request mdp.Message) {
+	p, conn := r.pool, r.conn
+	if r.busy {
+		p.config.Log.Debug("ignored a request to a busy registration")
+		return
+	}
+	r.busy = true
+	p.busy++
+	r.leaving.Stop()
+	p.growIfBusy()
+	p.handler(request.Body, func(body [][]byte) {
+		r.busy = false
+		p.busy--
+		if r.conn == conn {
+			r.reply(request.Address, body)
+		} else {
+			p.dialMissing()
+		}
+		p.checkStopped()
+	})
+}
+
+func (r *registration) reply(address []byte, body [][]byte) {
+	if len(body) == 0 {
+		body = [][]byte{nil} // MDP requires a frame
+	}
+	r.silence = 0
+	if !r.send(mdp.Message{Kind: mdp.Reply, Address: address, Body: body}) || !r.pool.stopping {
+		return
+	}
+	switch left := time.Until(r.pool.drainUntil); {
+	case r.retiring:
+		r.leaveAfter(left)
+	case r.pool.config.Disconnect:
+		r.leave()
+	default:
+		r.leaveAfter(min(left, handover))
+	}
+}
+
+// retire starts a graceful stop. The answer to mmi.retire comes after any
+// request that is on its way, so none is left behind.
+func (r *registration) retire() {
+	if !r.registered || !r.pool.config.Disconnect {
+		r.leaveAfter(0)
+	} else if r.send(mdp.Message{Kind: mdp.Client, Service: mdp.MMIRetire, Body: [][]byte{nil}}) {
+		r.retiring = true
+		r.leaveAfter(drainTime)
+	}
+}
+
+// leaveAfter leaves unless the registration is or becomes busy. Its reply then decides.
+func (r *registration) leaveAfter(d time.Duration) {
+	r.leaving.Stop()
+	switch {
+	case r.busy:
+	case d > 0:
+		r.leaving = r.pool.loop.After(d, r.leave)
+	default:
+		r.leave()
+	}
+}
+
+func (r *registration) leave() {
+	if r.registered && r.pool.config.Disconnect {
+		_ = r.conn.Send(mdp.Message{Kind: mdp.Disconnect}) // fails if the broker has gone first
+	}
+	r.closeConn()
+	r.pool.checkStopped()
+}
