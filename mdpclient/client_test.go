@@ -13,6 +13,7 @@ import (
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/testing/brokertest"
+	"github.com/titanic/titanic/internal/testing/mdptest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/mdp"
@@ -20,41 +21,6 @@ import (
 )
 
 const header = "MDPC01"
-
-// connect makes a client that never times out unless config says so.
-func connect(t *testing.T, config mdpclient.Config, brokers ...string) *mdpclient.Client {
-	config.Brokers, config.Log = brokers, testkit.Log(t)
-	if config.Timeout == 0 {
-		config.Timeout = time.Hour
-	}
-	if config.ConnectTimeout == 0 {
-		config.ConnectTimeout = time.Hour
-	}
-	client, err := mdpclient.New(config)
-	testkit.Must(t, err)
-	t.Cleanup(func() { testkit.Must(t, client.Close()) })
-	return client
-}
-
-func listen(t *testing.T, endpoint string) *testkit.Peer {
-	return testkit.Listen(t, endpoint, socket.Options{Type: socket.Router})
-}
-
-func anyPort(t *testing.T) *testkit.Peer { return listen(t, "tcp://127.0.0.1:*") }
-
-func send(t *testing.T, client *mdpclient.Client, body ...string) *mdpclient.Pending {
-	t.Helper()
-	p, err := client.Send(testkit.Context(t), mdpclient.Request{Service: "echo", Body: testkit.Frames(body...)})
-	testkit.Must(t, err)
-	return p
-}
-
-func wantReply(t *testing.T, p *mdpclient.Pending, want ...string) {
-	t.Helper()
-	if reply, err := p.Reply(); err != nil || !slices.Equal(testkit.Strings(reply), want) {
-		t.Fatalf("got %q, %v; want %q", reply, err, want)
-	}
-}
 
 func wantError(t *testing.T, err error, want ...error) {
 	t.Helper()
@@ -65,39 +31,15 @@ func wantError(t *testing.T, err error, want ...error) {
 	}
 }
 
-// play answers mmi.broker with state, and other requests with name unless that
-// is empty. It reports those requests.
-func play(t *testing.T, peer *testkit.Peer, name string, state ...string) <-chan string {
-	requests := make(chan string, 1000)
-	go func() {
-		for {
-			select {
-			case m := <-peer.Messages:
-				answer := testkit.Frames(state...)
-				if service := string(m.Frames[3]); service != mdp.MMIBroker {
-					if requests <- service; name == "" {
-						continue
-					}
-					answer = testkit.Frames(name)
-				}
-				_ = peer.Do(func(s *socket.Socket) error { return s.Send(append(m.Frames[:4], answer...)) })
-			case <-t.Context().Done():
-				return
-			}
-		}
-	}()
-	return requests
-}
-
 func TestRequestsInFlightAreBoundedAndMatched(t *testing.T) {
 	t.Parallel()
 	const most = 50
-	peer := anyPort(t)
-	client := connect(t, mdpclient.Config{MaxInFlight: most}, peer.Endpoint)
+	peer := mdptest.Listen(t, "")
+	client := mdptest.Connect(t, mdpclient.Config{MaxInFlight: most}, peer.Endpoint)
 	var calls []*mdpclient.Pending
 	var requests [][]string
 	for i := range most {
-		calls = append(calls, send(t, client, "", strconv.Itoa(i), ""))
+		calls = append(calls, mdptest.Send(t, client, "", strconv.Itoa(i), ""))
 	}
 	for range most {
 		requests = append(requests, peer.Receive())
@@ -111,14 +53,14 @@ func TestRequestsInFlightAreBoundedAndMatched(t *testing.T) {
 		peer.Send(request...)
 	}
 	for i, p := range calls {
-		wantReply(t, p, "", strconv.Itoa(i), "")
+		mdptest.WantReply(t, p, "", strconv.Itoa(i), "")
 	}
 }
 
 func TestEmptyBodyGoesOutAsOneFrame(t *testing.T) {
 	t.Parallel()
-	peer := anyPort(t)
-	p := send(t, connect(t, mdpclient.Config{}, peer.Endpoint))
+	peer := mdptest.Listen(t, "")
+	p := mdptest.Send(t, mdptest.Connect(t, mdpclient.Config{}, peer.Endpoint))
 	request := peer.Receive()
 	if !slices.Equal(request[1:], []string{"", header, "echo", ""}) {
 		t.Fatalf("the broker got %q", request)
@@ -126,30 +68,30 @@ func TestEmptyBodyGoesOutAsOneFrame(t *testing.T) {
 	peer.Send(request[0], "junk")
 	peer.Send(request[0], "", header, "other", "wrong")
 	peer.Send(request[:4]...)
-	wantReply(t, p)
+	mdptest.WantReply(t, p)
 }
 
 func TestEachAttemptHasItsOwnConnection(t *testing.T) {
 	t.Parallel()
-	peer := anyPort(t)
-	client := connect(t, mdpclient.Config{}, peer.Endpoint)
+	peer := mdptest.Listen(t, "")
+	client := mdptest.Connect(t, mdpclient.Config{}, peer.Endpoint)
 	_, err := client.Do(t.Context(), mdpclient.Request{Service: "echo", Timeout: 300 * time.Millisecond, Attempts: 2})
 	wantError(t, err, mdpclient.ErrNoReply)
 	first, second := peer.Receive(), peer.Receive()
 
-	p := send(t, client, "next")
+	p := mdptest.Send(t, client, "next")
 	third := peer.Receive()
 	if first[0] == second[0] || third[0] == first[0] || third[0] == second[0] || third[4] != "next" {
 		t.Fatalf("the broker got %q, %q and %q", first, second, third)
 	}
 	peer.Send(third...)
-	wantReply(t, p, "next")
+	mdptest.WantReply(t, p, "next")
 }
 
 func TestCancelledCallsReplyReachesNoOther(t *testing.T) {
 	t.Parallel()
-	peer := anyPort(t)
-	client := connect(t, mdpclient.Config{MaxInFlight: 1}, peer.Endpoint)
+	peer := mdptest.Listen(t, "")
+	client := mdptest.Connect(t, mdpclient.Config{MaxInFlight: 1}, peer.Endpoint)
 	ctx, cancel := context.WithCancel(t.Context())
 	p, err := client.Send(ctx, mdpclient.Request{Service: "echo"})
 	testkit.Must(t, err)
@@ -158,48 +100,48 @@ func TestCancelledCallsReplyReachesNoOther(t *testing.T) {
 	_, err = p.Reply()
 	wantError(t, err, context.Canceled)
 
-	p = send(t, client, "fresh")
+	p = mdptest.Send(t, client, "fresh")
 	fresh := peer.Receive()
 	_ = peer.Do(func(s *socket.Socket) error { return s.Send(testkit.Frames(stale...)) })
 	peer.Send(fresh...)
-	wantReply(t, p, "fresh")
+	mdptest.WantReply(t, p, "fresh")
 }
 
 func TestBrokerRestartNeedsNoTimeout(t *testing.T) {
 	t.Parallel()
 	endpoint := testkit.FreeEndpoint(t)
-	client := connect(t, mdpclient.Config{}, endpoint)
-	p := send(t, client, "again")
+	client := mdptest.Connect(t, mdpclient.Config{}, endpoint)
+	p := mdptest.Send(t, client, "again")
 	once, err := client.Send(t.Context(), mdpclient.Request{Service: "once", Attempts: 1})
 	testkit.Must(t, err)
 
-	peer := listen(t, endpoint)
+	peer := mdptest.Listen(t, endpoint)
 	peer.Receive()
 	peer.Receive()
 	peer.Close()
 	_, err = once.Reply()
 	wantError(t, err, mdpclient.ErrNoReply)
-	peer = listen(t, endpoint)
+	peer = mdptest.Listen(t, endpoint)
 	peer.Send(peer.Receive()...)
-	wantReply(t, p, "again")
+	mdptest.WantReply(t, p, "again")
 }
 
 func TestNoBroker(t *testing.T) {
 	t.Parallel()
 	endpoint := testkit.FreeEndpoint(t)
-	_, err := connect(t, mdpclient.Config{ConnectTimeout: 50 * time.Millisecond}, endpoint).Call(t.Context(), "echo")
+	_, err := mdptest.Connect(t, mdpclient.Config{ConnectTimeout: 50 * time.Millisecond}, endpoint).Call(t.Context(), "echo")
 	wantError(t, err, mdpclient.ErrNoBroker)
 	if !strings.Contains(err.Error(), endpoint) {
 		t.Errorf("%q does not name the endpoint", err)
 	}
 
-	client := connect(t, mdpclient.Config{}, endpoint)
+	client := mdptest.Connect(t, mdpclient.Config{}, endpoint)
 	wantError(t, client.Check(), mdpclient.ErrNoBroker)
 	ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 	defer cancel()
 	_, err = client.Call(ctx, "echo")
 	wantError(t, err, mdpclient.ErrNoBroker, context.DeadlineExceeded)
-	listen(t, endpoint)
+	mdptest.Listen(t, endpoint)
 	testkit.Until(t, "Check passes", func() bool { return client.Check() == nil })
 }
 
@@ -207,13 +149,13 @@ func TestKeys(t *testing.T) {
 	t.Parallel()
 	keys := brokertest.NewKeys(t)
 	endpoint, _ := brokertest.Start(t, broker.Config{Curve: keys.Server})
-	reply, err := connect(t, mdpclient.Config{Curve: keys.Client}, endpoint).Call(testkit.Context(t), mdp.MMIService, []byte("echo"))
+	reply, err := mdptest.Connect(t, mdpclient.Config{Curve: keys.Client}, endpoint).Call(testkit.Context(t), mdp.MMIService, []byte("echo"))
 	if err != nil || string(reply[0]) != mdp.MMINotFound {
 		t.Fatalf("got %q, %v", reply, err)
 	}
 	for name, key := range keys.Refused {
 		t.Run(name, func(t *testing.T) {
-			_, err := connect(t, mdpclient.Config{Curve: key}, endpoint).Call(testkit.Context(t), "echo")
+			_, err := mdptest.Connect(t, mdpclient.Config{Curve: key}, endpoint).Call(testkit.Context(t), "echo")
 			wantError(t, err, curve.ErrRefused)
 		})
 	}
@@ -231,7 +173,7 @@ func TestHangUpIsNotBlamedOnKeys(t *testing.T) {
 		}
 	}()
 	config := mdpclient.Config{Curve: brokertest.NewKeys(t).Client, ConnectTimeout: time.Second}
-	_, err = connect(t, config, "tcp://"+forwarder.Addr().String()).Call(t.Context(), "echo")
+	_, err = mdptest.Connect(t, config, "tcp://"+forwarder.Addr().String()).Call(t.Context(), "echo")
 	wantError(t, err, mdpclient.ErrNoBroker)
 }
 
@@ -240,51 +182,44 @@ func TestFailover(t *testing.T) {
 	config := mdpclient.Config{Timeout: time.Second, Attempts: 20}
 	t.Run("from a dead broker", func(t *testing.T) {
 		t.Parallel()
-		first, second := anyPort(t), anyPort(t)
-		second.Close()
-		play(t, first, "first", mdp.MMINotImplemented)
-		client := connect(t, mdpclient.Config{}, testkit.FreeEndpoint(t), first.Endpoint, second.Endpoint)
-		wantReply(t, send(t, client), "first")
+		first, second := mdptest.Script(t, "", "first", mdp.MMINotImplemented), testkit.FreeEndpoint(t)
+		client := mdptest.Connect(t, mdpclient.Config{}, testkit.FreeEndpoint(t), first.Endpoint, second)
+		mdptest.WantReply(t, mdptest.Send(t, client), "first")
 		first.Close()
-		play(t, listen(t, second.Endpoint), "second", mdp.MMINotImplemented)
-		wantReply(t, send(t, client), "second")
+		mdptest.Script(t, second, "second", mdp.MMINotImplemented)
+		mdptest.WantReply(t, mdptest.Send(t, client), "second")
 	})
 	t.Run("from a silent broker", func(t *testing.T) {
 		t.Parallel()
-		first, second := anyPort(t), anyPort(t)
-		play(t, first, "", mdp.MMINotImplemented)
-		play(t, second, "second", mdp.MMINotImplemented)
-		client := connect(t, config, first.Endpoint, second.Endpoint)
-		wantReply(t, send(t, client), "second")
+		first, second := mdptest.Script(t, "", "", mdp.MMINotImplemented), mdptest.Script(t, "", "second", mdp.MMINotImplemented)
+		client := mdptest.Connect(t, config, first.Endpoint, second.Endpoint)
+		mdptest.WantReply(t, mdptest.Send(t, client), "second")
 	})
 	t.Run("votes when the active broker freezes", func(t *testing.T) {
 		t.Parallel()
-		first, second := anyPort(t), anyPort(t)
-		client := connect(t, config, first.Endpoint, second.Endpoint)
+		first, second := mdptest.Listen(t, ""), mdptest.Script(t, "", "second", mdp.MMIFound, mdp.BrokerPassive)
+		client := mdptest.Connect(t, config, first.Endpoint, second.Endpoint)
 		first.Send(append(first.Receive()[:4], mdp.MMIFound, mdp.BrokerActive)...)
-		play(t, second, "second", mdp.MMIFound, mdp.BrokerPassive)
-		wantReply(t, send(t, client), "second")
+		mdptest.WantReply(t, mdptest.Send(t, client), "second")
 	})
 	t.Run("casts no vote while one is active", func(t *testing.T) {
 		t.Parallel()
-		first, second := anyPort(t), anyPort(t)
-		votes := play(t, first, "", mdp.MMIFound, mdp.BrokerPassive)
-		play(t, second, "", mdp.MMIFound, mdp.BrokerActive)
-		client := connect(t, mdpclient.Config{}, first.Endpoint, second.Endpoint)
+		first, second := mdptest.Script(t, "", "", mdp.MMIFound, mdp.BrokerPassive), mdptest.Script(t, "", "", mdp.MMIFound, mdp.BrokerActive)
+		client := mdptest.Connect(t, mdpclient.Config{}, first.Endpoint, second.Endpoint)
 		time.Sleep(time.Second) // no API shows when both have told their state
 		_, err := client.Do(t.Context(), mdpclient.Request{Service: "absent", Timeout: 50 * time.Millisecond, Attempts: 4})
 		wantError(t, err, mdpclient.ErrNoReply)
-		if len(votes) > 0 {
-			t.Errorf("the passive broker got %d votes", len(votes))
+		if len(first.Received) > 0 {
+			t.Errorf("the passive broker got %d votes", len(first.Received))
 		}
 	})
 }
 
 func TestCloseEndsCalls(t *testing.T) {
 	t.Parallel()
-	peer := anyPort(t)
-	client := connect(t, mdpclient.Config{}, peer.Endpoint)
-	p := send(t, client)
+	peer := mdptest.Listen(t, "")
+	client := mdptest.Connect(t, mdpclient.Config{}, peer.Endpoint)
+	p := mdptest.Send(t, client)
 	peer.Receive()
 	testkit.Must(t, client.Close())
 	_, err := p.Reply()

@@ -15,12 +15,9 @@ import (
 )
 
 func ExampleClient_Call() {
-	broker, stop := startBroker()
+	client, stop := startClient()
 	defer stop()
 
-	client, err := mdpclient.New(mdpclient.Config{Brokers: []string{broker}})
-	check(err)
-	defer client.Close()
 	reply, err := client.Call(context.Background(), "upper", []byte("hello"))
 	check(err)
 	fmt.Printf("%s\n", reply[0])
@@ -28,13 +25,10 @@ func ExampleClient_Call() {
 }
 
 func ExampleClient_Do() {
-	broker, stop := startBroker()
+	client, stop := startClient()
 	defer stop()
 
-	client, err := mdpclient.New(mdpclient.Config{Brokers: []string{broker}})
-	check(err)
-	defer client.Close()
-	_, err = client.Do(context.Background(), mdpclient.Request{
+	_, err := client.Do(context.Background(), mdpclient.Request{
 		Service:  "has-no-worker",
 		Body:     [][]byte{[]byte("never sent twice")},
 		Timeout:  100 * time.Millisecond,
@@ -45,12 +39,9 @@ func ExampleClient_Do() {
 }
 
 func ExampleClient_Send() {
-	broker, stop := startBroker()
+	client, stop := startClient()
 	defer stop()
 
-	client, err := mdpclient.New(mdpclient.Config{Brokers: []string{broker}})
-	check(err)
-	defer client.Close()
 	var calls []*mdpclient.Pending
 	for _, word := range []string{"many", "at", "once"} {
 		call, err := client.Send(context.Background(), mdpclient.Request{Service: "upper", Body: [][]byte{[]byte(word)}})
@@ -68,8 +59,8 @@ func ExampleClient_Send() {
 	// ONCE
 }
 
-// startBroker stands in for a broker, and for a worker of "upper".
-func startBroker() (endpoint string, stop func()) {
+// startClient returns a client of a new broker, which has a worker of "upper".
+func startClient() (client *mdpclient.Client, stop func()) {
 	server, stopServer := servertest.Example()
 	ctx, cancel := context.WithCancel(context.Background())
 	var worker sync.WaitGroup
@@ -79,7 +70,10 @@ func startBroker() (endpoint string, stop func()) {
 				return [][]byte{bytes.ToUpper(request.Body[0])}, nil
 			}))
 	})
-	return server.Endpoint, func() {
+	client, err := mdpclient.New(mdpclient.Config{Brokers: []string{server.Endpoint}})
+	check(err)
+	return client, func() {
+		check(client.Close())
 		cancel()
 		worker.Wait()
 		stopServer()

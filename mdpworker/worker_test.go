@@ -5,9 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"runtime"
-	"slices"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -16,8 +14,8 @@ import (
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/testing/brokertest"
+	"github.com/titanic/titanic/internal/testing/mdptest"
 	"github.com/titanic/titanic/internal/testing/testkit"
-	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/internal/wire/jobframe"
 	"github.com/titanic/titanic/mdp"
 	"github.com/titanic/titanic/mdpclient"
@@ -26,9 +24,9 @@ import (
 
 func echo(_ context.Context, r *mdpworker.Request) ([][]byte, error) { return r.Body, nil }
 
-// start runs a worker of "work". stop ends its context, and result has what Run returned.
+// start runs a worker of "echo". stop ends its context, and result has what Run returned.
 func start(t *testing.T, config mdpworker.Config, handler mdpworker.Handler, brokers ...string) (stop func(), result <-chan error) {
-	config.Service, config.Brokers, config.Log = "work", brokers, testkit.Log(t)
+	config.Service, config.Brokers, config.Log = "echo", brokers, testkit.Log(t)
 	ctx, stop := context.WithCancel(t.Context())
 	returned := make(chan error, 1)
 	var running sync.WaitGroup
@@ -37,24 +35,8 @@ func start(t *testing.T, config mdpworker.Config, handler mdpworker.Handler, bro
 	return stop, returned
 }
 
-func connect(t *testing.T, endpoint string, key *curve.Client) *mdpclient.Client {
-	client, err := mdpclient.New(mdpclient.Config{Brokers: []string{endpoint}, Timeout: time.Hour, ConnectTimeout: time.Hour, Curve: key})
-	testkit.Must(t, err)
-	t.Cleanup(func() { testkit.Must(t, client.Close()) })
-	return client
-}
-
-func send(t *testing.T, client *mdpclient.Client, body ...string) *mdpclient.Pending {
-	p, err := client.Send(testkit.Context(t), mdpclient.Request{Service: "work", Body: testkit.Frames(body...)})
-	testkit.Must(t, err)
-	return p
-}
-
-func wantReply(t *testing.T, p *mdpclient.Pending, want ...string) {
-	t.Helper()
-	if reply, err := p.Reply(); err != nil || !slices.Equal(testkit.Strings(reply), want) {
-		t.Fatalf("got %q, %v; want %q", reply, err, want)
-	}
+func connect(t *testing.T, endpoint string) *mdpclient.Client {
+	return mdptest.Connect(t, mdpclient.Config{}, endpoint)
 }
 
 func failure(reason string, permanent bool) []string {
@@ -95,16 +77,16 @@ func TestOutcomes(t *testing.T) {
 		return r.Body, mdpworker.Permanent(nil)
 	}, stock.Endpoint)
 
-	client := connect(t, stock.Endpoint, nil)
-	wantReply(t, send(t, client, "nothing"), "")
-	wantReply(t, send(t, client, "error"), failure("busy", false)...)
-	wantReply(t, send(t, client, "permanent"), failure("parse: bad", true)...)
-	wantReply(t, send(t, client, "panic"), failure("panic: oops", false)...)
-	wantReply(t, send(t, client, "exit"), failure("the handler ended its goroutine", false)...)
-	wantReply(t, send(t, client, "", "\x00", ""), "", "\x00", "")
-	wantReply(t, send(t, client, "who"), "", "0")
+	client := connect(t, stock.Endpoint)
+	mdptest.WantReply(t, mdptest.Send(t, client, "nothing"), "")
+	mdptest.WantReply(t, mdptest.Send(t, client, "error"), failure("busy", false)...)
+	mdptest.WantReply(t, mdptest.Send(t, client, "permanent"), failure("parse: bad", true)...)
+	mdptest.WantReply(t, mdptest.Send(t, client, "panic"), failure("panic: oops", false)...)
+	mdptest.WantReply(t, mdptest.Send(t, client, "exit"), failure("the handler ended its goroutine", false)...)
+	mdptest.WantReply(t, mdptest.Send(t, client, "", "\x00", ""), "", "\x00", "")
+	mdptest.WantReply(t, mdptest.Send(t, client, "who"), "", "0")
 	job := jobframe.Wrap(jobframe.Envelope{ID: uuid.UUID{15: 0xab}, Attempt: 3}, testkit.Frames("who"))
-	wantReply(t, send(t, client, testkit.Strings(job)...), "000000000000000000000000000000ab", "3")
+	mdptest.WantReply(t, mdptest.Send(t, client, testkit.Strings(job)...), "000000000000000000000000000000ab", "3")
 }
 
 func TestConcurrency(t *testing.T) {
@@ -112,15 +94,15 @@ func TestConcurrency(t *testing.T) {
 	stock := brokertest.StartStock(t, "", brokertest.Silent)
 	handler, entered, release := gate(t)
 	start(t, mdpworker.Config{Concurrency: 3}, handler, stock.Endpoint)
-	client := connect(t, stock.Endpoint, nil)
+	client := connect(t, stock.Endpoint)
 	var calls []*mdpclient.Pending
 	for i := range 5 {
-		calls = append(calls, send(t, client, fmt.Sprint(i)))
+		calls = append(calls, mdptest.Send(t, client, fmt.Sprint(i)))
 	}
-	testkit.Until(t, "three run and two wait", func() bool { return len(entered) == 3 && stock.Queued("work") == 2 })
+	testkit.Until(t, "three run and two wait", func() bool { return len(entered) == 3 && stock.Queued("echo") == 2 })
 	close(release)
 	for i, p := range calls {
-		wantReply(t, p, fmt.Sprint(i))
+		mdptest.WantReply(t, p, fmt.Sprint(i))
 	}
 	if asked := stock.Queued(mdp.MMIBroker); asked != 1 {
 		t.Errorf("the broker has %d unanswered questions, want 1", asked)
@@ -132,18 +114,18 @@ func TestStopFinishesWhatIsHeldAndTakesNoMore(t *testing.T) {
 	endpoint, _ := brokertest.Start(t, broker.Config{})
 	handler, entered, release := gate(t)
 	stop, result := start(t, mdpworker.Config{}, handler, endpoint)
-	client := connect(t, endpoint, nil)
-	first := send(t, client, "first")
+	client := connect(t, endpoint)
+	first := mdptest.Send(t, client, "first")
 	testkit.Receive(t, "the handler's call", entered)
-	second := send(t, client, "second")
+	second := mdptest.Send(t, client, "second")
 	stop()
 	time.Sleep(300 * time.Millisecond) // no API shows when the broker has heard of the stop
 	close(release)
-	wantReply(t, first, "first")
+	mdptest.WantReply(t, first, "first")
 	testkit.Must(t, testkit.Receive(t, "Run's return", result))
 
 	start(t, mdpworker.Config{}, echo, endpoint)
-	wantReply(t, second, "second")
+	mdptest.WantReply(t, second, "second")
 	if len(entered) > 0 {
 		t.Error("the stopping worker took another request")
 	}
@@ -158,10 +140,10 @@ func TestGraceEndsHandlersContext(t *testing.T) {
 		<-ctx.Done()
 		return nil, ctx.Err()
 	}, stock.Endpoint)
-	p := send(t, connect(t, stock.Endpoint, nil), "x")
+	p := mdptest.Send(t, connect(t, stock.Endpoint), "x")
 	testkit.Receive(t, "the handler's call", entered)
 	stop()
-	wantReply(t, p, failure("context canceled", false)...)
+	mdptest.WantReply(t, p, failure("context canceled", false)...)
 	testkit.Must(t, testkit.Receive(t, "Run's return", result))
 }
 
@@ -170,7 +152,7 @@ func TestStuckHandlerDoesNotHoldRun(t *testing.T) {
 	stock := brokertest.StartStock(t, "", brokertest.Exact)
 	handler, entered, _ := gate(t)
 	stop, result := start(t, mdpworker.Config{Grace: time.Millisecond}, handler, stock.Endpoint)
-	send(t, connect(t, stock.Endpoint, nil), "x")
+	mdptest.Send(t, connect(t, stock.Endpoint), "x")
 	testkit.Receive(t, "the handler's call", entered)
 	stop()
 	if testkit.Receive(t, "Run's return", result) == nil {
@@ -178,65 +160,28 @@ func TestStuckHandlerDoesNotHoldRun(t *testing.T) {
 	}
 }
 
-// scripted is a broker that tells its state and notes its workers' commands.
-type scripted struct {
-	*testkit.Peer
-	state    atomic.Value // []string
-	commands chan mdp.Kind
-}
-
-func script(t *testing.T, state ...string) *scripted {
-	b := &scripted{Peer: testkit.Listen(t, "tcp://127.0.0.1:*", socket.Options{Type: socket.Router}), commands: make(chan mdp.Kind, 100)}
-	b.state.Store(state)
-	go func() {
-		for {
-			select {
-			case received := <-b.Messages:
-				if m, _ := mdp.Parse(received.Frames[1:]); m.Kind == mdp.Client {
-					answer := slices.Concat(received.Frames[:4], testkit.Frames(b.state.Load().([]string)...))
-					_ = b.Do(func(s *socket.Socket) error { return s.Send(answer) })
-				} else {
-					b.commands <- m.Kind
-				}
-			case <-t.Context().Done():
-				return
-			}
-		}
-	}()
-	return b
-}
-
-func (b *scripted) expect(t *testing.T, want mdp.Kind) {
-	t.Helper()
-	if got := testkit.Receive(t, want.String(), b.commands); got != want {
-		t.Fatalf("got %v, want %v", got, want)
-	}
-}
-
 func TestDisconnectByOption(t *testing.T) {
 	t.Parallel()
-	b := script(t, mdp.MMINotImplemented)
+	b := mdptest.Script(t, "", "", mdp.MMINotImplemented)
 	stop, _ := start(t, mdpworker.Config{Disconnect: true, Heartbeat: time.Hour}, echo, b.Endpoint)
-	b.expect(t, mdp.Ready)
+	b.Expect(t, mdp.Ready)
 	stop()
-	b.expect(t, mdp.Disconnect)
+	b.Expect(t, mdp.Disconnect)
 }
 
 func TestFollowsTheActiveBroker(t *testing.T) {
 	t.Parallel()
-	passive := []string{mdp.MMIFound, mdp.BrokerPassive}
-	first, second := script(t, mdp.MMIFound, mdp.BrokerActive), script(t, passive...)
-	second.Close()
-	start(t, mdpworker.Config{Heartbeat: time.Hour}, echo, first.Endpoint, second.Endpoint)
-	first.expect(t, mdp.Ready)
+	first, second := mdptest.Script(t, "", "", mdp.MMIFound, mdp.BrokerActive), testkit.FreeEndpoint(t)
+	start(t, mdpworker.Config{Heartbeat: time.Hour}, echo, first.Endpoint, second)
+	first.Expect(t, mdp.Ready)
 
-	first.state.Store(passive)
-	endpoint, stopSecond := brokertest.Start(t, broker.Config{Endpoint: second.Endpoint, Heartbeat: time.Hour})
-	wantReply(t, send(t, connect(t, endpoint, nil), "x"), "x")
-	first.expect(t, mdp.Disconnect)
+	first.Role.Store([]string{mdp.MMIFound, mdp.BrokerPassive})
+	endpoint, stopSecond := brokertest.Start(t, broker.Config{Endpoint: second, Heartbeat: time.Hour})
+	mdptest.WantReply(t, mdptest.Send(t, connect(t, endpoint), "x"), "x")
+	first.Expect(t, mdp.Disconnect)
 
 	stopSecond()
-	first.expect(t, mdp.Ready) // passive, and about to take over
+	first.Expect(t, mdp.Ready) // passive, and about to take over
 }
 
 func TestConcurrencyHoldsAcrossAMove(t *testing.T) {
@@ -244,20 +189,20 @@ func TestConcurrencyHoldsAcrossAMove(t *testing.T) {
 	first, secondEndpoint := brokertest.StartStock(t, "", brokertest.Exact), testkit.FreeEndpoint(t)
 	handler, entered, release := gate(t)
 	start(t, mdpworker.Config{}, handler, first.Endpoint, secondEndpoint)
-	send(t, connect(t, first.Endpoint, nil), "orphan")
+	mdptest.Send(t, connect(t, first.Endpoint), "orphan")
 	testkit.Receive(t, "the handler's call", entered)
 	first.Stop()
 
 	second := brokertest.StartStock(t, secondEndpoint, brokertest.Exact)
-	client := connect(t, secondEndpoint, nil)
-	calls := []*mdpclient.Pending{send(t, client, "x"), send(t, client, "x")}
-	testkit.Until(t, "the worker has one", func() bool { return second.Workers("work") == 1 && second.Queued("work") == 1 })
+	client := connect(t, secondEndpoint)
+	calls := []*mdpclient.Pending{mdptest.Send(t, client, "x"), mdptest.Send(t, client, "x")}
+	testkit.Until(t, "the worker has one", func() bool { return second.Workers("echo") == 1 && second.Queued("echo") == 1 })
 	if len(entered) > 0 {
 		t.Error("two handlers run at once")
 	}
 	close(release)
 	for _, p := range calls {
-		wantReply(t, p, "x")
+		mdptest.WantReply(t, p, "x")
 	}
 }
 
@@ -272,7 +217,7 @@ func TestKeys(t *testing.T) {
 		}
 	}
 	start(t, mdpworker.Config{Curve: keys.Worker}, echo, endpoint)
-	wantReply(t, send(t, connect(t, endpoint, keys.Client), "x"), "x")
+	mdptest.WantReply(t, mdptest.Send(t, mdptest.Connect(t, mdpclient.Config{Curve: keys.Client}, endpoint), "x"), "x")
 }
 
 func TestBadConfig(t *testing.T) {

@@ -74,16 +74,16 @@ func readStatus(frames [][]byte) (Status, error) {
 	return status, nil
 }
 
-// spelling is a way to write a UUID. The Guide's servers use the text as a file
-// name, so each knows a job only as it wrote it.
-type spelling struct{ upper, dashed bool }
+// uuidFormat is a way to write a UUID. The Guide's servers use the text as a
+// file name, so each knows a job only as it wrote it.
+type uuidFormat struct{ upper, dashed bool }
 
 var (
-	lowerCase    = spelling{}
-	allSpellings = []spelling{lowerCase, {upper: true}, {dashed: true}, {upper: true, dashed: true}}
+	lowerCase      = uuidFormat{}
+	allUUIDFormats = []uuidFormat{lowerCase, {upper: true}, {dashed: true}, {upper: true, dashed: true}}
 )
 
-func (s spelling) spell(id ID) []byte {
+func (s uuidFormat) format(id ID) []byte {
 	text := id.String()
 	if s.dashed {
 		text = uuid.UUID(id).String()
@@ -94,8 +94,8 @@ func (s spelling) spell(id ID) []byte {
 	return []byte(text)
 }
 
-// spellingOf fails for a UUID without letters, whose case cannot be seen.
-func spellingOf(text []byte) (s spelling, ok bool) {
-	s = spelling{upper: bytes.ContainsAny(text, "ABCDEF"), dashed: bytes.ContainsRune(text, '-')}
+// uuidFormatOf fails for a UUID without letters, whose case cannot be seen.
+func uuidFormatOf(text []byte) (s uuidFormat, ok bool) {
+	s = uuidFormat{upper: bytes.ContainsAny(text, "ABCDEF"), dashed: bytes.ContainsRune(text, '-')}
 	return s, s.upper != bytes.ContainsAny(text, "abcdef")
 }

@@ -41,8 +41,8 @@ func FuzzReadAnswer(f *testing.F) {
 		}
 		_, _ = readStatus(frames)
 		if ids, err := readIDs(frames, 1); err == nil {
-			if style, ok := spellingOf(frames[0]); ok && !bytes.Equal(style.spell(ids[0]), frames[0]) {
-				t.Fatalf("%q is spelt back as %q", frames[0], style.spell(ids[0]))
+			if style, ok := uuidFormatOf(frames[0]); ok && !bytes.Equal(style.format(ids[0]), frames[0]) {
+				t.Fatalf("%q is spelt back as %q", frames[0], style.format(ids[0]))
 			}
 		}
 	})

@@ -65,13 +65,16 @@ type Config struct {
 type Client struct {
 	config    Config
 	transport transport
-	dialects  detector
+	detector  detector
 	merger    merger
-	waits     waitRoom
 	answered  atomic.Bool // by a server, ever
 
-	// life bounds the goroutines that work for several calls.
-	life       context.Context
+	// These keep Waits from using up the client's connections.
+	heldWaits, polls chan struct{} // a token for each request under way
+	waiters          atomic.Int64
+
+	// lifetime bounds the goroutines that work for several calls.
+	lifetime   context.Context
 	end        context.CancelFunc
 	closing    sync.Mutex
 	goroutines sync.WaitGroup
@@ -91,8 +94,11 @@ func NewClient(config Config) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Client{config: config, transport: transport, waits: newWaitRoom()}
-	c.life, c.end = context.WithCancel(context.Background())
+	c := &Client{
+		config: config, transport: transport, merger: merger{queues: map[string]*mergeQueue{}},
+		heldWaits: make(chan struct{}, maxHeldWaits), polls: make(chan struct{}, maxPolls),
+	}
+	c.lifetime, c.end = context.WithCancel(context.Background())
 	return c, nil
 }
 
@@ -111,7 +117,7 @@ func (c *Client) Close() error {
 func (c *Client) spawn(f func()) {
 	c.closing.Lock()
 	defer c.closing.Unlock()
-	if c.life.Err() != nil {
+	if c.lifetime.Err() != nil {
 		go f()
 		return
 	}
@@ -121,13 +127,13 @@ func (c *Client) spawn(f func()) {
 // Reply returns a job's reply, ErrPending, ErrUnknown, or an *Error with
 // CodeFailed. The reply stays on the server until CloseJob.
 func (c *Client) Reply(ctx context.Context, id ID) ([][]byte, error) {
-	d, err := c.dialect(ctx)
+	kind, err := c.serverKind(ctx)
 	if err != nil {
 		return nil, err
 	}
-	for _, style := range d.spellings() {
+	for _, style := range kind.uuidFormats() {
 		var reply [][]byte
-		if reply, err = c.ask(ctx, request{service: ServiceReply, body: [][]byte{style.spell(id)}}); !errors.Is(err, ErrUnknown) {
+		if reply, err = c.ask(ctx, request{service: ServiceReply, body: [][]byte{style.format(id)}}); !errors.Is(err, ErrUnknown) {
 			return reply, err
 		}
 	}
@@ -139,7 +145,7 @@ func (c *Client) Status(ctx context.Context, id ID) (Status, error) {
 	if err := c.needExtensions(ctx, "tell a job's status"); err != nil {
 		return Status{}, err
 	}
-	frames, err := c.ask(ctx, request{service: ServiceStatus, body: [][]byte{lowerCase.spell(id)}})
+	frames, err := c.ask(ctx, request{service: ServiceStatus, body: [][]byte{lowerCase.format(id)}})
 	if err != nil {
 		return Status{}, err
 	}
@@ -149,12 +155,12 @@ func (c *Client) Status(ctx context.Context, id ID) (Status, error) {
 // CloseJob has the server forget a job, whatever its state. An unknown job is
 // no error.
 func (c *Client) CloseJob(ctx context.Context, id ID) error {
-	d, err := c.dialect(ctx)
+	kind, err := c.serverKind(ctx)
 	if err != nil {
 		return err
 	}
-	for _, style := range d.spellings() {
-		if _, err := c.ask(ctx, request{service: ServiceClose, body: [][]byte{style.spell(id)}}); err != nil && !errors.Is(err, ErrUnknown) {
+	for _, style := range kind.uuidFormats() {
+		if _, err := c.ask(ctx, request{service: ServiceClose, body: [][]byte{style.format(id)}}); err != nil && !errors.Is(err, ErrUnknown) {
 			return err
 		}
 	}

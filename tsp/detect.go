@@ -1,7 +1,6 @@
 package tsp
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/titanic/titanic/internal/transport/backoff"
 	"github.com/titanic/titanic/mdp"
 	"github.com/titanic/titanic/mdpclient"
 )
@@ -26,53 +26,53 @@ const (
 	graceIfAbsent  = 200 * time.Millisecond
 	graceIfUnknown = 800 * time.Millisecond
 	graceIfPresent = 3 * time.Second
-	// A probe may go to a dead registration, so more follow at these intervals.
-	firstProbeGap = 250 * time.Millisecond
-	lastProbeGap  = time.Second
+	// A question may go to a dead registration, so more follow at these intervals.
+	firstRepeat = 250 * time.Millisecond
+	lastRepeat  = time.Second
 )
 
-// dialect is what was found out about the server.
-type dialect struct {
-	extended bool
-	found    time.Time
-	spelling atomic.Pointer[spelling] // of a plain server, once it has issued a UUID
+// serverKind says whether the server is plain 9/TSP or has the extensions.
+type serverKind struct {
+	extended   bool
+	found      time.Time
+	uuidFormat atomic.Pointer[uuidFormat] // of a plain server, once it has issued a UUID
 }
 
-var extendedDialect = &dialect{extended: true}
+var extendedServer = &serverKind{extended: true}
 
-// spellings lists the ways in which the server may know a UUID.
-func (d *dialect) spellings() []spelling {
+// uuidFormats lists the ways in which the server may know a UUID.
+func (d *serverKind) uuidFormats() []uuidFormat {
 	if d.extended {
-		return allSpellings[:1]
+		return allUUIDFormats[:1]
 	}
-	if known := d.spelling.Load(); known != nil {
-		return []spelling{*known}
+	if known := d.uuidFormat.Load(); known != nil {
+		return []uuidFormat{*known}
 	}
-	return allSpellings
+	return allUUIDFormats
 }
 
 // detector has all calls share one detection.
 type detector struct {
-	known atomic.Pointer[dialect]
+	known atomic.Pointer[serverKind]
 
 	mu      sync.Mutex
 	current *detection
 }
 
 type detection struct {
-	done    chan struct{}
-	dialect *dialect
-	err     error
+	done chan struct{}
+	kind *serverKind
+	err  error
 }
 
 // forget follows a silence, after which another server may be there.
 func (d *detector) forget() { d.known.Store(nil) }
 
-func (c *Client) dialect(ctx context.Context) (*dialect, error) {
+func (c *Client) serverKind(ctx context.Context) (*serverKind, error) {
 	if len(c.config.Servers) > 0 {
-		return extendedDialect, nil
+		return extendedServer, nil
 	}
-	d := c.dialects.known.Load()
+	d := c.detector.known.Load()
 	if d == nil {
 		return c.redetect(ctx)
 	}
@@ -83,7 +83,7 @@ func (c *Client) dialect(ctx context.Context) (*dialect, error) {
 }
 
 func (c *Client) needExtensions(ctx context.Context, to string) error {
-	d, err := c.dialect(ctx)
+	d, err := c.serverKind(ctx)
 	if err == nil && !d.extended && time.Since(d.found) > recheckToRefuse {
 		d, err = c.redetect(ctx)
 	}
@@ -94,17 +94,17 @@ func (c *Client) needExtensions(ctx context.Context, to string) error {
 }
 
 func (c *Client) startDetection() *detection {
-	d := &c.dialects
+	d := &c.detector
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.current == nil {
 		run := &detection{done: make(chan struct{})}
 		d.current = run
 		c.spawn(func() {
-			run.dialect, run.err = c.detect()
+			run.kind, run.err = c.detect()
 			d.mu.Lock()
 			defer d.mu.Unlock()
-			d.known.Store(run.dialect)
+			d.known.Store(run.kind)
 			d.current = nil
 			close(run.done)
 		})
@@ -112,11 +112,11 @@ func (c *Client) startDetection() *detection {
 	return d.current
 }
 
-func (c *Client) redetect(ctx context.Context) (*dialect, error) {
+func (c *Client) redetect(ctx context.Context) (*serverKind, error) {
 	start, run := time.Now(), c.startDetection()
 	select {
 	case <-run.done:
-		return run.dialect, run.err
+		return run.kind, run.err
 	case <-ctx.Done():
 	}
 	if !errors.Is(ctx.Err(), context.DeadlineExceeded) {
@@ -133,75 +133,67 @@ func (c *Client) redetect(ctx context.Context) (*dialect, error) {
 	return nil, fmt.Errorf("%w: %w", ctx.Err(), trouble)
 }
 
-// prober asks questions that change nothing, and so may stay queued at a broker.
-type prober struct {
-	client  *Client
-	ctx     context.Context
-	answers chan probeAnswer
-	asking  sync.WaitGroup
-}
-
-type probeAnswer struct {
+type detectAnswer struct {
 	service string
 	asked   time.Time
 	frames  [][]byte
 	err     error
 }
 
-func (p *prober) ask(service string, body []byte) {
-	p.asking.Go(func() {
-		answer := probeAnswer{service: service, asked: time.Now()}
-		answer.frames, answer.err = p.client.transport.attempt(p.ctx, p.client.config.Timeout, service, [][]byte{body})
-		select {
-		case p.answers <- answer:
-		case <-p.ctx.Done():
-		}
-	})
-}
-
 // detect asks about a job that does not exist. An answer from titanic.status
 // proves the extensions. A server is plain if titanic.reply answers before and
 // after a grace in which titanic.status does not. Brokers' 8/MMI errs both ways,
 // so it only sets the length of that grace.
-func (c *Client) detect() (*dialect, error) {
-	ctx, cancel := context.WithCancel(c.life)
-	p := &prober{client: c, ctx: ctx, answers: make(chan probeAnswer)}
-	defer p.asking.Wait()
+func (c *Client) detect() (*serverKind, error) {
+	var asking sync.WaitGroup
+	defer asking.Wait()
+	ctx, cancel := context.WithCancel(c.lifetime)
 	defer cancel()
-
-	noJob := lowerCase.spell(ID{})
-	patience := connectTimeout + c.config.Timeout/2
-	if len(c.config.Brokers) > 1 {
-		patience = connectTimeout + 4*c.config.Timeout // time for a pair to fail over
+	answers := make(chan detectAnswer)
+	// The questions change nothing, and so may stay queued at a broker.
+	ask := func(service string, body []byte) {
+		asking.Go(func() {
+			answer := detectAnswer{service: service, asked: time.Now()}
+			answer.frames, answer.err = c.transport.attempt(ctx, c.config.Timeout, service, [][]byte{body})
+			select {
+			case answers <- answer:
+			case <-ctx.Done():
+			}
+		})
 	}
-	giveUp, again, graceOver := time.After(patience), time.After(plainLag), (<-chan time.Time)(nil)
-	var gap time.Duration
+
+	noJob := lowerCase.format(ID{})
+	timeout := connectTimeout + c.config.Timeout/2
+	if len(c.config.Brokers) > 1 {
+		timeout = connectTimeout + 4*c.config.Timeout // time for a pair to fail over
+	}
+	giveUp, again, graceOver := time.After(timeout), time.After(plainLag), (<-chan time.Time)(nil)
+	gaps, repeating := backoff.Backoff{First: firstRepeat, Max: lastRepeat}, false
 	var plainSince, confirming time.Time
 
-	p.ask(ServiceStatus, noJob)
+	ask(ServiceStatus, noJob)
 	for {
 		select {
-		case <-c.life.Done():
+		case <-c.lifetime.Done():
 			return nil, ErrClosed
 		case <-giveUp:
 			return nil, noTitanic("")
 		case <-again:
-			if gap > 0 {
-				p.ask(ServiceStatus, noJob)
+			if repeating {
+				ask(ServiceStatus, noJob)
 			}
 			if plainSince.IsZero() || !confirming.IsZero() {
-				p.ask(ServiceReply, noJob)
+				ask(ServiceReply, noJob)
 			}
-			gap = cmp.Or(min(2*gap, lastProbeGap), firstProbeGap)
-			again = time.After(gap)
+			repeating, again = true, time.After(gaps.Next())
 		case <-graceOver:
 			confirming = time.Now()
-			p.ask(ServiceReply, noJob)
-		case a := <-p.answers:
+			ask(ServiceReply, noJob)
+		case a := <-answers:
 			status, _ := splitStatus(a.frames)
 			switch {
 			case errors.Is(a.err, mdpclient.ErrNoReply):
-			case a.err != nil && c.life.Err() != nil:
+			case a.err != nil && c.lifetime.Err() != nil:
 				return nil, ErrClosed
 			case a.err != nil:
 				return nil, a.err
@@ -213,17 +205,18 @@ func (c *Client) detect() (*dialect, error) {
 				// Anything else is a broker's way to say that it has no such service.
 				if status == StatusUnknown || status == StatusError && len(a.frames) == 3 {
 					c.answered.Store(true)
-					return extendedDialect, nil
+					return extendedServer, nil
 				}
 			case plainSince.IsZero():
 				c.answered.Store(true)
-				plainSince, graceOver, giveUp = time.Now(), time.After(graceIfUnknown), time.After(graceIfPresent+patience)
-				gap, again = firstProbeGap/2, time.After(firstProbeGap)
-				p.ask(mdp.MMIService, []byte(ServiceSubmit))
-				p.ask(ServiceStatus, noJob)
+				plainSince, graceOver, giveUp = time.Now(), time.After(graceIfUnknown), time.After(graceIfPresent+timeout)
+				gaps.Reset()
+				repeating, again = true, time.After(firstRepeat)
+				ask(mdp.MMIService, []byte(ServiceSubmit))
+				ask(ServiceStatus, noJob)
 			case !confirming.IsZero() && !a.asked.Before(confirming):
 				c.config.Log.Debug("the server speaks plain 9/TSP")
-				return &dialect{found: time.Now()}, nil
+				return &serverKind{found: time.Now()}, nil
 			}
 		}
 	}

@@ -29,10 +29,10 @@ func beside(brokers ...string) func(*config.Settings) {
 
 func TestPlainServerBehindEveryBroker(t *testing.T) {
 	t.Parallel()
-	for i, manner := range brokertest.Behaviours() {
-		t.Run(string(manner), func(t *testing.T) {
+	for i, behaviour := range brokertest.Behaviours() {
+		t.Run(string(behaviour), func(t *testing.T) {
 			t.Parallel()
-			ctx, stock := testkit.Context(t), brokertest.StartStock(t, "", manner)
+			ctx, stock := testkit.Context(t), brokertest.StartStock(t, "", behaviour)
 			servePlain(t, stock.Endpoint, []func(uuid.UUID) string{lowerHex, upperHex, uuid.UUID.String}[i%3])
 			client := connect(t, tsp.Config{}, stock.Endpoint)
 
@@ -64,10 +64,10 @@ func TestPlainServerBehindEveryBroker(t *testing.T) {
 
 func TestTitanicThatStartsLaterBehindEveryBroker(t *testing.T) {
 	t.Parallel()
-	for _, manner := range brokertest.Behaviours() {
-		t.Run(string(manner), func(t *testing.T) {
+	for _, behaviour := range brokertest.Behaviours() {
+		t.Run(string(behaviour), func(t *testing.T) {
 			t.Parallel()
-			ctx, stock := testkit.Context(t), brokertest.StartStock(t, "", manner)
+			ctx, stock := testkit.Context(t), brokertest.StartStock(t, "", behaviour)
 			client := connect(t, tsp.Config{}, stock.Endpoint)
 			_, err := client.Submit(ctx, "echo", nil)
 			wantIs(t, err, tsp.ErrNoTitanic)
@@ -76,7 +76,7 @@ func TestTitanicThatStartsLaterBehindEveryBroker(t *testing.T) {
 			}
 
 			servePlain(t, stock.Endpoint, lowerHex)
-			servePuppet(t, stock.Endpoint)
+			serveScripted(t, stock.Endpoint)
 			testkit.Until(t, "the extensions are there", func() bool { return stock.Workers(tsp.ServiceStatus) > 0 })
 			_, err = client.Status(ctx, tsp.ID{1})
 			wantIs(t, err, tsp.ErrUnknown)
@@ -93,7 +93,7 @@ func TestDeadRegistrationsDoNotHideTheExtensions(t *testing.T) {
 		kill()
 	}
 	servePlain(t, stock.Endpoint, lowerHex)
-	servePuppet(t, stock.Endpoint)
+	serveScripted(t, stock.Endpoint)
 	testkit.Until(t, "the extensions are there", func() bool {
 		return stock.Workers(tsp.ServiceStatus) > 2 && stock.Workers(tsp.ServiceSubmit) > 0
 	})

@@ -6,6 +6,7 @@ import (
 	"flag"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/google/uuid"
@@ -103,29 +104,28 @@ func servePlain(t *testing.T, endpoint string, spell func(uuid.UUID) string) (st
 	return stop
 }
 
-// question is a request to a server that the test plays.
+// question is a request to a server that the test answers by hand.
 type question struct {
 	service string
 	body    []string
 	answer  func(...string)
 }
 
-// servePuppet is a server with the extensions. It answers titanic.status itself.
-func servePuppet(t *testing.T, endpoint string) <-chan question {
+// serveScripted is a server with the extensions. It answers titanic.status itself.
+func serveScripted(t *testing.T, endpoint string) <-chan question {
 	questions := make(chan question, 1000)
-	loops := make(chan *socket.Loop, 1)
-	loop := sync.OnceValue(func() *socket.Loop { return <-loops })
+	var loop atomic.Pointer[socket.Loop]
 	services := map[string]link.Handler{
 		tsp.ServiceStatus: func(_ [][]byte, reply func([][]byte)) { reply(testkit.Frames("400")) },
 	}
 	for _, name := range []string{tsp.ServiceSubmit, tsp.ServiceBatch, tsp.ServiceWait} {
 		services[name] = func(body [][]byte, reply func([][]byte)) {
 			questions <- question{name, testkit.Strings(body), func(frames ...string) {
-				loop().Post(func() { reply(testkit.Frames(frames...)) })
+				loop.Load().Post(func() { reply(testkit.Frames(frames...)) })
 			}}
 		}
 	}
 	started, _ := serve(t, endpoint, services)
-	loops <- started
+	loop.Store(started)
 	return questions
 }

@@ -10,46 +10,46 @@ import (
 )
 
 const (
-	// maxFlights is how many submissions to one service are under way before
-	// more wait to go together. With two, one travels while the other commits.
-	maxFlights = 2
-	// A larger job gains nothing from company.
+	// maxUnderWay is how many submissions to one service are under way before
+	// more wait to go together. With two, one is sent while the other commits.
+	maxUnderWay = 2
+	// A larger job gains nothing from a batch.
 	maxMergedJob   = 16 << 10
 	maxMergedBytes = 256 << 10
 	maxMergedJobs  = 1000
-	maxShrink      = 8
+	maxHalvings    = 8
 	maxYields      = 4
 )
 
-// errGoAlone tells a caller that its batch was refused, perhaps for the sake of
-// another job or of their number, and that nothing of it was stored.
-var errGoAlone = errors.New("the batch was refused")
+// errSubmitAlone tells a caller that its batch was refused, perhaps for the sake
+// of another job or of their number, and that nothing of it was stored.
+var errSubmitAlone = errors.New("the batch was refused")
 
 // merger gathers concurrent submits into batches. It has no timer: a job waits
 // only while earlier ones are under way.
 type merger struct {
-	mu     sync.Mutex
-	lines  map[string]*line // by service, while it has flights
-	shrink int              // halvings of maxMergedBytes, to fit the server's limit
+	mu       sync.Mutex
+	queues   map[string]*mergeQueue // by service, while submissions to it are under way
+	halvings int                    // of maxMergedBytes, to fit the server's limit
 }
 
-type line struct {
-	flights int
-	waiting []*rider // one for each blocked caller
+type mergeQueue struct {
+	underWay int
+	waiting  []*pendingJob // one for each blocked caller
 }
 
-// rider is a job that waits for a batch, or is in one.
-type rider struct {
-	body   []byte
-	flight *flight // nil while it waits
-	done   chan struct{}
-	id     ID
-	err    error
+// pendingJob is a job that waits for a batch, or is in one.
+type pendingJob struct {
+	body  []byte
+	batch *batch // nil while it waits
+	done  chan struct{}
+	id    ID
+	err   error
 }
 
-type flight struct {
-	riders []*rider
-	wanted int // riders whose callers are still there
+type batch struct {
+	jobs   []*pendingJob
+	wanted int // jobs whose callers are still there
 	cancel context.CancelFunc
 }
 
@@ -57,98 +57,93 @@ func (c *Client) submitMerged(ctx context.Context, service string, body []byte) 
 	if err := ctx.Err(); err != nil {
 		return ID{}, err
 	}
-	r := c.merger.join(service, body)
-	if r == nil {
-		defer c.takeOffNext(service)
+	job := c.merger.join(service, body)
+	if job == nil {
+		defer c.sendNext(service)
 		return c.submitAlone(ctx, service, Options{}, [][]byte{body})
 	}
 	select {
-	case <-r.done:
+	case <-job.done:
 	case <-ctx.Done():
-		c.merger.abandon(service, r)
+		c.merger.abandon(service, job)
 		return ID{}, ctx.Err()
 	}
-	if errors.Is(r.err, errGoAlone) {
+	if errors.Is(job.err, errSubmitAlone) {
 		return c.submitAlone(ctx, service, Options{}, [][]byte{body})
 	}
-	return r.id, r.err
+	return job.id, job.err
 }
 
-// join returns nil if the caller is to fly at once, by itself.
-func (m *merger) join(service string, body []byte) *rider {
+// join returns nil if the caller is to send its job at once, by itself.
+func (m *merger) join(service string, body []byte) *pendingJob {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	l := m.lines[service]
-	if l == nil {
-		if m.lines == nil {
-			m.lines = map[string]*line{}
-		}
-		l = new(line)
-		m.lines[service] = l
+	q := m.queues[service]
+	if q == nil {
+		q = new(mergeQueue)
+		m.queues[service] = q
 	}
-	if l.flights < maxFlights {
-		l.flights++
+	if q.underWay < maxUnderWay {
+		q.underWay++
 		return nil
 	}
 	// The batch may outlive a caller that gives up and reuses its buffer.
-	r := &rider{body: bytes.Clone(body), done: make(chan struct{})}
-	l.waiting = append(l.waiting, r)
-	return r
+	job := &pendingJob{body: bytes.Clone(body), done: make(chan struct{})}
+	q.waiting = append(q.waiting, job)
+	return job
 }
 
 // abandon takes back a job that has not left, and stops a batch that nobody wants.
-func (m *merger) abandon(service string, r *rider) {
+func (m *merger) abandon(service string, job *pendingJob) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if f := r.flight; f != nil {
-		if f.wanted--; f.wanted == 0 {
-			f.cancel()
+	if b := job.batch; b != nil {
+		if b.wanted--; b.wanted == 0 {
+			b.cancel()
 		}
-	} else if l := m.lines[service]; l != nil {
-		l.waiting = slices.DeleteFunc(l.waiting, func(other *rider) bool { return other == r })
+	} else if q := m.queues[service]; q != nil {
+		q.waiting = slices.DeleteFunc(q.waiting, func(other *pendingJob) bool { return other == job })
 	}
 }
 
-// takeOffNext gives the place of a flight that has ended to those who wait.
-func (c *Client) takeOffNext(service string) {
+// sendNext follows the end of a submission, and sends the jobs that wait.
+func (c *Client) sendNext(service string) {
 	m := &c.merger
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	l := m.lines[service]
-	if len(l.waiting) == 0 {
-		if l.flights--; l.flights == 0 {
-			delete(m.lines, service)
+	q := m.queues[service]
+	if len(q.waiting) == 0 {
+		if q.underWay--; q.underWay == 0 {
+			delete(m.queues, service)
 		}
 		return
 	}
-	count, size := 1, len(l.waiting[0].body)
-	for ; count < min(len(l.waiting), maxMergedJobs); count++ {
-		if size += len(l.waiting[count].body); size > maxMergedBytes>>m.shrink {
+	count, size := 1, len(q.waiting[0].body)
+	for ; count < min(len(q.waiting), maxMergedJobs); count++ {
+		if size += len(q.waiting[count].body); size > maxMergedBytes>>m.halvings {
 			break
 		}
 	}
-	ctx, cancel := context.WithCancel(c.life)
-	f := &flight{riders: l.waiting[:count:count], wanted: count, cancel: cancel}
-	l.waiting = l.waiting[count:]
-	for _, r := range f.riders {
-		r.flight = f
+	ctx, cancel := context.WithCancel(c.lifetime)
+	b := &batch{jobs: q.waiting[:count:count], wanted: count, cancel: cancel}
+	q.waiting = q.waiting[count:]
+	for _, job := range b.jobs {
+		job.batch = b
 	}
 	c.spawn(func() {
 		defer cancel()
-		c.fly(ctx, service, f.riders)
-		m.awaitReturns(service)
-		c.takeOffNext(service)
+		c.sendBatch(ctx, service, b.jobs)
+		m.yieldToCallers(service)
+		c.sendNext(service)
 	})
 }
 
-// awaitReturns lets the callers who have just been answered run first. Those
+// yieldToCallers lets the callers who have just been answered run first. Those
 // that submit in a loop then catch the next batch, not the one after it.
-func (m *merger) awaitReturns(service string) {
+func (m *merger) yieldToCallers(service string) {
 	for yields, seen := 0, -1; yields < maxYields; yields++ {
 		runtime.Gosched()
-		m.mu.Lock()
-		waiting := len(m.lines[service].waiting)
-		m.mu.Unlock()
+		waiting := m.waiting(service)
 		if waiting == seen {
 			return
 		}
@@ -156,47 +151,56 @@ func (m *merger) awaitReturns(service string) {
 	}
 }
 
-func (c *Client) fly(ctx context.Context, service string, riders []*rider) {
+func (m *merger) waiting(service string) int {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if q := m.queues[service]; q != nil {
+		return len(q.waiting)
+	}
+	return 0
+}
+
+func (c *Client) sendBatch(ctx context.Context, service string, jobs []*pendingJob) {
 	resent := false
-	batch := request{service: ServiceBatch, beforeRetry: func() error {
+	req := request{service: ServiceBatch, beforeRetry: func() error {
 		resent = true
 		return nil
 	}}
-	for _, r := range riders {
-		batch.body = append(batch.body, r.body)
+	for _, job := range jobs {
+		req.body = append(req.body, job.body)
 	}
-	ids, err := c.submitKeyed(ctx, batch, service, Options{})
+	ids, err := c.submitKeyed(ctx, req, service, Options{})
 
-	if refusal, ok := errors.AsType[*Error](err); ok && len(riders) > 1 {
+	if refusal, ok := errors.AsType[*Error](err); ok && len(jobs) > 1 {
 		switch {
 		case refusal.Code == CodeTooLarge:
 			c.merger.mu.Lock()
-			c.merger.shrink = min(c.merger.shrink+1, maxShrink)
+			c.merger.halvings = min(c.merger.halvings+1, maxHalvings)
 			c.merger.mu.Unlock()
-			err = errGoAlone
+			err = errSubmitAlone
 		case refusal.Code == CodeFull && !resent:
 			// An earlier copy might yet be stored, and new keys would double it.
-			err = errGoAlone
+			err = errSubmitAlone
 		}
 	}
 	// Those who still wait would each take as long to learn the same.
 	if errors.Is(err, ErrNoBroker) || errors.Is(err, ErrNoTitanic) {
-		riders = append(riders, c.merger.ground(service)...)
+		jobs = append(jobs, c.merger.takeWaiting(service)...)
 	}
-	for i, r := range riders {
-		if r.err = err; err == nil {
-			r.id = ids[i]
+	for i, job := range jobs {
+		if job.err = err; err == nil {
+			job.id = ids[i]
 		}
-		close(r.done)
+		close(job.done)
 	}
 }
 
-// ground takes every waiting job out of the line.
-func (m *merger) ground(service string) []*rider {
+// takeWaiting takes every waiting job out of the queue.
+func (m *merger) takeWaiting(service string) []*pendingJob {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	l := m.lines[service]
-	riders := l.waiting
-	l.waiting = nil
-	return riders
+	q := m.queues[service]
+	jobs := q.waiting
+	q.waiting = nil
+	return jobs
 }

@@ -13,8 +13,8 @@ import (
 	"github.com/titanic/titanic/tsp"
 )
 
-// stage is a client and a server that the test plays. Jobs are single letters.
-type stage struct {
+// rig is a client, and a server that the test answers by hand. Jobs are single letters.
+type rig struct {
 	t         *testing.T
 	client    *tsp.Client
 	questions <-chan question
@@ -26,15 +26,15 @@ type receipt struct {
 	err error
 }
 
-func newStage(t *testing.T, timeout time.Duration) *stage {
+func newRig(t *testing.T, timeout time.Duration) *rig {
 	endpoint, stop := brokertest.Start(t, broker.Config{})
-	return &stage{t, connect(t, tsp.Config{Timeout: timeout}, endpoint), servePuppet(t, endpoint), func() {
+	return &rig{t, connect(t, tsp.Config{Timeout: timeout}, endpoint), serveScripted(t, endpoint), func() {
 		stop()
 		brokertest.Start(t, broker.Config{Endpoint: endpoint})
 	}}
 }
 
-func (s *stage) submit(ctx context.Context, job string) <-chan receipt {
+func (s *rig) submit(ctx context.Context, job string) <-chan receipt {
 	result := make(chan receipt, 1)
 	go func() {
 		id, err := s.client.Submit(ctx, "echo", []byte(job))
@@ -43,7 +43,7 @@ func (s *stage) submit(ctx context.Context, job string) <-chan receipt {
 	return result
 }
 
-func (s *stage) expect(service string, jobs ...string) question {
+func (s *rig) expect(service string, jobs ...string) question {
 	s.t.Helper()
 	q := testkit.Receive(s.t, service, s.questions)
 	if q.service != service || jobs != nil && !slices.Equal(q.body[2:], jobs) {
@@ -62,22 +62,22 @@ func (q question) accept() {
 	q.answer(answer...)
 }
 
-func (s *stage) wantStored(job string, result <-chan receipt) {
+func (s *rig) wantStored(job string, result <-chan receipt) {
 	s.t.Helper()
 	if got := testkit.Receive(s.t, "a receipt", result); got != (receipt{id: idFor(job)}) {
 		s.t.Errorf("job %s got %v", job, got)
 	}
 }
 
-// jam has two submits under way, so that the next ones wait. They are returned.
-func (s *stage) jam() (first, second question) {
+// saturate has two submits under way, so that the next ones wait. They are returned.
+func (s *rig) saturate() (first, second question) {
 	s.submit(s.t.Context(), "x")
 	first = s.expect(tsp.ServiceSubmit, "x")
 	s.submit(s.t.Context(), "y")
 	return first, s.expect(tsp.ServiceSubmit, "y")
 }
 
-func (s *stage) line(ctx context.Context, job string) <-chan receipt {
+func (s *rig) enqueue(ctx context.Context, job string) <-chan receipt {
 	before := s.client.Merging("echo")
 	result := s.submit(ctx, job)
 	testkit.Until(s.t, "the job waits", func() bool { return s.client.Merging("echo") > before })
@@ -86,7 +86,7 @@ func (s *stage) line(ctx context.Context, job string) <-chan receipt {
 
 func TestRetryKeepsItsKey(t *testing.T) {
 	t.Parallel()
-	s := newStage(t, time.Second)
+	s := newRig(t, time.Second)
 	result := s.submit(t.Context(), "a")
 	lost, again := s.expect(tsp.ServiceSubmit, "a"), s.expect(tsp.ServiceSubmit, "a")
 	again.accept()
@@ -100,11 +100,11 @@ func TestRetryKeepsItsKey(t *testing.T) {
 
 func TestMergedJobsKeepTheirOwnContexts(t *testing.T) {
 	t.Parallel()
-	s := newStage(t, time.Hour)
-	first, _ := s.jam()
+	s := newRig(t, time.Hour)
+	first, _ := s.saturate()
 	early, cancelEarly := context.WithCancel(t.Context())
 	late, cancelLate := context.WithCancel(t.Context())
-	a, b, c, d := s.line(late, "a"), s.line(early, "b"), s.line(t.Context(), "c"), s.line(t.Context(), "d")
+	a, b, c, d := s.enqueue(late, "a"), s.enqueue(early, "b"), s.enqueue(t.Context(), "c"), s.enqueue(t.Context(), "d")
 
 	// These would mean something else in a batch, and do not wait for one.
 	go s.client.SubmitWith(t.Context(), "echo", tsp.Options{Key: "k"}, []byte("k")) //nolint:errcheck // Only the request matters.
@@ -126,10 +126,10 @@ func TestMergedJobsKeepTheirOwnContexts(t *testing.T) {
 func TestRefusedBatchFailsOnlyTheJobAtFault(t *testing.T) {
 	t.Parallel()
 	for _, code := range []tsp.Code{tsp.CodeTooLarge, tsp.CodeFull} {
-		s := newStage(t, time.Hour)
+		s := newRig(t, time.Hour)
 		refusal := testkit.Strings((&tsp.Error{Code: code, Text: "no"}).Frames())
-		first, _ := s.jam()
-		a, b := s.line(t.Context(), "a"), s.line(t.Context(), "b")
+		first, _ := s.saturate()
+		a, b := s.enqueue(t.Context(), "a"), s.enqueue(t.Context(), "b")
 		first.accept()
 		s.expect(tsp.ServiceBatch, "a", "b").answer(refusal...)
 		for range 2 {
@@ -148,9 +148,9 @@ func TestRefusedBatchFailsOnlyTheJobAtFault(t *testing.T) {
 
 func TestBatchInDoubtIsResentWholeAndNeverSplit(t *testing.T) {
 	t.Parallel()
-	s := newStage(t, time.Hour)
-	first, second := s.jam()
-	a, b := s.line(t.Context(), "a"), s.line(t.Context(), "b")
+	s := newRig(t, time.Hour)
+	first, second := s.saturate()
+	a, b := s.enqueue(t.Context(), "a"), s.enqueue(t.Context(), "b")
 	first.accept()
 	lost := s.expect(tsp.ServiceBatch, "a", "b")
 	second.accept()
@@ -173,18 +173,18 @@ func TestBatchInDoubtIsResentWholeAndNeverSplit(t *testing.T) {
 
 func TestCloseEndsMergingSubmits(t *testing.T) {
 	t.Parallel()
-	s := newStage(t, time.Hour)
-	s.jam()
-	a := s.line(t.Context(), "a")
+	s := newRig(t, time.Hour)
+	s.saturate()
+	a := s.enqueue(t.Context(), "a")
 	testkit.Must(t, s.client.Close())
 	wantIs(t, testkit.Receive(t, "a receipt", a).err, tsp.ErrClosed)
 	_, err := s.client.Reply(t.Context(), tsp.ID{})
 	wantIs(t, err, tsp.ErrClosed)
 }
 
-func TestWaitPacesItselfAndRidesOutStorageFaults(t *testing.T) {
+func TestWaitPacesItselfAndOutlastsStorageFaults(t *testing.T) {
 	t.Parallel()
-	s := newStage(t, time.Hour)
+	s := newRig(t, time.Hour)
 	start, replies := time.Now(), make(chan [][]byte)
 	go func() {
 		reply, _ := s.client.Wait(t.Context(), tsp.ID{1})

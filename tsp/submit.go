@@ -26,12 +26,12 @@ func (c *Client) SubmitWith(ctx context.Context, service string, options Options
 	case len(body) > MaxFrames:
 		return ID{}, &Error{Code: CodeTooLarge, Text: fmt.Sprintf("the job has over %d frames; join some", MaxFrames)}
 	}
-	d, err := c.dialectFor(ctx, service, options)
+	kind, err := c.serverKindFor(ctx, service, options)
 	switch {
 	case err != nil:
 		return ID{}, err
-	case !d.extended:
-		return c.submitPlain(ctx, d, service, body)
+	case !kind.extended:
+		return c.submitPlain(ctx, kind, service, body)
 	case options == Options{} && len(body) == 1 && len(body[0]) <= maxMergedJob:
 		return c.submitMerged(ctx, service, body[0])
 	}
@@ -50,16 +50,16 @@ func (c *Client) SubmitBatch(ctx context.Context, service string, options Option
 	case len(jobs) > MaxBatch:
 		return nil, &Error{Code: CodeTooLarge, Text: fmt.Sprintf("the batch has over %d jobs; split it", MaxBatch)}
 	}
-	d, err := c.dialectFor(ctx, service, options)
+	kind, err := c.serverKindFor(ctx, service, options)
 	if err != nil {
 		return nil, err
 	}
-	if d.extended {
+	if kind.extended {
 		return c.submitKeyed(ctx, request{service: ServiceBatch, body: jobs}, service, options)
 	}
 	var ids []ID
 	for _, job := range jobs {
-		id, err := c.submitPlain(ctx, d, service, [][]byte{job})
+		id, err := c.submitPlain(ctx, kind, service, [][]byte{job})
 		if err != nil {
 			return ids, err
 		}
@@ -68,15 +68,15 @@ func (c *Client) SubmitBatch(ctx context.Context, service string, options Option
 	return ids, nil
 }
 
-// dialectFor checks a submission, and finds how the server takes it.
-func (c *Client) dialectFor(ctx context.Context, service string, options Options) (*dialect, error) {
+// serverKindFor checks a submission, and finds how the server takes it.
+func (c *Client) serverKindFor(ctx context.Context, service string, options Options) (*serverKind, error) {
 	if err := errors.Join(CheckService(service), options.Check()); err != nil {
 		return nil, &Error{Code: CodeInvalid, Text: err.Error()}
 	}
 	if options == (Options{}) {
-		return c.dialect(ctx)
+		return c.serverKind(ctx)
 	}
-	return extendedDialect, c.needExtensions(ctx, "submit with options")
+	return extendedServer, c.needExtensions(ctx, "submit with options")
 }
 
 func (c *Client) submitAlone(ctx context.Context, service string, options Options, body [][]byte) (ID, error) {
@@ -115,7 +115,7 @@ func (c *Client) submitKeyed(ctx context.Context, r request, service string, opt
 
 // submitPlain sends a job again only to a server that has just answered: every
 // copy left in a broker's queue becomes a job later.
-func (c *Client) submitPlain(ctx context.Context, d *dialect, service string, body [][]byte) (ID, error) {
+func (c *Client) submitPlain(ctx context.Context, kind *serverKind, service string, body [][]byte) (ID, error) {
 	frames, err := c.ask(ctx, request{
 		service: ServiceRequest, body: append([][]byte{[]byte(service)}, body...),
 		beforeRetry: func() error {
@@ -130,8 +130,8 @@ func (c *Client) submitPlain(ctx context.Context, d *dialect, service string, bo
 	if err != nil {
 		return ID{}, err
 	}
-	if style, ok := spellingOf(frames[0]); ok {
-		d.spelling.Store(&style)
+	if style, ok := uuidFormatOf(frames[0]); ok {
+		kind.uuidFormat.Store(&style)
 	}
 	return ids[0], nil
 }

@@ -38,35 +38,29 @@ func openTransport(config Config) (transport, error) {
 			Brokers: config.Brokers, Attempts: 1, ConnectTimeout: connectTimeout, MaxInFlight: maxInFlight,
 			Curve: config.Curve, Log: config.Log,
 		})
-		return brokered{client}, err
+		return brokerTransport{client}, err
 	}
 	if len(config.Brokers) > 0 {
 		return nil, errors.New("both Brokers and Servers are set; give one or the other")
 	}
-	strategy, ok := map[Strategy]freelance.Strategy{
-		UseLive: freelance.UseLive, TryInTurn: freelance.InTurn, AskAll: freelance.AllAtOnce,
-	}[config.Strategy]
-	if !ok {
-		return nil, fmt.Errorf("unknown strategy %d; use UseLive, TryInTurn or AskAll", config.Strategy)
-	}
 	client, err := freelance.New(freelance.Config{
-		Servers: config.Servers, Strategy: strategy, Timeout: config.Timeout, Curve: config.Curve, Log: config.Log,
+		Servers: config.Servers, Strategy: freelance.Strategy(config.Strategy), Timeout: config.Timeout, Curve: config.Curve, Log: config.Log,
 	})
-	return direct{client}, err
+	return freelanceTransport{client}, err
 }
 
-type brokered struct{ *mdpclient.Client }
+type brokerTransport struct{ *mdpclient.Client }
 
-func (t brokered) attempt(ctx context.Context, timeout time.Duration, service string, body [][]byte) ([][]byte, error) {
+func (t brokerTransport) attempt(ctx context.Context, timeout time.Duration, service string, body [][]byte) ([][]byte, error) {
 	return t.Do(ctx, mdpclient.Request{Service: service, Body: body, Timeout: timeout})
 }
 
-// direct needs no timeout: it pings its servers, and asks again by itself.
-type direct struct{ *freelance.Client }
+// freelanceTransport needs no timeout: it pings its servers, and asks again by itself.
+type freelanceTransport struct{ *freelance.Client }
 
-func (direct) Check() error { return nil }
+func (freelanceTransport) Check() error { return nil }
 
-func (t direct) attempt(ctx context.Context, _ time.Duration, service string, body [][]byte) ([][]byte, error) {
+func (t freelanceTransport) attempt(ctx context.Context, _ time.Duration, service string, body [][]byte) ([][]byte, error) {
 	reply, err := t.Call(ctx, service, body...)
 	switch {
 	case errors.Is(err, freelance.ErrClosed):
@@ -106,7 +100,7 @@ func (c *Client) ask(ctx context.Context, r request) ([][]byte, error) {
 		case err == nil:
 			c.answered.Store(true)
 			return readAnswer(r.service, frames)
-		case c.life.Err() != nil:
+		case c.lifetime.Err() != nil:
 			return nil, ErrClosed
 		case !errors.Is(err, mdpclient.ErrNoReply):
 			return nil, err
@@ -115,7 +109,7 @@ func (c *Client) ask(ctx context.Context, r request) ([][]byte, error) {
 			return nil, &Error{Code: CodeTooLarge, Text: fmt.Sprintf(
 				"the broker hangs up on this request of %d bytes; send less, or raise --max-size at the broker and the server", size)}
 		case attempt == maxAttempts || time.Since(start) >= 4*base:
-			c.dialects.forget()
+			c.detector.forget()
 			return nil, noTitanic(fmt.Sprintf(" (%v)", err))
 		}
 		c.config.Log.Debug("no answer; asking again", "service", r.service, "attempt", attempt, "error", err)

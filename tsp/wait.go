@@ -4,12 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"strconv"
-	"sync/atomic"
 	"time"
 
 	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/transport/backoff"
 )
 
 const (
@@ -17,8 +16,8 @@ const (
 	// takes a connection here and a registration at the server. Other Waits poll.
 	maxHeldWaits = 128
 	maxPolls     = 8
-	// hold is short because a request that a dying server took is lost in silence.
-	hold = 3 * time.Second
+	// maxHold is short because a request that a dying server took is lost in silence.
+	maxHold = 3 * time.Second
 
 	firstPause = 20 * time.Millisecond
 	lastPause  = time.Second
@@ -26,54 +25,44 @@ const (
 	pausePerWaiter = 500 * time.Microsecond
 )
 
-// waitRoom keeps Waits from using up the client's connections.
-type waitRoom struct {
-	held, polls chan struct{} // a token for each request under way
-	waiters     *atomic.Int64
-}
-
-func newWaitRoom() waitRoom {
-	return waitRoom{held: make(chan struct{}, maxHeldWaits), polls: make(chan struct{}, maxPolls), waiters: new(atomic.Int64)}
-}
-
 // Wait is Reply once the job has an outcome. If ctx ends first, the error wraps
 // ctx.Err(), and also ErrPending if the server had said so.
 //
-// Once a server has answered this client, Wait rides out restarts and outages
+// Once a server has answered this client, Wait outlasts restarts and outages
 // for as long as ctx lasts. Before that it fails like any other call.
 func (c *Client) Wait(ctx context.Context, id ID) ([][]byte, error) {
-	c.waits.waiters.Add(1)
-	defer c.waits.waiters.Add(-1)
+	c.waiters.Add(1)
+	defer c.waiters.Add(-1)
 
 	var pending bool
 	var trouble error
-	for pause := firstPause; ; {
+	for pauses := (backoff.Backoff{First: firstPause}); ; {
 		asked := time.Now()
-		reply, err := c.look(ctx, id, pending)
+		reply, err := c.askOutcome(ctx, id, pending)
 		switch {
 		case errors.Is(err, ErrPending):
 			pending, trouble = true, nil
-		case mayPass(err) && (c.answered.Load() || ctx.Err() != nil):
+		case isTemporary(err) && (c.answered.Load() || ctx.Err() != nil):
 			trouble = err
 		case ctx.Err() != nil && errors.Is(err, ctx.Err()):
 		default:
 			return reply, err
 		}
+		pauses.Max = max(lastPause, time.Duration(c.waiters.Load())*pausePerWaiter)
 		// After an answer that was held back there is nothing left of the pause.
 		select {
-		case <-time.After(time.Until(asked.Add(pause/2 + rand.N(pause/2)))):
-		case <-c.life.Done():
+		case <-time.After(time.Until(asked.Add(pauses.NextJittered()))):
+		case <-c.lifetime.Done():
 			return nil, ErrClosed
 		case <-ctx.Done():
 		}
 		if ctx.Err() != nil {
 			return nil, waitEnded(ctx.Err(), pending, trouble)
 		}
-		pause = min(2*pause, max(lastPause, time.Duration(c.waits.waiters.Load())*pausePerWaiter))
 	}
 }
 
-func mayPass(err error) bool {
+func isTemporary(err error) bool {
 	if refusal, ok := errors.AsType[*Error](err); ok {
 		return refusal.Temporary()
 	}
@@ -92,31 +81,31 @@ func waitEnded(err error, pending bool, trouble error) error {
 	return err
 }
 
-// look asks once, with titanic.wait if there is room for it.
-func (c *Client) look(ctx context.Context, id ID, seenPending bool) ([][]byte, error) {
-	d, err := c.dialect(ctx)
+// askOutcome asks once, with titanic.wait if there is room for it.
+func (c *Client) askOutcome(ctx context.Context, id ID, seenPending bool) ([][]byte, error) {
+	kind, err := c.serverKind(ctx)
 	if err != nil {
 		return nil, err
 	}
-	if d.extended {
+	if kind.extended {
 		select {
-		case c.waits.held <- struct{}{}:
-			defer func() { <-c.waits.held }()
-			return c.lookHeld(ctx, id, seenPending)
+		case c.heldWaits <- struct{}{}:
+			defer func() { <-c.heldWaits }()
+			return c.longPoll(ctx, id, seenPending)
 		default:
 		}
 	}
 	select {
-	case c.waits.polls <- struct{}{}:
-		defer func() { <-c.waits.polls }()
+	case c.polls <- struct{}{}:
+		defer func() { <-c.polls }()
 		return c.Reply(ctx, id)
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
 }
 
-func (c *Client) lookHeld(ctx context.Context, id ID, seenPending bool) ([][]byte, error) {
-	held := hold
+func (c *Client) longPoll(ctx context.Context, id ID, seenPending bool) ([][]byte, error) {
+	held := maxHold
 	if deadline, ok := ctx.Deadline(); ok {
 		left := max(time.Until(deadline), 0)
 		if !seenPending {
@@ -125,5 +114,5 @@ func (c *Client) lookHeld(ctx context.Context, id ID, seenPending bool) ([][]byt
 		held = min(held, left)
 	}
 	milliseconds := strconv.AppendInt(nil, held.Milliseconds(), 10)
-	return c.ask(ctx, request{service: ServiceWait, body: [][]byte{lowerCase.spell(id), milliseconds}, hold: held})
+	return c.ask(ctx, request{service: ServiceWait, body: [][]byte{lowerCase.format(id), milliseconds}, hold: held})
 }

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/mdp"
 )
 
@@ -30,7 +31,7 @@ type call struct {
 	refusers []*server // answered 500
 	refusal  [][]byte
 	hangUps  int
-	stranded *socket.Timer // runs while no live server has the request
+	noServer *socket.Timer // runs while no live server has the request
 
 	done  chan struct{}
 	reply [][]byte
@@ -40,18 +41,17 @@ type call struct {
 func newCall(strategy Strategy, service string, body [][]byte) *call {
 	return &call{
 		frames:    append([][]byte{nil, []byte(service)}, body...),
-		broadcast: strategy == AllAtOnce && repeatable(service, body),
+		broadcast: strategy == AskAll && repeatable(service, body),
 		done:      make(chan struct{}),
 	}
 }
 
-// repeatable reports whether several servers may act on a request. The names
-// are spelt out because package tsp imports this one.
+// repeatable reports whether several servers may act on a request.
 func repeatable(service string, body [][]byte) bool {
 	switch service {
-	case "titanic.request":
+	case wire.ServiceRequest:
 		return false
-	case "titanic.submit", "titanic.batch":
+	case wire.ServiceSubmit, wire.ServiceBatch:
 		var options struct{ Key string }
 		return len(body) > 0 && json.Unmarshal(body[0], &options) == nil && options.Key != ""
 	}
@@ -61,25 +61,25 @@ func repeatable(service string, body [][]byte) bool {
 func (c *Client) start(k *call) {
 	c.serial++
 	k.id, k.frames[0] = c.serial, strconv.AppendUint(nil, c.serial, 10)
-	k.stranded = c.loop.NewTimer(func() { c.giveUp(k) })
+	k.noServer = c.loop.NewTimer(func() { c.giveUp(k) })
 	c.calls[k.id] = k
-	c.place(k)
+	c.assign(k)
 }
 
-// placeAll follows any change in a server's state.
-func (c *Client) placeAll() {
+// assignAll follows any change in a server's state.
+func (c *Client) assignAll() {
 	for _, id := range slices.Sorted(maps.Keys(c.calls)) {
-		c.place(c.calls[id])
+		c.assign(c.calls[id])
 	}
 }
 
-// place sees to it that a live server has the request, or that the call ends.
-func (c *Client) place(k *call) {
+// assign sees to it that a live server has the request, or that the call ends.
+func (c *Client) assign(k *call) {
 	served := slices.ContainsFunc(k.holders, func(s *server) bool { return s.alive })
-	hopeful := false // a server may yet turn out to be there
+	mayAppear := false // a server may yet turn out to be there
 	for _, s := range c.order {
-		hopeful = hopeful || s.untried
-		if served && !k.broadcast || hopeful && c.config.Strategy == InTurn {
+		mayAppear = mayAppear || s.untried
+		if served && !k.broadcast || mayAppear && c.config.Strategy == TryInTurn {
 			break
 		}
 		if s.alive && !slices.Contains(k.holders, s) && !slices.Contains(k.refusers, s) && s.socket.Send(k.frames) == nil {
@@ -88,11 +88,11 @@ func (c *Client) place(k *call) {
 	}
 	switch {
 	case served:
-		k.stranded.Stop()
-	case k.refusal != nil && !hopeful, !slices.ContainsFunc(c.servers, func(s *server) bool { return !s.refusesKey() }):
+		k.noServer.Stop()
+	case k.refusal != nil && !mayAppear, !slices.ContainsFunc(c.servers, func(s *server) bool { return !s.refusesKey() }):
 		c.giveUp(k)
-	case !k.stranded.Active():
-		k.stranded.Reset(c.config.Timeout)
+	case !k.noServer.Active():
+		k.noServer.Reset(c.config.Timeout)
 	}
 }
 
@@ -106,9 +106,9 @@ func (c *Client) onReply(from *server, m socket.Message) {
 	case bytes.HasPrefix(reply[0], []byte("500")):
 		k.release(from)
 		k.refusers, k.refusal = append(k.refusers, from), reply
-		c.place(k)
+		c.assign(k)
 	default:
-		if c.config.Strategy != InTurn {
+		if c.config.Strategy != TryInTurn {
 			c.move(from, 0)
 		}
 		c.finish(k, reply, nil)
@@ -170,7 +170,7 @@ func (c *Client) finish(k *call, reply [][]byte, err error) {
 		return
 	}
 	delete(c.calls, k.id)
-	k.stranded.Stop()
+	k.noServer.Stop()
 	k.reply, k.err = reply, err
 	close(k.done)
 }

@@ -27,24 +27,24 @@ var (
 	ErrClosed   = errors.New("the client is closed")
 )
 
-// Strategy says which servers get a request.
+// Strategy says which servers get a request. Its values are those of tsp.Strategy.
 type Strategy int
 
 const (
 	// UseLive stays with one server that answers pings, until it fails.
 	UseLive Strategy = iota
-	// InTurn takes the first server in the list that works, for each request.
-	InTurn
-	// AllAtOnce asks every live server and takes the first good answer. A
+	// TryInTurn takes the first server in the list that works, for each request.
+	TryInTurn
+	// AskAll asks every live server and takes the first good answer. A
 	// submission without a key goes to one server, as each would store a job.
-	AllAtOnce
+	AskAll
 )
 
 const (
 	defaultTimeout = 3 * time.Second
 	// liveness is how many pings go unanswered before a server counts as gone.
 	liveness = 3
-	// demotion is how long InTurn tries a server last after it outlasted a deadline.
+	// demotion is how long TryInTurn tries a server last after it outlasted a deadline.
 	demotion = 30 * time.Second
 )
 
@@ -68,7 +68,7 @@ type Client struct {
 	// The rest belongs to the loop.
 	servers []*server     // as listed
 	order   []*server     // as tried
-	restore *socket.Timer // puts order back, for InTurn
+	restore *socket.Timer // puts order back, for TryInTurn
 	calls   map[uint64]*call
 	serial  uint64
 }
@@ -78,8 +78,8 @@ func New(config Config) (*Client, error) {
 	if len(config.Servers) == 0 {
 		return nil, errors.New("no Freelance server is given; list at least one endpoint")
 	}
-	if config.Strategy < UseLive || config.Strategy > AllAtOnce {
-		return nil, fmt.Errorf("%d is not a Freelance strategy", config.Strategy)
+	if config.Strategy < UseLive || config.Strategy > AskAll {
+		return nil, fmt.Errorf("unknown strategy %d; use UseLive, TryInTurn or AskAll", config.Strategy)
 	}
 	if config.Timeout <= 0 {
 		config.Timeout = defaultTimeout
@@ -151,7 +151,7 @@ func (c *Client) abandon(k *call, reason error) {
 		for _, s := range k.holders {
 			c.move(s, len(c.order)-1)
 		}
-		if c.config.Strategy == InTurn {
+		if c.config.Strategy == TryInTurn {
 			c.restore.Reset(demotion)
 		}
 	}
@@ -167,5 +167,5 @@ func (c *Client) tick() {
 	for _, s := range c.servers {
 		s.tick()
 	}
-	c.placeAll()
+	c.assignAll()
 }

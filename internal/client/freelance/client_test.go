@@ -1,6 +1,7 @@
 package freelance_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,7 +19,11 @@ import (
 	"github.com/titanic/titanic/internal/transport/socket"
 )
 
-var strategies = map[string]freelance.Strategy{"live": freelance.UseLive, "in turn": freelance.InTurn, "all": freelance.AllAtOnce}
+func eachStrategy(t *testing.T, test func(*testing.T, freelance.Strategy)) {
+	for name, strategy := range map[string]freelance.Strategy{"live": freelance.UseLive, "in turn": freelance.TryInTurn, "all": freelance.AskAll} {
+		t.Run(name, func(t *testing.T) { test(t, strategy) })
+	}
+}
 
 // server is a Freelance server written from the RFC. It answers with its status,
 // its name and the request's body.
@@ -73,10 +78,7 @@ func connect(t *testing.T, config freelance.Config, servers ...*server) *freelan
 	for _, s := range servers {
 		config.Servers = append(config.Servers, s.endpoint)
 	}
-	if config.Timeout == 0 {
-		config.Timeout = testkit.Patience
-	}
-	config.Log = testkit.Log(t)
+	config.Timeout, config.Log = cmp.Or(config.Timeout, testkit.Patience), testkit.Log(t)
 	client, err := freelance.New(config)
 	testkit.Must(t, err)
 	t.Cleanup(func() { testkit.Must(t, client.Close()) })
@@ -105,31 +107,27 @@ func expect(t *testing.T, result <-chan string, want string) {
 }
 
 func TestConcurrentCallsGetTheirOwnReplies(t *testing.T) {
-	for name, strategy := range strategies {
-		t.Run(name, func(t *testing.T) {
-			client := connect(t, freelance.Config{Strategy: strategy}, plain(t, "s"), plain(t, "s"))
-			var callers sync.WaitGroup
-			for i := range 200 {
-				callers.Go(func() { expect(t, begin(t, client, "titanic.status", fmt.Sprint(i)), fmt.Sprint("200 s ", i)) })
-			}
-			callers.Wait()
-		})
-	}
+	eachStrategy(t, func(t *testing.T, strategy freelance.Strategy) {
+		client := connect(t, freelance.Config{Strategy: strategy}, plain(t, "s"), plain(t, "s"))
+		var callers sync.WaitGroup
+		for i := range 200 {
+			callers.Go(func() { expect(t, begin(t, client, "titanic.status", fmt.Sprint(i)), fmt.Sprint("200 s ", i)) })
+		}
+		callers.Wait()
+	})
 }
 
 func TestCallMovesWhenItsServerDies(t *testing.T) {
-	for name, strategy := range strategies {
-		t.Run(name, func(t *testing.T) {
-			a, spare := plain(t, "a"), testkit.FreeEndpoint(t)
-			a.status.Store("")
-			client := connect(t, freelance.Config{Strategy: strategy, Timeout: 6 * time.Second}, a, &server{endpoint: spare})
-			result := begin(t, client, "titanic.status")
-			testkit.Receive(t, "the request", a.held)
-			a.kill()
-			serve(t, "b", spare, socket.Options{})
-			expect(t, result, "200 b")
-		})
-	}
+	eachStrategy(t, func(t *testing.T, strategy freelance.Strategy) {
+		a, spare := plain(t, "a"), testkit.FreeEndpoint(t)
+		a.status.Store("")
+		client := connect(t, freelance.Config{Strategy: strategy, Timeout: 6 * time.Second}, a, &server{endpoint: spare})
+		result := begin(t, client, "titanic.status")
+		testkit.Receive(t, "the request", a.held)
+		a.kill()
+		serve(t, "b", spare, socket.Options{})
+		expect(t, result, "200 b")
+	})
 }
 
 func TestCallMovesWhenItsServerFreezes(t *testing.T) {
@@ -166,25 +164,23 @@ func TestLongWaitIsNotDeath(t *testing.T) {
 }
 
 func TestSuccessBeatsAStorageFault(t *testing.T) {
-	for name, strategy := range strategies {
-		t.Run(name, func(t *testing.T) {
-			a, b := plain(t, "a"), plain(t, "b")
-			client := connect(t, freelance.Config{Strategy: strategy}, a, b)
-			a.status.Store("500")
-			expect(t, begin(t, client, "titanic.status"), "200 b")
-			a.status.Store("200")
-			b.status.Store("500")
-			expect(t, begin(t, client, "titanic.status"), "200 a")
-			a.status.Store("500")
-			if got := testkit.Receive(t, "a reply", begin(t, client, "titanic.status")); !strings.HasPrefix(got, "500 ") {
-				t.Errorf("with no server well, got %q", got)
-			}
-		})
-	}
+	eachStrategy(t, func(t *testing.T, strategy freelance.Strategy) {
+		a, b := plain(t, "a"), plain(t, "b")
+		client := connect(t, freelance.Config{Strategy: strategy}, a, b)
+		a.status.Store("500")
+		expect(t, begin(t, client, "titanic.status"), "200 b")
+		a.status.Store("200")
+		b.status.Store("500")
+		expect(t, begin(t, client, "titanic.status"), "200 a")
+		a.status.Store("500")
+		if got := testkit.Receive(t, "a reply", begin(t, client, "titanic.status")); !strings.HasPrefix(got, "500 ") {
+			t.Errorf("with no server well, got %q", got)
+		}
+	})
 }
 
 func TestWhichServerEachStrategyReturnsTo(t *testing.T) {
-	for strategy, want := range map[freelance.Strategy]string{freelance.UseLive: "200 b", freelance.InTurn: "200 a"} {
+	for strategy, want := range map[freelance.Strategy]string{freelance.UseLive: "200 b", freelance.TryInTurn: "200 a"} {
 		a, b := plain(t, "a"), plain(t, "b")
 		client := connect(t, freelance.Config{Strategy: strategy}, a, b)
 		a.status.Store("500")
@@ -195,7 +191,7 @@ func TestWhichServerEachStrategyReturnsTo(t *testing.T) {
 }
 
 func TestRetryAfterADeadlineGoesElsewhere(t *testing.T) {
-	for _, strategy := range []freelance.Strategy{freelance.UseLive, freelance.InTurn} {
+	for _, strategy := range []freelance.Strategy{freelance.UseLive, freelance.TryInTurn} {
 		a, b := plain(t, "a"), plain(t, "b")
 		client := connect(t, freelance.Config{Strategy: strategy}, a, b)
 		b.status.Store("500")
@@ -212,9 +208,9 @@ func TestRetryAfterADeadlineGoesElsewhere(t *testing.T) {
 	}
 }
 
-func TestAllAtOnceAsksAllOnlyWhenThatIsSafe(t *testing.T) {
+func TestAskAllAsksAllOnlyWhenThatIsSafe(t *testing.T) {
 	a, b := plain(t, "a"), plain(t, "b")
-	client := connect(t, freelance.Config{Strategy: freelance.AllAtOnce}, a, b)
+	client := connect(t, freelance.Config{Strategy: freelance.AskAll}, a, b)
 	a.status.Store("")
 	b.status.Store("")
 	result := begin(t, client, "titanic.submit", `{"key":"k"}`)

@@ -80,7 +80,7 @@ func (s *server) onMessage(m socket.Message) {
 	}
 	if !s.alive && !s.broken {
 		s.alive, s.untried, s.problem, s.refusals = true, false, nil, 0
-		s.client.placeAll()
+		s.client.assignAll()
 	}
 }
 
@@ -106,7 +106,7 @@ func (s *server) hangUp(problem error) {
 	s.connected, s.broken = false, true
 	s.client.loop.After(redialDelay, s.redial)
 	s.client.forgetRequestsTo(s)
-	s.client.placeAll()
+	s.client.assignAll()
 }
 
 func (s *server) redial() {

@@ -51,7 +51,7 @@ type Pool struct {
 	ticker     *socket.Timer
 	reconnect  mdpconn.Reconnect
 	shortage   socket.Throttle
-	dialFailed bool // the latest one
+	dialFailed bool // at the latest try
 
 	stopping   bool
 	drainUntil time.Time // while stopping, when to stop waiting for more requests
@@ -141,8 +141,8 @@ func (p *Pool) checkFull() {
 	}
 }
 
-// dialMissing dials the registrations that need it. While the broker is away one is enough
-// to see it return, and spares the others' polling.
+// dialMissing dials the registrations that need it. While the broker is away
+// one is enough to see it return, and spares the others' polling.
 func (p *Pool) dialMissing() {
 	if p.stopping || p.reconnect.Timer.Active() {
 		return

@@ -1,6 +1,7 @@
 package workerpool_test
 
 import (
+	"cmp"
 	"errors"
 	"os"
 	"slices"
@@ -12,12 +13,13 @@ import (
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/client/workerpool"
 	"github.com/titanic/titanic/internal/testing/brokertest"
+	"github.com/titanic/titanic/internal/testing/mdptest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/mdp"
 )
 
-// rig is a pool whose handler the test plays, and a broker that it drives by hand.
+// rig is a pool whose handler is the test, and a broker that it drives by hand.
 type rig struct {
 	t        *testing.T
 	broker   *testkit.Peer
@@ -32,20 +34,14 @@ type held struct {
 	reply func(...string)
 }
 
-func listen(t *testing.T, endpoint string) *testkit.Peer {
-	return testkit.Listen(t, endpoint, socket.Options{Type: socket.Router})
-}
-
 // newRig starts a broker too, unless config names one.
 func newRig(t *testing.T, config workerpool.Config) *rig {
 	r := &rig{t: t, requests: make(chan held, 100), changes: make(chan error, 1000)}
 	if config.Endpoint == "" {
-		r.broker = listen(t, "tcp://127.0.0.1:*")
+		r.broker = mdptest.Listen(t, "")
 		config.Endpoint = r.broker.Endpoint
 	}
-	if config.Heartbeat == 0 {
-		config.Heartbeat = time.Hour
-	}
+	config.Heartbeat = cmp.Or(config.Heartbeat, time.Hour)
 	config.Service, config.Log = "echo", testkit.Log(t)
 	config.OnChange = func(err error) { r.changes <- err }
 	r.loop, _ = testkit.Loop(t, func(loop *socket.Loop) {
@@ -90,7 +86,7 @@ func request(body ...string) mdp.Message {
 	return mdp.Message{Kind: mdp.Request, Address: []byte("client"), Body: testkit.Frames(body...)}
 }
 
-func (r *rig) hand(to string, body ...string) held {
+func (r *rig) dispatch(to string, body ...string) held {
 	r.t.Helper()
 	r.send(to, request(body...))
 	return testkit.Receive(r.t, "the handler's call", r.requests)
@@ -115,7 +111,7 @@ func TestFramesPassUnchanged(t *testing.T) {
 	worker := r.expect(mdp.Ready)
 	r.broker.Send(worker, "not", "MDP")
 	for _, body := range [][]string{{"", "a", "", "\x00"}, {}} {
-		got := r.hand(worker, body...)
+		got := r.dispatch(worker, body...)
 		if !slices.Equal(testkit.Strings(got.body), body) {
 			t.Fatalf("the handler got %q, want %q", got.body, body)
 		}
@@ -131,7 +127,7 @@ func TestGrowsWhenBusyUpToMax(t *testing.T) {
 	r := newRig(t, workerpool.Config{Min: 2, Max: 5})
 	var holding []held
 	for range 5 {
-		holding = append(holding, r.hand(r.expect(mdp.Ready), "x"))
+		holding = append(holding, r.dispatch(r.expect(mdp.Ready), "x"))
 	}
 	for _, h := range holding {
 		h.reply("done")
@@ -172,7 +168,7 @@ func TestLateBrokerGetsOneReadyEachAndNothingStale(t *testing.T) {
 	intervals := make(chan struct{})
 	r.do(func() { r.loop.After(200*time.Millisecond, func() { close(intervals) }) })
 	<-intervals
-	r.broker = listen(t, endpoint)
+	r.broker = mdptest.Listen(t, endpoint)
 	for registered := map[string]bool{}; len(registered) < 3; {
 		from, m := r.next()
 		if (m.Kind == mdp.Ready) == registered[from] {
@@ -185,14 +181,14 @@ func TestLateBrokerGetsOneReadyEachAndNothingStale(t *testing.T) {
 func TestReplyIsNotSentToARestartedBroker(t *testing.T) {
 	r := newRig(t, workerpool.Config{Min: 2})
 	first, _ := r.expect(mdp.Ready), r.expect(mdp.Ready)
-	orphan := r.hand(first, "old")
+	orphan := r.dispatch(first, "old")
 	r.broker.Close()
 	_ = r.trouble()
-	r.broker = listen(t, r.broker.Endpoint)
-	r.hand(r.expect(mdp.Ready), "new").reply("new")
-	r.expect(mdp.Reply, "new") // the orphan's place stays taken until its handler is done
+	r.broker = mdptest.Listen(t, r.broker.Endpoint)
+	r.dispatch(r.expect(mdp.Ready), "new").reply("new")
+	r.expect(mdp.Reply, "new") // the orphan's registration stays busy until its handler is done
 	orphan.reply("old")
-	r.hand(r.expect(mdp.Ready), "newer").reply("newer")
+	r.dispatch(r.expect(mdp.Ready), "newer").reply("newer")
 	r.expect(mdp.Reply, "newer")
 }
 
@@ -209,7 +205,7 @@ func TestOversizeRequests(t *testing.T) {
 	r := newRig(t, workerpool.Config{MaxSize: 1000})
 	r.send(r.expect(mdp.Ready), request(strings.Repeat("x", 2000)))
 	frame := strings.Repeat("x", 600)
-	got := r.hand(r.expect(mdp.Ready), frame, frame, frame, frame)
+	got := r.dispatch(r.expect(mdp.Ready), frame, frame, frame, frame)
 	if len(got.body) != 2 {
 		t.Errorf("the handler got %d frames, want the two that pass the bound", len(got.body))
 	}
@@ -223,7 +219,7 @@ func TestStopServesWhatAStockBrokerHandsOver(t *testing.T) {
 func stopUnderLoad(t *testing.T) (served int) {
 	r := newRig(t, workerpool.Config{})
 	worker := r.expect(mdp.Ready)
-	job := r.hand(worker, "first")
+	job := r.dispatch(worker, "first")
 	done := r.stop()
 	select {
 	case <-done:
@@ -252,7 +248,7 @@ func stopUnderLoad(t *testing.T) (served int) {
 func TestStopRetiresBeforeDisconnect(t *testing.T) {
 	r := newRig(t, workerpool.Config{})
 	worker := r.expect(mdp.Ready)
-	job := r.hand(worker, "x")
+	job := r.dispatch(worker, "x")
 	r.do(func() { r.pool.SetDisconnect(true) })
 	done := r.stop()
 	if _, m := r.next(); m.Service != mdp.MMIRetire {
@@ -295,7 +291,7 @@ func TestShortageOfDescriptorsOnlyDelaysGrowth(t *testing.T) {
 	testkit.Must(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &tight))
 
 	for range 3 {
-		r.hand(worker, "x").reply("done")
+		r.dispatch(worker, "x").reply("done")
 		r.expect(mdp.Reply, "done")
 	}
 	restore()

@@ -1,0 +1,65 @@
+package brokerlink_test
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/titanic/titanic/internal/client/workerpool"
+	"github.com/titanic/titanic/internal/server/brokerlink"
+	"github.com/titanic/titanic/internal/testing/brokertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/internal/transport/socket"
+)
+
+type events chan string
+
+func (e events) Up(up bool)                               { e <- fmt.Sprint("up ", up) }
+func (e events) Presence(_ string, p link.Presence)       { e <- fmt.Sprint(p) }
+func (e events) Started(id link.RequestID)                { e <- fmt.Sprint("started ", id) }
+func (e events) Replied(id link.RequestID, body [][]byte) { e <- fmt.Sprintf("%d %s", id, body) }
+func (e events) Lost(id link.RequestID, _ link.Loss)      { e <- fmt.Sprint("lost ", id) }
+
+// await passes over other events.
+func (e events) await(t *testing.T, wanted ...string) {
+	t.Helper()
+	for _, want := range wanted {
+		testkit.Until(t, want, func() bool { return len(e) > 0 && <-e == want })
+	}
+}
+
+func TestEachStockBrokerIsRecognisedUsedInOrderAndFoundAgain(t *testing.T) {
+	for behaviour, presence := range map[brokertest.Behaviour]link.Presence{
+		brokertest.Exact:  {Certainty: link.StandardMMI, Workers: 1},
+		brokertest.Sticky: {Certainty: link.StickyMMI, Workers: 1},
+		brokertest.Idle:   {Certainty: link.IdleOnly, Workers: 1},
+		brokertest.NoMMI:  {Certainty: link.NoMMI},
+		brokertest.Silent: {Certainty: link.NoMMI},
+	} {
+		t.Run(string(behaviour), func(t *testing.T) {
+			stock, got := brokertest.StartStock(t, "", behaviour), make(events, 1000)
+			echo := func(body [][]byte, reply func([][]byte)) { reply(body) }
+			var b *brokerlink.Broker
+			loop, _ := testkit.Loop(t, func(loop *socket.Loop) {
+				b = brokerlink.New(loop, brokerlink.Config{Endpoint: stock.Endpoint, Heartbeat: time.Hour, Log: testkit.Log(t)})
+				b.Link(got).Watch("echo", true)
+				testkit.Must(t, b.Start([]link.Service{{Name: "titanic.status", Handler: echo}}))
+				_, err := workerpool.Start(loop, workerpool.Config{Endpoint: stock.Endpoint, Service: "echo"}, echo)
+				testkit.Must(t, err)
+			})
+			got.await(t, "up true", fmt.Sprint(presence))
+			loop.Post(func() {
+				for id := range link.RequestID(4) {
+					b.Send(id, "echo", testkit.Frames(fmt.Sprint(id)))
+				}
+				got <- fmt.Sprint("withdrawn ", b.Withdraw(0), b.Withdraw(2)) // only the first has left
+			})
+			got.await(t, "withdrawn false true", "0 [0]", "1 [1]", "3 [3]")
+			stock.Stop()
+			got.await(t, "up false")
+			brokertest.StartStock(t, stock.Endpoint, behaviour)
+			got.await(t, "up true", fmt.Sprint(presence))
+		})
+	}
+}
