@@ -59,6 +59,7 @@ func TestReleases(t *testing.T) {
 		})
 		for name, check := range checks {
 			t.Run(filepath.Base(release)+"/"+name, func(t *testing.T) {
+				t.Parallel()
 				for _, fact := range check(t, filepath.Join(release, "titanic"), filepath.Join(root, "bin/titanic")) {
 					if !bytes.Contains(guide, []byte("`"+fact+"`")) { // a corrected result
 						t.Errorf("no longer true: %s", fact)

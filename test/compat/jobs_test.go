@@ -17,7 +17,15 @@ import (
 // checkWire pairs each binary's server with the other's client and worker.
 func checkWire(t *testing.T, released, other string) []string {
 	want := session(t, released, released)
-	return append(missing(t, want, session(t, other, released)), missing(t, want, session(t, released, other))...)
+	return append(prefix("at the new server: ", missing(t, want, session(t, other, released))),
+		prefix("at the released server: ", missing(t, want, session(t, released, other)))...)
+}
+
+func prefix(text string, facts []string) []string {
+	for i := range facts {
+		facts[i] = text + facts[i]
+	}
+	return facts
 }
 
 func session(t *testing.T, serverBinary, binary string) (facts []string) {
@@ -119,9 +127,7 @@ func checkBbolt(t *testing.T, released, other string) []string {
 	must(t, other, "restore", "--data", restored, backup)
 	var lost []string
 	for source, dir := range map[string]string{"data file: ": data, "backup: ": restored} {
-		for _, fact := range reopen(t, other, ids, want, "--data", dir) {
-			lost = append(lost, source+fact)
-		}
+		lost = append(lost, prefix(source, reopen(t, other, ids, want, "--data", dir))...)
 		must(t, other, "check", "--data", dir)
 	}
 	return lost

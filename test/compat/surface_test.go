@@ -59,7 +59,7 @@ periodic:
      options: {delay: 1s, priority: 2, timeout: 3m, max-attempts: 4, ttl: 5h, keep: 6d, envelope: true}}
 `
 
-// checkSettings compares the defaults, and how a file with every key is read.
+// checkSettings compares the defaults, and how variables and a file with every key are read.
 func checkSettings(t *testing.T, released, other string) []string {
 	type setting struct{ Name, Value string }
 	text, file := fileOnly, filepath.Join(t.TempDir(), "titanic.yaml")
@@ -68,13 +68,12 @@ func checkSettings(t *testing.T, released, other string) []string {
 	}
 	testkit.Must(t, os.WriteFile(file, []byte(text), 0o600))
 	return differ(func(t *testing.T, binary string) (facts []string) {
-		if _, _, status := run(t, binary, "config", "--config", file); status == 0 {
-			facts = append(facts, "a file with every key is accepted")
-		}
-		withFile, _, _ := run(t, binary, "config", "--json", "--config", file)
-		for _, s := range append(decode[[]setting](t, must(t, binary, "config", "--json")), decode[[]setting](t, withFile)...) {
-			for part := range strings.SplitSeq(s.Value, ", ") {
-				facts = append(facts, strings.TrimSpace("setting "+s.Name+" = "+part))
+		configured, _, status := run(t, "env", "TITANIC_CONFIG="+file, "TITANIC_MAX_JOBS=17", binary, "config", "--json")
+		facts = append(facts, fmt.Sprint("a file with every key exits ", status))
+		for _, s := range append(decode[[]setting](t, must(t, binary, "config", "--json")), decode[[]setting](t, configured)...) {
+			facts = append(facts, "setting "+s.Name+" exists")
+			for word := range strings.FieldsSeq(s.Value) {
+				facts = append(facts, "setting "+s.Name+" has "+word)
 			}
 		}
 		return facts

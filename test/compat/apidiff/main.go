@@ -17,6 +17,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -122,9 +123,17 @@ func comparePrograms(old, tree *module) (breaks []string) {
 	return breaks
 }
 
-// compareAPI works round apidiff, which identifies a type by its package and
-// name, and looks only into the types of the package that it compares.
+// unreachable matches a change to an internal type of the socket loop or its
+// links. Public signatures name them, but no user can make the loop.
+var unreachable = regexp.MustCompile(`^[^:]*_(socket|link)_`)
+
+// compareAPI renames types to work round apidiff, which identifies a type by
+// package and name, and looks only into those of the package that it compares.
 func compareAPI(old, tree *module) (breaks []string) {
+	hidden, pairs := map[*types.TypeName]string{}, pairTypes(old, tree)
+	for _, name := range slices.Concat(old.internal, tree.internal) {
+		hidden[name] = "_" + name.Pkg().Name() + "_" + name.Name()
+	}
 	for path, before := range old.public {
 		after := tree.public[path]
 		if after == nil {
@@ -135,12 +144,21 @@ func compareAPI(old, tree *module) (breaks []string) {
 		// it may move and change its name, but keeps its fields and methods.
 		for m, into := range map[*module]*types.Package{old: before, tree: after} {
 			for _, name := range m.internal {
-				rename(name, into, "_"+strings.TrimPrefix(name.Name(), "_"))
+				rename(name, into, hidden[name])
 			}
 		}
-		restoreAliased(old, tree)
+		// A type behind an alias takes its released name. If it stands for
+		// several types, they all take one name, by preference from this package.
+		for _, p := range pairs {
+			if p.path == path || !slices.ContainsFunc(pairs, func(q pair) bool { return q.now == p.now && q.path == path }) {
+				rename(p.now, tree.public[p.path], p.name)
+			}
+		}
+		for _, p := range pairs {
+			rename(p.released, old.public[p.now.Pkg().Path()], p.now.Name())
+		}
 		for _, change := range apidiff.Changes(before, after).Changes {
-			if !change.Compatible {
+			if !change.Compatible && !unreachable.MatchString(change.Message) {
 				breaks = append(breaks, path+": "+change.Message)
 			}
 		}
@@ -149,26 +167,26 @@ func compareAPI(old, tree *module) (breaks []string) {
 	return breaks
 }
 
-// restoreAliased gives each type that has moved behind an alias its released name.
-func restoreAliased(old, tree *module) {
-	for path, before := range old.public {
-		for _, name := range definedTypes(before) {
-			if after := tree.public[path]; after != nil && name.Exported() {
-				if alias, ok := after.Scope().Lookup(name.Name()).(*types.TypeName); ok {
-					if moved, ok := types.Unalias(alias.Type()).(*types.Named); ok && (slices.Contains(tree.internal, moved.Obj()) || tree.public[pathOf(moved)] != nil) {
-						rename(moved.Obj(), after, name.Name())
-					}
+// pair is a released type and the type that its name now stands for.
+type pair struct {
+	path, name    string
+	released, now *types.TypeName
+}
+
+func pairTypes(old, tree *module) (pairs []pair) {
+	for path, after := range tree.public {
+		if old.public[path] == nil {
+			continue
+		}
+		for _, released := range definedTypes(old.public[path]) {
+			if name, ok := after.Scope().Lookup(released.Name()).(*types.TypeName); ok && name.Exported() {
+				if now, ok := types.Unalias(name.Type()).(*types.Named); ok && now.Obj().Pkg() != nil {
+					pairs = append(pairs, pair{path, name.Name(), released, now.Obj()})
 				}
 			}
 		}
 	}
-}
-
-func pathOf(named *types.Named) string {
-	if pkg := named.Obj().Pkg(); pkg != nil {
-		return pkg.Path()
-	}
-	return ""
+	return pairs
 }
 
 func rename(name *types.TypeName, into *types.Package, to string) {
