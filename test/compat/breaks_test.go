@@ -75,7 +75,9 @@ func TestAPICheckSeesThroughAliases(t *testing.T) {
 	}
 	old := module(map[string]string{
 		"a/a.go": "package a; " + types, "a/a_test.go": `package a_test; import "m/a"; var _ = a.Job{}.ID`,
-		"b/b.go": user + "type State int", "internal/x/x.go": "package x; type Rules struct{ Max int }",
+		"b/loop.go":            `package b; import "m/internal/socket"; func New(*socket.Loop) {}; func (*State) Attach(socket.Loop) {}`, // no break to remove
+		"internal/socket/s.go": "package socket; type Loop struct{}",
+		"b/b.go":               user + "type State int", "internal/x/x.go": "package x; type Rules struct{ Max int }",
 	})
 	for _, c := range []struct{ from, to, want string }{
 		{"", "", ""},

@@ -123,9 +123,22 @@ func comparePrograms(old, tree *module) (breaks []string) {
 	return breaks
 }
 
-// unreachable matches a change to an internal type of the socket loop or its
-// links. Public signatures name them, but no user can make the loop.
-var unreachable = regexp.MustCompile(`^[^:]*_(socket|link)_`)
+// loopType matches the internal types of the socket loop and its links, as
+// compareAPI names them.
+var loopType = regexp.MustCompile(`\b_(socket|link)_`)
+
+// unusable reports whether a change is to such a type, or to a function or
+// method whose signature has one. No program outside the module can make them.
+func unusable(pkg *types.Package, change string) bool {
+	subject, _, _ := strings.Cut(change, ": ")
+	name, method, isMember := strings.Cut(strings.NewReplacer("(*", "", ")", "").Replace(subject), ".")
+	object := pkg.Scope().Lookup(name)
+	if object != nil && isMember {
+		object, _, _ = types.LookupFieldOrMethod(object.Type(), true, pkg, method)
+	}
+	function, ok := object.(*types.Func)
+	return loopType.MatchString(subject) || ok && loopType.MatchString(function.Type().String())
+}
 
 // compareAPI renames types to work round apidiff, which identifies a type by
 // package and name, and looks only into those of the package that it compares.
@@ -158,7 +171,7 @@ func compareAPI(old, tree *module) (breaks []string) {
 			rename(p.released, old.public[p.now.Pkg().Path()], p.now.Name())
 		}
 		for _, change := range apidiff.Changes(before, after).Changes {
-			if !change.Compatible && !unreachable.MatchString(change.Message) {
+			if !change.Compatible && !unusable(before, change.Message) {
 				breaks = append(breaks, path+": "+change.Message)
 			}
 		}
