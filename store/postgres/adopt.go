@@ -39,7 +39,7 @@ func (s *Store) Adopt(ctx context.Context, path string, progress store.Progress)
 		Pause: func(service string) error { return s.adoptPause(ctx, service) },
 		Tick: func(tick store.Tick) error {
 			return s.write(ctx, func(tx *transaction) error {
-				tx.advance(tick)
+				tx.saveTick(tick)
 				return nil
 			})
 		},
@@ -48,7 +48,7 @@ func (s *Store) Adopt(ctx context.Context, path string, progress store.Progress)
 		return done, err
 	}
 
-	records := collector[store.Record]{weigh: recordWeight, take: func(records []store.Record) error {
+	records := collector[store.Record]{sizeOf: recordSize, write: func(records []store.Record) error {
 		stored, err := s.importRecords(ctx, records, true)
 		if done.Jobs += int64(stored); err == nil {
 			done.Skipped += int64(len(records) - stored)
@@ -56,7 +56,7 @@ func (s *Store) Adopt(ctx context.Context, path string, progress store.Progress)
 		}
 		return err
 	}}
-	keys := collector[store.Key]{weigh: func(key store.Key) int64 { return 256 * int64(len(key.IDs)) }, take: func(keys []store.Key) error {
+	keys := collector[store.Key]{sizeOf: func(key store.Key) int64 { return 256 * int64(len(key.IDs)) }, write: func(keys []store.Key) error {
 		clashes, err := s.adoptKeys(ctx, keys)
 		done.Clashes, keysDone = done.Clashes+clashes, keysDone+int64(len(keys))
 		progress(stageKeys, keysDone, 0)
@@ -77,18 +77,18 @@ func (s *Store) Adopt(ctx context.Context, path string, progress store.Progress)
 	return done, err
 }
 
-// collector gathers items into transactions of a fair size.
+// collector gathers items into transactions of a bounded size.
 type collector[T any] struct {
-	weigh  func(T) int64
-	take   func([]T) error
+	sizeOf func(T) int64
+	write  func([]T) error
 	items  []T
-	weight int64
+	size   int64
 }
 
 func (c *collector[T]) add(item T) error {
-	const maxItems, maxWeight = 1000, 4 << 20
-	c.items, c.weight = append(c.items, item), c.weight+c.weigh(item)
-	if len(c.items) < maxItems && c.weight < maxWeight {
+	const maxItems, maxSize = 1000, 4 << 20
+	c.items, c.size = append(c.items, item), c.size+c.sizeOf(item)
+	if len(c.items) < maxItems && c.size < maxSize {
 		return nil
 	}
 	return c.flush()
@@ -96,10 +96,10 @@ func (c *collector[T]) add(item T) error {
 
 func (c *collector[T]) flush() error {
 	items := c.items
-	if c.items, c.weight = nil, 0; len(items) == 0 {
+	if c.items, c.size = nil, 0; len(items) == 0 {
 		return nil
 	}
-	return c.take(items)
+	return c.write(items)
 }
 
 // adoptPause pauses a service only the first time, as it may have been resumed since.

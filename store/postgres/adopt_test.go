@@ -31,7 +31,7 @@ func TestAdoptionSurvivesInterruptionAndRepeats(t *testing.T) {
 	testkit.Must(t, source.SetPaused(ctx, echo, true))
 	testkit.Must(t, source.Close())
 
-	s := start(t, database(t), brisk)
+	s := start(t, database(t), fast)
 	own := s.submit(jobs("clash", "ours"))
 	interrupted, interrupt := context.WithCancel(ctx)
 	done, err := s.Adopt(interrupted, dir, func(string, int64, int64) { interrupt() })
@@ -46,7 +46,7 @@ func TestAdoptionSurvivesInterruptionAndRepeats(t *testing.T) {
 		testkit.Must(t, err)
 		same(t, "a further try", done, want)
 	}
-	same(t, "the line", s.claim(2000), slices.Concat(own, batched[2:], clashing, bulk[1:]))
+	same(t, "the queue", s.claim(2000), slices.Concat(own, batched[2:], clashing, bulk[1:]))
 	same(t, "the reply", s.reply(batched[1]), []string{"reply"})
 	refused(t, "the tick", s.try(tick).Err, store.ErrTickTaken)
 	refused(t, "the key with another body", s.try(jobs("batch", "other")).Err, store.ErrKeyConflict)

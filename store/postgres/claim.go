@@ -12,7 +12,7 @@ import (
 	"github.com/titanic/titanic/store"
 )
 
-// No claim begins after the lease that it was sent under has ended ($6), however
+// No claim begins after the server lease that it was sent under has ended ($6), however
 // long its server was frozen or the network held it.
 const claimSQL = `
 	WITH head AS (
@@ -20,19 +20,19 @@ const claimSQL = `
 		WHERE state = 'pending' AND service = $1 AND coalesce(expires_at > now(), true)
 			AND now() < $6 AND NOT EXISTS (SELECT FROM titanic.pauses WHERE service = $1)
 		ORDER BY rank, place LIMIT $2 FOR UPDATE SKIP LOCKED
-	), line AS (
+	), queue AS (
 		SELECT id, row_number() OVER ordered AS turn, sum(request_size) OVER ordered - request_size AS bytes_ahead
 		FROM head WINDOW ordered AS (ORDER BY rank, place)
 	), claimed AS (
 		UPDATE titanic.jobs j SET state = 'running', owner = $4, claim = $5, attempts = attempts + 1, started_at = now()
-		FROM line WHERE j.id = ANY (ARRAY[line.id]) AND (turn = 1 OR bytes_ahead < $3::bigint)
+		FROM queue WHERE j.id = ANY (ARRAY[queue.id]) AND (turn = 1 OR bytes_ahead < $3::bigint)
 		RETURNING j.*, turn
 	)
 	SELECT ` + jobColumns + `, (SELECT frames FROM titanic.requests r WHERE r.id = j.id) FROM claimed j ORDER BY turn`
 
 // Claim takes one round trip, and passes over jobs that another server is taking.
 func (s *Store) Claim(ctx context.Context, service string, limit int, maxBytes int64) (claims []store.Claim, err error) {
-	s.listeners.untell(service)
+	s.listeners.resetReminder(service)
 	for {
 		var damaged []store.Outcome
 		number, sent := s.claims.count.Add(1), false
@@ -53,12 +53,12 @@ func (s *Store) Claim(ctx context.Context, service string, limit int, maxBytes i
 		}
 		if err != nil {
 			if sent {
-				s.claims.lose(number)
+				s.claims.markLost(number)
 			}
 			return nil, err
 		}
 		if len(claims) > 0 || len(damaged) == 0 {
-			s.noteClaimed(len(claims))
+			s.countClaimed(len(claims))
 			return claims, nil
 		}
 	}
@@ -71,7 +71,7 @@ func readClaims(tx *transaction, rows pgx.Rows) (claims []store.Claim, damaged [
 		if err != nil {
 			return nil, nil, err
 		}
-		tx.note(job.ID, job.Service, job.State)
+		tx.addEvent(job.ID, job.Service, job.State)
 		if body, ok := decodeFrames(job.ID, stored); ok {
 			claims = append(claims, store.Claim{Job: job, Body: body})
 		} else {
@@ -92,7 +92,7 @@ type claimLog struct {
 // lostClaimChecks outlasts by far any delay between a claim's start and its commit.
 const lostClaimChecks = 600
 
-func (c *claimLog) lose(number int64) {
+func (c *claimLog) markLost(number int64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.lost == nil {

@@ -28,16 +28,16 @@ func FuzzFrames(f *testing.F) {
 	})
 }
 
-func FuzzNews(f *testing.F) {
+func FuzzEvents(f *testing.F) {
 	f.Add("not base64")
 	f.Add(strings.Repeat("s", maxPayload))
-	f.Add((&news{ended: []uuid.UUID{{1}}, changed: []jobRef{{uuid.UUID{2}, echo}}, hello: true}).payloads(uuid.Max)[0])
+	f.Add((&events{ended: []uuid.UUID{{1}}, changed: []jobRef{{uuid.UUID{2}, echo}}, renewNow: true}).payloads(uuid.Max)[0])
 	f.Fuzz(func(t *testing.T, text string) {
-		parseNews(text)
-		sent := news{ready: map[string]bool{text: true}, changed: slices.Repeat([]jobRef{{uuid.Max, text}}, 3)}
+		parseEvents(text)
+		sent := events{ready: map[string]bool{text: true}, changed: slices.Repeat([]jobRef{{uuid.Max, text}}, 3)}
 		items, missed := 0, false
 		for _, payload := range sent.payloads(uuid.Max) {
-			sender, got := parseNews(payload)
+			sender, got := parseEvents(payload)
 			if len(payload) >= 8000 || sender != uuid.Max || slices.ContainsFunc(got.changed, func(job jobRef) bool { return job != sent.changed[0] }) {
 				t.Fatalf("bad payload %q", payload)
 			}

@@ -12,46 +12,46 @@ import (
 
 // dialer makes one session's connections.
 type dialer struct {
-	life  context.Context // they close when it ends
+	ctx   context.Context // they close when it ends
 	plain pgconn.DialFunc
 
-	mu      sync.Mutex
-	tried   []string // addresses, in order
-	settled bool     // tried now holds only those that were passed over
+	mu     sync.Mutex
+	tried  []string // addresses, in order
+	pinned bool     // tried now holds only those that were passed over
 }
 
-var errPassedOver = errors.New("not the primary")
+var errNotPrimary = errors.New("not the primary")
 
-// settle is called once the primary is found. The hosts before it are not
+// pinPrimary is called once the primary is found. The hosts before it are not
 // tried again, as a dead one would cost each new connection a timeout.
-func (d *dialer) settle() {
+func (d *dialer) pinPrimary() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	primary := d.tried[len(d.tried)-1]
-	d.tried, d.settled = slices.DeleteFunc(d.tried, func(address string) bool { return address == primary }), true
+	d.tried, d.pinned = slices.DeleteFunc(d.tried, func(address string) bool { return address == primary }), true
 }
 
 func (d *dialer) admits(address string) bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if !d.settled {
+	if !d.pinned {
 		d.tried = append(d.tried, address)
 	}
-	return !d.settled || !slices.Contains(d.tried, address)
+	return !d.pinned || !slices.Contains(d.tried, address)
 }
 
 func (d *dialer) dial(ctx context.Context, network, address string) (net.Conn, error) {
 	if !d.admits(address) {
-		return nil, errPassedOver
+		return nil, errNotPrimary
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	defer context.AfterFunc(d.life, cancel)()
+	defer context.AfterFunc(d.ctx, cancel)()
 	conn, err := d.plain(ctx, network, address)
 	if err != nil {
 		return nil, err
 	}
-	return &boundConn{conn, context.AfterFunc(d.life, func() { _ = conn.Close() })}, nil
+	return &boundConn{conn, context.AfterFunc(d.ctx, func() { _ = conn.Close() })}, nil
 }
 
 type boundConn struct {

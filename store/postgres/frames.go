@@ -23,8 +23,8 @@ func sizeOf(frames [][]byte) (size int64) {
 	return size
 }
 
-// weightOf is roughly what a job with these frames adds to a statement.
-func weightOf(frames [][]byte) int64 { return sizeOf(frames) + int64(len(frames)) + 256 }
+// statementSize is roughly what a job with these frames adds to a statement.
+func statementSize(frames [][]byte) int64 { return sizeOf(frames) + int64(len(frames)) + 256 }
 
 func encodeFrames(id uuid.UUID, frames [][]byte) []byte {
 	data := make([]byte, crc32.Size, crc32.Size+sizeOf(frames)+int64(4*len(frames)))

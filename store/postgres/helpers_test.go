@@ -18,20 +18,20 @@ import (
 
 const echo = "echo"
 
-// brisk does its chores soon, but is never given up on, however slow the machine.
-var brisk = timing{beat: 100 * time.Millisecond, patience: time.Minute, lease: time.Minute, idle: time.Minute}
+// fast polls often, but never times out, however slow the machine.
+var fast = timing{interval: 100 * time.Millisecond, renewTimeout: time.Minute, serverLease: time.Minute, idle: time.Minute}
 
-// but returns t with a change.
-func (t timing) but(change func(*timing)) timing {
+// with returns t with a change.
+func (t timing) with(change func(*timing)) timing {
 	change(&t)
 	return t
 }
 
 var (
-	mortal = brisk.but(func(t *timing) { t.lease = 700 * time.Millisecond })
-	// quiet never polls, so what it hears has come by notification.
-	quiet     = brisk.but(func(t *timing) { t.beat, t.lease = time.Hour, time.Hour })
-	impatient = brisk.but(func(t *timing) { t.patience = 1500 * time.Millisecond })
+	shortLease = fast.with(func(t *timing) { t.serverLease = 700 * time.Millisecond })
+	// noPolling never polls, so what it learns has come by notification.
+	noPolling         = fast.with(func(t *timing) { t.interval, t.serverLease = time.Hour, time.Hour })
+	shortRenewTimeout = fast.with(func(t *timing) { t.renewTimeout = 1500 * time.Millisecond })
 )
 
 // server is a Store whose lower-case methods fail the test on an error.
@@ -134,11 +134,11 @@ func (s server) awaitWritable() {
 	testkit.Until(s.t, "the store is writable", func() bool { return s.Writable(s.t.Context()) == nil })
 }
 
-// ear counts what a listener hears: services, IDs, changes and "missed".
-type ear struct {
-	t     *testing.T
-	mu    sync.Mutex
-	heard map[any]int
+// recorder counts what a listener is given: services, IDs, changes and "missed".
+type recorder struct {
+	t      *testing.T
+	mu     sync.Mutex
+	counts map[any]int
 }
 
 type stateOf struct {
@@ -146,50 +146,50 @@ type stateOf struct {
 	state store.State // empty when closed
 }
 
-func (s server) listen(changes bool) (e *ear, stop func()) {
-	e = &ear{t: s.t, heard: map[any]int{}}
+func (s server) listen(changes bool) (e *recorder, stop func()) {
+	e = &recorder{t: s.t, counts: map[any]int{}}
 	listener := store.Listener{
-		Ready:  func(service string) { e.note(service) },
-		Missed: func() { e.note("missed") },
+		Ready:  func(service string) { e.add(service) },
+		Missed: func() { e.add("missed") },
 		Ended: func(ids []uuid.UUID) {
 			for _, id := range ids {
-				e.note(id)
+				e.add(id)
 			}
 		},
 	}
 	if changes {
 		listener.Changed = func(changes []store.Change) {
 			for _, change := range changes {
-				e.note(stateOf{change.Job.ID, change.Job.State})
+				e.add(stateOf{change.Job.ID, change.Job.State})
 			}
 		}
 	}
 	return e, s.Listen(listener)
 }
 
-func (e *ear) note(what any) {
+func (e *recorder) add(what any) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.heard[what]++
+	e.counts[what]++
 }
 
-func (e *ear) times(what any) int {
+func (e *recorder) times(what any) int {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return e.heard[what]
+	return e.counts[what]
 }
 
-// hears waits for something, and forgets that it was heard.
-func (e *ear) hears(what any) {
+// await waits for something, and forgets that it was heard.
+func (e *recorder) await(what any) {
 	e.t.Helper()
 	testkit.Until(e.t, "a listener is called", func() bool { return e.times(what) > 0 })
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	delete(e.heard, what)
+	delete(e.counts, what)
 }
 
 // connect returns a connection of the test's own.
-func connect(t *testing.T, url string) (conn *pgx.Conn, hangUp func()) {
+func connect(t *testing.T, url string) (conn *pgx.Conn, disconnect func()) {
 	t.Helper()
 	conn, err := pgx.Connect(t.Context(), url)
 	testkit.Must(t, err)
@@ -198,16 +198,16 @@ func connect(t *testing.T, url string) (conn *pgx.Conn, hangUp func()) {
 
 func execute(t *testing.T, url, sql string, args ...any) {
 	t.Helper()
-	conn, hangUp := connect(t, url)
-	defer hangUp()
+	conn, disconnect := connect(t, url)
+	defer disconnect()
 	_, err := conn.Exec(t.Context(), sql, args...)
 	testkit.Must(t, err)
 }
 
 func query[T any](t *testing.T, url, sql string, args ...any) (value T) {
 	t.Helper()
-	conn, hangUp := connect(t, url)
-	defer hangUp()
+	conn, disconnect := connect(t, url)
+	defer disconnect()
 	testkit.Must(t, conn.QueryRow(t.Context(), sql, args...).Scan(&value))
 	return value
 }
@@ -215,8 +215,8 @@ func query[T any](t *testing.T, url, sql string, args ...any) (value T) {
 // awaitTrue waits until a query is.
 func awaitTrue(t *testing.T, url, sql string, args ...any) {
 	t.Helper()
-	conn, hangUp := connect(t, url)
-	defer hangUp()
+	conn, disconnect := connect(t, url)
+	defer disconnect()
 	testkit.Until(t, sql, func() (met bool) {
 		testkit.Must(t, conn.QueryRow(t.Context(), sql, args...).Scan(&met))
 		return met
@@ -237,8 +237,8 @@ func refused(t *testing.T, what string, err, want error) {
 	}
 }
 
-// later starts work, and returns where its error will come.
-func later(work func() error) <-chan error {
+// async starts work, and returns where its error will come.
+func async(work func() error) <-chan error {
 	done := make(chan error, 1)
 	go func() { done <- work() }()
 	return done

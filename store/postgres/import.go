@@ -26,10 +26,10 @@ func (s *Store) importRecords(ctx context.Context, records []store.Record, once 
 			return 0, fmt.Errorf("job %s has the unknown state %q", record.Job.ID, record.Job.State)
 		}
 	}
-	for portion := range portions(records, recordWeight) {
+	for part := range splitBySize(records, recordSize) {
 		var fresh []store.Record
 		err := s.write(ctx, func(tx *transaction) error {
-			ids := column(portion, func(r *store.Record) pgtype.UUID { return pgID(r.Job.ID) })
+			ids := column(part, func(r *store.Record) pgtype.UUID { return pgID(r.Job.ID) })
 			var now time.Time
 			skip := map[uuid.UUID]bool{}
 			tx.batch.Queue(`SELECT pg_advisory_xact_lock(` + importLock + `)`)
@@ -40,7 +40,7 @@ func (s *Store) importRecords(ctx context.Context, records []store.Record, once 
 			if err := tx.flush(); err != nil {
 				return err
 			}
-			for _, record := range portion {
+			for _, record := range part {
 				if !skip[record.Job.ID] {
 					skip[record.Job.ID] = true
 					fresh = append(fresh, normalized(record, now))
@@ -60,8 +60,8 @@ func (s *Store) importRecords(ctx context.Context, records []store.Record, once 
 	return stored, nil
 }
 
-func recordWeight(record store.Record) int64 {
-	return weightOf(record.Request) + weightOf(record.Reply)
+func recordSize(record store.Record) int64 {
+	return statementSize(record.Request) + statementSize(record.Reply)
 }
 
 func collectIDs(into map[uuid.UUID]bool) func(pgx.Rows) error {

@@ -9,12 +9,12 @@ import (
 	"github.com/titanic/titanic/store"
 )
 
-// keyring settles the keys of one transaction's submissions.
+// keyLocks settles the keys of one transaction's submissions.
 //
 // A row that does not exist cannot be locked, so the first submission with
 // each key has its row inserted before it is known whether it will be stored.
 // Usually it is, and nothing more need be written.
-type keyring struct {
+type keyLocks struct {
 	proposed []*store.Key           // by submission; nil for one with no key
 	reserved map[keyName]*store.Key // the rows inserted in advance
 	holders  map[keyName]*store.Key // the submissions that the keys belong to
@@ -24,11 +24,11 @@ type keyName struct{ service, key string }
 
 func nameOf(key *store.Key) keyName { return keyName{key.Service, key.Key} }
 
-func newKeyring(submissions int) keyring {
-	return keyring{make([]*store.Key, submissions), map[keyName]*store.Key{}, map[keyName]*store.Key{}}
+func newKeyLocks(submissions int) keyLocks {
+	return keyLocks{make([]*store.Key, submissions), map[keyName]*store.Key{}, map[keyName]*store.Key{}}
 }
 
-func (k keyring) propose(submission int, key store.Key) {
+func (k keyLocks) propose(submission int, key store.Key) {
 	k.proposed[submission] = &key
 	if k.reserved[nameOf(&key)] == nil {
 		k.reserved[nameOf(&key)] = &key
@@ -57,7 +57,7 @@ func keyColumns(keys []store.Key) []any {
 }
 
 // lock queues the reserving of the free keys and the reading of the others.
-func (k keyring) lock(tx *transaction) {
+func (k keyLocks) lock(tx *transaction) {
 	if len(k.reserved) == 0 {
 		return
 	}
@@ -85,7 +85,7 @@ func (k keyring) lock(tx *transaction) {
 }
 
 // repeat answers a submission whose key is taken.
-func (k keyring) repeat(submission int) (receipt store.Receipt, taken bool) {
+func (k keyLocks) repeat(submission int) (receipt store.Receipt, taken bool) {
 	key := k.proposed[submission]
 	if key == nil || k.holders[nameOf(key)] == nil {
 		return store.Receipt{}, false
@@ -97,14 +97,14 @@ func (k keyring) repeat(submission int) (receipt store.Receipt, taken bool) {
 	return store.Receipt{IDs: slices.Clone(holder.IDs), Repeated: true}, true
 }
 
-func (k keyring) take(submission int) {
+func (k keyLocks) take(submission int) {
 	if key := k.proposed[submission]; key != nil {
 		k.holders[nameOf(key)] = key
 	}
 }
 
 // save queues the undoing of the reservations for submissions that were refused.
-func (k keyring) save(tx *transaction) {
+func (k keyLocks) save(tx *transaction) {
 	var successors []store.Key
 	for name, key := range k.reserved {
 		holder := k.holders[name]

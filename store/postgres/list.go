@@ -52,7 +52,7 @@ const (
 	listWithinSQL = listSQL + `service = $2 AND (rank, place) > ($3, $4) ORDER BY rank, place LIMIT $5`
 )
 
-// List returns jobs by state, then by service, then by place in line.
+// List returns jobs by state, then by service, then by place in the queue.
 func (s *Store) List(ctx context.Context, filter store.Filter) (store.Page, error) {
 	if filter.Limit < 1 || filter.State != "" && !slices.Contains(store.States(), filter.State) {
 		return store.Page{}, fmt.Errorf("cannot list %d jobs in state %q", filter.Limit, filter.State)
@@ -102,7 +102,7 @@ func readPage(ctx context.Context, conn *pgx.Conn, filter store.Filter, from pos
 	return page, nil
 }
 
-// The recursion hops from the head of one priority's line to the next.
+// The recursion hops from the head of one priority's queue to the next.
 const servicesSQL = `
 	SELECT service, bool_or(paused), sum(bytes)::bigint,
 		coalesce(sum(jobs) FILTER (WHERE state = 'scheduled'), 0)::bigint,

@@ -13,18 +13,18 @@ import (
 	"github.com/titanic/titanic/store"
 )
 
-// listeners are this server's own.
+// listeners holds the functions that Listen was given on this server.
 type listeners struct {
-	wake  signal      // there are changed jobs to read
-	doubt atomic.Bool // something may have happened that was not announced
+	wake        signal      // there are changed jobs to read
+	maybeMissed atomic.Bool // something may have happened that was not announced
 
-	mu      sync.Mutex // held during calls, so that none follows a stop
-	all     []*store.Listener
-	told    map[string]bool      // services announced as ready since their last Claim
-	changed map[uuid.UUID]string // jobs to read, with their services
+	mu       sync.Mutex // held during calls, so that none follows a stop
+	all      []*store.Listener
+	reminded map[string]bool      // services announced as ready since their last Claim
+	changed  map[uuid.UUID]string // jobs to read, with their services
 }
 
-// Listen hears of all servers' changes. When it adds the first Changed, other
+// Listen reports all servers' changes. When it adds the first Changed, other
 // servers take a moment to learn of it, and cause a Missed if that lost anything.
 func (s *Store) Listen(listener store.Listener) (stop func()) {
 	edit := func(change func([]*store.Listener) []*store.Listener) {
@@ -32,7 +32,7 @@ func (s *Store) Listen(listener store.Listener) (stop func()) {
 		s.listeners.all = change(s.listeners.all)
 		s.listeners.mu.Unlock()
 		if listener.Changed != nil {
-			s.outbox.post(&news{hello: true}) // which comes back, and has our row updated
+			s.outbox.post(&events{renewNow: true}) // which comes back, and has our row updated
 		}
 	}
 	edit(func(all []*store.Listener) []*store.Listener { return append(all, &listener) })
@@ -47,17 +47,17 @@ func (l *listeners) watching() bool {
 	return slices.ContainsFunc(l.all, func(listener *store.Listener) bool { return listener.Changed != nil })
 }
 
-// audience is what this server wants to hear.
-func (l *listeners) audience() audience {
+// interest is what this server wants to be sent.
+func (l *listeners) interest() interest {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.watching() {
-		return watchers
+		return wantsChanges
 	}
-	return servers
+	return wantsWakeups
 }
 
-func (l *listeners) hear(n *news) {
+func (l *listeners) deliver(n *events) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	missed := n.missed
@@ -68,13 +68,13 @@ func (l *listeners) hear(n *news) {
 		for _, job := range n.changed {
 			l.changed[job.id] = job.service
 		}
-		if len(l.changed) > maxBacklog {
+		if len(l.changed) > maxPendingEvents {
 			l.changed, missed = nil, true
 		}
 		l.wake.send()
 	}
 	for service := range n.ready {
-		l.tell(service)
+		l.callReady(service)
 	}
 	for _, listener := range l.all {
 		if listener.Ended != nil && len(n.ended) > 0 {
@@ -86,7 +86,7 @@ func (l *listeners) hear(n *news) {
 	}
 }
 
-func (l *listeners) tell(service string) {
+func (l *listeners) callReady(service string) {
 	for _, listener := range l.all {
 		if listener.Ready != nil {
 			listener.Ready(service)
@@ -99,24 +99,24 @@ func (l *listeners) tell(service string) {
 func (l *listeners) remind(waiting [][]byte) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	told := make(map[string]bool, len(waiting))
+	reminded := make(map[string]bool, len(waiting))
 	for _, name := range waiting {
 		service := string(name)
-		if told[service] = true; !l.told[service] {
-			l.tell(service)
+		if reminded[service] = true; !l.reminded[service] {
+			l.callReady(service)
 		}
 	}
-	l.told = told
+	l.reminded = reminded
 }
 
-func (l *listeners) untell(service string) {
+func (l *listeners) resetReminder(service string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	delete(l.told, service)
+	delete(l.reminded, service)
 }
 
-// runChanges is the only caller of Changed. It reads jobs after the news of
-// them, one query after another, so it never gives an older state after a newer.
+// runChanges is the only caller of Changed. It reads jobs after their
+// events, one query after another, so it never gives an older state after a newer.
 func (s *Store) runChanges(ctx context.Context) {
 	const perQuery = 1000
 	l := &s.listeners
@@ -128,7 +128,7 @@ func (s *Store) runChanges(ctx context.Context) {
 		for ids := range slices.Chunk(slices.Collect(maps.Keys(changed)), perQuery) {
 			changes, err := s.readChanges(ctx, ids, changed)
 			if err != nil {
-				l.doubt.Store(true)
+				l.maybeMissed.Store(true)
 				break
 			}
 			l.mu.Lock()

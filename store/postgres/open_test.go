@@ -17,7 +17,7 @@ import (
 	"github.com/titanic/titanic/store"
 )
 
-func TestOpenRefusesWhatWaitingCannotMend(t *testing.T) {
+func TestOpenRefusesWhatWaitingCannotFix(t *testing.T) {
 	t.Parallel()
 	at := "@" + shared.Address
 	good := "postgres://titanic:" + shared.Password + at
@@ -54,7 +54,7 @@ func TestServersThatStartTogetherMakeOneSchema(t *testing.T) {
 	var group errgroup.Group
 	for range 5 {
 		group.Go(func() error {
-			s, err := open(t.Context(), url, store.Options{Log: testkit.Log(t)}, brisk)
+			s, err := open(t.Context(), url, store.Options{Log: testkit.Log(t)}, fast)
 			if err != nil {
 				return err
 			}
@@ -76,7 +76,7 @@ func TestAPlainUserNeedsOnlyTheSchema(t *testing.T) {
 		t.Fatalf("with no rights: %v", err)
 	}
 	execute(t, url, `CREATE SCHEMA titanic AUTHORIZATION `+user)
-	s := start(t, plain, brisk)
+	s := start(t, plain, fast)
 	same(t, "claims", s.submit(jobs("k", "body")), s.claim(1))
 	_, err := s.Usage(t.Context())
 	testkit.Must(t, err)
@@ -85,7 +85,7 @@ func TestAPlainUserNeedsOnlyTheSchema(t *testing.T) {
 func TestANewerSchemaIsRefused(t *testing.T) {
 	t.Parallel()
 	url := database(t)
-	running := start(t, url, brisk)
+	running := start(t, url, fast)
 	execute(t, url, `UPDATE titanic.version SET version = $1`, schemaVersion+1)
 	_, err := Open(t.Context(), url, store.Options{})
 	refused(t, "Open", err, newerSchemaError(schemaVersion+1))
@@ -99,7 +99,7 @@ func TestSchemaVersion1Opens(t *testing.T) {
 	testkit.Must(t, err)
 	url := database(t)
 	execute(t, url, string(dump))
-	s := start(t, url, brisk)
+	s := start(t, url, fast)
 
 	ids := s.submit(jobs("batch", "done", "failed", "running", "pending", "closed"))
 	same(t, "the reply", s.reply(ids[0]), []string{"reply", "", "\x00\xff"})
@@ -124,7 +124,7 @@ func TestADeadHostIsTriedOnlyOnce(t *testing.T) {
 	dead, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
 	testkit.Must(t, err)
 	tries := 0
-	listening := later(func() error {
+	listening := async(func() error {
 		for ; ; tries++ {
 			conn, err := dead.Accept()
 			if err != nil {
@@ -133,7 +133,7 @@ func TestADeadHostIsTriedOnlyOnce(t *testing.T) {
 			_ = conn.Close()
 		}
 	})
-	s := start(t, strings.Replace(database(t), "@", "@"+dead.Addr().String()+",", 1), brisk)
+	s := start(t, strings.Replace(database(t), "@", "@"+dead.Addr().String()+",", 1), fast)
 	s.submit(jobs("", "body"))
 	testkit.Must(t, dead.Close())
 	refused(t, "the listener", testkit.Receive(t, "its end", listening), net.ErrClosed)

@@ -28,11 +28,11 @@ func TestTheDatabaseComesLateCrashesAndFreezes(t *testing.T) {
 	t.Parallel()
 	cluster := pgtest.New(t)
 	testkit.Must(t, cluster.Crash(t.Context()))
-	s := start(t, cluster.URL(), impatient)
+	s := start(t, cluster.URL(), shortRenewTimeout)
 	e, _ := s.listen(false)
 	isFault(t, "before the database starts", s.try(jobs("", "body")).Err)
 	testkit.Must(t, cluster.Restart(t.Context()))
-	e.hears("missed")
+	e.await("missed")
 	var id uuid.UUID
 	testkit.Until(t, "a job is running", func() bool {
 		if receipt := s.try(jobs("k", "body")); receipt.Err == nil {
@@ -48,16 +48,16 @@ func TestTheDatabaseComesLateCrashesAndFreezes(t *testing.T) {
 		{cluster.Freeze, cluster.Thaw},
 	} {
 		testkit.Must(t, fault.begin())
-		isFault(t, "a write", testkit.Receive(t, "its end", later(func() error { return s.try(jobs("", "body")).Err })))
+		isFault(t, "a write", testkit.Receive(t, "its end", async(func() error { return s.try(jobs("", "body")).Err })))
 		_, err := s.Job(t.Context(), id)
 		isFault(t, "a read", err)
 		isFault(t, "Writable", s.Writable(t.Context()))
 		testkit.Must(t, fault.end())
-		e.hears("missed")
+		e.await("missed")
 		same(t, "attempts of the job that ran throughout", s.await(id, store.Running).Attempts, 1)
 	}
 	testkit.Must(t, cluster.Freeze())
-	testkit.Must(t, testkit.Receive(t, "Close on a frozen database", later(s.Close)))
+	testkit.Must(t, testkit.Receive(t, "Close on a frozen database", async(s.Close)))
 }
 
 func TestFailoverLosesNoAcknowledgedJob(t *testing.T) {
@@ -66,7 +66,7 @@ func TestFailoverLosesNoAcknowledgedJob(t *testing.T) {
 	standby := primary.Standby(t)
 	var servers []server
 	for _, hosts := range []string{primary.Address + "," + standby.Address, standby.Address + "," + primary.Address} {
-		servers = append(servers, start(t, strings.Replace(primary.URL(), primary.Address, hosts, 1), brisk))
+		servers = append(servers, start(t, strings.Replace(primary.URL(), primary.Address, hosts, 1), fast))
 	}
 
 	var (
@@ -131,7 +131,7 @@ func TestNothingIsAcknowledgedThatTheStandbyLacks(t *testing.T) {
 	primary := pgtest.New(t)
 	standby, url := primary.Standby(t), primary.URL()
 	execute(t, url, `ALTER DATABASE postgres SET synchronous_commit = off`)
-	s := start(t, url+"&synchronous_commit=local", quiet)
+	s := start(t, url+"&synchronous_commit=local", noPolling)
 	ids := s.submit(jobs("", "to finish", "to close"))
 	testkit.Must(t, standby.Crash(t.Context()))
 
@@ -142,14 +142,14 @@ func TestNothingIsAcknowledgedThatTheStandbyLacks(t *testing.T) {
 	readReply := func() error { _, _, err := s.Reply(ctx, ids[0]); return err }
 	readClosed := func() error { _, err := s.Job(ctx, ids[1]); return err }
 	for i, call := range []func() error{submit, submit, settle, settle, readReply, forget, forget, readClosed} {
-		answer := later(call)
-		conn, hangUp := connect(t, url)
+		answer := async(call)
+		conn, disconnect := connect(t, url)
 		testkit.Until(t, "the call ends", func() bool {
 			_, err := conn.Exec(ctx, `SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'`)
 			testkit.Must(t, err)
 			return len(answer) > 0
 		})
-		hangUp()
+		disconnect()
 		refused(t, fmt.Sprint("call ", i), <-answer, errUnconfirmed)
 	}
 	same(t, "keys on the primary", query[int](t, url, `SELECT count(*) FROM titanic.keys`), 1)
@@ -162,7 +162,7 @@ func TestNothingIsAcknowledgedThatTheStandbyLacks(t *testing.T) {
 func TestAFullDiskIsErrFull(t *testing.T) {
 	t.Parallel()
 	url := database(t)
-	s := start(t, url, brisk)
+	s := start(t, url, fast)
 	ids := s.submit(jobs("", "1", "2"))
 	execute(t, url, `
 		CREATE FUNCTION titanic.no_space() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE disk_full; END $$;
@@ -170,7 +170,7 @@ func TestAFullDiskIsErrFull(t *testing.T) {
 		CREATE TRIGGER no_space BEFORE INSERT ON titanic.servers EXECUTE FUNCTION titanic.no_space()`)
 	refused(t, "Submit", s.try(jobs("k", "body")).Err, store.ErrFull)
 	refused(t, "Writable", s.Writable(t.Context()), store.ErrFull)
-	late := start(t, url, brisk)
+	late := start(t, url, fast)
 	late.forget(ids[0])
 	same(t, "counts", s.services()[0].Counts, store.Counts{Pending: 1})
 	awaitTrue(t, url, `SELECT vacuum_count > 0 FROM pg_stat_user_tables WHERE relname = 'requests'`)
@@ -186,7 +186,7 @@ func TestAFullDiskIsErrFull(t *testing.T) {
 func TestDamagedFramesFailTheirJobAlone(t *testing.T) {
 	t.Parallel()
 	url := database(t)
-	s := start(t, url, brisk)
+	s := start(t, url, fast)
 	ids := s.submit(jobs("", "flipped", "swapped", "missing", "sound", "answered"))
 	s.settle(success(ids[4], "reply"))
 	execute(t, url, `UPDATE titanic.requests SET frames = set_bit(frames, 50, 1 - get_bit(frames, 50)) WHERE id = $1`, ids[0])
@@ -213,10 +213,10 @@ func TestDamagedFramesFailTheirJobAlone(t *testing.T) {
 func TestACallEndsWithItsContext(t *testing.T) {
 	t.Parallel()
 	url := database(t)
-	s := start(t, url, brisk)
+	s := start(t, url, fast)
 	ids := s.submit(jobs("", "locked"))
-	conn, hangUp := connect(t, url)
-	defer hangUp()
+	conn, disconnect := connect(t, url)
+	defer disconnect()
 	_, err := conn.Exec(t.Context(), `BEGIN; SELECT FROM titanic.jobs FOR UPDATE`)
 	testkit.Must(t, err)
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)

@@ -8,85 +8,85 @@ import (
 	"github.com/jackc/pgx/v5"
 )
 
-// audience is the most that any server wants to hear. renewSQL computes these numbers.
-type audience int
+// interest says which events a server wants. renewSQL computes these numbers.
+type interest int
 
 const (
-	nobody   audience = iota
-	servers           // Ready and Ended
-	watchers          // Changed as well
+	wantsNothing interest = iota
+	wantsWakeups          // Ready and Ended
+	wantsChanges          // Changed as well
 )
 
-// outbox holds the news for other servers.
+// outbox holds the events for other servers.
 //
-// It is sent after the commit, not in it, because NOTIFY holds one lock for the
+// They are sent after the commit, not in it, because NOTIFY holds one lock for the
 // whole cluster until its transaction is synced: all commits would take turns.
-// News that dies with its server is made up for by the polls and by the Missed
-// that follows the eviction.
+// The polls, and the Missed that follows an eviction, make up for events that die
+// with their server.
 type outbox struct {
 	wake     signal
 	mu       sync.Mutex
-	audience audience
-	withheld bool // news has been dropped that a larger audience would want
-	news     news
+	interest interest
+	withheld bool // events were dropped that a greater interest would want
+	pending  events
 }
 
-func (o *outbox) post(n *news) {
+func (o *outbox) post(n *events) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.news.hello = o.news.hello || n.hello
-	o.withheld = o.withheld || o.audience < watchers && (n.size() > 0 || n.missed)
-	if o.audience >= servers {
+	o.pending.renewNow = o.pending.renewNow || n.renewNow
+	o.withheld = o.withheld || o.interest < wantsChanges && (n.size() > 0 || n.missed)
+	if o.interest >= wantsWakeups {
 		for service := range n.ready {
-			o.news.addReady(service)
+			o.pending.addReady(service)
 		}
-		o.news.ended = append(o.news.ended, n.ended...)
-		o.news.missed = o.news.missed || n.missed
+		o.pending.ended = append(o.pending.ended, n.ended...)
+		o.pending.missed = o.pending.missed || n.missed
 	}
-	if o.audience >= watchers {
-		o.news.changed = append(o.news.changed, n.changed...)
+	if o.interest >= wantsChanges {
+		o.pending.changed = append(o.pending.changed, n.changed...)
 	}
-	if o.news.size() > maxBacklog {
-		o.news = news{missed: true, hello: o.news.hello}
+	if o.pending.size() > maxPendingEvents {
+		o.pending = events{missed: true, renewNow: o.pending.renewNow}
 	}
-	if !o.news.isEmpty() {
+	if !o.pending.isEmpty() {
 		o.wake.send()
 	}
 }
 
-// setAudience tells newcomers that they have missed something, if they may
+// setInterest tells newcomers that they have missed something, if they may
 // have: they were listening for a moment before we knew.
-func (o *outbox) setAudience(now audience) {
+func (o *outbox) setInterest(now interest) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if now > o.audience && o.withheld {
-		o.news.missed, o.withheld = true, false
+	if now > o.interest && o.withheld {
+		o.pending.missed, o.withheld = true, false
 		o.wake.send()
 	}
-	o.audience = now
+	o.interest = now
 }
 
-func (o *outbox) take() (n news) {
+func (o *outbox) take() (n events) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	n, o.news = o.news, news{}
+	n, o.pending = o.pending, events{}
 	return n
 }
 
-// announce tells all servers, this one first.
-func (s *Store) announce(n *news) {
+// announce gives events to all servers, this one first.
+func (s *Store) announce(n *events) {
 	if !n.isEmpty() {
-		s.listeners.hear(n)
+		s.listeners.deliver(n)
 		s.outbox.post(n)
 	}
 }
 
-// receive takes a notification from the lifeline.
+// receive takes a notification from leaseConn.
 func (s *Store) receive(se *session, payload string) {
-	sender, n := parseNews(payload)
-	se.greeted = se.greeted || n.hello
+	sender, n := parseEvents(payload)
+	se.renewNow = se.renewNow || n.renewNow
 	if sender != s.id {
-		s.listeners.hear(n)
+		s.listeners.deliver(n)
 	}
 }
 
@@ -95,9 +95,9 @@ func (s *Store) runOutbox(ctx context.Context) {
 	for s.outbox.wake.wait(ctx) {
 		pause := gather
 		if err := s.call(func(se *session) error { return s.publish(ctx, se) }); err != nil {
-			s.complain(ctx, "notifying other servers", err)
+			s.logFailure(ctx, "notifying other servers", err)
 			s.outbox.wake.send()
-			pause = s.timing.beat
+			pause = s.timing.interval
 		}
 		sleep(ctx, pause)
 	}

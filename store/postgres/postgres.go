@@ -1,9 +1,3 @@
-// Package postgres is the store that any number of servers share through
-// PostgreSQL 13 or later. All of them are active.
-//
-// Writers cannot deadlock, because each takes its locks in one order: an
-// advisory lock, jobs by ID, keys by service and key, ticks by name.
-// Whoever picks jobs in another order skips the locked ones.
 package postgres
 
 import (
@@ -22,18 +16,18 @@ import (
 
 // timing is what tests shorten.
 type timing struct {
-	beat     time.Duration // between renewals of the lease, and between polls
-	patience time.Duration // a renewal that takes longer means that the database is away
-	lease    time.Duration
+	interval     time.Duration // between renewals of the server lease, and between polls
+	renewTimeout time.Duration // a renewal that takes longer means that the database is away
+	serverLease  time.Duration
 	// grace is how long a server must have had the database before it judges
-	// the others, whose leases may have lapsed in the same outage.
+	// the others, whose server leases may have lapsed in the same outage.
 	grace time.Duration
 	idle  time.Duration // the database ends a transaction that is silent for longer
 }
 
-var usualTiming = timing{beat: time.Second, patience: 4 * time.Second, lease: 10 * time.Second, grace: 5 * time.Second, idle: 5 * time.Second}
+var defaultTiming = timing{interval: time.Second, renewTimeout: 4 * time.Second, serverLease: 10 * time.Second, grace: 5 * time.Second, idle: 5 * time.Second}
 
-// Store is one server's hold on the database. It fills store.Store.
+// Store is one server's access to the database. It implements store.Store.
 type Store struct {
 	id      uuid.UUID // of this server, for as long as the Store is open
 	config  *pgxpool.Config
@@ -41,13 +35,13 @@ type Store struct {
 	timing  timing
 	log     *slog.Logger
 
-	listeners listeners
-	outbox    outbox
-	alarm     alarm
-	claims    claimLog
-	reclaimer signal
-	claimed   atomic.Int64              // jobs, since the last vacuum
-	fullAt    atomic.Pointer[time.Time] // when a write last met a full disk
+	listeners    listeners
+	outbox       outbox
+	timer        dueTimer
+	claims       claimLog
+	vacuumWanted signal
+	claimed      atomic.Int64              // jobs, since the last vacuum
+	fullAt       atomic.Pointer[time.Time] // when a write last met a full disk
 
 	mu      sync.Mutex
 	session *session // nil during an outage
@@ -55,9 +49,9 @@ type Store struct {
 	closed  bool
 	calls   sync.WaitGroup
 
-	stop    context.CancelFunc
-	workers sync.WaitGroup
-	closing sync.Once
+	stop       context.CancelFunc
+	background sync.WaitGroup
+	closing    sync.Once
 }
 
 var _ store.Store = (*Store)(nil)
@@ -65,11 +59,11 @@ var _ store.Store = (*Store)(nil)
 // Open joins the database at url, and creates or upgrades the schema titanic
 // in it. The URL may list several hosts, of which the primary is used.
 //
-// Open fails on what waiting cannot mend: a bad URL, wrong credentials, a
+// Open fails on what waiting cannot fix: a bad URL, wrong credentials, a
 // missing database or a newer schema. If the database is only away, it returns
 // a store whose calls fail until the database is back.
 func Open(ctx context.Context, url string, options store.Options) (*Store, error) {
-	return open(ctx, url, options, usualTiming)
+	return open(ctx, url, options, defaultTiming)
 }
 
 func open(ctx context.Context, url string, options store.Options, timing timing) (*Store, error) {
@@ -78,24 +72,24 @@ func open(ctx context.Context, url string, options store.Options, timing timing)
 		return nil, err
 	}
 	s := &Store{id: uuid.New(), config: config, options: options, timing: timing, log: cmp.Or(options.Log, slog.Default())}
-	s.listeners.wake, s.outbox.wake, s.alarm.wake, s.reclaimer = newSignal(), newSignal(), newSignal(), newSignal()
+	s.listeners.wake, s.outbox.wake, s.timer.wake, s.vacuumWanted = newSignal(), newSignal(), newSignal(), newSignal()
 
 	first, err := s.connect(ctx)
 	if err != nil && (ctx.Err() != nil || isPermanent(err)) {
 		return nil, err
 	}
-	s.use(first, err)
+	s.setSession(first, err)
 
 	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
-	s.workers.Go(func() { s.stayConnected(ctx, first) })
-	for _, work := range []func(context.Context){s.runClock, s.runChores, s.runOutbox, s.runChanges, s.runReclaimer} {
-		s.workers.Go(func() { work(ctx) })
+	s.background.Go(func() { s.stayConnected(ctx, first) })
+	for _, work := range []func(context.Context){s.runTimers, s.runMaintenance, s.runOutbox, s.runChanges, s.runVacuum} {
+		s.background.Go(func() { work(ctx) })
 	}
 	return s, nil
 }
 
 // Close finishes the calls under way and returns this server's running jobs to
-// their lines. If the database is away, that is left to the end of the lease.
+// their queues. If the database is away, that happens when the server lease lapses.
 func (s *Store) Close() error {
 	s.closing.Do(func() {
 		s.mu.Lock()
@@ -103,11 +97,11 @@ func (s *Store) Close() error {
 		s.mu.Unlock()
 		s.calls.Wait()
 		s.stop()
-		s.workers.Wait()
+		s.background.Wait()
 		if s.session == nil {
 			return
 		}
-		if err := s.leave(s.session); err != nil {
+		if err := s.endServerLease(s.session); err != nil {
 			s.log.Warn("running jobs will move when this server's lease ends", "error", err)
 		}
 		s.session.close(store.ErrClosed)

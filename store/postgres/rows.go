@@ -94,7 +94,7 @@ func (tx *transaction) insert(records []store.Record, now time.Time, holdKeys bo
 	var done []record
 	for i := range records {
 		job := &records[i].Job
-		tx.note(job.ID, job.Service, job.State)
+		tx.addEvent(job.ID, job.Service, job.State)
 		if job.State == store.Scheduled {
 			tx.nextDue = min(tx.nextDue, job.RunAt.Sub(now))
 		}

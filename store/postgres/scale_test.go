@@ -16,7 +16,7 @@ func TestWorkDoesNotGrowWithTheBacklog(t *testing.T) {
 	t.Parallel()
 	const backlog = 3000
 	url := database(t)
-	s := start(t, url+"&pool_max_conns=1", quiet)
+	s := start(t, url+"&pool_max_conns=1", noPolling)
 	ctx := t.Context()
 	everything := func() {
 		urgent := jobs("k", "1", "2", "3")
@@ -60,7 +60,7 @@ func TestWorkDoesNotGrowWithTheBacklog(t *testing.T) {
 func TestClaimsBringAVacuum(t *testing.T) {
 	t.Parallel()
 	url := database(t)
-	s := start(t, url, brisk)
+	s := start(t, url, fast)
 	s.claimed.Store(vacuumEvery - 1)
 	s.submit(jobs("", "body"))
 	s.claim(1)
@@ -69,13 +69,13 @@ func TestClaimsBringAVacuum(t *testing.T) {
 
 func TestAnOverlongNameFailsAlone(t *testing.T) {
 	t.Parallel()
-	s := start(t, database(t), brisk)
+	s := start(t, database(t), fast)
 	receipts := s.Submit(t.Context(), []store.Submission{jobs(strings.Repeat("k", 3*maxNames), "body"), jobs("k", "body")})
 	same(t, "which are refused", []bool{receipts[0].Err != nil, receipts[1].Err != nil}, []bool{true, false})
 }
 
-func TestPortionsKeepOrderAndBound(t *testing.T) {
-	const half = maxPortion / 2
-	got := slices.Collect(portions([]int64{1, half, half, 3 * half, 2}, func(size int64) int64 { return size }))
-	same(t, "portions", got, [][]int64{{1, half, half}, {3 * half}, {2}})
+func TestSplitBySizeKeepsOrderAndBound(t *testing.T) {
+	const half = maxStatementBytes / 2
+	got := slices.Collect(splitBySize([]int64{1, half, half, 3 * half, 2}, func(size int64) int64 { return size }))
+	same(t, "parts", got, [][]int64{{1, half, half}, {3 * half}, {2}})
 }

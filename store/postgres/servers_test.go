@@ -18,19 +18,19 @@ import (
 	"github.com/titanic/titanic/store"
 )
 
-func (s server) awaitAudience(want audience) {
+func (s server) awaitInterest(want interest) {
 	s.t.Helper()
 	testkit.Until(s.t, "the server knows who listens", func() bool {
 		s.outbox.mu.Lock()
 		defer s.outbox.mu.Unlock()
-		return s.outbox.audience == want
+		return s.outbox.interest == want
 	})
 }
 
 func TestServersShareEverything(t *testing.T) {
 	t.Parallel()
 	url := database(t)
-	a, b := start(t, url, brisk), start(t, url, brisk)
+	a, b := start(t, url, fast), start(t, url, fast)
 	ids := a.submit(jobs("k", "1", "2"))
 	same(t, "the key", b.submit(jobs("k", "1", "2")), ids)
 	refused(t, "the key with another body", b.try(jobs("k", "3")).Err, store.ErrKeyConflict)
@@ -52,63 +52,63 @@ func TestServersShareEverything(t *testing.T) {
 func TestNotificationsCrossServers(t *testing.T) {
 	t.Parallel()
 	url := database(t)
-	a := start(t, url, quiet)
+	a := start(t, url, noPolling)
 	a.submit(jobs("", "before b"))
-	b := start(t, url, quiet)
+	b := start(t, url, noPolling)
 	plain, _ := b.listen(false)
-	a.awaitAudience(servers)
+	a.awaitInterest(wantsWakeups)
 	ids := a.submit(jobs("", slices.Repeat([]string{"body"}, 1000)...))
-	plain.hears(echo)
+	plain.await(echo)
 	a.forget(ids[1:]...)
 	for _, id := range ids[1:] {
-		plain.hears(id)
+		plain.await(id)
 	}
 
 	watcher, stop := b.listen(true)
-	watcher.hears("missed") // changes were not sent so far
+	watcher.await("missed") // changes were not sent so far
 	a.settle(success(ids[0], "reply"))
-	watcher.hears(stateOf{ids[0], store.Done})
+	watcher.await(stateOf{ids[0], store.Done})
 	a.forget(ids[0])
-	watcher.hears(stateOf{ids[0], ""})
+	watcher.await(stateOf{ids[0], ""})
 	stop()
-	a.awaitAudience(servers)
+	a.awaitInterest(wantsWakeups)
 }
 
 func TestPollingFindsWhatWasNotAnnounced(t *testing.T) {
 	t.Parallel()
 	url := database(t)
-	s := start(t, url, brisk)
+	s := start(t, url, fast)
 	id := s.submit(store.Submission{Service: echo, Bodies: [][][]byte{{}}, Delay: time.Hour})[0]
 	e, _ := s.listen(false)
 	execute(t, url, `UPDATE titanic.jobs SET state = 'pending'`)
-	e.hears(echo)
+	e.await(echo)
 	for range 3 {
 		testkit.Must(t, s.poll(t.Context()))
 	}
 	same(t, "reminders with no claim between", e.times(echo), 0)
 	execute(t, url, `UPDATE titanic.jobs SET expires_at = now()`)
-	e.hears(id)
+	e.await(id)
 }
 
 func TestAFrozenServerLosesItsJobs(t *testing.T) {
 	t.Parallel()
 	url := database(t)
-	relay := newRelay(t, url)
-	frozen := relay.start(t, mortal)
+	proxy := newProxy(t, url)
+	frozen := proxy.start(t, shortLease)
 	ids := frozen.submit(jobs("", "1", "2", "3"))
 	var held []uuid.UUID
 	testkit.Until(t, "a claim within the short lease", func() bool { held = frozen.claim(2); return held != nil })
-	relay.freeze()
+	proxy.freeze()
 
-	survivor := start(t, url, brisk.but(func(t *timing) { t.grace = time.Second }))
+	survivor := start(t, url, fast.with(func(t *timing) { t.grace = time.Second }))
 	e, _ := survivor.listen(false)
 	survivor.await(ids[0], store.Pending)
-	e.hears("missed")
+	e.await("missed")
 	same(t, "claims, in their old order", survivor.claim(9), ids)
 	same(t, "attempts", survivor.job(ids[0]).Attempts, 2)
 	survivor.settle(success(ids[0], "survivor"))
 
-	relay.thaw()
+	proxy.thaw()
 	testkit.Until(t, "the thawed server settles", func() bool {
 		return frozen.Settle(t.Context(), []store.Outcome{
 			success(ids[0], "stale"), {ID: ids[1], Attempt: 1, Verdict: store.Release}, {ID: ids[1], Attempt: 2, Verdict: store.Fail},
@@ -121,11 +121,11 @@ func TestAFrozenServerLosesItsJobs(t *testing.T) {
 func TestRenewalKeepsClaimsAndGraceSparesALapse(t *testing.T) {
 	t.Parallel()
 	url := database(t)
-	owner := start(t, url, quiet)
+	owner := start(t, url, noPolling)
 	id := owner.submit(jobs("", "1"))[0]
 	owner.claim(1)
-	newcomer := start(t, url, brisk.but(func(t *timing) { t.grace = time.Hour }))
-	owner.awaitAudience(servers)
+	newcomer := start(t, url, fast.with(func(t *timing) { t.grace = time.Hour }))
+	owner.awaitInterest(wantsWakeups)
 	awaitRenewal := func(s server) {
 		end := query[time.Time](t, url, `SELECT expires_at FROM titanic.servers WHERE id = $1`, s.id)
 		awaitTrue(t, url, `SELECT expires_at > $2 FROM titanic.servers WHERE id = $1`, s.id, end)
@@ -140,18 +140,18 @@ func TestRenewalKeepsClaimsAndGraceSparesALapse(t *testing.T) {
 func TestAServerFrozenInMidMessageFreesItsLocks(t *testing.T) {
 	t.Parallel()
 	url := database(t)
-	relay := newRelay(t, url)
-	frozen := relay.start(t, mortal)
+	proxy := newProxy(t, url)
+	frozen := proxy.start(t, shortLease)
 	id := frozen.submit(jobs("", "1"))[0]
 	// The statement that locks the job gets through, and half of the next.
-	relay.set(func() { relay.trap = func(sent []byte) int { return bytes.Index(sent, []byte("stale")) } })
-	stale := later(func() error { return frozen.Settle(t.Context(), []store.Outcome{success(id, "stale")}) })
-	relay.awaitFrozen(t)
+	proxy.set(func() { proxy.freezeAt = func(sent []byte) int { return bytes.Index(sent, []byte("stale")) } })
+	stale := async(func() error { return frozen.Settle(t.Context(), []store.Outcome{success(id, "stale")}) })
+	proxy.awaitFrozen(t)
 	awaitTrue(t, url, `SELECT NOT EXISTS (SELECT FROM titanic.jobs FOR UPDATE SKIP LOCKED)`)
 
-	survivor := start(t, url, brisk)
+	survivor := start(t, url, fast)
 	survivor.settle(success(id, "survivor"))
-	relay.thaw()
+	proxy.thaw()
 	same(t, "the frozen write fails", testkit.Receive(t, "its end", stale) != nil, true)
 	same(t, "the reply", survivor.reply(id), []string{"survivor"})
 }
@@ -159,27 +159,27 @@ func TestAServerFrozenInMidMessageFreesItsLocks(t *testing.T) {
 func TestAServerFrozenBetweenRoundTripsFreesItsLocks(t *testing.T) {
 	t.Parallel()
 	url := database(t)
-	relay := newRelay(t, url)
-	survivor := start(t, url, brisk)
-	frozen := relay.start(t, brisk.but(func(t *timing) { t.idle = time.Second }))
-	relay.set(func() {
-		relay.trap = func(sent []byte) int { return min(bytes.Index(sent, []byte("INSERT INTO titanic.jobs")), 0) }
+	proxy := newProxy(t, url)
+	survivor := start(t, url, fast)
+	frozen := proxy.start(t, fast.with(func(t *timing) { t.idle = time.Second }))
+	proxy.set(func() {
+		proxy.freezeAt = func(sent []byte) int { return min(bytes.Index(sent, []byte("INSERT INTO titanic.jobs")), 0) }
 	})
-	stale := later(func() error { return frozen.try(jobs("k", "stale")).Err })
-	relay.awaitFrozen(t)
+	stale := async(func() error { return frozen.try(jobs("k", "stale")).Err })
+	proxy.awaitFrozen(t)
 	survivor.submit(jobs("k", "survivor"))
-	relay.thaw()
+	proxy.thaw()
 	same(t, "the frozen write fails", testkit.Receive(t, "its end", stale) != nil, true)
 }
 
 func TestAClaimWhoseAnswerIsLostIsUndone(t *testing.T) {
 	t.Parallel()
 	url := database(t)
-	relay := newRelay(t, url)
-	s := relay.start(t, brisk)
+	proxy := newProxy(t, url)
+	s := proxy.start(t, fast)
 	ids := s.submit(jobs("", "kept", "never seen"))
 	s.claim(1)
-	relay.set(func() { relay.swallow = []byte("never seen") })
+	proxy.set(func() { proxy.dropAnswer = []byte("never seen") })
 	_, err := s.Claim(t.Context(), echo, 1, 100)
 	same(t, "the claim fails", err != nil, true)
 	job := s.await(ids[1], store.Pending)
@@ -194,7 +194,7 @@ func TestQuotasHoldAcrossServers(t *testing.T) {
 	var stored atomic.Int64
 	var group errgroup.Group
 	for range 3 {
-		s := startWith(t, url, brisk, store.Options{ServiceQuotas: map[string]store.Quota{echo: {Jobs: 25}}})
+		s := startWith(t, url, fast, store.Options{ServiceQuotas: map[string]store.Quota{echo: {Jobs: 25}}})
 		group.Go(func() (err error) {
 			for ; err == nil; stored.Add(1) {
 				if err = s.try(jobs("", "body")).Err; errors.Is(err, store.ErrFull) {
@@ -215,7 +215,7 @@ func TestServersNeverDeadlockAndCountsStayRight(t *testing.T) {
 	var group errgroup.Group
 	var claimed sync.Map
 	for seed := range uint64(4) {
-		s, random := start(t, url, brisk), rand.New(rand.NewPCG(seed, 0))
+		s, random := start(t, url, fast), rand.New(rand.NewPCG(seed, 0))
 		group.Go(func() error {
 			for range 15 {
 				if err := churn(s, random, &claimed); err != nil {

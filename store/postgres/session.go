@@ -15,20 +15,20 @@ import (
 	"github.com/titanic/titanic/store"
 )
 
-// session is one unbroken spell of contact with the database. It ends when its
-// lifeline fails, and takes every call and connection with it, so that nothing
+// session is one unbroken period of contact with the database. It ends when its
+// leaseConn fails, and takes every call and connection with it, so that nothing
 // waits on a database that is frozen or has been replaced.
 type session struct {
-	ctx   context.Context // its cause says why the session ended
-	end   context.CancelCauseFunc
-	sever context.CancelFunc // closes every socket
-	pool  *pgxpool.Pool
+	ctx          context.Context // its cause says why the session ended
+	end          context.CancelCauseFunc
+	closeSockets context.CancelFunc // closes every socket
+	pool         *pgxpool.Pool
 
-	// These belong to the goroutine that renews the lease.
-	lifeline    *pgx.Conn // renews the lease and listens
-	steadySince time.Time
-	advertised  audience // what the other servers have been told that this one is
-	greeted     bool     // a server has asked for an early renewal
+	// These belong to the goroutine that renews the server lease.
+	leaseConn    *pgx.Conn // renews the server lease and listens
+	healthySince time.Time
+	advertised   interest // this server's interest, as the others last learned it
+	renewNow     bool     // a server has asked for an early renewal
 
 	leaseEnd   atomic.Pointer[time.Time] // by the database's clock
 	replicated atomic.Bool               // commits wait for a standby
@@ -52,23 +52,23 @@ const sessionSettings = `
 	SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off;
 	SET max_parallel_workers_per_gather = 0; SET plan_cache_mode = force_generic_plan`
 
-// connect starts a session: the schema is current and the lease is held.
+// connect starts a session: the schema is current and the server lease is held.
 func (s *Store) connect(ctx context.Context) (_ *session, err error) {
-	se := &session{barriers: barriers{turn: make(chan struct{}, 1)}}
+	se := &session{barriers: barriers{lock: make(chan struct{}, 1)}}
 	se.leaseEnd.Store(new(time.Time))
 	se.ctx, se.end = context.WithCancelCause(context.Background())
 	var sockets context.Context
-	sockets, se.sever = context.WithCancel(context.Background())
+	sockets, se.closeSockets = context.WithCancel(context.Background())
 	defer func() {
 		if err != nil {
-			err = describe(err)
+			err = outageError(err)
 			se.close(err)
 		}
 	}()
 
 	config := s.config.Copy()
 	config.ConnConfig.RuntimeParams["application_name"] = fmt.Sprintf("titanic %s %.8s", s.id, rand.Text())
-	dialer := &dialer{life: sockets, plain: config.ConnConfig.DialFunc}
+	dialer := &dialer{ctx: sockets, plain: config.ConnConfig.DialFunc}
 	config.ConnConfig.DialFunc = dialer.dial
 	config.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
 		_, err := conn.Exec(ctx, fmt.Sprintf(sessionSettings, s.timing.idle.Milliseconds()))
@@ -76,32 +76,32 @@ func (s *Store) connect(ctx context.Context) (_ *session, err error) {
 	}
 	listening := config.ConnConfig.Copy()
 	listening.OnNotification = func(_ *pgconn.PgConn, n *pgconn.Notification) { s.receive(se, n.Payload) }
-	if se.lifeline, err = pgx.ConnectConfig(ctx, listening); err != nil {
+	if se.leaseConn, err = pgx.ConnectConfig(ctx, listening); err != nil {
 		return nil, err
 	}
-	dialer.settle()
+	dialer.pinPrimary()
 
-	prompt, cancel := context.WithTimeout(ctx, s.timing.patience)
+	bounded, cancel := context.WithTimeout(ctx, s.timing.renewTimeout)
 	defer cancel()
-	if err := config.AfterConnect(prompt, se.lifeline); err != nil {
+	if err := config.AfterConnect(bounded, se.leaseConn); err != nil {
 		return nil, err
 	}
 	// The connections of our earlier sessions may live on there, with their locks.
-	if _, err := se.lifeline.Exec(prompt, disconnectSQL, []string{s.id.String()}); err != nil {
+	if _, err := se.leaseConn.Exec(bounded, disconnectSQL, []string{s.id.String()}); err != nil {
 		return nil, err
 	}
 	var syncs bool
-	if err := se.lifeline.QueryRow(prompt, `SELECT current_setting('fsync')::boolean`).Scan(&syncs); err != nil {
+	if err := se.leaseConn.QueryRow(bounded, `SELECT current_setting('fsync')::boolean`).Scan(&syncs); err != nil {
 		return nil, err
 	} else if !syncs {
 		s.log.Warn("PostgreSQL runs with fsync off, so a power cut can lose acknowledged jobs")
 	}
-	version, _, err := readVersion(prompt, se.lifeline)
+	version, _, err := readVersion(bounded, se.leaseConn)
 	if err == nil {
-		_, err = se.lifeline.Exec(prompt, `LISTEN `+channel)
+		_, err = se.leaseConn.Exec(bounded, `LISTEN `+channel)
 	}
 	if err == nil && version < schemaVersion {
-		err = upgrade(ctx, se.lifeline)
+		err = upgrade(ctx, se.leaseConn)
 	}
 	if err == nil {
 		err = s.renew(ctx, se)
@@ -112,8 +112,8 @@ func (s *Store) connect(ctx context.Context) (_ *session, err error) {
 	return se, err
 }
 
-// describe turns the reason for an outage into what callers and logs are told.
-func describe(err error) error {
+// outageError turns the reason for an outage into what callers and logs are told.
+func outageError(err error) error {
 	if _, connecting := errors.AsType[*pgconn.ConnectError](err); !connecting && errors.Is(err, context.DeadlineExceeded) {
 		return errors.New("PostgreSQL does not answer: check that it and its synchronous standby, if it has one, are running")
 	}
@@ -128,11 +128,11 @@ func describe(err error) error {
 func (se *session) close(cause error) {
 	const moment = 250 * time.Millisecond
 	se.end(cause)
-	defer se.sever()
-	defer time.AfterFunc(moment, se.sever).Stop()
-	if se.lifeline != nil {
-		_ = se.lifeline.Close(context.Background())
-		<-se.lifeline.PgConn().CleanupDone()
+	defer se.closeSockets()
+	defer time.AfterFunc(moment, se.closeSockets).Stop()
+	if se.leaseConn != nil {
+		_ = se.leaseConn.Close(context.Background())
+		<-se.leaseConn.PgConn().CleanupDone()
 	}
 	if se.pool != nil {
 		se.pool.Close()
@@ -143,34 +143,34 @@ func (se *session) close(cause error) {
 func (s *Store) stayConnected(ctx context.Context, se *session) {
 	for {
 		if se != nil {
-			err := s.hold(ctx, se)
+			err := s.keepServerLease(ctx, se)
 			if ctx.Err() != nil {
 				return
 			}
-			err = describe(err)
-			s.use(nil, err)
+			err = outageError(err)
+			s.setSession(nil, err)
 			se.close(err)
 		}
 		var err error
 		if se, err = s.connect(ctx); err == nil {
-			s.use(se, nil)
-			s.log.Info("connected to PostgreSQL", "address", se.lifeline.PgConn().Conn().RemoteAddr().String())
-			s.listeners.hear(&news{missed: true})
+			s.setSession(se, nil)
+			s.log.Info("connected to PostgreSQL", "address", se.leaseConn.PgConn().Conn().RemoteAddr().String())
+			s.listeners.deliver(&events{missed: true})
 			s.outbox.wake.send()
-			s.alarm.ringIn(0)
+			s.timer.fireIn(0)
 			continue
 		}
 		if ctx.Err() == nil {
-			s.use(nil, err)
+			s.setSession(nil, err)
 		}
-		if !sleep(ctx, s.timing.beat/2) {
+		if !sleep(ctx, s.timing.interval/2) {
 			return
 		}
 	}
 }
 
-// use sets the session that calls go through, or why there is none.
-func (s *Store) use(se *session, outage error) {
+// setSession sets the session that calls go through, or why there is none.
+func (s *Store) setSession(se *session, outage error) {
 	s.mu.Lock()
 	before := s.outage
 	s.session, s.outage = se, outage
@@ -223,5 +223,5 @@ func (se *session) withConn(ctx context.Context, do func(context.Context, *pgx.C
 	case bounded.Err() != nil && ctx.Err() != nil:
 		return ctx.Err()
 	}
-	return explain(describe(err))
+	return wrapDiskFull(outageError(err))
 }

@@ -46,10 +46,10 @@ func (s *Store) Settle(ctx context.Context, outcomes []store.Outcome) error {
 		}
 	}
 	idOf := func(o *outcome) pgtype.UUID { return pgID(o.ID) }
-	for portion := range portions(outcomes, func(o outcome) int64 { return weightOf(o.Reply) + int64(len(o.Reason)) }) {
+	for part := range splitBySize(outcomes, func(o outcome) int64 { return statementSize(o.Reply) + int64(len(o.Reason)) }) {
 		err := s.write(ctx, func(tx *transaction) error {
-			tx.lock(column(portion, idOf))
-			for _, round := range rounds(portion) {
+			tx.lock(column(part, idOf))
+			for _, round := range rounds(part) {
 				tx.change(settleSQL, pgID(s.id), column(round, idOf),
 					column(round, func(o *outcome) string { return string(stateAfter[o.Verdict]) }),
 					column(round, func(o *outcome) int64 { return int64(o.Attempt) }),
@@ -128,7 +128,7 @@ func (s *Store) SetPaused(ctx context.Context, service string, paused bool) erro
 			tx.batch.Queue(`INSERT INTO titanic.pauses VALUES ($1) ON CONFLICT DO NOTHING`, []byte(service))
 		} else {
 			tx.batch.Queue(`DELETE FROM titanic.pauses WHERE service = $1`, []byte(service))
-			tx.news.addReady(service)
+			tx.events.addReady(service)
 		}
 		return nil
 	})

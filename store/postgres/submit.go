@@ -20,13 +20,13 @@ const maxNames = 2500
 // that are involved, and one writes.
 func (s *Store) Submit(ctx context.Context, submissions []store.Submission) []store.Receipt {
 	receipts := make([]store.Receipt, 0, len(submissions))
-	for portion := range portions(submissions, func(submission store.Submission) (weight int64) {
+	for part := range splitBySize(submissions, func(submission store.Submission) (weight int64) {
 		for _, body := range submission.Bodies {
-			weight += weightOf(body)
+			weight += statementSize(body)
 		}
 		return weight
 	}) {
-		a := newAdmission(s.options, portion)
+		a := newSubmitBatch(s.options, part)
 		if err := s.write(ctx, a.run); err != nil {
 			for i := range a.receipts {
 				a.receipts[i] = store.Receipt{Err: err}
@@ -39,25 +39,25 @@ func (s *Store) Submit(ctx context.Context, submissions []store.Submission) []st
 	return receipts
 }
 
-// admission decides which of one transaction's submissions are stored.
-type admission struct {
+// submitBatch decides which of one transaction's submissions are stored.
+type submitBatch struct {
 	options     store.Options
 	submissions []store.Submission
 	receipts    []store.Receipt // start with the IDs that each would get
 
 	now        time.Time
 	reclaiming bool // the disk is full, and being vacuumed
-	keys       keyring
+	keys       keyLocks
 	ticks      map[string]time.Time
 	used       map[string]store.Quota // by service
 	usedAll    store.Quota
 	records    []store.Record
 }
 
-func newAdmission(options store.Options, submissions []store.Submission) *admission {
-	a := &admission{
+func newSubmitBatch(options store.Options, submissions []store.Submission) *submitBatch {
+	a := &submitBatch{
 		options: options, submissions: submissions, receipts: make([]store.Receipt, len(submissions)),
-		keys: newKeyring(len(submissions)), ticks: map[string]time.Time{}, used: map[string]store.Quota{},
+		keys: newKeyLocks(len(submissions)), ticks: map[string]time.Time{}, used: map[string]store.Quota{},
 	}
 	for i, submission := range submissions {
 		if max(len(submission.Service)+len(submission.Key), len(submission.Tick.Name)) > maxNames {
@@ -79,7 +79,7 @@ func newAdmission(options store.Options, submissions []store.Submission) *admiss
 	return a
 }
 
-func (a *admission) run(tx *transaction) error {
+func (a *submitBatch) run(tx *transaction) error {
 	a.lockQuotas(tx)
 	a.keys.lock(tx)
 	a.lockTicks(tx)
@@ -100,7 +100,7 @@ func (a *admission) run(tx *transaction) error {
 		}
 		if a.receipts[i] = a.admit(i); tick.Name != "" && a.receipts[i].Err == nil {
 			a.ticks[tick.Name] = tick.At
-			tx.advance(tick)
+			tx.saveTick(tick)
 		}
 	}
 	a.keys.save(tx)
@@ -109,7 +109,7 @@ func (a *admission) run(tx *transaction) error {
 }
 
 // lockQuotas has submissions that a quota applies to take turns on all servers.
-func (a *admission) lockQuotas(tx *transaction) {
+func (a *submitBatch) lockQuotas(tx *transaction) {
 	const sums = `SELECT service, sum(jobs)::bigint, sum(bytes)::bigint FROM titanic.counts `
 	var limited [][]byte
 	for _, submission := range a.submissions {
@@ -136,7 +136,7 @@ func (a *admission) lockQuotas(tx *transaction) {
 	})
 }
 
-func (a *admission) lockTicks(tx *transaction) {
+func (a *submitBatch) lockTicks(tx *transaction) {
 	if len(a.ticks) == 0 {
 		return
 	}
@@ -157,14 +157,14 @@ func (a *admission) lockTicks(tx *transaction) {
 	})
 }
 
-// advance queues the recording of a tick, unless there is a later one.
-func (tx *transaction) advance(tick store.Tick) {
+// saveTick queues the recording of a tick, unless there is a later one.
+func (tx *transaction) saveTick(tick store.Tick) {
 	tx.batch.Queue(`
 		INSERT INTO titanic.ticks AS t (name, at) VALUES ($1, $2)
 		ON CONFLICT (name) DO UPDATE SET at = greatest(t.at, excluded.at)`, []byte(tick.Name), pgTime(tick.At))
 }
 
-func (a *admission) admit(i int) store.Receipt {
+func (a *submitBatch) admit(i int) store.Receipt {
 	submission, ids := &a.submissions[i], a.receipts[i].IDs
 	if receipt, taken := a.keys.repeat(i); taken {
 		return receipt
@@ -195,7 +195,7 @@ func (a *admission) admit(i int) store.Receipt {
 	return store.Receipt{IDs: ids}
 }
 
-func (a *admission) charge(submission *store.Submission) error {
+func (a *submitBatch) charge(submission *store.Submission) error {
 	cost := store.Quota{Jobs: int64(len(submission.Bodies))}
 	if cost.Jobs == 0 {
 		return nil

@@ -23,9 +23,9 @@ type transaction struct {
 	batch *pgx.Batch
 	begun bool
 
-	news    news          // to announce after the commit
+	events  events        // to announce after the commit
 	changed int           // jobs
-	nextDue time.Duration // until the clock must act on one of them
+	nextDue time.Duration // until the first of them is due
 }
 
 // effectColumns are what a statement that changes jobs, called j, returns. One
@@ -45,7 +45,7 @@ func (tx *transaction) change(sql string, args ...any) {
 			dueIn   pgtype.Float8
 		)
 		_, err := pgx.ForEachRow(rows, []any{(*[16]byte)(&id), &service, &state, &dueIn}, func() error {
-			tx.note(id, string(service), store.State(state))
+			tx.addEvent(id, string(service), store.State(state))
 			if dueIn.Valid && dueIn.Float64 < tx.nextDue.Seconds() {
 				tx.nextDue = time.Duration(max(dueIn.Float64, 0) * float64(time.Second))
 			}
@@ -55,14 +55,14 @@ func (tx *transaction) change(sql string, args ...any) {
 	})
 }
 
-// note records a job's new state, which is empty if it was closed.
-func (tx *transaction) note(id uuid.UUID, service string, state store.State) {
+// addEvent records a job's new state, which is empty if it was closed.
+func (tx *transaction) addEvent(id uuid.UUID, service string, state store.State) {
 	tx.changed++
-	tx.news.changed = append(tx.news.changed, jobRef{id, service})
+	tx.events.changed = append(tx.events.changed, jobRef{id, service})
 	if state == store.Pending {
-		tx.news.addReady(service)
+		tx.events.addReady(service)
 	} else if state == "" || state.Final() {
-		tx.news.ended = append(tx.news.ended, id)
+		tx.events.ended = append(tx.events.ended, id)
 	}
 }
 
@@ -98,7 +98,7 @@ const barrierSQL = `
 	SELECT '', 'done', 0, 0 WHERE pg_current_xact_id_if_assigned() IS NULL
 	ON CONFLICT (service, state, slot) DO UPDATE SET jobs = c.jobs`
 
-// write is a transaction whose success is a promise to the caller.
+// write is a transaction whose success is acknowledged, and so must be on the standby too.
 func (s *Store) write(ctx context.Context, build func(*transaction) error) error {
 	return s.call(func(se *session) error {
 		return s.transact(ctx, se, func(tx *transaction) error {
@@ -111,9 +111,9 @@ func (s *Store) write(ctx context.Context, build func(*transaction) error) error
 
 const unconfirmed = "unconfirmed"
 
-// noteUnconfirmedCommit catches the only sign that someone cancelled a commit's
+// recordUnconfirmedCommit catches the only sign that someone cancelled a commit's
 // wait for the standby: a warning, after which the commit reports success.
-func noteUnconfirmedCommit(conn *pgconn.PgConn, notice *pgconn.Notice) {
+func recordUnconfirmedCommit(conn *pgconn.PgConn, notice *pgconn.Notice) {
 	if notice.Routine == "SyncRepWaitForLSN" {
 		conn.CustomData()[unconfirmed] = true
 	}
@@ -123,7 +123,7 @@ var errUnconfirmed = errors.New("the synchronous standby has not confirmed the c
 
 // transact commits what build queues, and then announces its effects.
 func (s *Store) transact(ctx context.Context, se *session, build func(*transaction) error) error {
-	tx := &transaction{batch: new(pgx.Batch), nextDue: s.timing.beat}
+	tx := &transaction{batch: new(pgx.Batch), nextDue: s.timing.interval}
 	inDoubt := false
 	err := se.withConn(ctx, func(ctx context.Context, conn *pgx.Conn) error {
 		tx.ctx, tx.conn = ctx, conn
@@ -139,7 +139,7 @@ func (s *Store) transact(ctx context.Context, se *session, build func(*transacti
 		if err == nil && conn.PgConn().CustomData()[unconfirmed] != nil {
 			err = errUnconfirmed
 		}
-		inDoubt = err != nil && refusal(err) == nil
+		inDoubt = err != nil && rollbackError(err) == nil
 		if err == nil && tx.changed > 0 && s.options.OnCommit != nil {
 			s.options.OnCommit(time.Since(start))
 		}
@@ -147,14 +147,14 @@ func (s *Store) transact(ctx context.Context, se *session, build func(*transacti
 	})
 	switch {
 	case err == nil:
-		s.announce(&tx.news)
-		if tx.nextDue < s.timing.beat {
-			s.alarm.ringIn(tx.nextDue)
+		s.announce(&tx.events)
+		if tx.nextDue < s.timing.interval {
+			s.timer.fireIn(tx.nextDue)
 		}
 	case inDoubt:
-		s.listeners.doubt.Store(true)
+		s.listeners.maybeMissed.Store(true)
 	case errors.Is(err, store.ErrFull):
-		s.noteFullDisk()
+		s.recordFullDisk()
 	}
 	return err
 }
@@ -162,7 +162,7 @@ func (s *Store) transact(ctx context.Context, se *session, build func(*transacti
 // barriers lets readers share the commits that confirm what they have read.
 type barriers struct {
 	started  atomic.Int64
-	turn     chan struct{} // a lock that can be given up on
+	lock     chan struct{} // a lock that can be given up on
 	finished int64
 }
 
@@ -171,8 +171,8 @@ func (s *Store) confirm(ctx context.Context, se *session) error {
 	b := &se.barriers
 	needed := b.started.Load() + 1
 	select {
-	case b.turn <- struct{}{}:
-		defer func() { <-b.turn }()
+	case b.lock <- struct{}{}:
+		defer func() { <-b.lock }()
 	case <-ctx.Done():
 		return ctx.Err()
 	}
@@ -190,15 +190,15 @@ func (s *Store) confirm(ctx context.Context, se *session) error {
 	return err
 }
 
-// maxPortion keeps a statement far below the gigabyte that PostgreSQL takes.
-const maxPortion = 32 << 20
+// maxStatementBytes keeps a statement far below the gigabyte that PostgreSQL takes.
+const maxStatementBytes = 32 << 20
 
-// portions cuts items into runs of about maxPortion bytes.
-func portions[T any](items []T, size func(T) int64) iter.Seq[[]T] {
+// splitBySize cuts items into runs of about maxPortion bytes.
+func splitBySize[T any](items []T, size func(T) int64) iter.Seq[[]T] {
 	return func(yield func([]T) bool) {
 		start, bytes := 0, int64(0)
 		for i, item := range items {
-			if bytes += size(item); bytes >= maxPortion || i == len(items)-1 {
+			if bytes += size(item); bytes >= maxStatementBytes || i == len(items)-1 {
 				if !yield(items[start : i+1]) {
 					return
 				}

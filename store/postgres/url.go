@@ -47,11 +47,11 @@ func parseURL(url string) (*pgxpool.Config, error) {
 	}
 	conn.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
 	conn.DefaultQueryExecMode = pgx.QueryExecModeCacheStatement
-	conn.OnNotice = noteUnconfirmedCommit
+	conn.OnNotice = recordUnconfirmedCommit
 	return config, nil
 }
 
-// isPermanent reports whether a failure to connect needs a person to mend it.
+// isPermanent reports whether a failure to connect needs a person to fix it.
 func isPermanent(err error) bool {
 	// With several hosts there is an error for each, and errors.As stops at the first.
 	switch err := err.(type) { //nolint:errorlint // this is the walk through the tree
@@ -68,19 +68,19 @@ func isPermanent(err error) bool {
 	return false
 }
 
-// refusal returns the database's error if it is one that rolled the
+// rollbackError returns the database's error if it is one that rolled the
 // transaction back. After any other, a commit may have happened.
-func refusal(err error) *pgconn.PgError {
+func rollbackError(err error) *pgconn.PgError {
 	if answer, ok := errors.AsType[*pgconn.PgError](err); ok && answer.SeverityUnlocalized == "ERROR" {
 		return answer
 	}
 	return nil
 }
 
-// explain gives the database's errors the meaning that they have for a store.
-func explain(err error) error {
+// wrapDiskFull gives the database's errors the meaning that they have for a store.
+func wrapDiskFull(err error) error {
 	const diskFull = "53100"
-	if answer := refusal(err); answer != nil && answer.Code == diskFull {
+	if answer := rollbackError(err); answer != nil && answer.Code == diskFull {
 		return fmt.Errorf("%w: %w", errDiskFull, answer)
 	}
 	return err

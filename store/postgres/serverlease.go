@@ -10,7 +10,7 @@ import (
 	"github.com/titanic/titanic/store"
 )
 
-// One lease covers all of a server's claims, so renewing costs the same
+// One server lease covers all of a server's claims, so renewing costs the same
 // however many jobs run.
 const renewSQL = `
 	INSERT INTO titanic.servers (id, expires_at, watching) VALUES ($1, now() + $2::interval, $3)
@@ -28,20 +28,20 @@ const disconnectSQL = `
 		AND application_name <> current_setting('application_name')
 		AND split_part(application_name, ' ', 2) = ANY ($1::text[])`
 
-// hold renews the lease and hears the other servers, until either fails.
-func (s *Store) hold(ctx context.Context, se *session) error {
+// keepServerLease renews the server lease and receives notifications, until either fails.
+func (s *Store) keepServerLease(ctx context.Context, se *session) error {
 	for {
-		waiting, cancel := context.WithTimeout(ctx, s.timing.beat)
+		waiting, cancel := context.WithTimeout(ctx, s.timing.interval)
 		var err error
-		for err == nil && !se.greeted {
-			err = se.lifeline.PgConn().WaitForNotification(waiting)
+		for err == nil && !se.renewNow {
+			err = se.leaseConn.PgConn().WaitForNotification(waiting)
 		}
 		if waiting.Err() != nil {
 			err = ctx.Err()
 		}
 		cancel()
 		if err == nil {
-			// Not cut short by Close, or the lease could be renewed after it is given up.
+			// Not cut short by Close, or the server lease could be renewed after it is given up.
 			err = s.renew(context.WithoutCancel(ctx), se)
 		}
 		if err != nil {
@@ -51,23 +51,23 @@ func (s *Store) hold(ctx context.Context, se *session) error {
 }
 
 func (s *Store) renew(ctx context.Context, se *session) error {
-	ctx, cancel := context.WithTimeout(ctx, s.timing.patience)
+	ctx, cancel := context.WithTimeout(ctx, s.timing.renewTimeout)
 	defer cancel()
-	se.greeted = false
+	se.renewNow = false
 	var (
-		self       = s.listeners.audience()
+		self       = s.listeners.interest()
 		leaseEnd   time.Time
 		version    int
 		replicated bool
-		others     audience
+		others     interest
 		lapsed     []string
 	)
-	err := se.lifeline.QueryRow(ctx, renewSQL, pgID(s.id), s.timing.lease, self == watchers).
+	err := se.leaseConn.QueryRow(ctx, renewSQL, pgID(s.id), s.timing.serverLease, self == wantsChanges).
 		Scan(&leaseEnd, &version, &replicated, &others, &lapsed)
-	switch err := explain(err); {
+	switch err := wrapDiskFull(err); {
 	case errors.Is(err, store.ErrFull): // reads and closes must go on
-		s.noteFullDisk()
-		se.steadySince = time.Time{}
+		s.recordFullDisk()
+		se.healthySince = time.Time{}
 		return nil
 	case err != nil:
 		return err
@@ -76,37 +76,37 @@ func (s *Store) renew(ctx context.Context, se *session) error {
 	}
 	se.leaseEnd.Store(&leaseEnd)
 	se.replicated.Store(replicated)
-	s.outbox.setAudience(others)
+	s.outbox.setInterest(others)
 	if self != se.advertised {
 		se.advertised = self
-		s.outbox.post(&news{hello: true})
+		s.outbox.post(&events{renewNow: true})
 	}
-	if se.steadySince.IsZero() {
-		se.steadySince = time.Now()
+	if se.healthySince.IsZero() {
+		se.healthySince = time.Now()
 	}
-	if len(lapsed) == 0 || time.Since(se.steadySince) < s.timing.grace {
+	if len(lapsed) == 0 || time.Since(se.healthySince) < s.timing.grace {
 		return nil
 	}
 	return s.evict(ctx, se, lapsed)
 }
 
-// evict ends lapsed leases, which makes their jobs orphans. It uses the
-// lifeline because the whole pool may be waiting for those servers' locks.
+// evict ends lapsed server leases, so that the next poll releases their jobs. It
+// uses leaseConn because the whole pool may be waiting for those servers' locks.
 func (s *Store) evict(ctx context.Context, se *session, lapsed []string) error {
 	batch := new(pgx.Batch)
 	batch.Queue(disconnectSQL, lapsed)
 	batch.Queue(`DELETE FROM titanic.servers WHERE id = ANY (ARRAY(
 		SELECT id FROM titanic.servers WHERE id::text = ANY ($1::text[]) AND expires_at < now() FOR UPDATE SKIP LOCKED))`, lapsed)
-	if err := se.lifeline.SendBatch(ctx, batch).Close(); err != nil {
+	if err := se.leaseConn.SendBatch(ctx, batch).Close(); err != nil {
 		return err
 	}
 	s.log.Warn("taking over the jobs of servers whose leases lapsed", "servers", lapsed)
-	s.announce(&news{missed: true}) // they may have committed what they never told
+	s.announce(&events{missed: true}) // they may have committed what they never announced
 	return nil
 }
 
 // releaseSQL returns the running jobs of the servers in $1 to their places,
-// unless they have a lease again. The attempt counts, as a worker may have seen it.
+// unless they have a server lease again. The attempt counts, as a worker may have seen it.
 const releaseSQL = `
 	UPDATE titanic.jobs j SET state = 'pending', owner = NULL, claim = NULL
 	WHERE id = ANY (ARRAY(
@@ -114,9 +114,9 @@ const releaseSQL = `
 		FOR UPDATE SKIP LOCKED))
 	RETURNING ` + effectColumns
 
-// leave gives up the lease and sends the last news.
-func (s *Store) leave(se *session) error {
-	ctx, cancel := context.WithTimeout(context.Background(), s.timing.patience-cancelDelay)
+// endServerLease gives up the server lease and sends the last events.
+func (s *Store) endServerLease(se *session) error {
+	ctx, cancel := context.WithTimeout(context.Background(), s.timing.renewTimeout-cancelDelay)
 	defer cancel()
 	err := s.transact(ctx, se, func(tx *transaction) error {
 		tx.batch.Queue(`DELETE FROM titanic.servers WHERE id = $1`, pgID(s.id))
@@ -126,7 +126,7 @@ func (s *Store) leave(se *session) error {
 	if err != nil {
 		return err
 	}
-	// A server that has only just come would otherwise never learn what it was not told.
-	s.outbox.setAudience(watchers)
+	// A server that has only just come would otherwise never learn that it missed events.
+	s.outbox.setInterest(wantsChanges)
 	return s.publish(ctx, se)
 }

@@ -10,28 +10,28 @@ import (
 	"github.com/titanic/titanic/store"
 )
 
-// foldEvery is in beats.
+// foldEvery counts polls.
 const foldEvery = 30
 
-// runChores does, once a beat, what no notification can be trusted to prompt.
-func (s *Store) runChores(ctx context.Context) {
-	for beat := 0; sleep(ctx, s.timing.beat); beat++ {
-		s.complain(ctx, "looking for jobs that wait", s.poll(ctx))
-		if beat%foldEvery == 0 {
-			s.complain(ctx, "folding the counts", s.foldCounts(ctx))
+// runMaintenance does, at each interval, the work that must not depend on a notification.
+func (s *Store) runMaintenance(ctx context.Context) {
+	for polls := 0; sleep(ctx, s.timing.interval); polls++ {
+		s.logFailure(ctx, "looking for jobs that wait", s.poll(ctx))
+		if polls%foldEvery == 0 {
+			s.logFailure(ctx, "folding the counts", s.foldCounts(ctx))
 		}
 	}
 }
 
-// complain logs a failure of background work, unless an outage, a full disk or
-// Close explains it. Those are told once, elsewhere.
-func (s *Store) complain(ctx context.Context, doing string, err error) {
-	if refusal(err) != nil && ctx.Err() == nil && !errors.Is(err, store.ErrFull) && s.call(func(*session) error { return nil }) == nil {
+// logFailure logs a failure of background work, unless an outage, a full disk or
+// Close explains it. Those are logged once, elsewhere.
+func (s *Store) logFailure(ctx context.Context, doing string, err error) {
+	if rollbackError(err) != nil && ctx.Err() == nil && !errors.Is(err, store.ErrFull) && s.call(func(*session) error { return nil }) == nil {
 		s.log.Warn("background work failed and will be tried again", "doing", doing, "error", err)
 	}
 }
 
-// pollSQL finds the owners of running jobs that have no lease, hopping from one
+// pollSQL finds the owners of running jobs that have no server lease, hopping from one
 // owner to the next in the index, and the services that have jobs to claim.
 const pollSQL = `
 	WITH RECURSIVE owners (id) AS (
@@ -53,8 +53,8 @@ func (s *Store) poll(ctx context.Context) error {
 		return err
 	}
 	s.listeners.remind(waiting)
-	if s.listeners.doubt.Swap(false) {
-		s.announce(&news{missed: true})
+	if s.listeners.maybeMissed.Swap(false) {
+		s.announce(&events{missed: true})
 	}
 	if len(gone) > 0 {
 		_, err = s.changeJobs(ctx, releaseSQL, gone)

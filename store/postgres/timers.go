@@ -6,15 +6,15 @@ import (
 	"time"
 )
 
-// alarm wakes the clock for a time that this server has set. Times that others
+// dueTimer wakes runTimers for a time that this server has set. Times that others
 // set are found by the next poll, and those servers wake for them anyway.
-type alarm struct {
+type dueTimer struct {
 	wake signal
 	mu   sync.Mutex
 	at   time.Time // zero when not set
 }
 
-func (a *alarm) ringIn(d time.Duration) {
+func (a *dueTimer) fireIn(d time.Duration) {
 	at := time.Now().Add(max(d, 0))
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -24,8 +24,8 @@ func (a *alarm) ringIn(d time.Duration) {
 	}
 }
 
-// wait returns when the alarm rings, or false when ctx ends.
-func (a *alarm) wait(ctx context.Context) bool {
+// wait returns when the timer fires, or false when ctx ends.
+func (a *dueTimer) wait(ctx context.Context) bool {
 	for ctx.Err() == nil {
 		a.mu.Lock()
 		left := time.Until(a.at)
@@ -67,25 +67,25 @@ const tickSQL = `
 	)
 	SELECT * FROM moved UNION ALL SELECT * FROM closed`
 
-// runClock moves jobs along as their times come. Every server does.
-func (s *Store) runClock(ctx context.Context) {
-	for s.alarm.wait(ctx) {
-		wait, err := s.tick(ctx)
+// runTimers moves jobs along as their times come. Every server does.
+func (s *Store) runTimers(ctx context.Context) {
+	for s.timer.wait(ctx) {
+		wait, err := s.applyDue(ctx)
 		if err != nil {
-			s.complain(ctx, "starting, expiring and closing jobs that are due", err)
-			wait = s.timing.beat
+			s.logFailure(ctx, "starting, expiring and closing jobs that are due", err)
+			wait = s.timing.interval
 		}
-		s.alarm.ringIn(wait)
+		s.timer.fireIn(wait)
 	}
 }
 
-// tick does some of what is due, and says when to come back.
-func (s *Store) tick(ctx context.Context) (time.Duration, error) {
+// applyDue does some of what is due, and says when to come back.
+func (s *Store) applyDue(ctx context.Context) (time.Duration, error) {
 	const (
 		gather    = 2 * time.Millisecond  // so that jobs due close together share a commit
 		contended = 50 * time.Millisecond // someone else holds the jobs that are due
 	)
-	seconds, err := readValue[float64](ctx, s, nextDueSQL, s.timing.beat.Seconds())
+	seconds, err := readValue[float64](ctx, s, nextDueSQL, s.timing.interval.Seconds())
 	if err != nil || seconds > 0 {
 		return time.Duration(seconds*float64(time.Second)) + gather, err
 	}

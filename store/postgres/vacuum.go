@@ -11,12 +11,12 @@ import (
 var errDiskFull = fmt.Errorf("%w: close jobs or give PostgreSQL more disk", store.ErrFull)
 
 // fullFor is how long a full disk is remembered if no job is stored meanwhile.
-// A probe is too small to find one out.
+// Writable's own write is too small to detect one.
 const fullFor = 10 * time.Second
 
-func (s *Store) noteFullDisk() {
+func (s *Store) recordFullDisk() {
 	s.fullAt.Store(new(time.Now()))
-	s.reclaimer.send()
+	s.vacuumWanted.send()
 }
 
 func (s *Store) diskIsFull() bool {
@@ -25,26 +25,26 @@ func (s *Store) diskIsFull() bool {
 }
 
 // vacuumEvery is in jobs claimed. Each leaves a dead entry at the head of its
-// line for later claims to step over, and autovacuum comes once a minute at best.
+// queue for later claims to step over, and autovacuum comes once a minute at best.
 const vacuumEvery = 25_000
 
-func (s *Store) noteClaimed(jobs int) {
+func (s *Store) countClaimed(jobs int) {
 	if s.claimed.Add(int64(jobs)) >= vacuumEvery {
-		s.reclaimer.send()
+		s.vacuumWanted.send()
 	}
 }
 
-// runReclaimer vacuums when autovacuum would be too late, for a tenth of the time at most.
-func (s *Store) runReclaimer(ctx context.Context) {
-	for s.reclaimer.wait(ctx) {
+// runVacuum vacuums when autovacuum would be too late, for a tenth of the time at most.
+func (s *Store) runVacuum(ctx context.Context) {
+	for s.vacuumWanted.wait(ctx) {
 		start, rest := time.Now(), time.Duration(0)
 		switch {
 		case s.diskIsFull():
-			s.complain(ctx, "reclaiming space", s.maintain(ctx, reclaimScript...))
-			rest = 5 * s.timing.beat
+			s.logFailure(ctx, "reclaiming space", s.execOnOwnConn(ctx, reclaimScript...))
+			rest = 5 * s.timing.interval
 		case s.claimed.Load() >= vacuumEvery:
 			s.claimed.Store(0)
-			s.complain(ctx, "vacuuming", s.maintain(ctx, `VACUUM (SKIP_LOCKED, TRUNCATE false) titanic.jobs`))
+			s.logFailure(ctx, "vacuuming", s.execOnOwnConn(ctx, `VACUUM (SKIP_LOCKED, TRUNCATE false) titanic.jobs`))
 		}
 		sleep(ctx, max(rest, 9*time.Since(start)))
 	}
@@ -60,9 +60,9 @@ var reclaimScript = []string{
 	`SELECT titanic.fill_reserve()`, // if it fails, what it did fill stays reserved
 }
 
-// maintain runs statements on a connection of their own. It is no call: it may
-// take long, and Close does not wait for it.
-func (s *Store) maintain(ctx context.Context, statements ...string) error {
+// execOnOwnConn runs statements on a connection of their own. It bypasses call, as it
+// may take long and Close must not wait for it.
+func (s *Store) execOnOwnConn(ctx context.Context, statements ...string) error {
 	s.mu.Lock()
 	se := s.session
 	s.mu.Unlock()
@@ -80,7 +80,7 @@ func (s *Store) maintain(ctx context.Context, statements ...string) error {
 	defer func() { _ = conn.Close(ctx) }() // which frees its locks
 	for _, statement := range statements {
 		if _, err := conn.Exec(ctx, statement); err != nil {
-			return explain(err)
+			return wrapDiskFull(err)
 		}
 	}
 	return nil

@@ -6,15 +6,15 @@ import (
 	"github.com/google/uuid"
 )
 
-// news is what commits have changed, for listeners here and on other servers.
-// It names jobs and does not describe them: whoever cares reads them, and so
-// sees their states in order whichever way the news came.
-type news struct {
-	ready   map[string]bool
-	ended   []uuid.UUID
-	changed []jobRef
-	missed  bool
-	hello   bool // a server's row has changed, or is about to: renew now and see
+// events say what commits have changed, for listeners here and on other servers.
+// They name jobs and do not describe them: whoever cares reads them, and so
+// sees their states in order whichever way the events came.
+type events struct {
+	ready    map[string]bool
+	ended    []uuid.UUID
+	changed  []jobRef
+	missed   bool
+	renewNow bool // a server's row has changed, or is about to: renew now and see
 }
 
 type jobRef struct {
@@ -22,36 +22,36 @@ type jobRef struct {
 	service string // as a closed job cannot be asked
 }
 
-// maxBacklog bounds the news that waits. Past it, Missed stands in for all.
-const maxBacklog = 200_000
+// maxPendingEvents bounds the events that wait. Past it, Missed stands in for all.
+const maxPendingEvents = 200_000
 
-func (n *news) addReady(service string) {
+func (n *events) addReady(service string) {
 	if n.ready == nil {
 		n.ready = map[string]bool{}
 	}
 	n.ready[service] = true
 }
 
-func (n *news) size() int { return len(n.ready) + len(n.ended) + len(n.changed) }
+func (n *events) size() int { return len(n.ready) + len(n.ended) + len(n.changed) }
 
-func (n *news) isEmpty() bool { return n.size() == 0 && !n.missed && !n.hello }
+func (n *events) isEmpty() bool { return n.size() == 0 && !n.missed && !n.renewNow }
 
 // A payload is base64 of the sender's ID and then items, each a kind and a
 // field. Servers skip kinds that they do not know.
 const (
 	channel = "titanic"
 
-	kindReady   = 'R' // a service
-	kindEnded   = 'E' // an ID
-	kindChanged = 'C' // an ID and a service
-	kindMissed  = 'M'
-	kindHello   = 'H'
+	kindReady    = 'R' // a service
+	kindEnded    = 'E' // an ID
+	kindChanged  = 'C' // an ID and a service
+	kindMissed   = 'M'
+	kindRenewNow = 'H'
 
 	maxPayload = 5900 // before base64; NOTIFY takes less than 8,000 bytes
 	idSize     = len(uuid.UUID{})
 )
 
-func (n *news) payloads(sender uuid.UUID) (payloads []string) {
+func (n *events) payloads(sender uuid.UUID) (payloads []string) {
 	data := append(make([]byte, 0, maxPayload), sender[:]...)
 	finish := func() {
 		payloads, data = append(payloads, base64.StdEncoding.EncodeToString(data)), data[:idSize]
@@ -78,25 +78,25 @@ func (n *news) payloads(sender uuid.UUID) (payloads []string) {
 	if n.missed {
 		add(kindMissed, nil)
 	}
-	if n.hello {
-		add(kindHello, nil)
+	if n.renewNow {
+		add(kindRenewNow, nil)
 	}
 	finish()
 	return payloads
 }
 
-// parseNews takes a payload that it cannot read for news that was missed.
-func parseNews(payload string) (sender uuid.UUID, n *news) {
+// parseEvents treats a payload that it cannot read as missed events.
+func parseEvents(payload string) (sender uuid.UUID, n *events) {
 	data, err := base64.StdEncoding.DecodeString(payload)
 	if err != nil || len(data) < idSize {
-		return uuid.Nil, &news{missed: true}
+		return uuid.Nil, &events{missed: true}
 	}
-	sender, n = uuid.UUID(data), new(news)
+	sender, n = uuid.UUID(data), new(events)
 	for data = data[idSize:]; len(data) > 0; {
 		kind := data[0]
 		field, rest, ok := cutField(data[1:])
 		if !ok || (kind == kindEnded || kind == kindChanged) && len(field) < idSize {
-			return sender, &news{missed: true}
+			return sender, &events{missed: true}
 		}
 		switch data = rest; kind {
 		case kindReady:
@@ -107,8 +107,8 @@ func parseNews(payload string) (sender uuid.UUID, n *news) {
 			n.changed = append(n.changed, jobRef{uuid.UUID(field), string(field[idSize:])})
 		case kindMissed:
 			n.missed = true
-		case kindHello:
-			n.hello = true
+		case kindRenewNow:
+			n.renewNow = true
 		}
 	}
 	return sender, n
