@@ -2,6 +2,7 @@ package postgres
 
 import (
 	"context"
+	"slices"
 
 	"github.com/google/uuid"
 	"github.com/jackc/pgx/v5/pgtype"
@@ -48,7 +49,11 @@ func (s *Store) Adopt(ctx context.Context, path string, progress store.Progress)
 		return done, err
 	}
 
-	records := collector[store.Record]{sizeOf: recordSize, write: func(records []store.Record) error {
+	// No item counts as less than minSize, so a transaction takes 1,000 at most.
+	const minSize, maxSize = 4 << 10, 1000 * 4 << 10
+	sizeOfRecord := func(record store.Record) int64 { return max(recordSize(record), minSize) }
+	sizeOfKey := func(key store.Key) int64 { return max(256*int64(len(key.IDs)), minSize) }
+	records := splitter[store.Record]{maxSize: maxSize, sizeOf: sizeOfRecord, write: func(records []store.Record) error {
 		stored, err := s.importRecords(ctx, records, true)
 		if done.Jobs += int64(stored); err == nil {
 			done.Skipped += int64(len(records) - stored)
@@ -56,7 +61,7 @@ func (s *Store) Adopt(ctx context.Context, path string, progress store.Progress)
 		}
 		return err
 	}}
-	keys := collector[store.Key]{sizeOf: func(key store.Key) int64 { return 256 * int64(len(key.IDs)) }, write: func(keys []store.Key) error {
+	keys := splitter[store.Key]{maxSize: maxSize, sizeOf: sizeOfKey, write: func(keys []store.Key) error {
 		clashes, err := s.adoptKeys(ctx, keys)
 		done.Clashes, keysDone = done.Clashes+clashes, keysDone+int64(len(keys))
 		progress(stageKeys, keysDone, 0)
@@ -75,31 +80,6 @@ func (s *Store) Adopt(ctx context.Context, path string, progress store.Progress)
 		err = keys.flush()
 	}
 	return done, err
-}
-
-// collector gathers items into transactions of a bounded size.
-type collector[T any] struct {
-	sizeOf func(T) int64
-	write  func([]T) error
-	items  []T
-	size   int64
-}
-
-func (c *collector[T]) add(item T) error {
-	const maxItems, maxSize = 1000, 4 << 20
-	c.items, c.size = append(c.items, item), c.size+c.sizeOf(item)
-	if len(c.items) < maxItems && c.size < maxSize {
-		return nil
-	}
-	return c.flush()
-}
-
-func (c *collector[T]) flush() error {
-	items := c.items
-	if c.items, c.size = nil, 0; len(items) == 0 {
-		return nil
-	}
-	return c.write(items)
 }
 
 // adoptPause pauses a service only the first time, as it may have been resumed since.
@@ -130,8 +110,7 @@ func (s *Store) adoptKeys(ctx context.Context, keys []store.Key) (clashes int64,
 	}
 	err = s.write(ctx, func(tx *transaction) error {
 		keyless := map[uuid.UUID]bool{}
-		tx.lock(ids)
-		tx.batch.Queue(`SELECT id FROM titanic.jobs WHERE id = ANY ($1::uuid[]) AND NOT holds_key`, ids).Query(collectIDs(keyless))
+		tx.batch.Queue(`SELECT id FROM titanic.jobs WHERE NOT holds_key AND `+byID, ids).Query(collectIDs(keyless))
 		if err := tx.flush(); err != nil {
 			return err
 		}
@@ -154,14 +133,18 @@ func (s *Store) adoptKeys(ctx context.Context, keys []store.Key) (clashes int64,
 			return err
 		}
 		var holders []uuid.UUID
+		var names [][]byte
 		for _, key := range needed {
 			if enforced[key.IDs[0]] {
 				holders = append(holders, key.IDs...)
+				names = append(names, slices.Repeat([][]byte{[]byte(nameOf(&key).key)}, len(key.IDs))...)
 			} else {
 				clashes++
 			}
 		}
-		tx.batch.Queue(`UPDATE titanic.jobs SET holds_key = true WHERE id = ANY ($1::uuid[])`, pgIDs(holders...))
+		tx.batch.Queue(`
+			UPDATE titanic.jobs j SET holds_key = true, key = given.key
+			FROM unnest($1::uuid[], $2::bytea[]) AS given (id, key) WHERE j.id = ANY (ARRAY[given.id])`, pgIDs(holders...), names)
 		return nil
 	})
 	return clashes, err

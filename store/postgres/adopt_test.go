@@ -2,6 +2,7 @@ package postgres
 
 import (
 	"context"
+	"crypto/rand"
 	"slices"
 	"testing"
 	"time"
@@ -17,8 +18,12 @@ func TestAdoptionSurvivesInterruptionAndRepeats(t *testing.T) {
 	ctx, dir := t.Context(), t.TempDir()
 	source, err := store.Open(ctx, dir, store.Options{})
 	testkit.Must(t, err)
-	tick := store.Submission{Service: echo, Tick: store.Tick{Name: "nightly", At: time.Now()}}
-	batch := jobs("batch", "closed", "done", "pending")
+	var long string // too long for an index, even when compressed
+	for len(long) < 2*maxIndexed {
+		long += rand.Text()
+	}
+	tick := store.Submission{Service: echo, Tick: store.Tick{Name: long, At: time.Now()}}
+	batch := jobs(long, "closed", "done", "pending")
 	receipts := source.Submit(ctx, []store.Submission{
 		batch, jobs("clash", "theirs"), jobs("", slices.Repeat([]string{"body"}, 1200)...), tick,
 	})
@@ -48,8 +53,9 @@ func TestAdoptionSurvivesInterruptionAndRepeats(t *testing.T) {
 	}
 	same(t, "the queue", s.claim(2000), slices.Concat(own, batched[2:], clashing, bulk[1:]))
 	same(t, "the reply", s.reply(batched[1]), []string{"reply"})
+	same(t, "the key", s.job(batched[1]).Key, long)
 	refused(t, "the tick", s.try(tick).Err, store.ErrTickTaken)
-	refused(t, "the key with another body", s.try(jobs("batch", "other")).Err, store.ErrKeyConflict)
+	refused(t, "the key with another body", s.try(jobs(long, "other")).Err, store.ErrKeyConflict)
 
 	s.forget(clashing[0], batched[1])
 	same(t, "the key that clashed", s.submit(jobs("clash", "ours")), own)

@@ -5,6 +5,8 @@ import (
 	"hash/crc32"
 
 	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/storage"
 )
 
 // Stored frames are a checksum and then each frame after its length, a varint.
@@ -16,18 +18,8 @@ func checksum(id uuid.UUID, data []byte) uint32 {
 	return crc32.Update(crc32.Checksum(id[:], castagnoli), castagnoli, data)
 }
 
-func sizeOf(frames [][]byte) (size int64) {
-	for _, frame := range frames {
-		size += int64(len(frame))
-	}
-	return size
-}
-
-// statementSize is roughly what a job with these frames adds to a statement.
-func statementSize(frames [][]byte) int64 { return sizeOf(frames) + int64(len(frames)) + 256 }
-
 func encodeFrames(id uuid.UUID, frames [][]byte) []byte {
-	data := make([]byte, crc32.Size, crc32.Size+sizeOf(frames)+int64(4*len(frames)))
+	data := make([]byte, crc32.Size, crc32.Size+storage.FramesSize(frames)+int64(4*len(frames)))
 	for _, frame := range frames {
 		data = appendField(data, frame)
 	}

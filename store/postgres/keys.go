@@ -1,15 +1,36 @@
 package postgres
 
 import (
+	"crypto/sha256"
 	"slices"
+	"strings"
 
 	"github.com/google/uuid"
-	"github.com/jackc/pgx/v5"
 
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/store"
 )
 
-// keyLocks settles the keys of one transaction's submissions.
+// maxIndexed is the most bytes of names that fit in an index entry.
+const maxIndexed = 2500
+
+// indexedKey is what stands for a key, or for a tick's name with no service, in
+// an index. One that does not fit is hashed, and padded to just past maxIndexed
+// so that it equals no key that does. The row in titanic.keys then has the whole
+// key after its digest, where keyColumn finds it.
+func indexedKey(service, key string) string {
+	if len(service)+len(key) <= maxIndexed {
+		return key
+	}
+	hash := sha256.Sum256([]byte(key))
+	return string(hash[:]) + strings.Repeat(" ", max(maxIndexed+1-len(service)-len(hash), 0))
+}
+
+// keyColumn is the whole key of a job called j.
+const keyColumn = `coalesce(CASE WHEN j.holds_key AND length(j.service) + length(j.key) > 2500 THEN (
+	SELECT nullif(substring(digest FROM 33), '') FROM titanic.keys k WHERE k.service = j.service AND k.key = j.key) END, j.key)`
+
+// keyLocks decides on the keys of one transaction's submissions.
 //
 // A row that does not exist cannot be locked, so the first submission with
 // each key has its row inserted before it is known whether it will be stored.
@@ -20,9 +41,10 @@ type keyLocks struct {
 	holders  map[keyName]*store.Key // the submissions that the keys belong to
 }
 
+// keyName is the primary key of titanic.keys.
 type keyName struct{ service, key string }
 
-func nameOf(key *store.Key) keyName { return keyName{key.Service, key.Key} }
+func nameOf(key *store.Key) keyName { return keyName{key.Service, indexedKey(key.Service, key.Key)} }
 
 func newKeyLocks(submissions int) keyLocks {
 	return keyLocks{make([]*store.Key, submissions), map[keyName]*store.Key{}, map[keyName]*store.Key{}}
@@ -44,8 +66,13 @@ const insertKeysSQL = `
 func keyColumns(keys []store.Key) []any {
 	return []any{
 		column(keys, func(key *store.Key) []byte { return []byte(key.Service) }),
-		column(keys, func(key *store.Key) []byte { return []byte(key.Key) }),
-		column(keys, func(key *store.Key) []byte { return key.Digest[:] }),
+		column(keys, func(key *store.Key) []byte { return []byte(nameOf(key).key) }),
+		column(keys, func(key *store.Key) []byte {
+			if nameOf(key).key != key.Key {
+				return append(key.Digest[:], key.Key...)
+			}
+			return key.Digest[:]
+		}),
 		column(keys, func(key *store.Key) []byte {
 			packed := make([]byte, 0, 16*len(key.IDs))
 			for _, id := range key.IDs {
@@ -66,35 +93,26 @@ func (k keyLocks) lock(tx *transaction) {
 		keys = append(keys, *key)
 	}
 	sql := insertKeysSQL + ` ON CONFLICT (service, key) DO UPDATE SET live = k.live RETURNING service, key, digest, ids`
-	tx.batch.Queue(sql, keyColumns(keys)...).Query(func(rows pgx.Rows) error {
-		var service, key, digest, ids []byte
-		_, err := pgx.ForEachRow(rows, []any{&service, &key, &digest, &ids}, func() error {
-			holder := &store.Key{Service: string(service), Key: string(key)}
-			copy(holder.Digest[:], digest)
-			for ; len(ids) >= 16; ids = ids[16:] {
-				holder.IDs = append(holder.IDs, uuid.UUID(ids))
-			}
-			if name := nameOf(holder); !slices.Equal(holder.IDs, k.reserved[name].IDs) {
-				k.holders[name] = holder
-				delete(k.reserved, name)
-			}
-			return nil
-		})
-		return err
-	})
+	var service, key, digest, ids []byte
+	tx.batch.Queue(sql, keyColumns(keys)...).Query(eachRow(func() {
+		holder := new(store.Key)
+		copy(holder.Digest[:], digest)
+		for id := range slices.Chunk(ids, idSize) {
+			holder.IDs = append(holder.IDs, uuid.UUID(id))
+		}
+		if name := (keyName{string(service), string(key)}); !slices.Equal(holder.IDs, k.reserved[name].IDs) {
+			k.holders[name] = holder
+			delete(k.reserved, name)
+		}
+	}, &service, &key, &digest, &ids))
 }
 
 // repeat answers a submission whose key is taken.
 func (k keyLocks) repeat(submission int) (receipt store.Receipt, taken bool) {
-	key := k.proposed[submission]
-	if key == nil || k.holders[nameOf(key)] == nil {
-		return store.Receipt{}, false
+	if key := k.proposed[submission]; key != nil && k.holders[nameOf(key)] != nil {
+		return storage.Repeat(*k.holders[nameOf(key)], key.Digest), true
 	}
-	holder := k.holders[nameOf(key)]
-	if holder.Digest != key.Digest {
-		return store.Receipt{Err: store.ErrKeyConflict}, true
-	}
-	return store.Receipt{IDs: slices.Clone(holder.IDs), Repeated: true}, true
+	return store.Receipt{}, false
 }
 
 func (k keyLocks) take(submission int) {

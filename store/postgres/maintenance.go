@@ -19,6 +19,7 @@ func (s *Store) runMaintenance(ctx context.Context) {
 		s.logFailure(ctx, "looking for jobs that wait", s.poll(ctx))
 		if polls%foldEvery == 0 {
 			s.logFailure(ctx, "folding the counts", s.foldCounts(ctx))
+			s.logFailure(ctx, "forgetting claims that have ended", s.pruneClaims(ctx))
 		}
 	}
 }
@@ -57,13 +58,9 @@ func (s *Store) poll(ctx context.Context) error {
 		s.announce(&events{missed: true})
 	}
 	if len(gone) > 0 {
-		_, err = s.changeJobs(ctx, releaseSQL, gone)
+		err = s.commit(ctx, func(tx *transaction) error { return tx.release(gone) })
 	}
-	if lost := s.claims.nextCheck(); len(lost) > 0 {
-		_, unclaimErr := s.changeJobs(ctx, unclaimSQL, pgID(s.id), lost)
-		err = errors.Join(err, unclaimErr)
-	}
-	return err
+	return errors.Join(err, s.undoLostClaims(ctx))
 }
 
 // foldCounts keeps the table of counts as small as the set of services,
@@ -71,19 +68,17 @@ func (s *Store) poll(ctx context.Context) error {
 // a row, so a writer that waits for it cannot deadlock.
 func (s *Store) foldCounts(ctx context.Context) error {
 	const alone = `(SELECT pg_try_advisory_xact_lock(` + foldLock + `))`
-	return s.call(func(se *session) error {
-		return s.transact(ctx, se, func(tx *transaction) error {
-			tx.batch.Queue(`
-				WITH folded AS (
-					DELETE FROM titanic.counts WHERE ctid = ANY (ARRAY(
-						SELECT ctid FROM titanic.counts WHERE slot <> 0 AND ` + alone + ` FOR UPDATE SKIP LOCKED))
-					RETURNING *
-				)
-				INSERT INTO titanic.counts AS c (service, state, slot, jobs, bytes)
-				SELECT service, state, 0, sum(jobs), sum(bytes) FROM folded GROUP BY service, state
-				ON CONFLICT (service, state, slot) DO UPDATE SET jobs = c.jobs + excluded.jobs, bytes = c.bytes + excluded.bytes`)
-			tx.batch.Queue(`DELETE FROM titanic.counts WHERE slot = 0 AND jobs = 0 AND bytes = 0 AND ` + alone)
-			return nil
-		})
+	return s.commit(ctx, func(tx *transaction) error {
+		tx.batch.Queue(`
+			WITH folded AS (
+				DELETE FROM titanic.counts WHERE ctid = ANY (ARRAY(
+					SELECT ctid FROM titanic.counts WHERE slot <> 0 AND ` + alone + ` FOR UPDATE SKIP LOCKED))
+				RETURNING *
+			)
+			INSERT INTO titanic.counts AS c (service, state, slot, jobs, bytes)
+			SELECT service, state, 0, sum(jobs), sum(bytes) FROM folded GROUP BY service, state
+			ON CONFLICT (service, state, slot) DO UPDATE SET jobs = c.jobs + excluded.jobs, bytes = c.bytes + excluded.bytes`)
+		tx.batch.Queue(`DELETE FROM titanic.counts WHERE slot = 0 AND jobs = 0 AND bytes = 0 AND ` + alone)
+		return nil
 	})
 }

@@ -72,6 +72,7 @@ func open(ctx context.Context, url string, options store.Options, timing timing)
 		return nil, err
 	}
 	s := &Store{id: uuid.New(), config: config, options: options, timing: timing, log: cmp.Or(options.Log, slog.Default())}
+	s.claims.lost, s.claims.starts = map[int64]int{}, map[int64]map[uuid.UUID]time.Time{}
 	s.listeners.wake, s.outbox.wake, s.timer.wake, s.vacuumWanted = newSignal(), newSignal(), newSignal(), newSignal()
 
 	first, err := s.connect(ctx)

@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
 
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/store"
 )
 
@@ -79,16 +80,6 @@ func (s *Store) Request(ctx context.Context, id uuid.UUID) ([][]byte, error) {
 	return request, nil
 }
 
-// The time of finishing tells the damaged reply from one that has replaced it since.
-const discardReplySQL = `
-	WITH failed AS (
-		UPDATE titanic.jobs j SET state = 'failed', reply_size = 0, last_error = $3
-		WHERE id = $1 AND state::text = 'done' AND finished_at = $2 RETURNING ` + effectColumns + `
-	), discarded AS (
-		DELETE FROM titanic.replies WHERE id = (SELECT id FROM failed)
-	)
-	SELECT * FROM failed`
-
 // Reply returns a job and its reply. It fails a job whose reply is damaged, so
 // that RetryNow can run it again.
 func (s *Store) Reply(ctx context.Context, id uuid.UUID) (store.Job, [][]byte, error) {
@@ -100,20 +91,25 @@ func (s *Store) Reply(ctx context.Context, id uuid.UUID) (store.Job, [][]byte, e
 		return job, reply, nil
 	}
 	s.log.Error("failing a job whose reply is damaged", "uuid", fmt.Sprintf("%x", id[:]))
-	job.State, job.LastError = store.Failed, damageTo("reply").Error()
 	err = s.write(ctx, func(tx *transaction) error {
-		tx.change(discardReplySQL, pgID(id), job.FinishedAt, []byte(job.LastError))
-		return nil
+		return tx.updateWhere(func(j *lockedJob, now time.Time) (store.Job, storage.Move) {
+			// The time of finishing tells the damaged reply from one that has replaced it since.
+			if j.State != store.Done || !j.FinishedAt.Equal(job.FinishedAt) {
+				return j.Job, storage.Ignore
+			}
+			tx.batch.Queue(`DELETE FROM titanic.replies WHERE id = $1`, pgID(id))
+			return storage.Failure(j.Job, damageTo("reply").Error(), now), storage.ToBack
+		}, byID, pgIDs(id))
 	})
 	if err != nil {
 		return store.Job{}, nil, err
 	}
-	return job, nil, nil
+	return s.Reply(ctx, id)
 }
 
 // LastTick returns the time of a periodic job's last tick on any server.
 func (s *Store) LastTick(ctx context.Context, name string) (time.Time, error) {
-	at, err := readValue[pgtype.Timestamptz](ctx, s, `SELECT (SELECT at FROM titanic.ticks WHERE name = $1)`, []byte(name))
+	at, err := readValue[pgtype.Timestamptz](ctx, s, `SELECT (SELECT at FROM titanic.ticks WHERE name = $1)`, []byte(indexedKey("", name)))
 	return at.Time, err
 }
 

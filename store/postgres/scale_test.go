@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"errors"
 	"slices"
 	"strings"
 	"testing"
@@ -32,11 +33,10 @@ func TestWorkDoesNotGrowWithTheBacklog(t *testing.T) {
 			_, err = s.List(ctx, filter)
 			testkit.Must(t, err)
 		}
-		_, err = s.changeJobs(ctx, tickSQL)
-		testkit.Must(t, err)
-		_, err = s.changeJobs(ctx, releaseSQL, pgIDs(ids[0]))
-		testkit.Must(t, err)
-		testkit.Must(t, s.poll(ctx))
+		testkit.Must(t, s.commit(ctx, func(tx *transaction) error {
+			return errors.Join(tx.updateWhere(whenDue, dueJobs), tx.release(pgIDs(ids[0])))
+		}))
+		testkit.Must(t, errors.Join(s.poll(ctx), s.pruneClaims(ctx)))
 		s.forget(ids...)
 	}
 	execute(t, url, `ALTER TABLE titanic.jobs SET (autovacuum_enabled = false); ANALYZE titanic.jobs, titanic.requests, titanic.replies, titanic.keys`)
@@ -70,12 +70,16 @@ func TestClaimsBringAVacuum(t *testing.T) {
 func TestAnOverlongNameFailsAlone(t *testing.T) {
 	t.Parallel()
 	s := start(t, database(t), fast)
-	receipts := s.Submit(t.Context(), []store.Submission{jobs(strings.Repeat("k", 3*maxNames), "body"), jobs("k", "body")})
+	receipts := s.Submit(t.Context(), []store.Submission{{Service: strings.Repeat("s", maxIndexed+1)}, jobs("k", "body")})
 	same(t, "which are refused", []bool{receipts[0].Err != nil, receipts[1].Err != nil}, []bool{true, false})
 }
 
-func TestSplitBySizeKeepsOrderAndBound(t *testing.T) {
+func TestPartsKeepOrderAndBound(t *testing.T) {
 	const half = maxStatementBytes / 2
-	got := slices.Collect(splitBySize([]int64{1, half, half, 3 * half, 2}, func(size int64) int64 { return size }))
+	var got [][]int64
+	testkit.Must(t, inParts([]int64{1, half, half, 3 * half, 2}, func(size int64) int64 { return size }, func(part []int64) error {
+		got = append(got, part)
+		return nil
+	}))
 	same(t, "parts", got, [][]int64{{1, half, half}, {3 * half}, {2}})
 }

@@ -6,7 +6,9 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
 
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/store"
 )
 
@@ -105,14 +107,13 @@ func (s *Store) evict(ctx context.Context, se *session, lapsed []string) error {
 	return nil
 }
 
-// releaseSQL returns the running jobs of the servers in $1 to their places,
-// unless they have a server lease again. The attempt counts, as a worker may have seen it.
-const releaseSQL = `
-	UPDATE titanic.jobs j SET state = 'pending', owner = NULL, claim = NULL
-	WHERE id = ANY (ARRAY(
-		SELECT id FROM titanic.jobs WHERE owner = ANY (ARRAY(SELECT unnest($1::uuid[]) EXCEPT SELECT id FROM titanic.servers))
-		FOR UPDATE SKIP LOCKED))
-	RETURNING ` + effectColumns
+// release returns the running jobs of some servers to their places, unless they
+// have a server lease again. The attempt counts, as a worker may have seen it.
+func (tx *transaction) release(servers []pgtype.UUID) error {
+	return tx.updateWhere(func(j *lockedJob, now time.Time) (store.Job, storage.Move) {
+		return storage.Settle(j.Job, &storage.Attempt{Number: j.Attempts}, &store.Outcome{Verdict: store.Release, Attempt: j.Attempts}, now)
+	}, `owner = ANY (ARRAY(SELECT unnest($1::uuid[]) EXCEPT SELECT id FROM titanic.servers)) FOR UPDATE SKIP LOCKED`, servers)
+}
 
 // endServerLease gives up the server lease and sends the last events.
 func (s *Store) endServerLease(se *session) error {
@@ -120,8 +121,7 @@ func (s *Store) endServerLease(se *session) error {
 	defer cancel()
 	err := s.transact(ctx, se, func(tx *transaction) error {
 		tx.batch.Queue(`DELETE FROM titanic.servers WHERE id = $1`, pgID(s.id))
-		tx.change(releaseSQL, pgIDs(s.id))
-		return nil
+		return tx.release(pgIDs(s.id))
 	})
 	if err != nil {
 		return err

@@ -179,13 +179,31 @@ func TestAClaimWhoseAnswerIsLostIsUndone(t *testing.T) {
 	s := proxy.start(t, fast)
 	ids := s.submit(jobs("", "kept", "never seen"))
 	s.claim(1)
+	version := func() string {
+		return query[string](t, url, `SELECT xmin::text FROM titanic.jobs WHERE id = $1`, ids[1])
+	}
+	before, untouched := version(), s.job(ids[1])
 	proxy.set(func() { proxy.dropAnswer = []byte("never seen") })
 	_, err := s.Claim(t.Context(), echo, 1, 100)
 	same(t, "the claim fails", err != nil, true)
-	job := s.await(ids[1], store.Pending)
-	same(t, "it had committed", job.StartedAt.IsZero(), false)
-	same(t, "attempts", job.Attempts, 0)
+	testkit.Until(t, "the claim commits", func() bool { return version() != before })
+	same(t, "the job", s.await(ids[1], store.Pending), untouched)
 	same(t, "the other claim", s.job(ids[0]).State, store.Running)
+}
+
+func TestEarlierStartsAreKeptWhileTheClaimRuns(t *testing.T) {
+	t.Parallel()
+	s := start(t, database(t), noPolling)
+	id := s.submit(jobs("", "body"))[0]
+	s.claim(1)
+	s.settle(store.Outcome{ID: id, Attempt: 1, Verdict: store.Release})
+	released := s.job(id)
+	s.claim(1)
+	testkit.Must(t, s.pruneClaims(t.Context()))
+	s.settle(store.Outcome{ID: id, Attempt: 2, Verdict: store.Unclaim})
+	same(t, "the job", s.job(id), released)
+	testkit.Must(t, s.pruneClaims(t.Context()))
+	same(t, "claims in memory", len(s.claims.starts), 0)
 }
 
 func TestQuotasHoldAcrossServers(t *testing.T) {

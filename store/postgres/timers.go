@@ -4,6 +4,9 @@ import (
 	"context"
 	"sync"
 	"time"
+
+	"github.com/titanic/titanic/internal/storage"
+	"github.com/titanic/titanic/store"
 )
 
 // dueTimer wakes runTimers for a time that this server has set. Times that others
@@ -48,24 +51,15 @@ func (a *dueTimer) wait(ctx context.Context) bool {
 const nextDueSQL = `
 	SELECT least((SELECT extract(epoch FROM due_at - now()) FROM titanic.jobs WHERE due_at IS NOT NULL ORDER BY due_at LIMIT 1), $1::float8)::float8`
 
-// tickSQL does what is due to the next thousand jobs: it closes those that
-// have been kept long enough, fails the expired and starts the scheduled.
-const tickSQL = `
-	WITH due AS (
-		SELECT id, due_at, place, attempts, finished_at IS NOT NULL AS spent, coalesce(expires_at <= now(), false) AS expired
-		FROM titanic.jobs WHERE due_at <= now() ORDER BY due_at LIMIT 1000 FOR UPDATE SKIP LOCKED
-	), placed AS (
-		SELECT id, expired, ` + newPlace + ` AS place FROM (SELECT * FROM due WHERE NOT spent ORDER BY due_at, place) ordered
-	), moved AS (
-		UPDATE titanic.jobs j SET owner = NULL, claim = NULL, place = placed.place,
-			state = CASE WHEN expired THEN 'failed' ELSE 'pending' END::titanic.state,
-			finished_at = CASE WHEN expired THEN now() END,
-			last_error = CASE WHEN expired THEN 'the job expired: there was no reply within its ttl' ELSE last_error END
-		FROM placed WHERE j.id = ANY (ARRAY[placed.id]) RETURNING ` + effectColumns + `
-	), closed AS (
-		DELETE FROM titanic.jobs j WHERE id = ANY (ARRAY(SELECT id FROM due WHERE spent)) RETURNING ` + closedColumns + `
-	)
-	SELECT * FROM moved UNION ALL SELECT * FROM closed`
+// dueJobs selects the next thousand jobs that are due, for lockJobs.
+const dueJobs = `due_at <= now() ORDER BY due_at LIMIT 1000 FOR UPDATE SKIP LOCKED`
+
+func whenDue(j *lockedJob, now time.Time) (store.Job, storage.Move) {
+	if storage.DueAt(&j.Job).After(now) { // the clock was set back since the job was selected
+		return j.Job, storage.Ignore
+	}
+	return storage.WhenDue(j.Job, now)
+}
 
 // runTimers moves jobs along as their times come. Every server does.
 func (s *Store) runTimers(ctx context.Context) {
@@ -89,26 +83,13 @@ func (s *Store) applyDue(ctx context.Context) (time.Duration, error) {
 	if err != nil || seconds > 0 {
 		return time.Duration(seconds*float64(time.Second)) + gather, err
 	}
-	moved, err := s.changeJobs(ctx, tickSQL)
-	if moved == 0 {
-		return contended, err
-	}
-	return 0, err
-}
-
-// changeJobs commits one statement that returns effectColumns, and counts them.
-// It promises nobody anything, so it costs no write if it changes nothing.
-func (s *Store) changeJobs(ctx context.Context, sql string, args ...any) (int, error) {
-	var change *transaction
-	err := s.call(func(se *session) error {
-		return s.transact(ctx, se, func(tx *transaction) error {
-			change = tx
-			tx.change(sql, args...)
-			return nil
-		})
+	wait := contended
+	err = s.commit(ctx, func(tx *transaction) error {
+		err := tx.updateWhere(whenDue, dueJobs)
+		if len(tx.events.changed) > 0 {
+			wait = 0
+		}
+		return err
 	})
-	if err != nil {
-		return 0, err
-	}
-	return change.changed, nil
+	return wait, err
 }

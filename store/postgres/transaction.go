@@ -3,14 +3,11 @@ package postgres
 import (
 	"context"
 	"errors"
-	"iter"
 	"sync/atomic"
 	"time"
 
-	"github.com/google/uuid"
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/titanic/titanic/store"
 )
@@ -18,66 +15,35 @@ import (
 // transaction gathers statements and sends them together: in one round trip,
 // and one more for each flush.
 type transaction struct {
-	ctx   context.Context
-	conn  *pgx.Conn
-	batch *pgx.Batch
-	begun bool
+	ctx      context.Context
+	conn     *pgx.Conn
+	batch    *pgx.Batch
+	begun    bool
+	leaseEnd time.Time // of this server's server lease, by the database's clock
+	now      time.Time // by the database's clock, at the last flush
 
 	events  events        // to announce after the commit
-	changed int           // jobs
-	nextDue time.Duration // until the first of them is due
-}
-
-// effectColumns are what a statement that changes jobs, called j, returns. One
-// that deletes them returns closedColumns.
-const (
-	effectColumns = `j.id, j.service, j.state::text, extract(epoch FROM j.due_at - now())::float8 AS due_in`
-	closedColumns = `j.id, j.service, '', NULL::float8`
-)
-
-// change queues a statement that returns effectColumns.
-func (tx *transaction) change(sql string, args ...any) {
-	tx.batch.Queue(sql, args...).Query(func(rows pgx.Rows) error {
-		var (
-			id      uuid.UUID
-			service []byte
-			state   string
-			dueIn   pgtype.Float8
-		)
-		_, err := pgx.ForEachRow(rows, []any{(*[16]byte)(&id), &service, &state, &dueIn}, func() error {
-			tx.addEvent(id, string(service), store.State(state))
-			if dueIn.Valid && dueIn.Float64 < tx.nextDue.Seconds() {
-				tx.nextDue = time.Duration(max(dueIn.Float64, 0) * float64(time.Second))
-			}
-			return nil
-		})
-		return err
-	})
+	nextDue time.Duration // until the first of the changed jobs is due
 }
 
 // addEvent records a job's new state, which is empty if it was closed.
-func (tx *transaction) addEvent(id uuid.UUID, service string, state store.State) {
-	tx.changed++
-	tx.events.changed = append(tx.events.changed, jobRef{id, service})
-	if state == store.Pending {
-		tx.events.addReady(service)
-	} else if state == "" || state.Final() {
-		tx.events.ended = append(tx.events.ended, id)
+func (tx *transaction) addEvent(job *store.Job) {
+	tx.events.changed = append(tx.events.changed, jobRef{job.ID, job.Service})
+	if job.State == store.Pending {
+		tx.events.addReady(job.Service)
+	} else if job.State == "" || job.State.Final() {
+		tx.events.ended = append(tx.events.ended, job.ID)
 	}
 }
 
-// lock queues the locking of jobs, in the order that all writers keep. The
-// statements after it see the jobs as they then are.
-func (tx *transaction) lock(ids []pgtype.UUID) {
-	tx.batch.Queue(`SELECT count(*) FROM (SELECT FROM titanic.jobs WHERE id = ANY ($1::uuid[]) ORDER BY id FOR UPDATE) locked`, ids)
-}
-
-// flush sends what is queued and keeps the transaction open.
+// flush sends what is queued and keeps the transaction open. It reads the clock
+// last, so that no lock is waited for after that.
 func (tx *transaction) flush() error {
 	if !tx.begun {
 		tx.begun = true
 		tx.batch.QueuedQueries = append([]*pgx.QueuedQuery{{SQL: "BEGIN"}}, tx.batch.QueuedQueries...)
 	}
+	tx.batch.Queue(`SELECT clock_timestamp()`).QueryRow(func(row pgx.Row) error { return row.Scan(&tx.now) })
 	return tx.send()
 }
 
@@ -100,13 +66,16 @@ const barrierSQL = `
 
 // write is a transaction whose success is acknowledged, and so must be on the standby too.
 func (s *Store) write(ctx context.Context, build func(*transaction) error) error {
-	return s.call(func(se *session) error {
-		return s.transact(ctx, se, func(tx *transaction) error {
-			err := build(tx)
-			tx.batch.Queue(barrierSQL)
-			return err
-		})
+	return s.commit(ctx, func(tx *transaction) error {
+		err := build(tx)
+		tx.batch.Queue(barrierSQL)
+		return err
 	})
+}
+
+// commit is a transaction that costs no write if it changes nothing.
+func (s *Store) commit(ctx context.Context, build func(*transaction) error) error {
+	return s.call(func(se *session) error { return s.transact(ctx, se, build) })
 }
 
 const unconfirmed = "unconfirmed"
@@ -123,7 +92,7 @@ var errUnconfirmed = errors.New("the synchronous standby has not confirmed the c
 
 // transact commits what build queues, and then announces its effects.
 func (s *Store) transact(ctx context.Context, se *session, build func(*transaction) error) error {
-	tx := &transaction{batch: new(pgx.Batch), nextDue: s.timing.interval}
+	tx := &transaction{batch: new(pgx.Batch), leaseEnd: *se.leaseEnd.Load(), nextDue: s.timing.interval}
 	inDoubt := false
 	err := se.withConn(ctx, func(ctx context.Context, conn *pgx.Conn) error {
 		tx.ctx, tx.conn = ctx, conn
@@ -140,7 +109,7 @@ func (s *Store) transact(ctx context.Context, se *session, build func(*transacti
 			err = errUnconfirmed
 		}
 		inDoubt = err != nil && rollbackError(err) == nil
-		if err == nil && tx.changed > 0 && s.options.OnCommit != nil {
+		if err == nil && len(tx.events.changed) > 0 && s.options.OnCommit != nil {
 			s.options.OnCommit(time.Since(start))
 		}
 		return err
@@ -188,22 +157,4 @@ func (s *Store) confirm(ctx context.Context, se *session) error {
 		b.finished = number
 	}
 	return err
-}
-
-// maxStatementBytes keeps a statement far below the gigabyte that PostgreSQL takes.
-const maxStatementBytes = 32 << 20
-
-// splitBySize cuts items into runs of about maxPortion bytes.
-func splitBySize[T any](items []T, size func(T) int64) iter.Seq[[]T] {
-	return func(yield func([]T) bool) {
-		start, bytes := 0, int64(0)
-		for i, item := range items {
-			if bytes += size(item); bytes >= maxStatementBytes || i == len(items)-1 {
-				if !yield(items[start : i+1]) {
-					return
-				}
-				start, bytes = i+1, 0
-			}
-		}
-	}
 }
