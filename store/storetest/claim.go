@@ -13,7 +13,7 @@ import (
 func claimsFollowPriorityThenOrder(s *subject) {
 	s.add(store.Submission{Service: other, Priority: 100})
 	priorities := []int{math.MaxInt32, 256, 1, 0, -1, -256, math.MinInt32}
-	lines := map[int][]uuid.UUID{}
+	queues := map[int][]uuid.UUID{}
 	for range 2 {
 		var submissions []store.Submission
 		for _, i := range []int{3, 6, 0, 4, 3, 2, 5, 1, 3} {
@@ -23,17 +23,16 @@ func claimsFollowPriorityThenOrder(s *subject) {
 		}
 		for i, receipt := range s.Submit(s.ctx, submissions) {
 			s.must(receipt.Err)
-			lines[submissions[i].Priority] = append(lines[submissions[i].Priority], receipt.IDs...)
+			queues[submissions[i].Priority] = append(queues[submissions[i].Priority], receipt.IDs...)
 		}
 	}
 	var want []uuid.UUID
 	for _, priority := range priorities {
-		want = append(want, lines[priority]...)
+		want = append(want, queues[priority]...)
 	}
 
 	expected, before := s.job(want[0]), s.now()
-	claims, err := s.Claim(s.ctx, echo, 1, math.MaxInt64)
-	s.must(err)
+	claims := s.claims(echo, 1)
 	s.sameIDs("the first claim", claimed(claims), want[0])
 	expected.State, expected.Attempts, expected.StartedAt = store.Running, 1, claims[0].Job.StartedAt
 	s.between("StartedAt", expected.StartedAt, before, s.now())
@@ -61,22 +60,22 @@ func claimsStopAtMaxBytes(s *subject) {
 
 func pauseStopsClaims(s *subject) {
 	for range 2 {
-		s.must(s.SetPaused(s.ctx, echo, true))
+		s.pause(echo, true)
 	}
 	equal(s, "a paused service with no jobs", s.service(echo), store.Service{Name: echo, Paused: true})
 	id, elsewhere := s.add(store.Submission{}), s.add(store.Submission{Service: other})
 	s.sameIDs("claims while paused", s.claim(echo, 10))
 	s.sameIDs("another service's claims", s.claim(other, 10), elsewhere)
-	s.must(s.SetPaused(s.ctx, echo, false))
+	s.pause(echo, false)
 	s.sameIDs("claims when resumed", s.claim(echo, 10), id)
 
-	s.must(s.SetPaused(s.ctx, echo, true))
+	s.pause(echo, true)
 	s.settle(success(id, "reply"))
 	s.hasState(id, store.Done)
 	s.forget(id)
 	equal(s, "paused after the last job", s.service(echo).Paused, true)
-	s.must(s.SetPaused(s.ctx, echo, false))
-	s.must(s.SetPaused(s.ctx, "unknown", false))
+	s.pause(echo, false)
+	s.pause("unknown", false)
 	equal(s, "services", len(s.services()), 1)
 }
 
@@ -195,6 +194,27 @@ func releaseKeepsThePlace(s *subject) {
 	equal(s, "attempts after Release", s.job(ids[2]).Attempts, 1)
 	s.sameIDs("claims", s.claim(echo, 10), ids[0], ids[2], ids[3])
 	equal(s, "attempts", [2]int{s.job(ids[0]).Attempts, s.job(ids[2]).Attempts}, [2]int{1, 2})
+}
+
+func unclaimLeavesNoTrace(s *subject) {
+	id := s.add(store.Submission{})
+	for attempt := 1; attempt <= 2; attempt++ {
+		before := s.job(id)
+		s.claim(echo, 1)
+		s.settle(store.Outcome{ID: id, Attempt: attempt, Verdict: store.Unclaim})
+		s.sameJob("the job after Unclaim", s.job(id), before)
+		s.claim(echo, 1)
+		s.settle(store.Outcome{ID: id, Attempt: attempt, Verdict: store.Release})
+	}
+}
+
+func retryWithNoDelayIsPending(s *subject) {
+	id := s.add(store.Submission{})
+	for attempt := 1; attempt <= 10; attempt++ { // Often, as a store's clock might hide the fault.
+		s.sameIDs("claims", s.claim(echo, 1), id)
+		s.settle(store.Outcome{ID: id, Attempt: attempt, Verdict: store.Retry})
+		s.hasState(id, store.Pending)
+	}
 }
 
 func retryJoinsTheBack(s *subject) {

@@ -56,7 +56,7 @@ func ttlFailsUnfinishedJobs(s *subject) {
 			s.forget(running, done)
 			continue
 		}
-		s.must(s.SetPaused(s.ctx, other, true))
+		s.pause(other, true)
 		for _, id := range []uuid.UUID{
 			running, s.add(store.Submission{TTL: ttl}), s.add(store.Submission{TTL: ttl, Delay: never}),
 			s.add(store.Submission{TTL: ttl, Service: other}),
@@ -74,6 +74,13 @@ func ttlFailsUnfinishedJobs(s *subject) {
 	s.awaitTime(s.job(expired).ExpiresAt)
 	s.sameIDs("claims behind an expired job", s.claim(echo, 1), live)
 	s.await(expired, store.Failed)
+}
+
+func expiredJobsRejoinAtTheBack(s *subject) {
+	expired, waiting := s.add(store.Submission{TTL: time.Microsecond}), s.add(store.Submission{})
+	equal(s, "attempts", s.await(expired, store.Failed).Attempts, 0)
+	s.retryNow(expired)
+	s.sameIDs("claims", s.claim(echo, 10), waiting, expired)
 }
 
 func keepClosesEndedJobs(s *subject) {

@@ -39,8 +39,8 @@ func listsFilterAndPage(s *subject) {
 			s.sameJob("a listed job", job, s.job(job.ID))
 		}
 	})
-	ids := s.submit(jobs("line", "a", "b", "c", "d", "e"))
-	s.sameIDs("oldest first", s.list(store.Filter{Service: "line", State: store.Pending, Limit: 2}, nil), ids...)
+	ids := s.submit(jobs("queue", "a", "b", "c", "d", "e"))
+	s.sameIDs("oldest first", s.list(store.Filter{Service: "queue", State: store.Pending, Limit: 2}, nil), ids...)
 }
 
 func listsSurviveChange(s *subject) {
@@ -75,7 +75,7 @@ func foreignCursorsAreRefused(s *subject) {
 
 func servicesAreSummed(s *subject) {
 	s.oneInEachState("b")
-	s.must(s.SetPaused(s.ctx, "c", true))
+	s.pause("c", true)
 	s.add(store.Submission{Service: "B", Delay: never})
 	s.add(store.Submission{Service: "a"})
 	var names string
@@ -87,7 +87,7 @@ func servicesAreSummed(s *subject) {
 	equal(s, "bytes", s.service("b").Bytes, 25)
 	equal(s, "with none pending, WaitingSince is zero", s.service("B").WaitingSince.IsZero(), true)
 
-	// The oldest job is not first in its line, and so does not count.
+	// The oldest job is not first in its queue, and so does not count.
 	var records []store.Record
 	for _, job := range []struct{ priority, hours int }{{5, 3}, {0, 2}, {0, 1}, {-5, 4}} {
 		r := record(echo, store.Pending)

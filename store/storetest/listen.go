@@ -11,8 +11,8 @@ import (
 	"github.com/titanic/titanic/store"
 )
 
-// ear records what a listener hears.
-type ear struct {
+// recorder records what a listener hears.
+type recorder struct {
 	s    *subject
 	stop func()
 
@@ -24,65 +24,65 @@ type ear struct {
 	changes map[uuid.UUID][]store.Change
 }
 
-func (s *subject) listen() *ear {
-	e := &ear{s: s, ready: map[string]bool{}, ended: map[uuid.UUID]bool{}, changes: map[uuid.UUID][]store.Change{}}
-	e.stop = s.Listen(store.Listener{
-		Ready: func(service string) { e.locked(func() { e.ready[service] = true }) },
+func (s *subject) listen() *recorder {
+	r := &recorder{s: s, ready: map[string]bool{}, ended: map[uuid.UUID]bool{}, changes: map[uuid.UUID][]store.Change{}}
+	r.stop = s.Listen(store.Listener{
+		Ready: func(service string) { r.locked(func() { r.ready[service] = true }) },
 		Ended: func(ids []uuid.UUID) {
-			e.locked(func() {
+			r.locked(func() {
 				for _, id := range ids {
-					e.ended[id] = true
+					r.ended[id] = true
 				}
 			})
 		},
 		Changed: func(changes []store.Change) {
-			if e.changing.Swap(true) {
-				e.overlapped.Store(true)
+			if r.changing.Swap(true) {
+				r.overlapped.Store(true)
 			}
-			defer e.changing.Store(false)
-			e.locked(func() {
+			defer r.changing.Store(false)
+			r.locked(func() {
 				for _, change := range changes {
-					e.changes[change.Job.ID] = append(e.changes[change.Job.ID], change)
+					r.changes[change.Job.ID] = append(r.changes[change.Job.ID], change)
 				}
 			})
 		},
 	})
-	return e
+	return r
 }
 
-func (e *ear) locked(do func()) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
+func (r *recorder) locked(do func()) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
 	do()
 }
 
-func (e *ear) until(what string, condition func() bool) {
-	e.s.t.Helper()
-	testkit.Until(e.s.t, what, func() (met bool) {
-		e.locked(func() { met = condition() })
+func (r *recorder) until(what string, condition func() bool) {
+	r.s.t.Helper()
+	testkit.Until(r.s.t, what, func() (met bool) {
+		r.locked(func() { met = condition() })
 		return met
 	})
 }
 
-func (e *ear) hearsReady(service string, cause func()) {
-	e.s.t.Helper()
-	e.locked(func() { clear(e.ready) })
+func (r *recorder) hearsReady(service string, cause func()) {
+	r.s.t.Helper()
+	r.locked(func() { clear(r.ready) })
 	cause()
-	e.until("Ready for "+service, func() bool { return e.ready[service] })
+	r.until("Ready for "+service, func() bool { return r.ready[service] })
 }
 
-func (e *ear) hearsEnded(id uuid.UUID) {
-	e.s.t.Helper()
-	e.until("Ended", func() bool { return e.ended[id] })
-	e.locked(func() { delete(e.ended, id) })
+func (r *recorder) hearsEnded(id uuid.UUID) {
+	r.s.t.Helper()
+	r.until("Ended", func() bool { return r.ended[id] })
+	r.locked(func() { delete(r.ended, id) })
 }
 
 // hears waits until a job's latest change has this state, or is its close if
 // the state is empty, and returns all of its changes.
-func (e *ear) hears(id uuid.UUID, state store.State) (changes []store.Change) {
-	e.s.t.Helper()
-	e.until("Changed to "+string(state), func() bool {
-		changes = slices.Clone(e.changes[id])
+func (r *recorder) hears(id uuid.UUID, state store.State) (changes []store.Change) {
+	r.s.t.Helper()
+	r.until("Changed to "+string(state), func() bool {
+		changes = slices.Clone(r.changes[id])
 		return len(changes) > 0 && changes[len(changes)-1].Job.State == state
 	})
 	return changes
@@ -90,33 +90,33 @@ func (e *ear) hears(id uuid.UUID, state store.State) (changes []store.Change) {
 
 func listenersHearReadyAndEnded(s *subject) {
 	defer s.Listen(store.Listener{})()
-	e := s.listen()
+	r := s.listen()
 	const service = "odd\x00\xff name"
 	var id uuid.UUID
-	e.hearsReady(service, func() { id = s.add(store.Submission{Service: service}) })
+	r.hearsReady(service, func() { id = s.add(store.Submission{Service: service}) })
 	for _, verdict := range []store.Verdict{store.Unclaim, store.Release, store.Retry} {
 		s.sameIDs("claims after Ready", s.claim(service, 1), id)
-		e.hearsReady(service, func() { s.settle(store.Outcome{ID: id, Attempt: s.job(id).Attempts, Verdict: verdict}) })
+		r.hearsReady(service, func() { s.settle(store.Outcome{ID: id, Attempt: s.job(id).Attempts, Verdict: verdict}) })
 	}
-	s.must(s.SetPaused(s.ctx, service, true))
-	e.hearsReady(service, func() { s.must(s.SetPaused(s.ctx, service, false)) })
-	e.hearsReady(other, func() { s.load(record(other, store.Pending)) })
-	e.locked(func() { equal(s, "jobs ended so far", len(e.ended), 0) })
+	s.pause(service, true)
+	r.hearsReady(service, func() { s.pause(service, false) })
+	r.hearsReady(other, func() { s.load(record(other, store.Pending)) })
+	r.locked(func() { equal(s, "jobs ended so far", len(r.ended), 0) })
 
 	s.settle(failure(id, "broken"))
-	e.hearsEnded(id)
-	e.hearsReady(service, func() { s.retryNow(id) })
+	r.hearsEnded(id)
+	r.hearsReady(service, func() { s.retryNow(id) })
 	s.settle(success(id))
-	e.hearsEnded(id)
+	r.hearsEnded(id)
 	many := s.submit(jobs(echo, slices.Repeat([]string{"body"}, 700)...))
 	s.forget(many...)
 	for _, id := range many {
-		e.hearsEnded(id)
+		r.hearsEnded(id)
 	}
 }
 
 func listenersHearChangesInOrder(s *subject) {
-	e := s.listen()
+	r := s.listen()
 	id := s.add(store.Submission{Key: "k", Priority: 2})
 	for _, step := range []func(){
 		func() {},
@@ -127,11 +127,11 @@ func listenersHearChangesInOrder(s *subject) {
 	} {
 		step()
 		job := s.job(id)
-		changes := e.hears(id, job.State)
+		changes := r.hears(id, job.State)
 		s.sameJob("the changed job", changes[len(changes)-1].Job, job)
 	}
 	s.forget(id)
-	changes := e.hears(id, "")
+	changes := r.hears(id, "")
 	equal(s, "the close", changes[len(changes)-1], store.Change{Job: store.Job{ID: id, Service: echo}, Closed: true})
 
 	var ids [6]uuid.UUID
@@ -150,23 +150,23 @@ func listenersHearChangesInOrder(s *subject) {
 		s.must(faults[i])
 		s.settle(success(id))
 		stages := map[store.State]int{store.Running: 0, store.Pending: 1, store.Done: 2}
-		equal(s, "states are in order", slices.IsSortedFunc(e.hears(id, store.Done), func(a, b store.Change) int {
+		equal(s, "states are in order", slices.IsSortedFunc(r.hears(id, store.Done), func(a, b store.Change) int {
 			return 3*(a.Job.Attempts-b.Job.Attempts) + stages[a.Job.State] - stages[b.Job.State]
 		}), true)
 	}
-	equal(s, "calls overlapped", e.overlapped.Load(), false)
+	equal(s, "calls overlapped", r.overlapped.Load(), false)
 }
 
 func listenersHearTheClock(s *subject) {
-	e := s.listen()
+	r := s.listen()
 	var delayed uuid.UUID
-	e.hearsReady(echo, func() { delayed = s.add(store.Submission{Delay: soon}) })
-	e.hears(delayed, store.Pending)
+	r.hearsReady(echo, func() { delayed = s.add(store.Submission{Delay: soon}) })
+	r.hears(delayed, store.Pending)
 	expiring, kept := s.add(store.Submission{TTL: soon}), s.add(store.Submission{Keep: soon})
 	s.settle(success(kept))
-	e.hearsEnded(expiring)
-	e.hears(expiring, store.Failed)
-	e.hears(kept, "")
+	r.hearsEnded(expiring)
+	r.hears(expiring, store.Failed)
+	r.hears(kept, "")
 }
 
 func listenersStop(s *subject) {

@@ -15,8 +15,9 @@ import (
 )
 
 // Model runs random sequences of every change of state against the store and
-// a model of it, and compares the two after each step. The seed is fixed;
-// -rapid.seed, -rapid.checks and -rapid.steps explore further.
+// a model of it, and compares the two after each step. The model shares no rule
+// with the stores, and predicts every field and the order of all claims. The
+// seed is fixed; -rapid.seed, -rapid.checks and -rapid.steps explore further.
 func Model(t *testing.T, empty func(*testing.T) Opener) {
 	given := map[string]bool{}
 	flag.Visit(func(f *flag.Flag) { given[f.Name] = true })
@@ -30,7 +31,6 @@ func Model(t *testing.T, empty func(*testing.T) Opener) {
 		}
 	}
 	s := newSubject(t, empty(t))
-	s.reopen(modelOptions)
 	runs := 0
 	rapid.Check(t, func(rt *rapid.T) {
 		s.report = rt
@@ -38,28 +38,32 @@ func Model(t *testing.T, empty func(*testing.T) Opener) {
 		// Runs share the store, as making one can take longer than a run.
 		s.forget(s.list(store.Filter{Limit: 100}, nil)...)
 		for _, service := range modelServices {
-			s.must(s.SetPaused(s.ctx, service, false))
+			s.pause(service, false)
 		}
 		runs++
 		m := &model{s: s, tickName: fmt.Sprint("tick-", runs), jobs: map[uuid.UUID]*modelJob{},
 			keys: map[[2]string]modelKey{}, paused: map[string]bool{}}
+		m.reopen(rt)
 		rt.Repeat(map[string]func(*rapid.T){
 			"": m.compare, "submit": m.submit, "submit more": m.submit, "claim": m.claim, "claim more": m.claim,
-			"settle": m.settle, "settle more": m.settle, "forget": m.forget, "retry now": m.retryNow, "pause": m.pause,
-			"import": m.load, "clock": m.letTimePass, "close racing completion": m.race, "reopen": m.reopen,
+			"settle": m.settle, "settle more": m.settle, "forget": m.forget, "retry now": m.retryNow, "retry more": m.retryNow,
+			"pause": m.pause, "import": m.importOne, "close racing completion": m.race, "reopen": m.reopen,
 		})
+		for _, service := range modelServices { // Only claims show the order of the jobs left.
+			m.setPaused(service, false)
+			m.claimFrom(service, len(m.jobs)+1)
+		}
 	})
 }
 
-const modelQuota = 6 // jobs of the other service
+// moment is the delay, TTL or keep that the model waits out before its next step.
+const moment = time.Millisecond
 
-var (
-	modelServices = []string{echo, other}
-	modelOptions  = store.Options{ServiceQuotas: map[string]store.Quota{other: {Jobs: modelQuota}}}
-)
+var modelServices = []string{echo, other}
 
 type model struct {
 	s        *subject
+	options  store.Options
 	jobs     map[uuid.UUID]*modelJob
 	seen     []uuid.UUID // every job there has been
 	places   int
@@ -70,8 +74,11 @@ type model struct {
 }
 
 type modelJob struct {
-	store.Record     // with no times
-	place        int // in line; zero where the interface does not say
+	store.Record     // whose times are not used
+	place        int // in its queue
+
+	created, runAt, started, finished, expires interval
+	startedBefore                              interval // started, without the running attempt
 }
 
 type modelKey struct {
@@ -79,78 +86,130 @@ type modelKey struct {
 	ids   []uuid.UUID
 }
 
+// interval bounds a time on the store's clock. If it is zero, the time is not set.
+type interval struct{ from, to time.Time }
+
+func exactly(at time.Time) interval { return interval{at, at} }
+
+func (i interval) add(d time.Duration) interval { return interval{i.from.Add(d), i.to.Add(d)} }
+
+// timed returns the interval in which a call to the store ran.
+func (m *model) timed(call func()) interval {
+	from := m.s.now()
+	call()
+	return interval{from, m.s.now()}
+}
+
 func (m *model) nextPlace() int {
 	m.places++
 	return m.places
 }
 
-func (m *model) insert(r store.Record) *modelJob {
-	job := &modelJob{Record: r, place: m.nextPlace()}
-	m.jobs[r.Job.ID] = job
-	if !slices.Contains(m.seen, r.Job.ID) {
-		m.seen = append(m.seen, r.Job.ID)
+// schedule puts a job at the back of its queue, to be pending after a delay.
+func (m *model) schedule(job *modelJob, now interval, delay time.Duration) {
+	job.Job.State, job.runAt, job.place = store.Pending, now.add(delay), m.nextPlace()
+	if delay > 0 {
+		job.Job.State = store.Scheduled
 	}
-	return job
+}
+
+// wake makes a scheduled job pending. Only one that has been tried loses its place.
+func (m *model) wake(job *modelJob) {
+	if job.Job.State = store.Pending; job.Job.Attempts > 0 {
+		job.place = m.nextPlace()
+	}
+}
+
+func (m *model) insert(job *modelJob) {
+	equal(m.s, "the ID was used before", slices.Contains(m.seen, job.Job.ID), false)
+	m.jobs[job.Job.ID], m.seen = job, append(m.seen, job.Job.ID)
 }
 
 func (m *model) remove(id uuid.UUID) {
 	delete(m.jobs, id)
 	maps.DeleteFunc(m.keys, func(_ [2]string, key modelKey) bool {
-		return !slices.ContainsFunc(key.ids, func(id uuid.UUID) bool { return m.jobs[id] != nil && m.jobs[id].Job.Key != "" })
+		return !slices.ContainsFunc(key.ids, func(id uuid.UUID) bool { return m.jobs[id] != nil })
 	})
 }
 
-// inState returns jobs in the order that they were made, for one service or all.
+// inState returns jobs in the order of their places, for one service or all.
 func (m *model) inState(service string, states ...store.State) (found []*modelJob) {
 	for _, id := range m.seen {
 		if job := m.jobs[id]; job != nil && (service == "" || job.Job.Service == service) && slices.Contains(states, job.Job.State) {
 			found = append(found, job)
 		}
 	}
+	slices.SortFunc(found, func(a, b *modelJob) int { return a.place - b.place })
 	return found
 }
 
-func (m *model) apply(outcome store.Outcome) {
-	modelled := m.jobs[outcome.ID]
-	if modelled == nil {
-		return
+// queue returns a service's pending jobs in the order of claiming.
+func (m *model) queue(service string) []*modelJob {
+	pending := m.inState(service, store.Pending)
+	slices.SortStableFunc(pending, func(a, b *modelJob) int { return b.Job.Priority - a.Job.Priority })
+	return pending
+}
+
+// used sums up the jobs of one service or all.
+func (m *model) used(service string) (sum store.Quota) {
+	for _, job := range m.inState(service, store.States()...) {
+		sum = store.Quota{Jobs: sum.Jobs + 1, Bytes: sum.Bytes + job.Job.Size}
 	}
-	job := &modelled.Job
-	if job.State.Final() || outcome.Attempt != 0 && (job.State != store.Running || job.Attempts != outcome.Attempt) {
-		return
-	}
-	switch outcome.Verdict {
-	case store.Succeed:
-		job.State, modelled.Reply = store.Done, outcome.Reply
-		job.Size += int64(len(slices.Concat(outcome.Reply...)))
-	case store.Fail, store.Retry:
-		job.State, job.LastError = store.Failed, outcome.Reason
-		if outcome.Verdict == store.Retry {
-			job.State = store.Scheduled
+	return sum
+}
+
+// waitOutMoments makes the changes that the clock is about to, and waits for the store to follow.
+func (m *model) waitOutMoments() {
+	horizon := m.s.now().Add(never / 2)
+	isDue := func(at interval) bool { return !at.to.IsZero() && at.to.Before(horizon) }
+	for _, job := range m.inState("", store.States()...) {
+		id, expires := job.Job.ID, !job.Job.State.Final() && isDue(job.expires)
+		switch {
+		case job.Job.Keep == moment && (expires || job.Job.State.Final()):
+			m.s.awaitGone(id)
+			m.remove(id)
+		case expires:
+			m.s.await(id, store.Failed)
+			job.Job.State, job.Job.LastError = store.Failed, "the job expired: there was no reply within its ttl"
+			job.finished = interval{job.expires.from, m.s.now()}
+		case job.Job.State == store.Scheduled && isDue(job.runAt):
+			m.s.await(id, store.Pending)
+			m.wake(job)
 		}
-		if outcome.TimedOut {
-			job.Timeouts++
-		}
-	case store.Release:
-		job.State = store.Pending
-	case store.Unclaim:
-		job.State = store.Pending
-		job.Attempts--
 	}
 }
 
+// matches holds a job to the model. A time that has been seen may not move afterwards.
 func (m *model) matches(got store.Job) {
 	m.s.report.Helper()
-	equal(m.s, "the model has job "+got.ID.String(), m.jobs[got.ID] != nil, true)
-	equal(m.s, "FinishedAt is set", !got.FinishedAt.IsZero(), got.State.Final())
-	want := m.jobs[got.ID].Job
-	want.CreatedAt, want.RunAt, want.StartedAt = got.CreatedAt, got.RunAt, got.StartedAt
-	want.FinishedAt, want.ExpiresAt = got.FinishedAt, got.ExpiresAt
+	job := m.jobs[got.ID]
+	equal(m.s, "the model has job "+got.ID.String(), job != nil, true)
+	within := func(name string, at time.Time, bounds *interval) time.Time {
+		m.s.between(name+" of a job that is "+string(got.State), at, bounds.from, bounds.to)
+		*bounds = exactly(at)
+		return at
+	}
+	want := job.Job
+	want.CreatedAt = within("CreatedAt", got.CreatedAt, &job.created)
+	want.RunAt = within("RunAt", got.RunAt, &job.runAt)
+	want.StartedAt = within("StartedAt", got.StartedAt, &job.started)
+	want.FinishedAt = within("FinishedAt", got.FinishedAt, &job.finished)
+	want.ExpiresAt = within("ExpiresAt", got.ExpiresAt, &job.expires)
 	m.s.sameJob("the job", got, want)
+}
+
+// waitingSince is the earliest RunAt among the first pending job of each priority.
+func (m *model) waitingSince(service string) time.Time {
+	firsts := slices.CompactFunc(m.queue(service), func(a, b *modelJob) bool { return a.Job.Priority == b.Job.Priority })
+	if len(firsts) == 0 {
+		return time.Time{}
+	}
+	return slices.MinFunc(firsts, func(a, b *modelJob) int { return a.runAt.from.Compare(b.runAt.from) }).runAt.from
 }
 
 func (m *model) compare(t *rapid.T) {
 	s := m.s
+	m.waitOutMoments()
 	s.sameSet("all jobs", s.list(store.Filter{Limit: 20}, func(page store.Page) {
 		for _, job := range page.Jobs {
 			m.matches(job)
@@ -159,22 +218,19 @@ func (m *model) compare(t *rapid.T) {
 
 	listed := s.services()
 	for _, name := range modelServices {
-		all := m.inState(name, store.States()...)
-		if len(all) == 0 && !m.paused[name] {
+		if m.used(name).Jobs == 0 && !m.paused[name] {
 			continue
 		}
 		equal(s, name+" is listed", len(listed) > 0, true)
-		got, want := listed[0], store.Service{Name: name, Paused: m.paused[name]}
+		got := listed[0]
 		listed = listed[1:]
+		equal(s, "the service", got.Name, name)
+		equal(s, name+" is paused", got.Paused, m.paused[name])
+		equal(s, name+" bytes", got.Bytes, m.used(name).Bytes)
+		equal(s, name+" WaitingSince", got.WaitingSince.UTC(), m.waitingSince(name).UTC())
 		for _, state := range store.States() {
 			equal(s, name+" "+string(state), got.Counts.Of(state), int64(len(m.inState(name, state))))
 		}
-		for _, job := range all {
-			want.Bytes += job.Job.Size
-		}
-		equal(s, "WaitingSince is set", !got.WaitingSince.IsZero(), got.Counts.Pending > 0)
-		want.Counts, want.WaitingSince = got.Counts, got.WaitingSince
-		equal(s, "the service", got, want)
 	}
 	equal(s, "services too many", len(listed), 0)
 

@@ -2,8 +2,8 @@ package storetest
 
 import (
 	"errors"
-	"math"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/google/uuid"
@@ -19,25 +19,29 @@ func (m *model) submit(t *rapid.T) {
 	for i := range submissions {
 		texts[i] = pick(t, "bodies", []string{"a"}, []string{"bb"}, []string{"a", ""})
 		submission := jobs(pick(t, "service", modelServices...), texts[i]...)
-		submission.Priority, submission.Delay = pick(t, "priority", 0, 0, 1, -1), pick(t, "delay", 0, 0, 0, never)
-		if kind := pick(t, "kind", "", "", "key 1", "key 2", "tick"); kind == "tick" {
+		submission.Priority, submission.Delay = pick(t, "priority", 0, 0, 1, -1), pick(t, "delay", 0, 0, 0, moment, never)
+		submission.TTL, submission.Keep = pick(t, "ttl", 0, moment, 0, 2*never), pick(t, "keep", 0, 0, 0, never, moment)
+		if submission.Key = pick(t, "key", "", "", "", "k", longKey); submission.Key == "" && pick(t, "tick", false, false, true) {
 			submission.Tick = store.Tick{Name: m.tickName, At: noon.Add(time.Duration(pick(t, "hour", 1, 2, 3, 4)) * time.Hour)}
-		} else {
-			submission.Key = kind
 		}
 		submissions[i] = submission
 	}
-	receipts := m.s.Submit(m.s.ctx, submissions)
+	var receipts []store.Receipt
+	now := m.timed(func() { receipts = m.s.Submit(m.s.ctx, submissions) })
 	equal(m.s, "receipts", len(receipts), len(submissions))
 	for i, receipt := range receipts {
-		m.receive(submissions[i], texts[i], receipt)
+		m.receive(submissions[i], texts[i], receipt, now)
 	}
 	equal(m.s, "last tick", m.s.lastTick(m.tickName), m.lastTick)
 }
 
-func (m *model) receive(submission store.Submission, texts []string, receipt store.Receipt) {
+func (m *model) receive(submission store.Submission, texts []string, receipt store.Receipt, now interval) {
 	s, name := m.s, [2]string{submission.Service, submission.Key}
 	key, taken := m.keys[name]
+	exceeds := func(quota, used store.Quota) bool {
+		return quota.Jobs > 0 && used.Jobs+int64(len(texts)) > quota.Jobs ||
+			quota.Bytes > 0 && used.Bytes+int64(len(strings.Join(texts, ""))) > quota.Bytes
+	}
 	switch {
 	case submission.Tick.Name != "" && !submission.Tick.At.After(m.lastTick):
 		s.refused("an old tick", receipt.Err, store.ErrTickTaken)
@@ -46,20 +50,23 @@ func (m *model) receive(submission store.Submission, texts []string, receipt sto
 	case taken:
 		s.must(receipt.Err)
 		s.sameIDs("a repeated key", receipt.IDs, key.ids...)
-	case submission.Service == other && len(m.inState(other, store.States()...))+len(texts) > modelQuota:
-		s.refused("over quota", receipt.Err, store.ErrFull)
+	case exceeds(m.options.Quota, m.used("")):
+		s.refused("over the overall quota", receipt.Err, store.ErrFull)
+	case exceeds(m.options.ServiceQuotas[submission.Service], m.used(submission.Service)):
+		s.overQuotaOf(submission.Service, receipt.Err)
 	default:
 		s.must(receipt.Err)
 		equal(s, "IDs", len(receipt.IDs), len(texts))
 		for i, id := range receipt.IDs {
-			equal(s, "the ID was used before", slices.Contains(m.seen, id), false)
-			job := m.insert(store.Record{Request: submission.Bodies[i], Job: store.Job{
-				ID: id, Service: submission.Service, State: store.Pending,
-				Key: submission.Key, Priority: submission.Priority, Size: int64(len(texts[i])),
-			}})
-			if submission.Delay > 0 {
-				job.Job.State = store.Scheduled
+			job := &modelJob{created: now, Record: store.Record{Request: submission.Bodies[i], Job: store.Job{
+				ID: id, Service: submission.Service, Key: submission.Key, Priority: submission.Priority,
+				Keep: submission.Keep, Size: int64(len(texts[i])),
+			}}}
+			if submission.TTL > 0 {
+				job.expires = now.add(submission.TTL)
 			}
+			m.schedule(job, now, submission.Delay)
+			m.insert(job)
 		}
 		if submission.Key != "" {
 			m.keys[name] = modelKey{texts, receipt.IDs}
@@ -71,22 +78,21 @@ func (m *model) receive(submission store.Submission, texts []string, receipt sto
 }
 
 func (m *model) claim(t *rapid.T) {
-	service, limit := pick(t, "service", modelServices...), pick(t, "limit", 1, 2, 5)
-	claims, err := m.s.Claim(m.s.ctx, service, limit, math.MaxInt64)
-	m.s.must(err)
+	m.claimFrom(pick(t, "service", modelServices...), pick(t, "limit", 1, 2, 5))
+}
+
+func (m *model) claimFrom(service string, limit int) {
+	var claims []store.Claim
+	now := m.timed(func() { claims = m.s.claims(service, limit) })
+	queue := m.queue(service)
 	if m.paused[service] {
-		limit = 0
+		queue = nil
 	}
-	equal(m.s, "claims", len(claims), min(limit, len(m.inState(service, store.Pending))))
-	for _, claim := range claims {
-		line, job := m.inState(service, store.Pending), m.jobs[claim.Job.ID]
-		equal(m.s, "the claimed job was pending", slices.Contains(line, job), true)
-		for _, rival := range line {
-			ahead := rival.Job.Priority > job.Job.Priority ||
-				rival.Job.Priority == job.Job.Priority && rival.place != 0 && rival.place < job.place
-			equal(m.s, "a job ahead in line was passed over", ahead, false)
-		}
-		job.Job.State = store.Running
+	equal(m.s, "claims", len(claims), min(limit, len(queue)))
+	for i, claim := range claims {
+		job := queue[i]
+		equal(m.s, "the next job in the queue", claim.Job.ID, job.Job.ID)
+		job.Job.State, job.startedBefore, job.started = store.Running, job.started, now
 		job.Job.Attempts++
 		m.matches(claim.Job)
 		m.s.sameFrames("claimed body", claim.Body, job.Request)
@@ -98,7 +104,7 @@ func (m *model) settle(t *rapid.T) {
 	running := m.inState("", store.Running)
 	for i := range outcomes {
 		outcome := store.Outcome{
-			ID: m.anyID(t), Attempt: pick(t, "attempt", 1, 2), Delay: never,
+			ID: m.anyID(t), Attempt: pick(t, "attempt", 1, 2), Delay: pick(t, "delay", 0, moment, never),
 			Verdict:  pick(t, "verdict", store.Release, store.Retry, store.Succeed, store.Unclaim, store.Fail),
 			Reply:    pick(t, "reply", testkit.Frames("x"), testkit.Frames("", "yy"), nil),
 			Reason:   pick(t, "reason", "slow", "\x00\xff"),
@@ -113,11 +119,39 @@ func (m *model) settle(t *rapid.T) {
 		}
 		outcomes[i] = outcome
 	}
-	for range pick(t, "repeats", 1, 2) {
+	now := m.timed(func() { m.s.settle(outcomes...) })
+	if pick(t, "repeat", false, true) {
 		m.s.settle(outcomes...)
 	}
 	for _, outcome := range outcomes {
-		m.apply(outcome)
+		if job := m.jobs[outcome.ID]; job != nil {
+			m.apply(outcome, job, now)
+		}
+	}
+}
+
+func (m *model) apply(outcome store.Outcome, modelled *modelJob, now interval) {
+	job := &modelled.Job
+	if job.State.Final() || outcome.Attempt != 0 && (job.State != store.Running || job.Attempts != outcome.Attempt) {
+		return
+	}
+	switch outcome.Verdict {
+	case store.Succeed:
+		job.State, modelled.Reply, modelled.finished = store.Done, outcome.Reply, now
+		job.Size += int64(len(slices.Concat(outcome.Reply...)))
+	case store.Fail, store.Retry:
+		if job.LastError = outcome.Reason; outcome.TimedOut {
+			job.Timeouts++
+		}
+		if outcome.Verdict == store.Retry {
+			m.schedule(modelled, now, outcome.Delay)
+		} else {
+			job.State, modelled.finished = store.Failed, now
+		}
+	case store.Release:
+		job.State = store.Pending
+	case store.Unclaim:
+		job.State, job.Attempts, modelled.started = store.Pending, job.Attempts-1, modelled.startedBefore
 	}
 }
 
@@ -129,34 +163,43 @@ func (m *model) forget(t *rapid.T) {
 }
 
 func (m *model) retryNow(t *rapid.T) {
-	ids, revived := []uuid.UUID{m.anyID(t), pick(t, "idle job", m.inState("", store.Scheduled, store.Failed)...).Job.ID}, 0
+	idle := m.inState("", store.Scheduled, store.Failed)
+	ids, revived := []uuid.UUID{m.anyID(t), pick(t, "idle job", idle...).Job.ID}, 0
+	now := m.timed(func() { revived = m.s.retryNow(ids...) })
 	for _, id := range ids {
-		if job := m.jobs[id]; job != nil && (job.Job.State == store.Scheduled || job.Job.State == store.Failed) {
-			if job.Job.State == store.Failed || job.Job.Attempts > 0 {
-				job.place = 0
-			}
-			job.Job.State = store.Pending
-			revived++
+		switch job := m.jobs[id]; {
+		case job != nil && job.Job.State == store.Scheduled:
+			job.runAt = now
+			m.wake(job)
+		case job != nil && job.Job.State == store.Failed:
+			job.expires, job.finished = interval{}, interval{}
+			m.schedule(job, now, 0)
+		default:
+			continue
 		}
+		revived--
 	}
-	equal(m.s, "revived", m.s.retryNow(ids...), revived)
+	equal(m.s, "jobs revived too many", revived, 0)
 }
 
 func (m *model) pause(t *rapid.T) {
-	service := pick(t, "service", modelServices...)
-	m.paused[service] = pick(t, "paused", false, true, false)
-	m.s.must(m.s.SetPaused(m.s.ctx, service, m.paused[service]))
+	m.setPaused(pick(t, "service", modelServices...), pick(t, "paused", false, true, false))
 }
 
-func (m *model) load(t *rapid.T) {
+func (m *model) setPaused(service string, paused bool) {
+	m.paused[service] = paused
+	m.s.pause(service, paused)
+}
+
+func (m *model) importOne(t *rapid.T) {
 	r := record(pick(t, "service", modelServices...), pick(t, "state", store.States()...))
 	switch r.Job.State {
 	case store.Scheduled:
-		r.Job.RunAt = time.Now().Add(never)
+		r.Job.RunAt = m.s.now().Add(never)
 	case store.Done, store.Failed:
 		r.Job.FinishedAt = noon
 	case store.Running:
-		r.Job.Attempts = 1
+		r.Job.Attempts, r.Job.StartedAt = 1, noon
 	}
 	if existing := m.inState("", store.States()...); len(existing) > 0 && pick(t, "exists", false, true) {
 		r.Job.ID = pick(t, "job", existing...).Job.ID
@@ -164,37 +207,14 @@ func (m *model) load(t *rapid.T) {
 		return
 	}
 	equal(m.s, "stored", m.s.load(r), 1)
-	if job := &m.insert(r).Job; job.State == store.Running {
-		job.State = store.Pending
+	job := &modelJob{
+		Record: r, place: m.nextPlace(), created: exactly(noon),
+		runAt: exactly(r.Job.RunAt), started: exactly(r.Job.StartedAt), finished: exactly(r.Job.FinishedAt),
 	}
-}
-
-// letTimePass has the store's clock make one change, and waits for it.
-func (m *model) letTimePass(t *rapid.T) {
-	const moment = time.Millisecond
-	s, r := m.s, record(echo, store.Pending)
-	switch pick(t, "timer", "back-off", "delay", "ttl", "keep") {
-	case "back-off":
-		job := pick(t, "running job", m.inState("", store.Running)...)
-		outcome := store.Outcome{ID: job.Job.ID, Attempt: job.Job.Attempts, Verdict: store.Retry, Reason: "again", Delay: pick(t, "delay", 0, moment)}
-		s.settle(outcome)
-		m.apply(outcome)
-		s.await(job.Job.ID, store.Pending)
-		job.Job.State, job.place = store.Pending, m.nextPlace()
-	case "delay":
-		r.Job.ID = s.add(store.Submission{Delay: moment})
-		s.await(r.Job.ID, store.Pending)
-		m.insert(r)
-	case "ttl":
-		r.Job.ID = s.add(store.Submission{TTL: moment, Delay: pick(t, "delay", 0, never)})
-		r.Job.State, r.Job.LastError = store.Failed, s.await(r.Job.ID, store.Failed).LastError
-		m.insert(r)
-	case "keep":
-		id := s.add(store.Submission{Keep: moment})
-		s.settle(pick(t, "outcome", success(id, "reply"), failure(id, "broken")))
-		s.awaitGone(id)
-		m.seen = append(m.seen, id)
+	if job.Job.State == store.Running {
+		job.Job.State = store.Pending
 	}
+	m.insert(job)
 }
 
 // race closes a job while its reply arrives. Whichever is first, it is gone.
@@ -213,13 +233,18 @@ func (m *model) race(t *rapid.T) {
 	m.s.isGone(id)
 }
 
-// reopen leaves it to the store whether an interrupted attempt counts.
-func (m *model) reopen(*rapid.T) {
-	m.s.reopen(modelOptions)
+// reopen draws new quotas. It leaves it to the store whether an interrupted attempt counts.
+func (m *model) reopen(t *rapid.T) {
+	m.options = store.Options{
+		Quota:         pick(t, "quota", store.Quota{}, store.Quota{}, store.Quota{Jobs: 12}, store.Quota{Bytes: 25}),
+		ServiceQuotas: map[string]store.Quota{other: pick(t, "service quota", store.Quota{Jobs: 6}, store.Quota{Bytes: 9})},
+	}
+	m.s.reopen(m.options)
 	for _, job := range m.inState("", store.Running) {
-		job.Job.State = store.Pending
-		if m.s.job(job.Job.ID).Attempts == job.Job.Attempts-1 {
-			job.Job.Attempts--
+		outcome := store.Outcome{Verdict: store.Release}
+		if m.s.job(job.Job.ID).Attempts < job.Job.Attempts {
+			outcome.Verdict = store.Unclaim
 		}
+		m.apply(outcome, job, interval{})
 	}
 }

@@ -14,7 +14,7 @@ func reopeningKeepsEverything(s *subject) {
 	batch := keyed("k", jobs(other, "a", "b"))
 	batched := s.submit(batch)
 	s.forget(batched[0])
-	s.must(s.SetPaused(s.ctx, other, true))
+	s.pause(other, true)
 	s.submit(ticked(noon))
 	var before []store.Job
 	for state, id := range ids {

@@ -20,12 +20,12 @@ type Opener func(store.Options) (store.Store, error)
 func Run(t *testing.T, empty func(*testing.T) Opener) {
 	for _, check := range []func(*subject){
 		submitKeepsEveryField, framesAreOpaque, textIsArbitraryBytes, framesBelongToTheCaller,
-		keysRepeat, keysCoverBatches, keysRace, ticksAdvance, ticksRace,
+		keysRepeat, keysMayBeLong, keysCoverBatches, keysRace, ticksAdvance, ticksRace,
 		quotaOnJobs, quotaOnBytes, quotaPerService, quotaUnderContention,
 		claimsFollowPriorityThenOrder, claimsStopAtMaxBytes, pauseStopsClaims, claimsAreExclusive,
 		firstOutcomeStands, staleOutcomesAreIgnored, lateRepliesCount, releaseKeepsThePlace,
-		retryJoinsTheBack, outcomesApplyInOrder, closedStaysClosed, retryNowRevives,
-		delaysEnd, delaysKeepThePlace, ttlFailsUnfinishedJobs, keepClosesEndedJobs, revivalCancelsKeep,
+		unclaimLeavesNoTrace, retryWithNoDelayIsPending, retryJoinsTheBack, outcomesApplyInOrder, closedStaysClosed, retryNowRevives,
+		delaysEnd, delaysKeepThePlace, ttlFailsUnfinishedJobs, expiredJobsRejoinAtTheBack, keepClosesEndedJobs, revivalCancelsKeep,
 		importKeepsRecords, importKeepsOrderAndIgnoresLimits,
 		listsFilterAndPage, listsSurviveChange, foreignCursorsAreRefused, servicesAreSummed, healthIsReported,
 		listenersHearReadyAndEnded, listenersHearChangesInOrder, listenersHearTheClock, listenersStop,

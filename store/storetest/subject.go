@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -73,6 +74,12 @@ func (s *subject) refused(what string, err, want error) {
 	if !errors.Is(err, want) {
 		s.report.Fatalf("%s: got error %v, want %v", what, err, want)
 	}
+}
+
+func (s *subject) overQuotaOf(service string, err error) {
+	s.report.Helper()
+	s.refused("over the quota of "+service, err, store.ErrFull)
+	equal(s, "the service is named in: "+err.Error(), strings.Contains(err.Error(), service), true)
 }
 
 func equal[T comparable](s *subject, what string, got, want T) {
@@ -160,12 +167,18 @@ func (s *subject) add(options store.Submission) uuid.UUID {
 	return s.submit(options)[0]
 }
 
-func (s *subject) claim(service string, limit int) []uuid.UUID {
+func (s *subject) claims(service string, limit int) []store.Claim {
 	s.report.Helper()
 	claims, err := s.Claim(s.ctx, service, limit, math.MaxInt64)
 	s.must(err)
-	return claimed(claims)
+	return claims
 }
+
+func (s *subject) claim(service string, limit int) []uuid.UUID {
+	return claimed(s.claims(service, limit))
+}
+
+func (s *subject) pause(service string, paused bool) { s.must(s.SetPaused(s.ctx, service, paused)) }
 
 func claimed(claims []store.Claim) (ids []uuid.UUID) {
 	for _, claim := range claims {

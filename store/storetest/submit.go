@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"math/rand/v2"
 	"strings"
 	"sync"
 	"time"
@@ -53,8 +54,7 @@ func framesAreOpaque(s *subject) {
 		{{}}, {nil, {}, nil}, {everyByte, {}, {0}}, make([][]byte, 65536), {bytes.Repeat(everyByte, 4097)},
 	}
 	ids := s.submit(store.Submission{Service: echo, Bodies: bodies})
-	claims, err := s.Claim(s.ctx, echo, 10, math.MaxInt64)
-	s.must(err)
+	claims := s.claims(echo, 10)
 	s.sameIDs("claims", claimed(claims), ids...)
 	for i, body := range bodies {
 		s.sameFrames("claimed body", claims[i].Body, body)
@@ -73,9 +73,9 @@ func textIsArbitraryBytes(s *subject) {
 		key, reason := strings.Repeat(text, 4), strings.Repeat(text, 8)
 		id := s.submit(keyed(key, jobs(text, "body")))[0]
 		s.sameIDs("the same key", s.submit(keyed(key, jobs(text, "body"))), id)
-		s.must(s.SetPaused(s.ctx, text, true))
+		s.pause(text, true)
 		equal(s, "paused", s.service(text).Paused, true)
-		s.must(s.SetPaused(s.ctx, text, false))
+		s.pause(text, false)
 		s.sameIDs("claims", s.claim(text, 10), id)
 		s.settle(failure(id, reason))
 		job := s.job(id)
@@ -99,8 +99,7 @@ func framesBelongToTheCaller(s *subject) {
 	request, err := s.Request(s.ctx, id)
 	s.must(err)
 	clear(request[0])
-	claims, err := s.Claim(s.ctx, echo, 1, math.MaxInt64)
-	s.must(err)
+	claims := s.claims(echo, 1)
 	s.sameFrames("claimed body", claims[0].Body, testkit.Frames("body"))
 	clear(claims[0].Body[0])
 	s.settle(success(id, "a", "b"))
@@ -143,6 +142,23 @@ func keysRepeat(s *subject) {
 	s.sameIDs("a repeat when done", s.submit(submission), id)
 	s.forget(id)
 	equal(s, "a closed job's ID comes back", s.submit(keyed("k", jobs(echo, "different")))[0] == id, false)
+}
+
+// longKey is the longest that a store takes. It is random, or a database might compress it.
+var longKey = func() string {
+	key := make([]byte, 8<<10)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(key) // It never fails.
+	return string(key)
+}()
+
+func keysMayBeLong(s *subject) {
+	id := s.add(store.Submission{Key: longKey})
+	equal(s, "the key is kept", s.job(id).Key == longKey, true)
+	equal(s, "a repeat", s.add(store.Submission{Key: longKey}), id)
+	equal(s, "a key with another end is the same", s.add(store.Submission{Key: longKey[:len(longKey)-1]}) == id, false)
+	equal(s, "a longer key is refused", s.try(keyed(longKey+"k", jobs(echo, "body"))).Err != nil, true)
+	s.forget(id)
+	equal(s, "a closed job's ID comes back", s.add(store.Submission{Key: longKey}) == id, false)
 }
 
 func keysCoverBatches(s *subject) {
@@ -269,8 +285,8 @@ func quotaPerService(s *subject) {
 	s.submit(jobs("free", "aaaa", "bbbb"))
 	s.submit(jobs(echo, "aaaa"))
 	s.submit(jobs(other, "a", "bc"))
-	s.refused("jobs", s.try(jobs(echo, "")).Err, store.ErrFull)
-	s.refused("bytes", s.try(jobs(other, "d")).Err, store.ErrFull)
+	s.overQuotaOf(echo, s.try(jobs(echo, "")).Err)
+	s.overQuotaOf(other, s.try(jobs(other, "d")).Err)
 	s.submit(jobs("free", "cccc"))
 }
 
