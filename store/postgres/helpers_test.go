@@ -37,7 +37,8 @@ var (
 // server is a Store whose lower-case methods fail the test on an error.
 type server struct {
 	*Store
-	t *testing.T
+	t   *testing.T
+	url string
 }
 
 func start(t *testing.T, url string, timing timing) server {
@@ -47,13 +48,11 @@ func start(t *testing.T, url string, timing timing) server {
 
 func startWith(t *testing.T, url string, timing timing, options store.Options) server {
 	t.Helper()
-	if options.Log == nil {
-		options.Log = testkit.Log(t)
-	}
+	options.Log = testkit.Log(t)
 	opened, err := open(t.Context(), url, options, timing)
 	testkit.Must(t, err)
 	t.Cleanup(func() { testkit.Must(t, opened.Close()) })
-	return server{opened, t}
+	return server{opened, t, url}
 }
 
 func jobs(key string, texts ...string) store.Submission {

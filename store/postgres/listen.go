@@ -27,20 +27,19 @@ type listeners struct {
 // Listen reports all servers' changes. When it adds the first Changed, other
 // servers take a moment to learn of it, and cause a Missed if that lost anything.
 func (s *Store) Listen(listener store.Listener) (stop func()) {
-	edit := func(change func([]*store.Listener) []*store.Listener) {
-		s.listeners.mu.Lock()
-		s.listeners.all = change(s.listeners.all)
-		s.listeners.mu.Unlock()
+	set := func(listening bool) {
+		l := &s.listeners
+		l.mu.Lock()
+		if l.all = slices.DeleteFunc(l.all, func(other *store.Listener) bool { return other == &listener }); listening {
+			l.all = append(l.all, &listener)
+		}
+		l.mu.Unlock()
 		if listener.Changed != nil {
 			s.outbox.post(&events{renewNow: true}) // which comes back, and has our row updated
 		}
 	}
-	edit(func(all []*store.Listener) []*store.Listener { return append(all, &listener) })
-	return func() {
-		edit(func(all []*store.Listener) []*store.Listener {
-			return slices.DeleteFunc(all, func(l *store.Listener) bool { return l == &listener })
-		})
-	}
+	set(true)
+	return func() { set(false) }
 }
 
 func (l *listeners) watching() bool {
@@ -62,14 +61,11 @@ func (l *listeners) deliver(n *events) {
 	defer l.mu.Unlock()
 	missed := n.missed
 	if len(n.changed) > 0 && l.watching() {
-		if l.changed == nil {
-			l.changed = map[uuid.UUID]string{}
-		}
 		for _, job := range n.changed {
 			l.changed[job.id] = job.service
 		}
 		if len(l.changed) > maxPendingEvents {
-			l.changed, missed = nil, true
+			l.changed, missed = map[uuid.UUID]string{}, true
 		}
 		l.wake.send()
 	}
@@ -120,10 +116,10 @@ func (l *listeners) resetReminder(service string) {
 func (s *Store) runChanges(ctx context.Context) {
 	const perQuery = 1000
 	l := &s.listeners
-	for l.wake.wait(ctx) {
+	for receive(ctx, l.wake) {
 		l.mu.Lock()
 		changed := l.changed
-		l.changed = nil
+		l.changed = map[uuid.UUID]string{}
 		l.mu.Unlock()
 		for ids := range slices.Chunk(slices.Collect(maps.Keys(changed)), perQuery) {
 			changes, err := s.readChanges(ctx, ids, changed)

@@ -59,7 +59,7 @@ func TestServersThatStartTogetherMakeOneSchema(t *testing.T) {
 				return err
 			}
 			defer func() { _ = s.Close() }()
-			return server{s, t}.try(jobs("k", "body")).Err
+			return server{s, t, url}.try(jobs("k", "body")).Err
 		})
 	}
 	testkit.Must(t, group.Wait())
@@ -84,10 +84,9 @@ func TestAPlainUserNeedsOnlyTheSchema(t *testing.T) {
 
 func TestANewerSchemaIsRefused(t *testing.T) {
 	t.Parallel()
-	url := database(t)
-	running := start(t, url, fast)
-	execute(t, url, `UPDATE titanic.version SET version = $1`, schemaVersion+1)
-	_, err := Open(t.Context(), url, store.Options{})
+	running := start(t, database(t), fast)
+	execute(t, running.url, `UPDATE titanic.version SET version = $1`, schemaVersion+1)
+	_, err := Open(t.Context(), running.url, store.Options{})
 	refused(t, "Open", err, newerSchemaError(schemaVersion+1))
 	testkit.Until(t, "a running server stops serving", func() bool { return isPermanent(running.Writable(t.Context())) })
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -70,18 +71,13 @@ func TestFailoverLosesNoAcknowledgedJob(t *testing.T) {
 	}
 
 	var (
-		mu       sync.Mutex
-		jobsDone = map[uuid.UUID]bool{} // every acknowledged job, and whether its reply was too
-		clients  sync.WaitGroup
+		jobsDone     sync.Map // every acknowledged job, and whether its reply was too
+		acknowledged atomic.Int64
+		clients      sync.WaitGroup
 	)
 	load, stop := context.WithCancel(t.Context())
 	defer clients.Wait()
 	defer stop()
-	acknowledge := func(id uuid.UUID, done bool) {
-		mu.Lock()
-		defer mu.Unlock()
-		jobsDone[id] = done
-	}
 	for client := range 6 {
 		s := servers[client%2]
 		clients.Go(func() {
@@ -94,18 +90,14 @@ func TestFailoverLosesNoAcknowledgedJob(t *testing.T) {
 				}
 				n++
 				id := receipt.IDs[0]
-				acknowledge(id, s.Settle(t.Context(), []store.Outcome{success(id, id.String())}) == nil)
+				jobsDone.Store(id, s.Settle(t.Context(), []store.Outcome{success(id, id.String())}) == nil)
+				acknowledged.Add(1)
 			}
 		})
 	}
 	awaitMore := func() {
-		count := func() int {
-			mu.Lock()
-			defer mu.Unlock()
-			return len(jobsDone)
-		}
-		goal := count() + 100
-		testkit.Until(t, "more jobs are acknowledged", func() bool { return count() >= goal })
+		goal := acknowledged.Load() + 100
+		testkit.Until(t, "more jobs are acknowledged", func() bool { return acknowledged.Load() >= goal })
 	}
 	awaitMore()
 	testkit.Must(t, primary.Kill())
@@ -116,12 +108,12 @@ func TestFailoverLosesNoAcknowledgedJob(t *testing.T) {
 	stop()
 	clients.Wait()
 
-	for id, done := range jobsDone {
-		if reply := servers[0].reply(id); done {
-			same(t, "an acknowledged reply", reply, []string{id.String()})
+	for id, done := range jobsDone.Range {
+		if reply := servers[0].reply(id.(uuid.UUID)); done == true {
+			same(t, "an acknowledged reply", reply, []string{fmt.Sprint(id)})
 		}
 	}
-	t.Logf("found all %d acknowledged jobs", len(jobsDone))
+	t.Logf("found all %d acknowledged jobs", acknowledged.Load())
 }
 
 // Breaking off a commit's wait makes it visible on the primary alone. Nothing
@@ -161,38 +153,36 @@ func TestNothingIsAcknowledgedThatTheStandbyLacks(t *testing.T) {
 // A trigger raises the error that a full disk would.
 func TestAFullDiskIsErrFull(t *testing.T) {
 	t.Parallel()
-	url := database(t)
-	s := start(t, url, fast)
+	s := start(t, database(t), fast)
 	ids := s.submit(jobs("", "1", "2"))
-	execute(t, url, `
+	execute(t, s.url, `
 		CREATE FUNCTION titanic.no_space() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE disk_full; END $$;
 		CREATE TRIGGER no_space BEFORE INSERT ON titanic.requests EXECUTE FUNCTION titanic.no_space();
 		CREATE TRIGGER no_space BEFORE INSERT ON titanic.servers EXECUTE FUNCTION titanic.no_space()`)
 	refused(t, "Submit", s.try(jobs("k", "body")).Err, store.ErrFull)
 	refused(t, "Writable", s.Writable(t.Context()), store.ErrFull)
-	late := start(t, url, fast)
+	late := start(t, s.url, fast)
 	late.forget(ids[0])
 	same(t, "counts", s.services()[0].Counts, store.Counts{Pending: 1})
-	awaitTrue(t, url, `SELECT vacuum_count > 0 FROM pg_stat_user_tables WHERE relname = 'requests'`)
+	awaitTrue(t, s.url, `SELECT vacuum_count > 0 FROM pg_stat_user_tables WHERE relname = 'requests'`)
 
-	execute(t, url, `DROP TRIGGER no_space ON titanic.servers`)
-	execute(t, url, `DROP TRIGGER no_space ON titanic.requests`)
+	execute(t, s.url, `DROP TRIGGER no_space ON titanic.servers`)
+	execute(t, s.url, `DROP TRIGGER no_space ON titanic.requests`)
 	testkit.Until(t, "the store is writable", func() bool {
 		return s.try(jobs("k", "another body")).Err == nil && s.Writable(t.Context()) == nil
 	})
-	awaitTrue(t, url, `SELECT pg_relation_size('titanic.reserve') >= 1000000`)
+	awaitTrue(t, s.url, `SELECT pg_relation_size('titanic.reserve') >= 1000000`)
 }
 
 func TestDamagedFramesFailTheirJobAlone(t *testing.T) {
 	t.Parallel()
-	url := database(t)
-	s := start(t, url, fast)
+	s := start(t, database(t), fast)
 	ids := s.submit(jobs("", "flipped", "swapped", "missing", "sound", "answered"))
 	s.settle(success(ids[4], "reply"))
-	execute(t, url, `UPDATE titanic.requests SET frames = set_bit(frames, 50, 1 - get_bit(frames, 50)) WHERE id = $1`, ids[0])
-	execute(t, url, `UPDATE titanic.requests SET frames = (SELECT frames FROM titanic.requests WHERE id = $2) WHERE id = $1`, ids[1], ids[3])
-	execute(t, url, `DELETE FROM titanic.requests WHERE id = $1`, ids[2])
-	execute(t, url, `UPDATE titanic.replies SET frames = frames || '\x00'`)
+	execute(t, s.url, `UPDATE titanic.requests SET frames = set_bit(frames, 50, 1 - get_bit(frames, 50)) WHERE id = $1`, ids[0])
+	execute(t, s.url, `UPDATE titanic.requests SET frames = (SELECT frames FROM titanic.requests WHERE id = $2) WHERE id = $1`, ids[1], ids[3])
+	execute(t, s.url, `DELETE FROM titanic.requests WHERE id = $1`, ids[2])
+	execute(t, s.url, `UPDATE titanic.replies SET frames = frames || '\x00'`)
 
 	same(t, "claims", s.claim(1), ids[3:4])
 	for _, id := range ids[:3] {
@@ -212,10 +202,9 @@ func TestDamagedFramesFailTheirJobAlone(t *testing.T) {
 
 func TestACallEndsWithItsContext(t *testing.T) {
 	t.Parallel()
-	url := database(t)
-	s := start(t, url, fast)
+	s := start(t, database(t), fast)
 	ids := s.submit(jobs("", "locked"))
-	conn, disconnect := connect(t, url)
+	conn, disconnect := connect(t, s.url)
 	defer disconnect()
 	_, err := conn.Exec(t.Context(), `BEGIN; SELECT FROM titanic.jobs FOR UPDATE`)
 	testkit.Must(t, err)

@@ -66,13 +66,6 @@ func (o *outbox) setInterest(now interest) {
 	o.interest = now
 }
 
-func (o *outbox) take() (n events) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	n, o.pending = o.pending, events{}
-	return n
-}
-
 // announce gives events to all servers, this one first.
 func (s *Store) announce(n *events) {
 	if !n.isEmpty() {
@@ -81,8 +74,8 @@ func (s *Store) announce(n *events) {
 	}
 }
 
-// receive takes a notification from leaseConn.
-func (s *Store) receive(se *session, payload string) {
+// onNotification takes the events that arrive on leaseConn.
+func (s *Store) onNotification(se *session, payload string) {
 	sender, n := parseEvents(payload)
 	se.renewNow = se.renewNow || n.renewNow
 	if sender != s.id {
@@ -92,7 +85,7 @@ func (s *Store) receive(se *session, payload string) {
 
 func (s *Store) runOutbox(ctx context.Context) {
 	const gather = time.Millisecond // under load, commits share a notification
-	for s.outbox.wake.wait(ctx) {
+	for receive(ctx, s.outbox.wake) {
 		pause := gather
 		if err := s.call(func(se *session) error { return s.publish(ctx, se) }); err != nil {
 			s.logFailure(ctx, "notifying other servers", err)
@@ -104,7 +97,10 @@ func (s *Store) runOutbox(ctx context.Context) {
 }
 
 func (s *Store) publish(ctx context.Context, se *session) error {
-	n := s.outbox.take()
+	s.outbox.mu.Lock()
+	n := s.outbox.pending
+	s.outbox.pending = events{}
+	s.outbox.mu.Unlock()
 	if n.isEmpty() {
 		return nil
 	}

@@ -37,7 +37,7 @@ type Store struct {
 
 	listeners    listeners
 	outbox       outbox
-	timer        dueTimer
+	due          dueTimer
 	claims       claimLog
 	vacuumWanted signal
 	claimed      atomic.Int64              // jobs, since the last vacuum
@@ -73,7 +73,8 @@ func open(ctx context.Context, url string, options store.Options, timing timing)
 	}
 	s := &Store{id: uuid.New(), config: config, options: options, timing: timing, log: cmp.Or(options.Log, slog.Default())}
 	s.claims.lost, s.claims.starts = map[int64]int{}, map[int64]map[uuid.UUID]time.Time{}
-	s.listeners.wake, s.outbox.wake, s.timer.wake, s.vacuumWanted = newSignal(), newSignal(), newSignal(), newSignal()
+	s.listeners.changed, s.due.timer = map[uuid.UUID]string{}, time.NewTimer(0)
+	s.listeners.wake, s.outbox.wake, s.vacuumWanted = newSignal(), newSignal(), newSignal()
 
 	first, err := s.connect(ctx)
 	if err != nil && (ctx.Err() != nil || isPermanent(err)) {
@@ -122,19 +123,13 @@ func (s signal) send() {
 	}
 }
 
-// wait and sleep report whether ctx is still alive.
-func (s signal) wait(ctx context.Context) bool {
+// receive waits for a value, and reports whether ctx is still alive.
+func receive[T any](ctx context.Context, from <-chan T) bool {
 	select {
-	case <-s:
+	case <-from:
 	case <-ctx.Done():
 	}
 	return ctx.Err() == nil
 }
 
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
-}
+func sleep(ctx context.Context, d time.Duration) bool { return receive(ctx, time.After(d)) }

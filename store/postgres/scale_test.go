@@ -59,12 +59,11 @@ func TestWorkDoesNotGrowWithTheBacklog(t *testing.T) {
 
 func TestClaimsBringAVacuum(t *testing.T) {
 	t.Parallel()
-	url := database(t)
-	s := start(t, url, fast)
+	s := start(t, database(t), fast)
 	s.claimed.Store(vacuumEvery - 1)
 	s.submit(jobs("", "body"))
 	s.claim(1)
-	awaitTrue(t, url, `SELECT vacuum_count = 1 FROM pg_stat_user_tables WHERE relname = 'jobs'`)
+	awaitTrue(t, s.url, `SELECT vacuum_count = 1 FROM pg_stat_user_tables WHERE relname = 'jobs'`)
 }
 
 func TestAnOverlongNameFailsAlone(t *testing.T) {

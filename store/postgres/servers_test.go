@@ -51,10 +51,9 @@ func TestServersShareEverything(t *testing.T) {
 
 func TestNotificationsCrossServers(t *testing.T) {
 	t.Parallel()
-	url := database(t)
-	a := start(t, url, noPolling)
+	a := start(t, database(t), noPolling)
 	a.submit(jobs("", "before b"))
-	b := start(t, url, noPolling)
+	b := start(t, a.url, noPolling)
 	plain, _ := b.listen(false)
 	a.awaitInterest(wantsWakeups)
 	ids := a.submit(jobs("", slices.Repeat([]string{"body"}, 1000)...))
@@ -76,17 +75,16 @@ func TestNotificationsCrossServers(t *testing.T) {
 
 func TestPollingFindsWhatWasNotAnnounced(t *testing.T) {
 	t.Parallel()
-	url := database(t)
-	s := start(t, url, fast)
+	s := start(t, database(t), fast)
 	id := s.submit(store.Submission{Service: echo, Bodies: [][][]byte{{}}, Delay: time.Hour})[0]
 	e, _ := s.listen(false)
-	execute(t, url, `UPDATE titanic.jobs SET state = 'pending'`)
+	execute(t, s.url, `UPDATE titanic.jobs SET state = 'pending'`)
 	e.await(echo)
 	for range 3 {
 		testkit.Must(t, s.poll(t.Context()))
 	}
 	same(t, "reminders with no claim between", e.times(echo), 0)
-	execute(t, url, `UPDATE titanic.jobs SET expires_at = now()`)
+	execute(t, s.url, `UPDATE titanic.jobs SET expires_at = now()`)
 	e.await(id)
 }
 
@@ -120,17 +118,16 @@ func TestAFrozenServerLosesItsJobs(t *testing.T) {
 
 func TestRenewalKeepsClaimsAndGraceSparesALapse(t *testing.T) {
 	t.Parallel()
-	url := database(t)
-	owner := start(t, url, noPolling)
+	owner := start(t, database(t), noPolling)
 	id := owner.submit(jobs("", "1"))[0]
 	owner.claim(1)
-	newcomer := start(t, url, fast.with(func(t *timing) { t.grace = time.Hour }))
+	newcomer := start(t, owner.url, fast.with(func(t *timing) { t.grace = time.Hour }))
 	owner.awaitInterest(wantsWakeups)
 	awaitRenewal := func(s server) {
-		end := query[time.Time](t, url, `SELECT expires_at FROM titanic.servers WHERE id = $1`, s.id)
-		awaitTrue(t, url, `SELECT expires_at > $2 FROM titanic.servers WHERE id = $1`, s.id, end)
+		end := query[time.Time](t, owner.url, `SELECT expires_at FROM titanic.servers WHERE id = $1`, s.id)
+		awaitTrue(t, owner.url, `SELECT expires_at > $2 FROM titanic.servers WHERE id = $1`, s.id, end)
 	}
-	execute(t, url, `UPDATE titanic.servers SET expires_at = now() WHERE id = $1`, owner.id)
+	execute(t, owner.url, `UPDATE titanic.servers SET expires_at = now() WHERE id = $1`, owner.id)
 	awaitRenewal(newcomer)
 	awaitRenewal(newcomer)
 	testkit.Must(t, newcomer.poll(t.Context()))

@@ -75,7 +75,7 @@ func (s *Store) connect(ctx context.Context) (_ *session, err error) {
 		return err
 	}
 	listening := config.ConnConfig.Copy()
-	listening.OnNotification = func(_ *pgconn.PgConn, n *pgconn.Notification) { s.receive(se, n.Payload) }
+	listening.OnNotification = func(_ *pgconn.PgConn, n *pgconn.Notification) { s.onNotification(se, n.Payload) }
 	if se.leaseConn, err = pgx.ConnectConfig(ctx, listening); err != nil {
 		return nil, err
 	}
@@ -157,7 +157,7 @@ func (s *Store) stayConnected(ctx context.Context, se *session) {
 			s.log.Info("connected to PostgreSQL", "address", se.leaseConn.PgConn().Conn().RemoteAddr().String())
 			s.listeners.deliver(&events{missed: true})
 			s.outbox.wake.send()
-			s.timer.fireIn(0)
+			s.due.fireIn(0)
 			continue
 		}
 		if ctx.Err() == nil {

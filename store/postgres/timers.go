@@ -12,40 +12,19 @@ import (
 // dueTimer wakes runTimers for a time that this server has set. Times that others
 // set are found by the next poll, and those servers wake for them anyway.
 type dueTimer struct {
-	wake signal
-	mu   sync.Mutex
-	at   time.Time // zero when not set
+	timer *time.Timer
+	mu    sync.Mutex
+	at    time.Time // zero when not set
 }
 
-func (a *dueTimer) fireIn(d time.Duration) {
-	at := time.Now().Add(max(d, 0))
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if a.at.IsZero() || at.Before(a.at) {
-		a.at = at
-		a.wake.send()
+// fireIn can only make the timer earlier.
+func (t *dueTimer) fireIn(d time.Duration) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if at := time.Now().Add(d); t.at.IsZero() || at.Before(t.at) {
+		t.at = at
+		t.timer.Reset(d)
 	}
-}
-
-// wait returns when the timer fires, or false when ctx ends.
-func (a *dueTimer) wait(ctx context.Context) bool {
-	for ctx.Err() == nil {
-		a.mu.Lock()
-		left := time.Until(a.at)
-		if left <= 0 {
-			a.at = time.Time{}
-		}
-		a.mu.Unlock()
-		if left <= 0 {
-			return true
-		}
-		select {
-		case <-time.After(left):
-		case <-a.wake:
-		case <-ctx.Done():
-		}
-	}
-	return false
 }
 
 const nextDueSQL = `
@@ -63,13 +42,16 @@ func whenDue(j *lockedJob, now time.Time) (store.Job, storage.Move) {
 
 // runTimers moves jobs along as their times come. Every server does.
 func (s *Store) runTimers(ctx context.Context) {
-	for s.timer.wait(ctx) {
+	for receive(ctx, s.due.timer.C) {
+		s.due.mu.Lock()
+		s.due.at = time.Time{}
+		s.due.mu.Unlock()
 		wait, err := s.applyDue(ctx)
 		if err != nil {
 			s.logFailure(ctx, "starting, expiring and closing jobs that are due", err)
 			wait = s.timing.interval
 		}
-		s.timer.fireIn(wait)
+		s.due.fireIn(wait)
 	}
 }
 

@@ -118,7 +118,7 @@ func (s *Store) transact(ctx context.Context, se *session, build func(*transacti
 	case err == nil:
 		s.announce(&tx.events)
 		if tx.nextDue < s.timing.interval {
-			s.timer.fireIn(tx.nextDue)
+			s.due.fireIn(tx.nextDue)
 		}
 	case inDoubt:
 		s.listeners.maybeMissed.Store(true)

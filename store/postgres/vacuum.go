@@ -36,7 +36,7 @@ func (s *Store) countClaimed(jobs int) {
 
 // runVacuum vacuums when autovacuum would be too late, for a tenth of the time at most.
 func (s *Store) runVacuum(ctx context.Context) {
-	for s.vacuumWanted.wait(ctx) {
+	for receive(ctx, s.vacuumWanted) {
 		start, rest := time.Now(), time.Duration(0)
 		switch {
 		case s.diskIsFull():
