@@ -2,6 +2,7 @@ package dispatcher
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -84,7 +85,8 @@ func (m *machine) lost(id link.RequestID, loss link.Loss) {
 // down returns the jobs that a broker held to their places in the queue, with no
 // back-off, since the jobs did not cause the failure.
 func (m *machine) down(broker int) {
-	for _, s := range m.services {
+	for _, name := range slices.Sorted(maps.Keys(m.services)) { // sorted, so that a simulation replays
+		s := m.services[name]
 		m.abandonAll(s.targets[broker])
 		s.targets[broker] = newTarget(s, m.links[broker])
 	}

@@ -19,7 +19,7 @@ type sim struct {
 	faults faults
 
 	clock  instant
-	events []simEvent // by time, and then in the order added
+	events []simEvent // the next is last; those of one time run in the order added
 
 	machine    *machine
 	generation int // counts the server's restarts; events from before the last are dropped
@@ -62,7 +62,7 @@ func (s *sim) restart() {
 }
 
 func (s *sim) after(d time.Duration, do func()) {
-	i := sort.Search(len(s.events), func(i int) bool { return s.events[i].at > s.clock+d })
+	i := sort.Search(len(s.events), func(i int) bool { return s.events[i].at <= s.clock+d })
 	s.events = slices.Insert(s.events, i, simEvent{s.clock + d, do})
 }
 
@@ -76,6 +76,13 @@ func (s *sim) deliver(after time.Duration, event func(*machine)) {
 	})
 }
 
+func (s *sim) nextAt() instant {
+	if len(s.events) == 0 {
+		return never
+	}
+	return s.events[len(s.events)-1].at
+}
+
 // runUntil reports whether done came true within limit.
 func (s *sim) runUntil(limit time.Duration, done func() bool) bool {
 	const spinning = 3_000_000
@@ -85,15 +92,15 @@ func (s *sim) runUntil(limit time.Duration, done func() bool) bool {
 			s.fail("the dispatcher spins")
 			return false
 		}
-		if len(s.events) == 0 || s.events[0].at > end {
+		if s.nextAt() > end {
 			s.clock = end
 			return false
 		}
-		next := s.events[0]
-		s.events, s.clock = s.events[1:], max(s.clock, next.at)
+		next := s.events[len(s.events)-1]
+		s.events, s.clock = s.events[:len(s.events)-1], max(s.clock, next.at)
 		next.do()
 		// As on the loop, several events may come before a step.
-		if len(s.events) == 0 || s.events[0].at > s.clock || s.chance(0.5) {
+		if s.nextAt() > s.clock || s.chance(0.5) {
 			s.machine.step()
 		}
 	}
