@@ -30,7 +30,7 @@ func (p *process) startBroker(services ...link.Service) error {
 	}
 	if s.Star != "" {
 		pair := binarystar.Config{Primary: s.Star == "primary", Bind: s.StarBind, Peer: s.StarPeer, Curve: s.CurveClient}
-		if p.star, err = binarystar.Start(p.loop, b, pair); err != nil {
+		if p.pair, err = binarystar.Start(p.loop, b, pair); err != nil {
 			return err
 		}
 	}

@@ -24,35 +24,40 @@ func TestServersOnOneDatabase(t *testing.T) {
 
 	// Any server answers for any job, whichever has the workers.
 	b.workers("there", 2, echo)
-	a.collect(a.batch("there", 50))
+	a.Collect(a.Batch("there", 50))
 	b.wantRuns(50)
-	id := a.submit(`{"key":"k"}`, "x")
-	b.want([]string{b.submit(`{"key":"k"}`, "x")}, id)
+	id := a.Submit(`{"key":"k"}`, "x")
+	b.Want([]string{b.Submit(`{"key":"k"}`, "x")}, id)
 
 	// The jobs of a server that stops move to the other.
 	b.workers("s", 1, b.gated(nil))
 	b.awaitRuns(51)
 	b.server.Stop()
 	a.workers("s", 1, echo)
-	a.want(a.outcome(id), "200", "x")
+	a.Want(a.Outcome(id), "200", "x")
 
 	// Without the database requests are refused, and then served again.
 	testkit.Must(t, cluster.Crash(testkit.Context(t)))
-	a.wantRefusal(a.call(wire.ServiceRequest, "s", "x"), "500", wire.CodeStorage)
-	a.wantRefusal(a.call(wire.ServiceReply, id), "500", wire.CodeStorage)
-	a.want(a.call(wire.ServiceClose, id), "500")
+	a.WantRefusal(a.Call(wire.ServiceRequest, "s", "x"), "500", wire.CodeStorage)
+	a.WantRefusal(a.Call(wire.ServiceReply, id), "500", wire.CodeStorage)
+	a.Want(a.Call(wire.ServiceClose, id), "500")
 	testkit.Must(t, cluster.Restart(testkit.Context(t)))
 	var reply []string
 	testkit.Until(t, "the server recovers", func() bool {
-		reply = a.call(wire.ServiceRequest, "s", "after")
+		reply = a.Call(wire.ServiceRequest, "s", "after")
 		return reply[0] == "200"
 	})
-	testkit.Until(t, "the job runs", func() bool { return a.call(wire.ServiceReply, reply[1])[0] == "200" })
+	testkit.Until(t, "the job runs", func() bool { return a.Call(wire.ServiceReply, reply[1])[0] == "200" })
 }
 
 func metricsOf(t *testing.T, s *servertest.Server) string {
-	request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, s.URL+"/metrics", nil)
+	return fetch(t, http.MethodGet, s.URL+"/metrics", "")
+}
+
+func fetch(t *testing.T, method, url, body string) string {
+	request, err := http.NewRequestWithContext(t.Context(), method, url, strings.NewReader(body))
 	testkit.Must(t, err)
+	request.Header.Set("Content-Type", "application/json")
 	response, err := http.DefaultClient.Do(request)
 	testkit.Must(t, err)
 	text, err := io.ReadAll(response.Body)
@@ -75,22 +80,22 @@ func TestTitanicCastsNoVoteWhenThePairIsCut(t *testing.T) {
 	r, atBackup := newRig(t, joining(primary.Endpoint, backup.Endpoint)), rigAt(t, backup.Endpoint)
 	r.workers("s", 1, echo)
 	atBackup.workers("stranded", 1, echo)
-	stranded := r.batch("stranded", 5)
+	stranded := r.Batch("stranded", 5)
 
 	toPrimary.Cut(true)
 	toBackup.Cut(true)
 	testkit.Until(t, "the backup misses the primary", func() bool {
-		r.collect(r.batch("s", 3))
+		r.Collect(r.Batch("s", 3))
 		return strings.Contains(metricsOf(t, backup), "titanic_star_peer_up 0")
 	})
 	r.server.Restart()
-	r.collect(r.batch("s", 3))
-	r.want(r.call(wire.ServiceWait, stranded[0], "500"), "300")
+	r.Collect(r.Batch("s", 3))
+	r.Want(r.Call(wire.ServiceWait, stranded[0], "500"), "300")
 	if !passive() {
 		t.Fatal("Titanic's own traffic made the backup active")
 	}
 
 	primary.Stop()
-	atBackup.want(atBackup.call(mdp.MMIService, "stranded"), "200") // a client's vote
-	atBackup.collect(stranded)
+	atBackup.Want(atBackup.Call(mdp.MMIService, "stranded"), "200") // a client's vote
+	atBackup.Collect(stranded)
 }

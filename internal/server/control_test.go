@@ -2,6 +2,7 @@ package server_test
 
 import (
 	"fmt"
+	"net/http"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -9,28 +10,14 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/internal/config"
+	"github.com/titanic/titanic/internal/server/periodic"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/internal/wire"
 )
 
-func TestKeysMakeSubmitsRepeatable(t *testing.T) {
-	onPaths(t, mainPaths, func(r *rig) {
-		const key = `{"key":"order-17"}`
-		id := r.submit(key, "a", "b")
-		r.want([]string{r.submit(key, "a", "b")}, id)
-		r.wantRefusal(r.call(wire.ServiceSubmit, key, "s", "ab"), "400", wire.CodeInvalid)
-		batch := r.call(wire.ServiceBatch, key, "other", "a", "b")
-		r.want(r.call(wire.ServiceBatch, key, "other", "a", "b"), "200", batch[1], batch[2])
-		r.want(r.call(wire.ServiceClose, id), "200")
-		if r.submit(key, "c") == id {
-			r.Error("a closed job kept its key")
-		}
-	})
-}
-
 func TestWorkersReportFailure(t *testing.T) {
-	onPaths(t, mainPaths, func(r *rig) {
+	onBrokers(t, mainBrokers, func(r *rig) {
 		r.workers("s", 1, func(body []string) []string {
 			if body[0] == "\x00TITANIC-JOB" && strings.Contains(body[1], `"attempt":3`) {
 				return body[1:]
@@ -40,12 +27,12 @@ func TestWorkersReportFailure(t *testing.T) {
 			}
 			return []string{"\x00TITANIC-RETRY", "not yet"}
 		})
-		third := r.submit(`{"envelope":true}`, "x")
-		r.want(r.outcome(third), "200", fmt.Sprintf(`{"uuid":"%s","attempt":3}`, third), "x")
-		r.want(r.outcome(r.submit("", "hopeless")), "400", "failed", "never")
-		limited := r.submit(`{"max_attempts":2}`, "x")
-		r.want(r.outcome(limited), "400", "failed", "not yet")
-		if s := r.status(limited); s.State != wire.StateFailed || s.Attempts != 2 || s.LastError != "not yet" || s.FinishedAt.IsZero() {
+		third := r.Submit(`{"envelope":true}`, "x")
+		r.Want(r.Outcome(third), "200", fmt.Sprintf(`{"uuid":"%s","attempt":3}`, third), "x")
+		r.Want(r.Outcome(r.Submit("", "hopeless")), "400", "failed", "never")
+		limited := r.Submit(`{"max_attempts":2}`, "x")
+		r.Want(r.Outcome(limited), "400", "failed", "not yet")
+		if s := r.Status(limited); s.State != wire.StateFailed || s.Attempts != 2 || s.LastError != "not yet" || s.FinishedAt.IsZero() {
 			r.Errorf("status is %+v", s)
 		}
 		r.wantRuns(6)
@@ -53,25 +40,25 @@ func TestWorkersReportFailure(t *testing.T) {
 }
 
 func TestTimedOptions(t *testing.T) {
-	onPaths(t, mainPaths, func(r *rig) {
-		expiring := r.accepted(r.call(wire.ServiceSubmit, `{"ttl":"50ms"}`, "absent", "x"))
-		r.wantRefusal(r.outcome(expiring), "400", wire.CodeFailed)
+	onBrokers(t, mainBrokers, func(r *rig) {
+		expiring := r.Accepted(r.Call(wire.ServiceSubmit, `{"ttl":"50ms"}`, "absent", "x"))
+		r.WantRefusal(r.Outcome(expiring), "400", wire.CodeFailed)
 
 		r.workers("s", 1, echo)
-		far, near := r.submit(`{"run_at":"2100-01-01T00:00:00Z"}`, "far"), r.submit(`{"delay":"200ms"}`, "near")
-		r.want(r.outcome(near), "200", "near")
-		if s := r.status(near); s.StartedAt.Sub(s.CreatedAt) < 200*time.Millisecond || r.status(far).State != wire.StateScheduled {
-			r.Errorf("a job ran early: %+v, %+v", s, r.status(far))
+		far, near := r.Submit(`{"run_at":"2100-01-01T00:00:00Z"}`, "far"), r.Submit(`{"delay":"200ms"}`, "near")
+		r.Want(r.Outcome(near), "200", "near")
+		if s := r.Status(near); s.StartedAt.Sub(s.CreatedAt) < 200*time.Millisecond || r.Status(far).State != wire.StateScheduled {
+			r.Errorf("a job ran early: %+v, %+v", s, r.Status(far))
 		}
 
-		kept := r.submit(`{"keep":"50ms"}`, "kept")
-		testkit.Until(r, "the job closes itself", func() bool { return slices.Equal(r.call(wire.ServiceReply, kept), []string{"400"}) })
+		kept := r.Submit(`{"keep":"50ms"}`, "kept")
+		testkit.Until(r, "the job closes itself", func() bool { return slices.Equal(r.Call(wire.ServiceReply, kept), []string{"400"}) })
 		r.wantRuns(2)
 	})
 }
 
 func TestServiceSettingsApplyToStockClientsJobs(t *testing.T) {
-	onPaths(t, mainPaths, func(r *rig) {
+	onBrokers(t, mainBrokers, func(r *rig) {
 		var running, most atomic.Int32
 		r.workers("Mail.Send", 4, func([]string) []string {
 			defer running.Add(-1)
@@ -83,16 +70,16 @@ func TestServiceSettingsApplyToStockClientsJobs(t *testing.T) {
 		})
 		var ids []string
 		for range 10 {
-			ids = append(ids, r.request("Mail.Send", "x"))
+			ids = append(ids, r.Request("Mail.Send", "x"))
 		}
 		for _, id := range ids {
-			r.want(r.outcome(id), "400", "failed", "no")
+			r.Want(r.Outcome(id), "400", "failed", "no")
 		}
-		if r.wantRuns(10); most.Load() > 0 || r.status(ids[0]).Priority != 7 {
-			r.Errorf("%d runs overlapped, and the status is %+v", most.Load(), r.status(ids[0]))
+		if r.wantRuns(10); most.Load() > 0 || r.Status(ids[0]).Priority != 7 {
+			r.Errorf("%d runs overlapped, and the status is %+v", most.Load(), r.Status(ids[0]))
 		}
-		own := r.accepted(r.call(wire.ServiceSubmit, `{"priority":0}`, "Mail.Send", "x"))
-		if priority := r.status(own).Priority; priority != 0 {
+		own := r.Accepted(r.Call(wire.ServiceSubmit, `{"priority":0}`, "Mail.Send", "x"))
+		if priority := r.Status(own).Priority; priority != 0 {
 			r.Errorf("a job's own priority became %d", priority)
 		}
 	}, service("Mail.Send", config.Service{Concurrency: 1, Defaults: wire.Options{MaxAttempts: 1, Priority: new(7)}}))
@@ -103,37 +90,37 @@ func TestJobControlSurvivesARestart(t *testing.T) {
 	r := newRig(t, service("s", config.Service{Backoff: time.Hour, MaxBackoff: time.Hour}))
 	r.workers("s", 1, func([]string) []string { return []string{"\x00TITANIC-RETRY", "later"} })
 	const options = `{"key":"k","priority":3,"max_attempts":5,"ttl":"10h"}`
-	id := r.submit(options, "x")
-	testkit.Until(t, "the first attempt", func() bool { return r.status(id).State == wire.StateScheduled })
-	before := r.status(id)
+	id := r.Submit(options, "x")
+	testkit.Until(t, "the first attempt", func() bool { return r.Status(id).State == wire.StateScheduled })
+	before := r.Status(id)
 	r.server.Restart()
-	if after := r.status(r.submit(options, "x")); after != before {
+	if after := r.Status(r.Submit(options, "x")); after != before {
 		t.Errorf("the status went from %+v to %+v", before, after)
 	}
 }
 
 func TestThousandsOfWaitersDelayNoOtherRequest(t *testing.T) {
-	onPaths(t, mainPaths, func(r *rig) {
+	onBrokers(t, mainBrokers, func(r *rig) {
 		const waiters = 2000
-		id := r.request("s", "x")
-		var crowd []*testkit.Peer
+		id := r.Request("s", "x")
+		var peers []*testkit.Peer
 		for range 4 { // so that no one client's replies pass a stock broker's high-water mark
 			peer := testkit.Dial(r, r.endpoint, socket.Options{Type: socket.Dealer})
 			for range waiters / 4 {
 				peer.Send("", "MDPC01", wire.ServiceWait, id, "99999999999999999999")
 			}
-			crowd = append(crowd, peer)
+			peers = append(peers, peer)
 		}
 		r.workers("other", 1, echo)
-		r.collect(r.batch("other", 5))
-		r.want(r.call(wire.ServiceWait, id, "0"), "300")
+		r.Collect(r.Batch("other", 5))
+		r.Want(r.Call(wire.ServiceWait, id, "0"), "300")
 
 		r.workers("s", 1, echo)
 		served := 0
-		for _, peer := range crowd {
+		for _, peer := range peers {
 			for range waiters / 4 {
 				if reply := peer.Receive()[3:]; reply[0] != "300" {
-					r.want(reply, "200", "x")
+					r.Want(reply, "200", "x")
 					served++
 				}
 			}
@@ -145,19 +132,41 @@ func TestThousandsOfWaitersDelayNoOtherRequest(t *testing.T) {
 }
 
 func TestWaitEndsWithACloseOrTheServer(t *testing.T) {
-	onPaths(t, mainPaths, func(r *rig) {
+	onBrokers(t, mainBrokers, func(r *rig) {
 		peer := testkit.Dial(r, r.endpoint, socket.Options{Type: socket.Dealer})
-		park := func(id string) {
+		startWait := func(id string) {
 			peer.Send("", "MDPC01", wire.ServiceWait, id, "60000")
 			peer.Send("", "MDPC01", wire.ServiceWait, id, "0")
 			peer.Expect("", "MDPC01", wire.ServiceWait, "300")
 		}
-		closed := r.request("absent", "x")
-		park(closed)
-		r.call(wire.ServiceClose, closed)
+		closed := r.Request("absent", "x")
+		startWait(closed)
+		r.Call(wire.ServiceClose, closed)
 		peer.Expect("", "MDPC01", wire.ServiceWait, "400")
-		park(r.request("absent", "x"))
+		startWait(r.Request("absent", "x"))
 		r.server.Stop()
 		peer.Expect("", "MDPC01", wire.ServiceWait, "300")
+	})
+}
+
+func TestEachNewJobIsCountedOnceHoweverItCame(t *testing.T) {
+	t.Parallel()
+	schedule, err := periodic.ParseSchedule("@every 1s", "")
+	testkit.Must(t, err)
+	r := newRig(t, func(s *config.Settings) {
+		s.Periodic = []periodic.Job{{Name: "tick", Schedule: schedule, Service: "ticked", Body: testkit.Frames("x")}}
+	})
+	r.Batch("s", 3)
+	for range 2 {
+		r.Submit(`{"key":"mdp"}`, "x")
+		fetch(t, http.MethodPost, r.server.URL+"/api/v1/jobs", `{"service": "s", "frames": ["x"], "options": {"key": "http"}}`)
+	}
+	if text := metricsOf(t, r.server); !strings.Contains(text, `titanic_submitted_total{service="s"} 5`+"\n") {
+		t.Errorf("want 5 jobs of s in:\n%s", text)
+	}
+	testkit.Until(t, "a periodic job is counted", func() bool {
+		text := metricsOf(t, r.server)
+		return strings.Contains(text, `titanic_submitted_total{service="ticked"}`) &&
+			!strings.Contains(text, `titanic_submitted_total{service="ticked"} 0`)
 	})
 }

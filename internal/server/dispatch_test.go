@@ -11,84 +11,79 @@ import (
 	"github.com/titanic/titanic/internal/testing/brokertest"
 	"github.com/titanic/titanic/internal/testing/servertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/testing/tsptest"
 	"github.com/titanic/titanic/tsp"
 )
 
 func TestOrderIsKeptBesideBrokersThatTellLittle(t *testing.T) {
-	onPaths(t, oddPaths, keepsOrder)
+	onBrokers(t, oddBrokers, keepsOrder)
 }
 
 func TestOrderIsKeptBesideABrokerThatWasBusyAtFirst(t *testing.T) {
-	busy := func(t *testing.T) string {
-		broker := brokertest.StartStock(t, "", brokertest.NoMMI)
-		broker.Delay(8, 20*time.Millisecond)
-		return broker.Endpoint
-	}
-	onPaths(t, map[string]path{"501": busy}, keepsOrder)
+	t.Parallel()
+	broker := brokertest.StartStock(t, "", brokertest.NoMMI)
+	broker.Delay(8, 20*time.Millisecond)
+	keepsOrder(newRig(t, joining(broker.Endpoint)))
 }
 
 func keepsOrder(r *rig) {
 	r.workers("s", 1, echo)
-	r.collect(r.batch("s", 200))
-	r.want(slices.Concat(r.ran()...), numbers(200)...)
+	r.Collect(r.Batch("s", 200))
+	r.Want(slices.Concat(r.ran()...), tsptest.Numbers(200)...)
 }
 
 func TestFirstAttemptsGoByPriorityThenInOrder(t *testing.T) {
-	onPaths(t, mainPaths, func(r *rig) {
-		last := r.submit(`{"priority":-1}`, "last")
-		r.batch("s", 200)
-		r.submit(`{"priority":5}`, "first")
+	onBrokers(t, mainBrokers, func(r *rig) {
+		last := r.Submit(`{"priority":-1}`, "last")
+		r.Batch("s", 200)
+		r.Submit(`{"priority":5}`, "first")
 		r.workers("s", 1, echo)
-		r.want(r.outcome(last), "200", "last")
+		r.Want(r.Outcome(last), "200", "last")
 		r.awaitRuns(202)
-		r.want(slices.Concat(r.ran()...), slices.Concat([]string{"first"}, numbers(200), []string{"last"})...)
+		r.Want(slices.Concat(r.ran()...), slices.Concat([]string{"first"}, tsptest.Numbers(200), []string{"last"})...)
 	})
 }
 
 func TestAllWorkersAreKeptBusyAndEachJobRunsOnce(t *testing.T) {
-	test := func(r *rig) {
+	onBrokers(t, allBrokers, func(r *rig) {
 		const workers = 8
 		gate := make(chan struct{}, 1)
 		gate <- struct{}{} // a broker that tells nothing gets one request until it is answered
 		r.workers("s", workers, r.gated(gate))
-		ids := r.batch("s", 50)
+		ids := r.Batch("s", 50)
 		r.awaitRuns(1 + workers)
 		close(gate)
-		r.collect(ids)
+		r.Collect(ids)
 		r.wantRuns(50)
-	}
-	onPaths(t, mainPaths, test)
-	onPaths(t, oddPaths, test)
+	})
 }
 
 func TestAbsentAndStuckServicesDelayNoOther(t *testing.T) {
-	test := func(r *rig) {
-		absent := r.batch("absent", 100)
+	onBrokers(t, allBrokers, func(r *rig) {
+		absent := r.Batch("absent", 100)
 		r.workers("stuck", 1, r.gated(nil))
-		r.batch("stuck", 100)
+		r.Batch("stuck", 100)
 		r.workers("s", 1, echo)
-		r.collect(r.batch("s", 20))
+		r.Collect(r.Batch("s", 20))
 		r.workers("absent", 1, echo)
-		r.collect(absent)
+		r.Collect(absent)
 		r.awaitRuns(121)
 		r.wantRuns(121)
-	}
-	onPaths(t, mainPaths, test)
-	onPaths(t, oddPaths, test)
+	})
 }
 
 func TestAbsenceUsesUpNoAttempts(t *testing.T) {
-	onPaths(t, mainPaths, func(r *rig) {
-		id := r.submit(`{"timeout":"1ms","max_attempts":1}`, "x")
-		r.want(r.call(tsp.ServiceWait, id, "300"), "300")
-		if status := r.status(id); status.State != tsp.StatePending || status.Attempts != 0 {
+	onBrokers(t, mainBrokers, func(r *rig) {
+		id := r.Submit(`{"timeout":"1ms","max_attempts":1}`, "x")
+		r.Want(r.Call(tsp.ServiceWait, id, "300"), "300")
+		if status := r.Status(id); status.State != tsp.StatePending || status.Attempts != 0 {
 			r.Errorf("with no worker the job is %s after %d attempts", status.State, status.Attempts)
 		}
 	})
 }
 
 func TestJobThatKillsWorkersIsRetriedAndHoldsUpNoOther(t *testing.T) {
-	onPaths(t, mainPaths, func(r *rig) {
+	onBrokers(t, mainBrokers, func(r *rig) {
 		var cured atomic.Bool
 		r.workers("s", 1, func(body []string) []string {
 			if body[0] == "poison" && !cured.Load() {
@@ -96,28 +91,28 @@ func TestJobThatKillsWorkersIsRetriedAndHoldsUpNoOther(t *testing.T) {
 			}
 			return body
 		})
-		poison := r.submit(`{"timeout":"200ms"}`, "poison")
-		r.collect(r.batch("s", 20))
-		testkit.Until(r, "a retry", func() bool { return r.status(poison).Attempts > 1 })
+		poison := r.Submit(`{"timeout":"200ms"}`, "poison")
+		r.Collect(r.Batch("s", 20))
+		testkit.Until(r, "a retry", func() bool { return r.Status(poison).Attempts > 1 })
 		cured.Store(true)
-		r.want(r.outcome(poison), "200", "poison")
+		r.Want(r.Outcome(poison), "200", "poison")
 	}, service("s", config.Service{Backoff: 200 * time.Millisecond}))
 }
 
 func TestLateReplyIsAcceptedAndFinal(t *testing.T) {
-	onPaths(t, mainPaths, func(r *rig) {
+	onBrokers(t, mainBrokers, func(r *rig) {
 		gate := make(chan struct{})
 		r.workers("s", 1, r.gated(gate))
-		id := r.submit(`{"timeout":"50ms"}`, "x")
-		testkit.Until(r, "the timeout", func() bool { return r.status(id).State == tsp.StateScheduled })
+		id := r.Submit(`{"timeout":"50ms"}`, "x")
+		testkit.Until(r, "the timeout", func() bool { return r.Status(id).State == tsp.StateScheduled })
 		close(gate)
-		r.want(r.outcome(id), "200", "x")
+		r.Want(r.Outcome(id), "200", "x")
 		r.wantRuns(1)
 	}, service("s", config.Service{Backoff: time.Hour, MaxBackoff: time.Hour}))
 }
 
 func TestRepliesNeverCrossAfterTimeouts(t *testing.T) {
-	onPaths(t, mainPaths, func(r *rig) {
+	onBrokers(t, mainBrokers, func(r *rig) {
 		var runs atomic.Int32
 		r.workers("s", 6, func(body []string) []string {
 			if runs.Add(1)%10 == 0 {
@@ -125,20 +120,20 @@ func TestRepliesNeverCrossAfterTimeouts(t *testing.T) {
 			}
 			return body
 		})
-		r.collect(r.batch("s", 150))
+		r.Collect(r.Batch("s", 150))
 	}, quickRetries, func(s *config.Settings) { s.Timeout = 20 * time.Millisecond })
 }
 
 func TestClosedStaysClosed(t *testing.T) {
-	onPaths(t, mainPaths, func(r *rig) {
+	onBrokers(t, mainBrokers, func(r *rig) {
 		gate := make(chan struct{})
 		r.workers("s", 1, r.gated(gate))
-		id := r.request("s", "x")
+		id := r.Request("s", "x")
 		r.awaitRuns(1)
-		r.want(r.call(tsp.ServiceClose, id), "200")
+		r.Want(r.Call(tsp.ServiceClose, id), "200")
 		close(gate)
-		r.collect(r.batch("s", 1)) // the one worker has answered the closed job before this
-		r.want(r.call(tsp.ServiceReply, id), "400")
+		r.Collect(r.Batch("s", 1)) // the one worker has answered the closed job before this
+		r.Want(r.Call(tsp.ServiceReply, id), "400")
 	})
 }
 
@@ -148,26 +143,26 @@ func TestBrokerRestartResendsWithoutWaitingForTimeouts(t *testing.T) {
 	r := newRig(t, joining(broker.Endpoint), func(s *config.Settings) { s.Timeout = time.Hour })
 	gate := make(chan struct{})
 	r.workers("s", 2, r.gated(gate))
-	ids := r.batch("s", 30)
+	ids := r.Batch("s", 30)
 	r.awaitRuns(2)
 	broker.Restart()
 	close(gate)
-	r.collect(ids)
+	r.Collect(ids)
 }
 
 func TestRestartBesideAStockBrokerSwallowsNoRequests(t *testing.T) {
 	t.Parallel()
 	broker := brokertest.StartStock(t, "", brokertest.Sticky)
 	r := newRig(t, joining(broker.Endpoint), func(s *config.Settings) { s.Heartbeat = time.Second })
-	id := r.request("s", "x")
+	id := r.Request("s", "x")
 	r.server.Restart()
-	// Dispatching starts only after the sweep has.
+	// Dispatching starts only after the dead registrations are being used up.
 	r.workers("s", 1, echo)
 	r.awaitRuns(1)
 	for range 20 {
-		r.want(r.outcome(id), "200", "x")
-		r.want(r.call(tsp.ServiceReply, id), "200", "x")
-		r.request("absent", "x")
+		r.Want(r.Outcome(id), "200", "x")
+		r.Want(r.Call(tsp.ServiceReply, id), "200", "x")
+		r.Request("absent", "x")
 	}
 }
 
@@ -177,14 +172,14 @@ func TestPartsStartInAnyOrder(t *testing.T) {
 	r := newRig(t, joining(endpoint))
 	r.workers("s", 1, echo)
 	servertest.StartBroker(t, func(s *config.Settings) { s.Bind = endpoint })
-	r.collect(r.batch("s", 3))
+	r.Collect(r.Batch("s", 3))
 }
 
 func TestGoClientFindsAServerThatJoinsAStockBrokerLater(t *testing.T) {
-	for _, manner := range brokertest.Behaviours() {
-		t.Run(string(manner), func(t *testing.T) {
+	for _, behaviour := range brokertest.Behaviours() {
+		t.Run(string(behaviour), func(t *testing.T) {
 			t.Parallel()
-			endpoint := stock(manner)(t)
+			endpoint := brokertest.StartStock(t, "", behaviour).Endpoint
 			client, err := tsp.Dial(endpoint)
 			testkit.Must(t, err)
 			defer func() { testkit.Must(t, client.Close()) }()
@@ -195,10 +190,10 @@ func TestGoClientFindsAServerThatJoinsAStockBrokerLater(t *testing.T) {
 			}
 			r := newRig(t, joining(endpoint))
 			r.workers("s", 1, echo)
-			r.collect(r.batch("s", 1))
+			r.Collect(r.Batch("s", 1))
 			id, err := client.SubmitWith(testkit.Context(t), "s", tsp.Options{Priority: new(1)}, []byte("x"))
 			testkit.Must(t, err)
-			r.want(r.outcome(id.String()), "200", "x")
+			r.Want(r.Outcome(id.String()), "200", "x")
 			r.wantRuns(2)
 		})
 	}
@@ -211,14 +206,14 @@ func TestSeveralBrokers(t *testing.T) {
 	second := rigAt(t, stock.Endpoint)
 	first.workers("here", 1, echo)
 	second.workers("there", 1, echo)
-	first.collect(second.batch("here", 10))
-	second.collect(first.batch("there", 10))
+	first.Collect(second.Batch("here", 10))
+	second.Collect(first.Batch("there", 10))
 
 	// The workers of a service move to the broker that is left.
 	first.workers("s", 1, first.gated(nil))
-	ids := first.batch("s", 10)
+	ids := first.Batch("s", 10)
 	first.awaitRuns(11)
 	ours.Stop()
 	second.workers("s", 1, echo)
-	second.collect(ids)
+	second.Collect(ids)
 }

@@ -1,5 +1,3 @@
-// Package server puts Titanic's parts together as the settings describe, and
-// starts and stops them in order.
 package server
 
 import (
@@ -44,9 +42,9 @@ type process struct {
 	addresses Addresses
 
 	broker *broker.Broker // nil beside outside brokers
-	star   *binarystar.Pair
+	pair   *binarystar.Pair
 
-	// front parts take work in and stop first; back parts stop last.
+	// When stopping, front parts (which start new work) end before back parts.
 	front, back []part
 	// drain runs between the two, while the loop still does.
 	drain   func()
@@ -78,7 +76,7 @@ func RunBroker(ctx context.Context, settings config.Settings, options Options) e
 	if err := p.startBroker(); err != nil {
 		return err
 	}
-	if err := p.listenHTTP(httpapi.Config{Live: p.facts(nil)}); err != nil {
+	if err := p.listenHTTP(httpapi.Config{Live: p.liveState(nil)}); err != nil {
 		return err
 	}
 	return p.run(ctx)
@@ -119,7 +117,7 @@ func (p *process) run(ctx context.Context) error {
 	}
 	start(backCtx, &back, p.back, failures[len(p.front):])
 	start(frontCtx, &front, p.front, failures)
-	p.announce()
+	p.reportReady()
 
 	<-frontCtx.Done()
 	p.Log.Info("stopping")
@@ -130,7 +128,7 @@ func (p *process) run(ctx context.Context) error {
 	return errors.Join(failures...)
 }
 
-func (p *process) announce() {
+func (p *process) reportReady() {
 	attrs := []slog.Attr{slog.String("version", p.Version)}
 	a := p.addresses
 	for _, address := range [][2]string{{"bind", a.Broker}, {"http", a.HTTP}, {"feed", a.Feed}, {"freelance", a.Freelance}, {"trace", a.Trace}} {

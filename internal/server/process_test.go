@@ -21,9 +21,7 @@ import (
 
 // serveArgs returns the arguments of a server with new data and a free port.
 func serveArgs(t *testing.T) (args []string, endpoint string) {
-	address, err := proc.FreeAddress()
-	testkit.Must(t, err)
-	endpoint = "tcp://" + address
+	endpoint = testkit.FreeEndpoint(t)
 	return []string{"serve", "--http", "off", "--bind", endpoint, "--data", t.TempDir()}, endpoint
 }
 
@@ -32,14 +30,14 @@ func TestKillLosesNothingThatWasAcknowledged(t *testing.T) {
 	args, endpoint := serveArgs(t)
 	r := rigAt(t, endpoint)
 	acknowledged := map[string]string{}
-	for life := range 3 {
+	for round := range 3 {
 		server := bintest.Start(t, args...)
 		peer := testkit.Dial(t, endpoint, socket.Options{Type: socket.Dealer})
 		for n := range 500 {
-			peer.Send("", "MDPC01", wire.ServiceRequest, "s", fmt.Sprint(life, n))
+			peer.Send("", "MDPC01", wire.ServiceRequest, "s", fmt.Sprint(round, n))
 		}
 		for n := range 100 {
-			acknowledged[r.accepted(peer.Receive()[3:])] = fmt.Sprint(life, n)
+			acknowledged[r.Accepted(peer.Receive()[3:])] = fmt.Sprint(round, n)
 		}
 		server.Signal(syscall.SIGKILL)
 		server.Wait()
@@ -48,7 +46,7 @@ func TestKillLosesNothingThatWasAcknowledged(t *testing.T) {
 	bintest.Start(t, args...)
 	r.workers("s", 2, echo)
 	for id, body := range acknowledged {
-		r.want(r.outcome(id), "200", body)
+		r.Want(r.Outcome(id), "200", body)
 	}
 }
 
@@ -58,15 +56,15 @@ func TestStopsCleanlyOwnsItsDataAndLogsNoBodies(t *testing.T) {
 	r := rigAt(t, endpoint)
 	server := bintest.Start(t, args...)
 	r.workers("s", 1, func(body []string) []string { return []string{"\x00TITANIC-FAIL", body[0]} })
-	id := r.request("s", "confidential")
-	r.want(r.outcome(id), "400", "failed", "confidential")
+	id := r.Request("s", "confidential")
+	r.Want(r.Outcome(id), "400", "failed", "confidential")
 
 	bintest.Run(t, args...).Want(t, 1, "in use")
 	if log := server.Stop().Want(t, 0).Stderr; strings.Contains(log, "confidential") {
 		t.Errorf("the log holds a body:\n%s", log)
 	}
 	verbose := bintest.Start(t, append(args, "-v")...)
-	r.want(r.call(wire.ServiceReply, id), "400", "failed", "confidential")
+	r.Want(r.Call(wire.ServiceReply, id), "400", "failed", "confidential")
 	verbose.Await("confidential")
 }
 
@@ -93,12 +91,7 @@ func TestTellsSystemdWhenItIsReadyAndWhenItStops(t *testing.T) {
 	expect("STOPPING=1")
 }
 
-// startLimited runs a server under a shell's ulimit, and returns a way to read its log.
-func startLimited(t *testing.T, limit string) (r *rig, log func() string) {
-	args, endpoint := serveArgs(t)
-	return runLimited(t, limit, endpoint, args...)
-}
-
+// runLimited runs a server under a shell's ulimit, and returns a way to read its log.
 func runLimited(t *testing.T, limit, endpoint string, args ...string) (r *rig, log func() string) {
 	file := filepath.Join(t.TempDir(), "log")
 	server, err := proc.Start(file, append([]string{"sh", "-c", "ulimit " + limit + ` && exec "$@"`, "sh", bintest.Path()}, args...)...)
@@ -118,53 +111,55 @@ func runLimited(t *testing.T, limit, endpoint string, args ...string) (r *rig, l
 
 func TestShortageOfDescriptorsIsLoggedAndPasses(t *testing.T) {
 	t.Parallel()
-	r, log := startLimited(t, "-n 100")
+	args, endpoint := serveArgs(t)
+	r, log := runLimited(t, "-n 100", endpoint, args...)
 	r.workers("s", 1, echo)
-	r.collect(r.batch("s", 1))
+	r.Collect(r.Batch("s", 1))
 
-	var crowd []net.Conn
-	disperse := sync.OnceFunc(func() {
-		for _, conn := range crowd {
+	var conns []net.Conn
+	closeAll := sync.OnceFunc(func() {
+		for _, conn := range conns {
 			_ = conn.Close() // some were hung up on
 		}
 	})
-	defer disperse()
+	defer closeAll()
 	for range 200 {
 		conn, err := new(net.Dialer).DialContext(t.Context(), "tcp", strings.TrimPrefix(r.endpoint, "tcp://"))
 		if !errors.Is(err, syscall.ECONNRESET) {
 			testkit.Must(t, err)
-			crowd = append(crowd, conn)
+			conns = append(conns, conn)
 		}
 	}
 	testkit.Until(t, "the warning", func() bool { return strings.Contains(log(), "file descriptors") })
-	r.collect(r.batch("s", 5))
-	disperse()
-	newcomer := rigAt(t, r.endpoint)
-	newcomer.collect(newcomer.batch("s", 5))
+	r.Collect(r.Batch("s", 5))
+	closeAll()
+	later := rigAt(t, r.endpoint)
+	later.Collect(later.Batch("s", 5))
 }
 
 func TestRegistrationsLeaveDescriptorsForJobs(t *testing.T) {
 	t.Parallel()
-	endpoint := stock(brokertest.Exact)(t)
+	endpoint := brokertest.StartStock(t, "", brokertest.Exact).Endpoint
 	r, log := runLimited(t, "-n 256", endpoint, "serve", "--http", "off", "--broker", endpoint, "--data", t.TempDir())
-	absent := r.request("absent", "x")
+	absent := r.Request("absent", "x")
 	waiters := testkit.Dial(t, endpoint, socket.Options{Type: socket.Dealer})
 	for range 100 {
 		waiters.Send("", "MDPC01", wire.ServiceWait, absent, "60000")
 	}
 	testkit.Until(t, "the warning", func() bool { return strings.Contains(log(), "cannot add a registration") })
 	r.workers("s", 1, echo)
-	id := r.request("s", "x")
+	id := r.Request("s", "x")
 	r.awaitRuns(1)
-	r.want(r.outcome(id), "200", "x")
+	r.Want(r.Outcome(id), "200", "x")
 }
 
 func TestOversizeRequestsAreAnsweredUnderAMemoryCap(t *testing.T) {
 	t.Parallel()
-	r, _ := startLimited(t, "-d 1000000")
+	args, endpoint := serveArgs(t)
+	r, _ := runLimited(t, "-d 1000000", endpoint, args...)
 	mebibyte := strings.Repeat("x", 1<<20)
 	for _, body := range [][]string{{strings.Repeat(mebibyte, 17)}, {strings.Repeat(mebibyte, 60)}, make([]string, 300_000)} {
-		r.wantRefusal(r.call(wire.ServiceRequest, append([]string{"s"}, body...)...), "400", wire.CodeTooLarge)
+		r.WantRefusal(r.Call(wire.ServiceRequest, append([]string{"s"}, body...)...), "400", wire.CodeTooLarge)
 	}
-	r.request("s", strings.Repeat(mebibyte, 16))
+	r.Request("s", strings.Repeat(mebibyte, 16))
 }

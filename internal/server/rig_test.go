@@ -1,7 +1,6 @@
 package server_test
 
 import (
-	"encoding/json"
 	"slices"
 	"strconv"
 	"sync"
@@ -13,8 +12,8 @@ import (
 	"github.com/titanic/titanic/internal/testing/brokertest"
 	"github.com/titanic/titanic/internal/testing/servertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/testing/tsptest"
 	"github.com/titanic/titanic/internal/transport/socket"
-	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/mdp"
 	"github.com/titanic/titanic/mdpclient"
 )
@@ -23,35 +22,25 @@ func TestMain(m *testing.M) { bintest.Main(m) }
 
 type tweak = func(*config.Settings)
 
-// path starts the broker that a server is to join, and returns its endpoint.
-// The built-in path has none.
-type path func(t *testing.T) string
-
-func stock(manner brokertest.Behaviour) path {
-	return func(t *testing.T) string { return brokertest.StartStock(t, "", manner).Endpoint }
-}
-
+// mainBrokers are the built-in broker, Titanic's own over a socket, and a stock one
+// that follows 8/MMI. oddBrokers are stock ones that bend it.
 var (
-	mainPaths = map[string]path{
-		"builtin": nil,
-		"ours":    func(t *testing.T) string { return servertest.StartBroker(t).Endpoint },
-		"stock":   stock(brokertest.Exact),
-	}
-	oddPaths = map[string]path{
-		"sticky": stock(brokertest.Sticky), "idle": stock(brokertest.Idle),
-		"501": stock(brokertest.NoMMI), "silent": stock(brokertest.Silent),
-	}
+	mainBrokers = []string{"builtin", "ours", string(brokertest.Exact)}
+	oddBrokers  = []string{string(brokertest.Sticky), string(brokertest.Idle), string(brokertest.NoMMI), string(brokertest.Silent)}
+	allBrokers  = slices.Concat(mainBrokers, oddBrokers)
 )
 
-func onPaths(t *testing.T, paths map[string]path, test func(*rig), tweaks ...tweak) {
-	for name, startBroker := range paths {
+func onBrokers(t *testing.T, brokers []string, test func(*rig), tweaks ...tweak) {
+	for _, name := range brokers {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			all := tweaks
-			if startBroker != nil {
-				all = append(slices.Clip(tweaks), joining(startBroker(t)))
+			var outside []string
+			if name == "ours" {
+				outside = append(outside, servertest.StartBroker(t).Endpoint)
+			} else if name != "builtin" {
+				outside = append(outside, brokertest.StartStock(t, "", brokertest.Behaviour(name)).Endpoint)
 			}
-			test(newRig(t, all...))
+			test(newRig(t, append(slices.Clip(tweaks), joining(outside...))...))
 		})
 	}
 }
@@ -67,10 +56,9 @@ var quickRetries = service("s", config.Service{Backoff: 10 * time.Millisecond, M
 
 // rig is a server as a stock client and stock workers see it: frames only.
 type rig struct {
-	*testing.T
+	tsptest.Client
 	server   *servertest.Server
 	endpoint string
-	client   *mdpclient.Client
 
 	mu   sync.Mutex
 	runs [][]string
@@ -89,93 +77,13 @@ func rigAt(t *testing.T, endpoint string) *rig {
 	})
 	testkit.Must(t, err)
 	t.Cleanup(func() { testkit.Must(t, client.Close()) })
-	return &rig{T: t, endpoint: endpoint, client: client}
-}
-
-func (r *rig) call(service string, body ...string) []string {
-	r.Helper()
-	reply, err := r.client.Call(testkit.Context(r), service, testkit.Frames(body...)...)
-	testkit.Must(r, err)
-	return testkit.Strings(reply)
-}
-
-func (r *rig) want(got []string, want ...string) {
-	r.Helper()
-	if !slices.Equal(got, want) {
-		r.Fatalf("got %.100q, want %.100q", got, want)
+	call := func(service string, body ...string) []string {
+		t.Helper()
+		reply, err := client.Call(testkit.Context(t), service, testkit.Frames(body...)...)
+		testkit.Must(t, err)
+		return testkit.Strings(reply)
 	}
-}
-
-// wantRefusal returns the refusal's text.
-func (r *rig) wantRefusal(got []string, status string, code wire.Code) string {
-	r.Helper()
-	if len(got) != 3 || got[0] != status || got[1] != string(code) || got[2] == "" {
-		r.Fatalf("got %.100q, want %s %s and a text", got, status, code)
-	}
-	return got[2]
-}
-
-func (r *rig) accepted(reply []string) string {
-	r.Helper()
-	if len(reply) != 2 || reply[0] != "200" {
-		r.Fatalf("the job was not accepted: %.100q", reply)
-	}
-	return reply[1]
-}
-
-func (r *rig) request(service string, body ...string) string {
-	r.Helper()
-	return r.accepted(r.call(wire.ServiceRequest, append([]string{service}, body...)...))
-}
-
-// submit stores a job for the service "s".
-func (r *rig) submit(options string, body ...string) string {
-	r.Helper()
-	return r.accepted(r.call(wire.ServiceSubmit, append([]string{options, "s"}, body...)...))
-}
-
-func numbers(count int) (texts []string) {
-	for n := range count {
-		texts = append(texts, strconv.Itoa(n))
-	}
-	return texts
-}
-
-// batch stores jobs whose bodies are the numbers up to count.
-func (r *rig) batch(service string, count int) []string {
-	r.Helper()
-	reply := r.call(wire.ServiceBatch, append([]string{"", service}, numbers(count)...)...)
-	if len(reply) != count+1 || reply[0] != "200" {
-		r.Fatalf("the batch was not accepted: %.100q", reply)
-	}
-	return reply[1:]
-}
-
-func (r *rig) outcome(id string) (reply []string) {
-	r.Helper()
-	testkit.Until(r, "the job's outcome", func() bool {
-		reply = r.call(wire.ServiceWait, id, "1000")
-		return reply[0] != "300"
-	})
-	return reply
-}
-
-// collect checks the replies to a batch that was echoed.
-func (r *rig) collect(ids []string) {
-	r.Helper()
-	for n, id := range ids {
-		r.want(r.outcome(id), "200", strconv.Itoa(n))
-	}
-}
-
-func (r *rig) status(id string) (status wire.Status) {
-	r.Helper()
-	reply := r.call(wire.ServiceStatus, id)
-	if len(reply) != 2 || reply[0] != "200" {
-		r.Fatalf("titanic.status said %q", reply)
-	}
-	testkit.Must(r, json.Unmarshal([]byte(reply[1]), &status))
-	return status
+	return &rig{Client: tsptest.Client{T: t, Call: call}, endpoint: endpoint}
 }
 
 func (r *rig) ran() [][]string {
@@ -219,13 +127,13 @@ func (r *rig) workers(service string, count int, do work) {
 	for range count {
 		group.Go(func() {
 			for r.Context().Err() == nil {
-				r.converse(service, do)
+				r.serveUntilDisconnected(service, do)
 			}
 		})
 	}
 }
 
-func (r *rig) converse(service string, do work) {
+func (r *rig) serveUntilDisconnected(service string, do work) {
 	peer := testkit.Dial(r, r.endpoint, socket.Options{Type: socket.Dealer})
 	defer peer.Close()
 	send := func(m mdp.Message) {

@@ -2,18 +2,17 @@ package server
 
 import (
 	"context"
-	"log/slog"
+	"time"
 
-	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/server/metrics"
 	"github.com/titanic/titanic/store"
 	"github.com/titanic/titanic/store/postgres"
 )
 
-func openStore(ctx context.Context, s config.Settings, m *metrics.Metrics, log *slog.Logger) (store.Store, error) {
+func (j *jobServer) openStore(ctx context.Context) (err error) {
+	s := j.settings
 	options := store.Options{
 		Quota: store.Quota{Jobs: s.MaxJobs, Bytes: s.MaxBytes}, ServiceQuotas: map[string]store.Quota{},
-		Log: log, OnCommit: m.Committed,
+		Log: j.Log, OnCommit: j.metrics.Committed,
 	}
 	for name, service := range s.Services {
 		if quota := (store.Quota{Jobs: service.MaxJobs, Bytes: service.MaxBytes}); quota != (store.Quota{}) {
@@ -21,7 +20,54 @@ func openStore(ctx context.Context, s config.Settings, m *metrics.Metrics, log *
 		}
 	}
 	if s.Postgres != "" {
-		return postgres.Open(ctx, s.Postgres, options)
+		j.store, err = postgres.Open(ctx, s.Postgres, options)
+	} else {
+		j.store, err = store.Open(ctx, s.Data, options)
 	}
-	return store.Open(ctx, s.Data, options)
+	if err != nil {
+		return err
+	}
+	j.cleanUp = append(j.cleanUp, func() {
+		if err := j.store.Close(); err != nil {
+			j.Log.Error("cannot close the store", "error", err)
+		}
+	})
+	return nil
+}
+
+// notifyingStore tells the metrics and the dispatcher of new jobs. Every submitter
+// uses it, so a job has the same effects whether it came by MDP, HTTP or a schedule.
+type notifyingStore struct {
+	store.Store
+	server *jobServer
+}
+
+func (n notifyingStore) Submit(ctx context.Context, submissions []store.Submission) []store.Receipt {
+	type queueKey struct {
+		service  string
+		priority int
+	}
+	var due []queueKey
+	receipts := n.Store.Submit(ctx, submissions)
+	for i, receipt := range receipts {
+		if len(receipt.IDs) == 0 || receipt.Repeated {
+			continue
+		}
+		s := &submissions[i]
+		n.server.metrics.Submitted(s.Service, len(receipt.IDs))
+		if s.Delay > 0 || !s.RunAt.IsZero() && s.RunAt.After(time.Now()) {
+			continue
+		}
+		if key := (queueKey{s.Service, s.Priority}); len(due) == 0 || due[len(due)-1] != key {
+			due = append(due, key)
+		}
+	}
+	if len(due) > 0 {
+		n.server.loop.Post(func() {
+			for _, key := range due {
+				n.server.dispatcher.MakeWay(key.service, key.priority)
+			}
+		})
+	}
+	return receipts
 }

@@ -12,7 +12,7 @@ import (
 type queue[T any] struct {
 	loop   *socket.Loop
 	signal chan struct{}
-	// wake runs once the loop has handled the input at hand, so that requests
+	// wake runs once the loop has handled all waiting input, so that requests
 	// that arrived together leave together.
 	wake    func()
 	wakeDue bool
@@ -48,7 +48,7 @@ func (q *queue[T]) notify() {
 	}
 }
 
-// serve hands do all that has gathered, up to most at a time, until ctx ends.
+// serve calls do with all queued items, up to most at a time, until ctx ends.
 func (q *queue[T]) serve(ctx context.Context, most int, do func(context.Context, []T)) {
 	var yielder socket.Yielder
 	for ctx.Err() == nil {

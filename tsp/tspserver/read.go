@@ -8,14 +8,17 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/titanic/titanic/internal/server/admission"
+	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/store"
 )
 
+type lookUpFunc func(context.Context, uuid.UUID) ([][]byte, error)
+
 // read asks the store about one job off the loop, and replies on it.
 type read struct {
 	id     uuid.UUID
-	lookUp func(context.Context, uuid.UUID) ([][]byte, error)
+	lookUp lookUpFunc
 	reply  replyFunc
 }
 
@@ -28,22 +31,17 @@ func readID(body [][]byte) (uuid.UUID, bool) {
 	return uuid.UUID(id), err == nil
 }
 
-func (s *Server) handleReply(body [][]byte, reply replyFunc) {
-	s.handleRead(body, s.lookUpReply, reply)
-}
-
-func (s *Server) handleStatus(body [][]byte, reply replyFunc) {
-	s.handleRead(body, s.lookUpStatus, reply)
-}
-
-func (s *Server) handleRead(body [][]byte, lookUp func(context.Context, uuid.UUID) ([][]byte, error), reply replyFunc) {
-	id, ok := readID(body)
-	if !ok {
-		reply([][]byte{statusUnknown})
-		return
+// handleRead returns the handler of a service that looks one job up.
+func (s *Server) handleRead(lookUp lookUpFunc) link.Handler {
+	return func(body [][]byte, reply replyFunc) {
+		id, ok := readID(body)
+		if !ok {
+			reply([][]byte{statusUnknown})
+			return
+		}
+		s.outstanding++
+		s.reads.add(read{id, lookUp, reply})
 	}
-	s.outstanding++
-	s.reads.add(read{id, lookUp, reply})
 }
 
 func (s *Server) read(ctx context.Context, reads []read) {

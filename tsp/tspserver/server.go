@@ -20,7 +20,7 @@ import (
 const (
 	// writeBatch is the most requests that share one call to the store.
 	writeBatch = 1024
-	// readers is how many reads may be under way, for waiters and for others each.
+	// readers is how many reads may be under way, in each of the two read queues.
 	readers = 4
 )
 
@@ -37,15 +37,15 @@ type Server struct {
 	loop   *socket.Loop
 	config Config
 
-	submits *queue[submit]
-	closes  *queue[closing]
+	submits *queue[submitRequest]
+	closes  *queue[closeRequest]
 	reads   *queue[read]
 	// Waiters read through a queue of their own, so that thousands of them
 	// delay no other request.
 	waitReads *queue[read]
 
 	// These belong to the loop.
-	outstanding int
+	outstanding int // requests that are queued or at the store
 	waiting     map[*waiter]struct{}
 	onDrained   func()
 	refusals    socket.Throttle
@@ -65,7 +65,7 @@ func New(loop *socket.Loop, config Config) *Server {
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	return &Server{
 		loop: loop, config: config, waiting: map[*waiter]struct{}{},
-		submits: newQueue[submit](loop), closes: newQueue[closing](loop),
+		submits: newQueue[submitRequest](loop), closes: newQueue[closeRequest](loop),
 		reads: newQueue[read](loop), waitReads: newQueue[read](loop),
 	}
 }
@@ -73,15 +73,15 @@ func New(loop *socket.Loop, config Config) *Server {
 // Services returns the handlers for one transport, which can hold up to
 // maxWaiters titanic.wait requests at once.
 func (s *Server) Services(maxWaiters int) []link.Service {
-	room := &waitingRoom{server: s, seats: maxWaiters}
+	limiter := &waitLimiter{server: s, maxFull: maxWaiters / 2}
 	return []link.Service{
 		{Name: wire.ServiceRequest, Handler: s.handleRequest},
-		{Name: wire.ServiceReply, Handler: s.handleReply},
+		{Name: wire.ServiceReply, Handler: s.handleRead(s.lookUpReply)},
 		{Name: wire.ServiceClose, Handler: s.handleClose},
 		{Name: wire.ServiceSubmit, Handler: s.handleSubmit},
 		{Name: wire.ServiceBatch, Handler: s.handleBatch},
-		{Name: wire.ServiceWait, Handler: room.handleWait},
-		{Name: wire.ServiceStatus, Handler: s.handleStatus},
+		{Name: wire.ServiceWait, Handler: limiter.handleWait},
+		{Name: wire.ServiceStatus, Handler: s.handleRead(s.lookUpStatus)},
 	}
 }
 
@@ -98,8 +98,8 @@ func (s *Server) Run(ctx context.Context) {
 	group.Wait()
 }
 
-// Drain tells waiters that their jobs are pending, from now on without waiting,
-// and calls done once no request is unanswered. Call it on the loop.
+// Drain ends every wait, present or future, as if its time were up, and calls
+// done once no request is unanswered. Call it on the loop.
 func (s *Server) Drain(done func()) {
 	s.onDrained = sync.OnceFunc(done)
 	for w := range s.waiting {
@@ -114,7 +114,7 @@ func (s *Server) answered(requests int) {
 	}
 }
 
-// refuse words an error for the client, and logs it if it is the server's own.
+// refuse turns an error into a reply, and logs it if it is the server's own.
 func (s *Server) refuse(err error) [][]byte {
 	refusal := admission.Refusal(err)
 	if refusal.Temporary() && s.refusals.Allow() {

@@ -11,16 +11,15 @@ import (
 	"github.com/titanic/titanic/internal/wire"
 )
 
-// briefWait is all that a waiter gets in a crowded room: long enough that
+// briefWait replaces a full wait when there are many waiters: long enough that
 // clients who ask again at once do not spin, short enough that all get a turn.
 const briefWait = 250 * time.Millisecond
 
-// waitingRoom is one transport's share of the waiters. Half its seats are for
-// full waits, so a request never queues at the broker behind a minute's wait.
-type waitingRoom struct {
-	server *Server
-	seats  int
-	taken  int // by full waits
+// waitLimiter gives full waits to only half the waiters that one transport can
+// hold, so that a request never queues at the broker behind a minute's wait.
+type waitLimiter struct {
+	server        *Server
+	full, maxFull int
 }
 
 // waiter is one titanic.wait request. It costs no goroutine.
@@ -31,11 +30,11 @@ type waiter struct {
 	timer  *socket.Timer
 	until  time.Time
 
-	reading, stale, expired bool
+	reading, stale, expired bool // stale: the job may have ended during the read
 }
 
-func (r *waitingRoom) handleWait(body [][]byte, reply replyFunc) {
-	s := r.server
+func (l *waitLimiter) handleWait(body [][]byte, reply replyFunc) {
+	s := l.server
 	id, ok := readID(body)
 	if !ok {
 		reply([][]byte{statusUnknown})
@@ -46,11 +45,11 @@ func (r *waitingRoom) handleWait(body [][]byte, reply replyFunc) {
 		reply(admission.Invalid("send a UUID and then the milliseconds to wait, in decimal digits").Frames())
 		return
 	}
-	seat := 1
-	if r.taken >= r.seats/2 {
-		seat, limit = 0, min(limit, briefWait)
+	full := 1
+	if l.full >= l.maxFull {
+		full, limit = 0, min(limit, briefWait)
 	}
-	r.taken += seat
+	l.full += full
 
 	w := &waiter{server: s, id: id, expired: limit == 0 || s.onDrained != nil}
 	s.waiting[w] = struct{}{}
@@ -63,7 +62,7 @@ func (r *waitingRoom) handleWait(body [][]byte, reply replyFunc) {
 		unwatch()
 		w.timer.Stop()
 		delete(s.waiting, w)
-		r.taken -= seat
+		l.full -= full
 		reply(answer)
 	}
 	w.check()

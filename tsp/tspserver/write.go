@@ -11,12 +11,12 @@ import (
 	"github.com/titanic/titanic/store"
 )
 
-type submit struct {
+type submitRequest struct {
 	submission store.Submission
 	reply      replyFunc
 }
 
-type closing struct {
+type closeRequest struct {
 	id    uuid.UUID
 	reply replyFunc
 }
@@ -68,10 +68,10 @@ func (s *Server) admit(service []byte, options wire.Options, jobs [][][]byte, re
 		return
 	}
 	s.outstanding++
-	s.submits.add(submit{submission, reply})
+	s.submits.add(submitRequest{submission, reply})
 }
 
-func (s *Server) store(ctx context.Context, submits []submit) {
+func (s *Server) store(ctx context.Context, submits []submitRequest) {
 	submissions := make([]store.Submission, len(submits))
 	for i := range submits {
 		submissions[i] = submits[i].submission
@@ -108,10 +108,10 @@ func (s *Server) handleClose(body [][]byte, reply replyFunc) {
 		return
 	}
 	s.outstanding++
-	s.closes.add(closing{id, reply})
+	s.closes.add(closeRequest{id, reply})
 }
 
-func (s *Server) forget(ctx context.Context, closes []closing) {
+func (s *Server) forget(ctx context.Context, closes []closeRequest) {
 	ids := make([]uuid.UUID, len(closes))
 	for i, c := range closes {
 		ids[i] = c.id

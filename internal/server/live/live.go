@@ -11,21 +11,21 @@ import (
 	"github.com/titanic/titanic/mdp"
 )
 
-const patience = 3 * time.Second
+const readTimeout = 3 * time.Second
 
-// Source reads the facts. It may be called on any goroutine but the socket
+// Source reads the State. It may be called on any goroutine but the socket
 // loop's, and its result belongs to the caller.
 type Source func(ctx context.Context) (State, error)
 
-// Read calls s with a deadline, so that a stuck loop is reported, not joined.
+// Read calls s with a deadline, so that a stuck loop gives an error and not a hang.
 func (s Source) Read(ctx context.Context) (State, error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, readTimeout)
 	defer cancel()
-	facts, err := s(ctx)
+	state, err := s(ctx)
 	if err != nil {
 		return State{}, fmt.Errorf("the socket loop does not answer: %w", err)
 	}
-	return facts, nil
+	return state, nil
 }
 
 // State is the state of a server's connections at one moment.
@@ -39,7 +39,7 @@ type State struct {
 	Broker *Broker
 }
 
-// Link is the way to one broker.
+// Link is the connection to one broker.
 type Link struct {
 	Endpoint string
 	Reached  bool
@@ -52,21 +52,21 @@ type Broker struct {
 	QueuedBytes int64
 	Dropped     map[string]uint64 // messages since the start, by reason
 	Star        string            // the Binary Star state, or empty outside a pair
-	StarPeerUp  bool              // whether the other broker of the pair is heard
+	StarPeerUp  bool              // whether the other broker of the pair is alive
 }
 
 // Standby reports whether the broker is one of a pair, and not the active one.
 func (b *Broker) Standby() bool { return b.Star != "" && b.Star != mdp.BrokerActive }
 
-// Reached reports whether any broker is.
-func (f State) Reached() bool {
-	return slices.ContainsFunc(f.Links, func(l Link) bool { return l.Reached })
+// Reached reports whether any broker is reached.
+func (s State) Reached() bool {
+	return slices.ContainsFunc(s.Links, func(l Link) bool { return l.Reached })
 }
 
 // WorkersOf returns what is known of a service's workers.
-func (f State) WorkersOf(service string) link.Presence {
-	if presence, ok := f.Workers[service]; ok {
+func (s State) WorkersOf(service string) link.Presence {
+	if presence, ok := s.Workers[service]; ok {
 		return presence
 	}
-	return f.OtherWorkers
+	return s.OtherWorkers
 }

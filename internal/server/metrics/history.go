@@ -54,8 +54,8 @@ func (m *Metrics) Throughput(service string) (samples []Sample, end time.Time) {
 	defer m.mu.Unlock()
 	if service == "" {
 		m.total.read(now, samples)
-	} else if t := m.services[service]; t != nil {
-		t.history.read(now, samples)
+	} else if stats := m.services[service]; stats != nil {
+		stats.history.read(now, samples)
 	}
 	return samples, clock.Add(-now % Step)
 }
@@ -75,18 +75,18 @@ func (m *Metrics) Recent(service string) Recent {
 	now := time.Since(m.started)
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	t := m.services[service]
-	if t == nil {
+	stats := m.services[service]
+	if stats == nil {
 		return Recent{}
 	}
 	var samples [rateSamples]Sample
-	t.history.read(now, samples[:])
+	stats.history.read(now, samples[:])
 	var succeeded float64
 	for _, sample := range samples {
 		succeeded += float64(sample.Succeeded)
 	}
 	return Recent{
 		Rate:   succeeded / (rateSamples * Step).Seconds(),
-		Streak: t.streak, LastFailure: t.lastFailure, Ago: now - t.lastFailureAt,
+		Streak: stats.streak, LastFailure: stats.lastFailure, Ago: now - stats.lastFailureAt,
 	}
 }

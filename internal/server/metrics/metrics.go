@@ -39,12 +39,12 @@ type Metrics struct {
 	vectors  vectors
 	started  time.Time
 
-	mu       sync.Mutex
-	services map[string]*tally
-	labelled int    // tallies whose series are their own
-	overflow *tally // stands in for services that find no room
-	total    history
-	swept    time.Duration
+	mu        sync.Mutex
+	services  map[string]*serviceStats
+	labelled  int           // services whose series are their own
+	overflow  *serviceStats // stands in for services that find no room
+	total     history
+	evictedAt time.Duration
 }
 
 // New returns metrics with a registry of their own.
@@ -57,9 +57,9 @@ func New(version string) *Metrics {
 		}),
 		vectors:  newVectors(),
 		started:  time.Now(),
-		services: map[string]*tally{},
+		services: map[string]*serviceStats{},
 	}
-	m.overflow = &tally{series: &series{label: overflowLabel}}
+	m.overflow = &serviceStats{series: &series{label: overflowLabel}}
 	build := prometheus.NewGauge(prometheus.GaugeOpts{
 		Name: "titanic_build_info", Help: "Always 1.", ConstLabels: prometheus.Labels{"version": label(version)},
 	})
@@ -78,9 +78,9 @@ func (m *Metrics) Submitted(service string, jobs int) {
 	now := time.Since(m.started)
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	t := m.tally(service, now)
-	t.series.counters(m.vectors).submitted.Add(float64(jobs))
-	t.history.at(now).Submitted += uint32(jobs)
+	stats := m.stats(service, now)
+	stats.series.counters(m.vectors).submitted.Add(float64(jobs))
+	stats.history.at(now).Submitted += uint32(jobs)
 	m.total.at(now).Submitted += uint32(jobs)
 }
 
@@ -89,21 +89,21 @@ func (m *Metrics) AttemptEnded(service string, outcome Outcome, took, jobAge tim
 	now := time.Since(m.started)
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	t := m.tally(service, now)
-	t.series.counters(m.vectors).attempts[outcome].Inc()
-	t.series.histograms(m.vectors).attemptSeconds.Observe(max(took, 0).Seconds())
+	stats := m.stats(service, now)
+	stats.series.counters(m.vectors).attempts[outcome].Inc()
+	stats.series.histograms(m.vectors).attemptSeconds.Observe(max(took, 0).Seconds())
 	if outcome == Succeeded || outcome == Failed {
-		t.series.jobSeconds.Observe(max(jobAge, 0).Seconds())
+		stats.series.jobSeconds.Observe(max(jobAge, 0).Seconds())
 	}
 	if outcome == Succeeded {
-		t.streak = 0
-		t.history.at(now).Succeeded++
+		stats.streak = 0
+		stats.history.at(now).Succeeded++
 		m.total.at(now).Succeeded++
 		return
 	}
-	t.series.failures.Inc()
-	t.streak++
-	t.lastFailure, t.lastFailureAt = outcome, now
-	t.history.at(now).Unsuccessful++
+	stats.series.failures.Inc()
+	stats.streak++
+	stats.lastFailure, stats.lastFailureAt = outcome, now
+	stats.history.at(now).Unsuccessful++
 	m.total.at(now).Unsuccessful++
 }

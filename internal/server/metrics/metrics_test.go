@@ -35,14 +35,14 @@ func newRig(t *testing.T) rig {
 	jobs, err := store.Open(t.Context(), t.TempDir(), store.Options{OnCommit: m.Committed, Log: testkit.Log(t)})
 	testkit.Must(t, err)
 	t.Cleanup(func() { testkit.Must(t, jobs.Close()) })
-	facts := func(context.Context) (live.State, error) {
+	state := func(context.Context) (live.State, error) {
 		return live.State{
 			Links:   []live.Link{{Endpoint: "tcp://a:1", Reached: true}, {Endpoint: "tcp://b:1"}, {Endpoint: "tcp://a:1"}},
 			Workers: map[string]link.Presence{"mail": {Certainty: link.Exact, Workers: 3}},
 			Broker:  &live.Broker{Workers: 4, Queued: 5, QueuedBytes: 6, Dropped: map[string]uint64{"expired": 7}, Star: "active", StarPeerUp: true},
 		}, nil
 	}
-	r := rig{m, t, jobs, m.Handler(jobs, facts, testkit.Log(t))}
+	r := rig{m, t, jobs, m.Handler(jobs, state, testkit.Log(t))}
 	r.put("mail", "mail")
 	m.AttemptEnded("mail", Succeeded, time.Second, 3*time.Second)
 	return r
@@ -106,7 +106,7 @@ func TestScrape(t *testing.T) {
 
 func TestLabelsAreBoundedAndNothingIsUncounted(t *testing.T) {
 	r := newRig(t)
-	const services = maxTallies + 100
+	const services = maxTracked + 100
 	var names []string
 	for i := range services {
 		names = append(names, fmt.Sprintf("s\xff%d", i))
@@ -118,8 +118,8 @@ func TestLabelsAreBoundedAndNothingIsUncounted(t *testing.T) {
 		fmt.Sprintf(`titanic_submitted_total{service="titanic.other"} %d`, overflowed))
 	labels := regexp.MustCompile(`service="[^"]*"`).FindAllString(text, -1)
 	slices.Sort(labels)
-	if n := len(slices.Compact(labels)); n != maxLabelled+1 || len(r.services) != maxTallies {
-		t.Errorf("%d labels and %d tallies", n, len(r.services))
+	if n := len(slices.Compact(labels)); n != maxLabelled+1 || len(r.services) != maxTracked {
+		t.Errorf("%d labels and %d services", n, len(r.services))
 	}
 }
 

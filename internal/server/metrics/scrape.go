@@ -17,8 +17,8 @@ import (
 
 const (
 	// Under Prometheus's default timeout, so that a dead store is still reported.
-	storePatience = 5 * time.Second
-	maxScrapes    = 8
+	storeTimeout = 5 * time.Second
+	maxScrapes   = 8
 )
 
 func describe(name, help string, labels ...string) *prometheus.Desc {
@@ -48,11 +48,11 @@ var (
 	starActiveDesc    = describe("titanic_star_active", "1 if this broker is the active one of its Binary Star pair.")
 )
 
-// Handler serves the metrics, reading the store, which may be nil, and the
-// facts at each scrape.
-func (m *Metrics) Handler(jobs store.Store, facts live.Source, log *slog.Logger) http.Handler {
+// Handler serves the metrics, reading the store, which may be nil, and the live
+// state at each scrape.
+func (m *Metrics) Handler(jobs store.Store, state live.Source, log *slog.Logger) http.Handler {
 	gauges := prometheus.NewRegistry()
-	gauges.MustRegister(&scraper{m, jobs, facts, log})
+	gauges.MustRegister(&scraper{m, jobs, state, log})
 	return promhttp.HandlerFor(prometheus.Gatherers{gauges, m.registry}, promhttp.HandlerOpts{
 		ErrorLog:            slog.NewLogLogger(log.Handler(), slog.LevelWarn),
 		ErrorHandling:       promhttp.ContinueOnError,
@@ -60,11 +60,11 @@ func (m *Metrics) Handler(jobs store.Store, facts live.Source, log *slog.Logger)
 	})
 }
 
-// scraper collects what is read, not counted.
+// scraper collects the gauges, which are read at each scrape.
 type scraper struct {
 	metrics *Metrics
 	store   store.Store
-	facts   live.Source
+	state   live.Source
 	log     *slog.Logger
 }
 
@@ -87,15 +87,15 @@ func (*scraper) Describe(chan<- *prometheus.Desc) {}
 
 func (s *scraper) Collect(metrics chan<- prometheus.Metric) {
 	out := sink(metrics)
-	facts, err := s.facts.Read(context.Background())
+	state, err := s.state.Read(context.Background())
 	out.flag(loopDesc, err == nil)
-	collectBrokers(out, facts)
+	collectBrokers(out, state)
 	if s.store == nil {
 		return
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), storePatience)
+	ctx, cancel := context.WithTimeout(context.Background(), storeTimeout)
 	defer cancel()
-	err = errors.Join(s.collectServices(ctx, out, facts), s.collectUsage(ctx, out))
+	err = errors.Join(s.collectServices(ctx, out, state), s.collectUsage(ctx, out))
 	if err != nil {
 		s.log.Warn("cannot read the store for metrics", "error", err)
 	}
@@ -103,15 +103,15 @@ func (s *scraper) Collect(metrics chan<- prometheus.Metric) {
 	out.flag(writableDesc, s.store.Writable(ctx) == nil)
 }
 
-func collectBrokers(out sink, facts live.State) {
+func collectBrokers(out sink, state live.State) {
 	reached := map[string]bool{} // an endpoint may be given twice
-	for _, l := range facts.Links {
+	for _, l := range state.Links {
 		reached[l.Endpoint] = reached[l.Endpoint] || l.Reached
 	}
 	for endpoint, on := range reached {
 		out.flag(connectedDesc, on, label(endpoint))
 	}
-	broker := facts.Broker
+	broker := state.Broker
 	if broker == nil {
 		return
 	}
@@ -137,7 +137,7 @@ func (s *scraper) collectUsage(ctx context.Context, out sink) error {
 	return err
 }
 
-func (s *scraper) collectServices(ctx context.Context, out sink, facts live.State) error {
+func (s *scraper) collectServices(ctx context.Context, out sink, state live.State) error {
 	services, err := s.store.Services(ctx)
 	if err != nil {
 		return err
@@ -152,7 +152,7 @@ func (s *scraper) collectServices(ctx context.Context, out sink, facts live.Stat
 		if label == overflowLabel {
 			continue
 		}
-		if presence := facts.WorkersOf(members[0].Name); presence.Certainty > link.IdleOnly || presence.Workers > 0 {
+		if presence := state.WorkersOf(members[0].Name); presence.Certainty > link.IdleOnly || presence.Workers > 0 {
 			out.gauge(workersDesc, float64(presence.Workers), label)
 		}
 	}
@@ -190,16 +190,16 @@ func (m *Metrics) byLabel(services []store.Service) map[string][]store.Service {
 	for _, service := range services {
 		// Locking for each service keeps the hooks from waiting for all.
 		m.mu.Lock()
-		label := m.tally(service.Name, now).series.counters(m.vectors).label
+		label := m.stats(service.Name, now).series.counters(m.vectors).label
 		m.mu.Unlock()
 		groups[label] = append(groups[label], service)
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.sweep(now)
-	for name, t := range m.services {
-		if groups[t.series.label] == nil {
-			groups[t.series.label] = []store.Service{{Name: name}}
+	m.evictIdle(now)
+	for name, stats := range m.services {
+		if groups[stats.series.label] == nil {
+			groups[stats.series.label] = []store.Service{{Name: name}}
 		}
 	}
 	return groups

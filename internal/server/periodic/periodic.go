@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/internal/server/admission"
+	"github.com/titanic/titanic/internal/transport/backoff"
 	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/store"
 )
@@ -66,18 +67,18 @@ type ticker struct {
 }
 
 func (t ticker) run(ctx context.Context) {
-	for retry := firstRetry; ; {
+	for failures := 0; ; {
 		sleep, err := t.step(ctx)
 		switch {
 		case ctx.Err() != nil:
 			return
 		case err == nil:
-			retry = firstRetry
+			failures = 0
 		default:
-			if retry == firstRetry {
+			if failures == 0 {
 				t.log.Warn("cannot submit a periodic job; trying until it works", "error", err)
 			}
-			sleep, retry = retry, min(2*retry, slowestRetry)
+			sleep, failures = backoff.Doubled(firstRetry, slowestRetry, failures), failures+1
 		}
 		select {
 		case <-ctx.Done():

@@ -20,41 +20,41 @@ import (
 
 var rules = admission.Rules{MaxSize: 100, Defaults: map[string]wire.Options{"report": {Priority: new(7)}}}
 
-// clocked is a real store whose clock, as Run sees it, the test sets.
-type clocked struct {
+// clockedStore is a real store whose clock, as Run sees it, the test sets.
+type clockedStore struct {
 	store.Store
 	now   atomic.Pointer[time.Time]
-	away  atomic.Bool
+	down  atomic.Bool
 	reads atomic.Int64
 }
 
-func (c *clocked) Now(context.Context) (time.Time, error) {
+func (c *clockedStore) Now(context.Context) (time.Time, error) {
 	now := *c.now.Load()
-	if c.reads.Add(1); c.away.Load() {
+	if c.reads.Add(1); c.down.Load() {
 		return time.Time{}, errors.New("the database is away")
 	}
 	return now, nil
 }
 
-func open(t *testing.T, dir string, options store.Options) *clocked {
+func open(t *testing.T, dir string, options store.Options) *clockedStore {
 	t.Helper()
 	st, err := store.Open(t.Context(), dir, options)
 	testkit.Must(t, err)
 	t.Cleanup(func() { _ = st.Close() })
-	return &clocked{Store: st}
+	return &clockedStore{Store: st}
 }
 
 // justBefore sets the clock so that a ticker looks again within milliseconds.
-func (c *clocked) justBefore(tick time.Time) { c.now.Store(new(tick.Add(-10 * time.Millisecond))) }
+func (c *clockedStore) justBefore(tick time.Time) { c.now.Store(new(tick.Add(-10 * time.Millisecond))) }
 
 // expect waits until tick is the last, and checks the number of jobs.
-func (c *clocked) expect(t *testing.T, tick time.Time, count int) []store.Job {
+func (c *clockedStore) expect(t *testing.T, tick time.Time, count int) []store.Job {
 	t.Helper()
 	testkit.Until(t, "the tick at "+tick.String(), func() bool {
 		last, err := c.LastTick(t.Context(), "hourly")
 		return err == nil && last.Equal(tick)
 	})
-	c.settle(t)
+	c.awaitReads(t)
 	page, err := c.List(t.Context(), store.Filter{Limit: 100})
 	if err != nil || len(page.Jobs) != count {
 		t.Fatalf("there are %d jobs, want %d; %v", len(page.Jobs), count, err)
@@ -62,8 +62,8 @@ func (c *clocked) expect(t *testing.T, tick time.Time, count int) []store.Job {
 	return page.Jobs
 }
 
-// settle waits until the tickers have looked at the clock a few more times.
-func (c *clocked) settle(t *testing.T) {
+// awaitReads waits until the tickers have looked at the clock a few more times.
+func (c *clockedStore) awaitReads(t *testing.T) {
 	t.Helper()
 	reads := c.reads.Load()
 	testkit.Until(t, "the clock is read", func() bool { return c.reads.Load() >= reads+3 })
@@ -127,10 +127,10 @@ func TestOneJobForEachTickAcrossServersAndRestarts(t *testing.T) {
 func TestATickOutlastsAFullOrAbsentStore(t *testing.T) {
 	st := open(t, t.TempDir(), store.Options{Quota: store.Quota{Jobs: 1}})
 	st.justBefore(hour(1))
-	st.away.Store(true)
+	st.down.Store(true)
 	start(t, st, "@hourly", 1)
-	st.settle(t)
-	st.away.Store(false)
+	st.awaitReads(t)
+	st.down.Store(false)
 	st.expect(t, *st.now.Load(), 0)
 	st.justBefore(hour(2))
 	first := st.expect(t, hour(1), 1)[0]

@@ -12,16 +12,16 @@ import (
 // Clients choose service names, so all that is kept by name is bounded.
 const (
 	maxLabelled = 200  // services with a label of their own
-	maxTallies  = 2000 // services with a history
+	maxTracked  = 2000 // services with a history
 	// No service can have this name.
 	overflowLabel = "titanic.other"
-	// A service that is neither active nor in a scrape gives up its place.
+	// A service that is neither active nor in a scrape is forgotten.
 	forgetAfter = time.Hour
-	sweepEvery  = time.Minute
+	evictEvery  = time.Minute
 )
 
-// tally is what is kept for one service. Times count from Metrics.started.
-type tally struct {
+// serviceStats is what is kept for one service. Times count from Metrics.started.
+type serviceStats struct {
 	series  *series // its own, or the overflow's
 	history history
 	seen    time.Duration
@@ -31,38 +31,38 @@ type tally struct {
 	lastFailureAt time.Duration
 }
 
-// tally finds or makes a service's tally. m.mu is held.
-func (m *Metrics) tally(service string, now time.Duration) *tally {
-	t := m.services[service]
-	if t == nil {
-		m.sweep(now)
-		if len(m.services) >= maxTallies {
+// stats finds or makes a service's entry. m.mu is held.
+func (m *Metrics) stats(service string, now time.Duration) *serviceStats {
+	stats := m.services[service]
+	if stats == nil {
+		m.evictIdle(now)
+		if len(m.services) >= maxTracked {
 			return m.overflow
 		}
-		t = &tally{series: m.overflow.series}
+		stats = &serviceStats{series: m.overflow.series}
 		// The name may be a slice of a large message.
-		m.services[strings.Clone(service)] = t
+		m.services[strings.Clone(service)] = stats
 	}
-	if t.series == m.overflow.series && m.labelled < maxLabelled {
-		t.series = &series{label: label(service)}
+	if stats.series == m.overflow.series && m.labelled < maxLabelled {
+		stats.series = &series{label: label(service)}
 		m.labelled++
 	}
-	t.seen = now
-	return t
+	stats.seen = now
+	return stats
 }
 
-func (m *Metrics) sweep(now time.Duration) {
-	if now-m.swept < sweepEvery {
+func (m *Metrics) evictIdle(now time.Duration) {
+	if now-m.evictedAt < evictEvery {
 		return
 	}
-	m.swept = now
-	for service, t := range m.services {
-		if now-t.seen < forgetAfter {
+	m.evictedAt = now
+	for service, stats := range m.services {
+		if now-stats.seen < forgetAfter {
 			continue
 		}
 		delete(m.services, service)
-		if t.series != m.overflow.series {
-			m.vectors.forget(t.series.label)
+		if stats.series != m.overflow.series {
+			m.vectors.forget(stats.series.label)
 			m.labelled--
 		}
 	}

@@ -1,0 +1,185 @@
+package server
+
+import (
+	"context"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/dispatcher"
+	"github.com/titanic/titanic/internal/config"
+	"github.com/titanic/titanic/internal/server/admission"
+	"github.com/titanic/titanic/internal/server/brokerlink"
+	"github.com/titanic/titanic/internal/server/feedserver"
+	"github.com/titanic/titanic/internal/server/freelanceserver"
+	"github.com/titanic/titanic/internal/server/httpapi"
+	"github.com/titanic/titanic/internal/server/metrics"
+	"github.com/titanic/titanic/internal/server/periodic"
+	"github.com/titanic/titanic/internal/server/waiters"
+	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/store"
+	"github.com/titanic/titanic/tsp/tspserver"
+)
+
+// localWaiters is how many titanic.wait requests are held at the built-in
+// broker, where each costs only memory.
+const localWaiters = 100_000
+
+// jobServer is a process with a store and a dispatcher.
+type jobServer struct {
+	*process
+	store      store.Store
+	rules      admission.Rules
+	waiters    *waiters.Registry
+	services   *tspserver.Server
+	dispatcher *dispatcher.Dispatcher
+	outside    []*brokerlink.Broker
+	freelance  *freelanceserver.Server
+	progress   func(uuid.UUID) string
+}
+
+// Run serves jobs until ctx ends, and then finishes what is committing.
+func Run(ctx context.Context, settings config.Settings, options Options) error {
+	p, err := newProcess(settings, options)
+	if err != nil {
+		return err
+	}
+	defer p.close()
+	j := &jobServer{process: p, rules: admission.Rules{MaxSize: settings.MaxSize, Defaults: settings.ServiceDefaults()}}
+	// The store comes first: a second server on the same data must say that,
+	// not that a port is taken, and must not register with a broker.
+	if err := j.openStore(ctx); err != nil {
+		if ctx.Err() != nil {
+			return nil
+		}
+		return err
+	}
+	j.startJobs()
+	for _, start := range []func() error{j.attachBrokers, j.startFreelance, j.startFeed, j.startHTTP} {
+		if err := start(); err != nil {
+			return err
+		}
+	}
+	p.drain = j.finishRequests
+	return p.run(ctx)
+}
+
+func (j *jobServer) startJobs() {
+	j.waiters = waiters.New(j.store)
+	j.cleanUp = append(j.cleanUp, j.waiters.Close)
+	j.services = tspserver.New(j.loop, tspserver.Config{Store: notifyingStore{j.store, j}, Rules: j.rules, Waiters: j.waiters, Log: j.Log})
+	policies := map[string]dispatcher.Policy{}
+	for name, s := range j.settings.Services {
+		policy := dispatcher.Policy{Timeout: s.Defaults.Timeout, Concurrency: s.Concurrency, Backoff: s.Backoff, MaxBackoff: s.MaxBackoff}
+		if s.Rate.Count > 0 {
+			policy.Rate = float64(s.Rate.Count) / s.Rate.Per.Seconds()
+		}
+		policies[name] = policy
+	}
+	j.dispatcher = dispatcher.New(j.loop, j.store, dispatcher.Config{
+		Defaults: dispatcher.Policy{Timeout: j.settings.Timeout}, Services: policies,
+		MaxReplySize: j.settings.MaxReplySize, OnAttempt: j.countAttempt, Log: j.Log,
+	})
+	j.back = append(j.back, neverFails(j.services.Run))
+	j.front = append(j.front, neverFails(j.dispatcher.Run), func(ctx context.Context) error {
+		return periodic.Run(ctx, notifyingStore{j.store, j}, j.rules, j.settings.Periodic, j.Log)
+	})
+}
+
+func neverFails(run func(context.Context)) part {
+	return func(ctx context.Context) error {
+		run(ctx)
+		return nil
+	}
+}
+
+func (j *jobServer) countAttempt(a dispatcher.Attempt) {
+	outcome := metrics.Retry
+	switch {
+	case a.Result == dispatcher.Succeeded:
+		outcome = metrics.Succeeded
+	case a.Final:
+		outcome = metrics.Failed
+	case a.Result == dispatcher.TimedOut:
+		outcome = metrics.Timeout
+	case a.Result == dispatcher.Lost:
+		outcome = metrics.Lost
+	}
+	j.metrics.AttemptEnded(a.Job.Service, outcome, a.Took, time.Since(a.Job.CreatedAt))
+}
+
+func (j *jobServer) attachBrokers() error {
+	s := j.settings
+	if len(s.Brokers) == 0 {
+		if err := j.startBroker(j.services.Services(localWaiters)...); err != nil {
+			return err
+		}
+		j.dispatcher.Attach(j.broker.Link)
+	}
+	for _, endpoint := range s.Brokers {
+		b := brokerlink.New(j.loop, brokerlink.Config{
+			Endpoint: endpoint, Heartbeat: s.Heartbeat, MaxSize: socket.Headroom(j.expectedSize()),
+			Disconnect: s.SendDisconnect, OnWaitersFull: j.services.HurryWaiters, Curve: s.CurveClient, Log: j.Log,
+		})
+		j.dispatcher.Attach(b.Link)
+		if err := b.Start(j.services.Services(brokerlink.MaxWaiters)); err != nil {
+			return err
+		}
+		j.outside = append(j.outside, b)
+	}
+	return nil
+}
+
+func (j *jobServer) startFreelance() (err error) {
+	s := j.settings
+	if len(s.Freelance) == 0 {
+		return nil
+	}
+	j.freelance, err = freelanceserver.Start(j.loop, freelanceserver.Config{
+		Endpoint: s.Freelance[0], Identity: s.FreelanceIdentity, MaxSize: s.MaxSize, Curve: s.CurveServer, Log: j.Log,
+	}, j.services.Services(freelanceserver.MaxWaiters))
+	if err == nil {
+		j.addresses.Freelance = j.freelance.Endpoint()
+	}
+	return err
+}
+
+func (j *jobServer) startFeed() error {
+	s := j.settings
+	if len(s.Feed) == 0 {
+		return nil
+	}
+	feed, err := feedserver.New(j.store, feedserver.Config{Endpoint: s.Feed[0], Curve: s.CurveServer, Log: j.Log})
+	if err != nil {
+		return err
+	}
+	j.addresses.Feed, j.back = feed.Endpoint(), append(j.back, feed.Run)
+	j.cleanUp = append(j.cleanUp, feed.Close)
+	j.progress = func(id uuid.UUID) string {
+		text, _ := feed.Progress(id)
+		return text
+	}
+	return nil
+}
+
+func (j *jobServer) startHTTP() error {
+	return j.listenHTTP(httpapi.Config{
+		Store: notifyingStore{j.store, j}, Rules: j.rules, Waiters: j.waiters, Progress: j.progress, Live: j.liveState(j.describeDispatch),
+	})
+}
+
+// finishRequests takes no more requests, and answers those that it has.
+func (j *jobServer) finishRequests() {
+	j.await(len(j.outside)+1, func(done func()) {
+		if j.broker != nil {
+			j.broker.StopServing()
+		}
+		if j.freelance != nil {
+			j.freelance.Drain()
+		}
+		for _, b := range j.outside {
+			b.Stop(done)
+		}
+		j.services.Drain(done)
+	})
+}

@@ -1,0 +1,55 @@
+package server
+
+import (
+	"context"
+	"maps"
+
+	"github.com/titanic/titanic/internal/server/live"
+	"github.com/titanic/titanic/internal/transport/link"
+)
+
+// liveState reads the state of the connections on the loop. more may add to it.
+func (p *process) liveState(more func(*live.State)) live.Source {
+	return func(ctx context.Context) (live.State, error) {
+		state := &live.State{Workers: map[string]link.Presence{}}
+		err := p.loop.Do(ctx, func() {
+			if p.broker != nil {
+				p.describeBroker(state)
+			}
+			if more != nil {
+				more(state)
+			}
+		})
+		if err != nil {
+			return live.State{}, err
+		}
+		return *state, nil
+	}
+}
+
+func (p *process) describeBroker(state *live.State) {
+	stats := p.broker.Stats()
+	state.Links = []live.Link{{Endpoint: p.broker.Endpoint(), Reached: true}}
+	state.OtherWorkers = link.Presence{Certainty: link.Exact}
+	state.Broker = &live.Broker{Dropped: stats.Drops, QueuedBytes: stats.QueuedBytes}
+	if p.pair != nil {
+		status := p.pair.Status()
+		state.Broker.Star, state.Broker.StarPeerUp = status.State, status.PeerAlive
+	}
+	for _, service := range stats.Services {
+		state.Workers[service.Name] = link.Presence{Certainty: link.Exact, Workers: service.Workers}
+		state.Broker.Queued += service.Queued
+		if !service.InProcess {
+			state.Broker.Workers += service.Workers
+		}
+	}
+}
+
+// describeDispatch adds the outside brokers, and the workers that the
+// dispatcher knows of, which include those of peers.
+func (j *jobServer) describeDispatch(state *live.State) {
+	for i, b := range j.outside {
+		state.Links = append(state.Links, live.Link{Endpoint: j.settings.Brokers[i], Reached: b.Reached()})
+	}
+	maps.Copy(state.Workers, j.dispatcher.Presence())
+}
