@@ -15,10 +15,10 @@ const (
 
 func encodeZ85(key [32]byte) string {
 	var text [z85Length]byte
-	for group := range 8 {
-		value := binary.BigEndian.Uint32(key[4*group:])
+	for block := range 8 {
+		value := binary.BigEndian.Uint32(key[4*block:])
 		for i := 4; i >= 0; i-- {
-			text[5*group+i] = z85Digits[value%85]
+			text[5*block+i] = z85Digits[value%85]
 			value /= 85
 		}
 	}
@@ -29,9 +29,9 @@ func decodeZ85(text string) (key [32]byte, err error) {
 	if len(text) != z85Length {
 		return key, fmt.Errorf("it has %d characters, and a key has %d", len(text), z85Length)
 	}
-	for group := range 8 {
+	for block := range 8 {
 		var value uint64
-		for i := 5 * group; i < 5*group+5; i++ {
+		for i := 5 * block; i < 5*block+5; i++ {
 			digit := strings.IndexByte(z85Digits, text[i])
 			if digit < 0 {
 				return key, fmt.Errorf("character %d is not Z85", i+1)
@@ -39,9 +39,9 @@ func decodeZ85(text string) (key [32]byte, err error) {
 			value = value*85 + uint64(digit)
 		}
 		if value > math.MaxUint32 {
-			return key, fmt.Errorf("characters %d to %d are not Z85", 5*group+1, 5*group+5)
+			return key, fmt.Errorf("characters %d to %d are not Z85", 5*block+1, 5*block+5)
 		}
-		binary.BigEndian.PutUint32(key[4*group:], uint32(value))
+		binary.BigEndian.PutUint32(key[4*block:], uint32(value))
 	}
 	return key, nil
 }

@@ -26,23 +26,23 @@ func (o *offer) hasRoom(idleOnly bool) bool {
 // peerOffers holds the offers that have workers, by service and oldest first.
 type peerOffers map[string][]*offer
 
-func (m peerOffers) set(o *offer, capacity routing.Capacity) {
+func (offers peerOffers) set(o *offer, capacity routing.Capacity) {
 	had, has := o.Workers > 0, capacity.Workers > 0
 	o.Capacity = capacity
 	switch {
 	case has && !had:
-		m[o.service] = append(m[o.service], o)
+		offers[o.service] = append(offers[o.service], o)
 	case had && !has:
-		if m[o.service] = slices.DeleteFunc(m[o.service], func(other *offer) bool { return other == o }); len(m[o.service]) == 0 {
-			delete(m, o.service)
+		if offers[o.service] = slices.DeleteFunc(offers[o.service], func(other *offer) bool { return other == o }); len(offers[o.service]) == 0 {
+			delete(offers, o.service)
 		}
 	}
 }
 
 // each visits the offers that may be used. Titanic's services keep to one peer
 // while it lasts, since another's server may not know the same jobs.
-func (m peerOffers) each(service string, visit func(*offer)) {
-	for _, o := range m[service] {
+func (offers peerOffers) each(service string, visit func(*offer)) {
+	for _, o := range offers[service] {
 		if o.session.standby {
 			continue
 		}
@@ -52,14 +52,23 @@ func (m peerOffers) each(service string, visit func(*offer)) {
 	}
 }
 
-func (m peerOffers) workers(service string) (workers int) {
-	m.each(service, func(o *offer) { workers += o.Workers })
+func (offers peerOffers) Workers(service string) (workers int) {
+	offers.each(service, func(o *offer) { workers += o.Workers })
 	return workers
 }
 
+func (offers peerOffers) HasRoom(service string, idleOnly bool) bool {
+	return offers.best(service, idleOnly) != nil
+}
+
+func (offers peerOffers) Pass(r *routing.Request, idleOnly bool) {
+	o := offers.best(r.Service(), idleOnly)
+	o.session.pass(r, o, idleOnly)
+}
+
 // best is the offer with room that has most idle workers, or nil.
-func (m peerOffers) best(service string, idleOnly bool) (best *offer) {
-	m.each(service, func(o *offer) {
+func (offers peerOffers) best(service string, idleOnly bool) (best *offer) {
+	offers.each(service, func(o *offer) {
 		if o.hasRoom(idleOnly) && (best == nil || o.Idle > best.Idle) {
 			best = o
 		}

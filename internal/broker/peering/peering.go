@@ -36,13 +36,13 @@ const (
 )
 
 type peering struct {
-	loop      *socket.Loop
-	router    *routing.Router
-	id        string
-	sessions  []*session          // oldest first
-	callers   map[string]*session // those on the broker's own socket, by routing id
-	byService peerOffers
-	changed   map[string]struct{} // services whose capacity is not yet told
+	loop     *socket.Loop
+	router   *routing.Router
+	id       string
+	sessions []*session          // oldest first
+	callers  map[string]*session // those on the broker's own socket, by routing id
+	peerOffers
+	changed map[string]struct{} // services whose capacity is not yet told
 
 	offerTimer, checkTimer *socket.Timer
 }
@@ -51,7 +51,7 @@ type peering struct {
 func Start(loop *socket.Loop, b *broker.Broker, config Config) error {
 	p := &peering{
 		loop: loop, router: b.Router, id: rand.Text(),
-		callers: map[string]*session{}, byService: peerOffers{}, changed: map[string]struct{}{},
+		callers: map[string]*session{}, peerOffers: peerOffers{}, changed: map[string]struct{}{},
 	}
 	p.offerTimer, p.checkTimer = loop.NewTimer(p.offerChanges), loop.NewTimer(p.checkConnections)
 	for _, endpoint := range config.Peers {
@@ -109,17 +109,6 @@ func (p *peering) chooseSessions() {
 	for _, s := range p.sessions {
 		s.standby, seen[s.peerID] = seen[s.peerID], true
 	}
-}
-
-func (p *peering) Workers(service string) int { return p.byService.workers(service) }
-
-func (p *peering) HasRoom(service string, idleOnly bool) bool {
-	return p.byService.best(service, idleOnly) != nil
-}
-
-func (p *peering) Pass(r *routing.Request, idleOnly bool) {
-	o := p.byService.best(r.Service(), idleOnly)
-	o.session.pass(r, o, idleOnly)
 }
 
 func (p *peering) CapacityChanged(service string) {

@@ -64,9 +64,7 @@ func TestOwnWorkersComeFirstAndPeersTakeTheOverflow(t *testing.T) {
 	eachWay(t, func(_ *testing.T, home, away *brokerrig.Rig) {
 		near, far, client := home.Worker("s"), away.Worker("s"), home.Connect()
 		home.AwaitWorkers("s", 2)
-		for _, body := range []string{"1", "2", "3"} {
-			client.Ask("s", body)
-		}
+		client.Queue("s", "1", "2", "3")
 		address := near.Take("1")
 		far.Take("2")
 		near.Answer(address, "1")

@@ -122,8 +122,7 @@ func TestAReplyFromBeforeARestartReachesNobodyAndFreesItsWorker(t *testing.T) {
 	eachKind(t, func(t *testing.T, simple bool) {
 		rig, endpoint := start(t, broker.Config{}, time.Hour)
 		client, w := rig.Connect(), dial(t, endpoint, simple, socket.Options{})
-		client.Ask("s", "new")
-		client.Sync()
+		client.Queue("s", "new")
 		w.say("someone", "", "old")
 		w.echo("new")
 		client.WantReply("s", "new")

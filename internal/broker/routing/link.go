@@ -14,35 +14,14 @@ type inProcessLink struct {
 	watched  map[string]int // the count last reported, or unreported
 	up       bool           // as last reported
 
-	pending, spare []event
-	deliverFunc    func()
+	pending, spare []func() // events to deliver
 }
 
 const unreported = -1
 
-type event struct {
-	kind    eventKind
-	request *Request
-	body    [][]byte
-	loss    link.Loss
-	service string
-}
-
-type eventKind uint8
-
-const (
-	wentUp eventKind = iota
-	wentDown
-	presence
-	started
-	replied
-	lost
-)
-
 // Link attaches a dispatcher in process. It is up while the router is active.
 func (rt *Router) Link(events link.Events) link.Link {
 	l := &inProcessLink{router: rt, listener: events, requests: map[link.RequestID]*Request{}, watched: map[string]int{}}
-	l.deliverFunc = l.deliver
 	rt.links = append(rt.links, l)
 	if rt.Active() {
 		l.setUp(true)
@@ -85,76 +64,73 @@ func (l *inProcessLink) end(r *Request) {
 	l.router.Abandon(r)
 }
 
-func (l *inProcessLink) Started(r *Request) { l.post(event{kind: started, request: r}) }
+func (l *inProcessLink) Started(r *Request) {
+	l.post(func() {
+		if !r.abandoned {
+			l.listener.Started(link.RequestID(r.ID))
+		}
+	})
+}
 
 func (l *inProcessLink) Replied(r *Request, body [][]byte) {
-	l.post(event{kind: replied, request: r, body: body})
+	l.post(func() {
+		if !r.abandoned {
+			l.end(r)
+			l.listener.Replied(link.RequestID(r.ID), body)
+		}
+	})
 }
 
 func (l *inProcessLink) Lost(r *Request, loss link.Loss) {
-	l.post(event{kind: lost, request: r, loss: loss})
+	l.post(func() {
+		if !r.abandoned {
+			l.end(r)
+			l.listener.Lost(link.RequestID(r.ID), loss)
+		}
+	})
 }
 
 func (l *inProcessLink) setUp(up bool) {
-	if up {
-		l.post(event{kind: wentUp})
-	} else {
-		l.post(event{kind: wentDown})
-	}
+	l.post(func() {
+		l.up = up
+		for service := range l.watched {
+			l.Watch(service, true)
+		}
+		if !up {
+			for _, r := range l.requests {
+				l.end(r)
+			}
+		}
+		l.listener.Up(up)
+	})
 }
 
 func (l *inProcessLink) postPresence(service string) {
-	if _, ok := l.watched[service]; ok {
-		l.post(event{kind: presence, service: service})
+	if _, watched := l.watched[service]; !watched {
+		return
 	}
+	l.post(func() {
+		reported, watched := l.watched[service]
+		if workers := l.router.Workers(service); watched && l.up && workers != reported {
+			l.watched[service] = workers
+			l.listener.Presence(service, link.Presence{Certainty: link.Exact, Workers: workers})
+		}
+	})
 }
 
-func (l *inProcessLink) post(e event) {
+func (l *inProcessLink) post(event func()) {
 	if len(l.pending) == 0 {
-		l.router.loop.Post(l.deliverFunc)
+		l.router.loop.Post(l.deliver)
 	}
-	l.pending = append(l.pending, e)
+	l.pending = append(l.pending, event)
 }
 
 func (l *inProcessLink) deliver() {
 	batch := l.pending
 	l.pending = l.spare[:0]
-	for i := range batch {
-		switch e := &batch[i]; {
-		case e.request == nil:
-			l.deliverState(e)
-		case e.request.abandoned:
-		case e.kind == started:
-			l.listener.Started(link.RequestID(e.request.ID))
-		case e.kind == replied:
-			l.end(e.request)
-			l.listener.Replied(link.RequestID(e.request.ID), e.body)
-		default:
-			l.end(e.request)
-			l.listener.Lost(link.RequestID(e.request.ID), e.loss)
-		}
+	for _, event := range batch {
+		event()
 	}
 	clear(batch)
 	l.spare = batch
-}
-
-func (l *inProcessLink) deliverState(e *event) {
-	if e.kind == presence {
-		reported, watched := l.watched[e.service]
-		if workers := l.router.Workers(e.service); watched && l.up && workers != reported {
-			l.watched[e.service] = workers
-			l.listener.Presence(e.service, link.Presence{Certainty: link.Exact, Workers: workers})
-		}
-		return
-	}
-	l.up = e.kind == wentUp
-	for service := range l.watched {
-		l.Watch(service, true)
-	}
-	if !l.up {
-		for _, r := range l.requests {
-			l.end(r)
-		}
-	}
-	l.listener.Up(l.up)
 }

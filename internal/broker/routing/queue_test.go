@@ -13,13 +13,8 @@ import (
 
 func TestClientsTakeTurns(t *testing.T) {
 	rig := brokerrig.Start(t, brokerrig.Quiet)
-	for _, bodies := range [][]string{{"a1", "a2", "a3"}, {"b1"}} {
-		client := rig.Connect()
-		for _, body := range bodies {
-			client.Ask("s", body)
-		}
-		client.Sync()
-	}
+	rig.Connect().Queue("s", "a1", "a2", "a3")
+	rig.Connect().Queue("s", "b1")
 	dispatcher := rig.Link()
 	dispatcher.Send(1, "s", "l1")
 	dispatcher.Send(2, "s", "l2")
@@ -45,14 +40,12 @@ func TestAFloodCostsOnlyItsSender(t *testing.T) {
 			for id := range link.RequestID(20) {
 				dispatcher.Send(id, "jobs", "job")
 			}
-			early.Ask("s", "early")
-			early.Sync()
+			early.Queue("s", "early")
 			for n := range flood.count {
 				flooder.Ask(flood.request(n))
 			}
 			flooder.Sync()
-			late.Ask("new", "late")
-			late.Sync()
+			late.Queue("new", "late")
 
 			stats := rig.Stats()
 			if stats.Drops["queue_full"] < 40 || len(stats.Services) > 10_001 || rig.Service("jobs").Queued != 20 {
@@ -69,9 +62,7 @@ func TestRequestsExpireOnlyWithoutWorkers(t *testing.T) {
 	rig := brokerrig.Start(t, broker.Config{Heartbeat: time.Hour, Expiry: expiry})
 	worker, client, dispatcher := rig.Worker("slow"), rig.Connect(), rig.Link()
 	dispatcher.Send(1, "jobs", "job")
-	client.Ask("slow", "1")
-	client.Ask("slow", "2")
-	client.Ask("slow", "3")
+	client.Queue("slow", "1", "2", "3")
 	sent := time.Now()
 	client.Ask("absent", "x")
 	rig.AwaitDrops("expired", 1)

@@ -16,8 +16,7 @@ import (
 func TestSilenceEndsOnlyIdleWorkers(t *testing.T) {
 	rig := brokerrig.Start(t, broker.Config{Heartbeat: 20 * time.Millisecond})
 	client, busy, idle := rig.Connect(), rig.Connect(), rig.Connect()
-	client.Ask("busy", "x")
-	client.Sync()
+	client.Queue("busy", "x")
 	busy.Command(brokerrig.Ready, "busy")
 	address := busy.Take("x")
 
@@ -86,9 +85,7 @@ func TestARequestThatKillsWorkersIsGivenUp(t *testing.T) {
 		worker.Close()
 		rig.AwaitWorkers("s", 0)
 	}
-	client.Ask("s", "poison")
-	client.Ask("s", "good")
-	client.Sync()
+	client.Queue("s", "poison", "good")
 	die(rig.Worker("s"))
 	second := rig.Worker("s")
 	second.Echo("good")
@@ -150,8 +147,7 @@ func TestARetiredWorkerGetsNothingMore(t *testing.T) {
 	for _, worker := range []brokerrig.Peer{busy, idle} {
 		worker.Call("mmi.retire", "", "200")
 	}
-	client.Ask("s", "2")
-	client.Sync()
+	client.Queue("s", "2")
 	busy.Answer(address, "1")
 	client.WantReply("s", "1")
 	busy.Sync()
@@ -162,8 +158,7 @@ func TestARetiredWorkerGetsNothingMore(t *testing.T) {
 func TestLeastRecentlyUsedWorkerIsNext(t *testing.T) {
 	rig := brokerrig.Start(t, brokerrig.Quiet)
 	a, b, c, client := rig.Worker("s"), rig.Worker("s"), rig.Worker("s"), rig.Connect()
-	client.Ask("s", "1")
-	client.Ask("s", "2")
+	client.Queue("s", "1", "2")
 	first := a.Take("1")
 	b.Echo("2")
 	client.WantReply("s", "2")

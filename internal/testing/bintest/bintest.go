@@ -3,16 +3,17 @@ package bintest
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"strings"
 	"syscall"
 	"testing"
 
+	"github.com/titanic/titanic/internal/testing/proc"
 	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
@@ -36,8 +37,7 @@ func buildAndRun(m *testing.M) (int, error) {
 	binary = filepath.Join(dir, "titanic")
 	build := exec.CommandContext(context.Background(), "go", "build", "-buildvcs=false", "-o", binary, "github.com/titanic/titanic/cmd/titanic")
 	if output, err := build.CombinedOutput(); err != nil {
-		_ = os.RemoveAll(dir)
-		return 0, fmt.Errorf("build titanic: %w\n%s", err, output)
+		return 0, errors.Join(fmt.Errorf("build titanic: %w\n%s", err, output), os.RemoveAll(dir))
 	}
 	return m.Run(), os.RemoveAll(dir)
 }
@@ -84,8 +84,7 @@ func (c Command) Start(t testing.TB) *Process {
 	if c.Dir == "" {
 		c.Dir = t.TempDir()
 	}
-	env := slices.DeleteFunc(os.Environ(), func(entry string) bool { return strings.HasPrefix(entry, "TITANIC_") })
-	p.cmd.Env, p.cmd.Dir = slices.Concat(env, c.Env), c.Dir
+	p.cmd.Env, p.cmd.Dir = append(proc.EnvWithout("TITANIC_"), c.Env...), c.Dir
 	p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = c.Stdin, &p.stdout, &p.stderr
 	p.cmd.WaitDelay = testkit.Patience / 10
 	testkit.Must(t, p.cmd.Start())

@@ -122,6 +122,15 @@ func (p Peer) Sync() {
 	}
 }
 
+// Queue sends a request of one frame for each body, and then calls Sync.
+func (p Peer) Queue(service string, bodies ...string) {
+	p.t.Helper()
+	for _, body := range bodies {
+		p.Ask(service, body)
+	}
+	p.Sync()
+}
+
 // Take fails the test unless the next message is a request with this body, and returns its address.
 func (p Peer) Take(body ...string) string {
 	p.t.Helper()

@@ -13,6 +13,8 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
+
+	"github.com/titanic/titanic/internal/testing/proc"
 )
 
 // programs runs PostgreSQL's programs, as a user that they accept.
@@ -60,7 +62,7 @@ func findPrograms() (programs, error) {
 func (p programs) command(ctx context.Context, path string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, path, args...)
 	cmd.Dir = "/"
-	cmd.Env = append(slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "PG") }), "LC_ALL=C")
+	cmd.Env = append(proc.EnvWithout("PG"), "LC_ALL=C")
 	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: p.user, Setpgid: true}
 	return cmd
 }

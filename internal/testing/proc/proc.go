@@ -34,7 +34,7 @@ func Start(log string, argv ...string) (*Process, error) {
 	defer output.Close() //nolint:errcheck // only the child writes to it
 	p := &Process{cmd: exec.Command(argv[0], argv[1:]...), log: log, done: make(chan struct{})}
 	p.cmd.Stdout, p.cmd.Stderr, p.cmd.SysProcAttr = output, output, attributes()
-	p.cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "TITANIC_") })
+	p.cmd.Env = EnvWithout("TITANIC_")
 
 	started := make(chan error)
 	go func() {
@@ -52,6 +52,11 @@ func Start(log string, argv ...string) (*Process, error) {
 		return nil, err
 	}
 	return p, nil
+}
+
+// EnvWithout is the environment without the variables that start with prefix.
+func EnvWithout(prefix string) []string {
+	return slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, prefix) })
 }
 
 // PID is the process's ID.
