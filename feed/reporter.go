@@ -31,8 +31,8 @@ const (
 // starts or returns later. It is safe for concurrent use.
 type Reporter struct {
 	client
-	stop  context.CancelFunc
-	heard chan struct{} // closed once any server has listened
+	stop         context.CancelFunc
+	anyListening chan struct{} // closed once any server has listened
 
 	collectors []*collector // on the loop, as is pause
 	pause      *socket.Timer
@@ -59,8 +59,8 @@ func NewReporter(config Config) (*Reporter, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &Reporter{client: c, heard: make(chan struct{}), byJob: map[[16]byte]*list.Element{}}
-	r.pause = r.loop.NewTimer(r.round)
+	r := &Reporter{client: c, anyListening: make(chan struct{}), byJob: map[[16]byte]*list.Element{}}
+	r.pause = r.loop.NewTimer(r.sendRound)
 	for _, server := range r.servers {
 		to := &collector{reporter: r, endpoint: server.Collector}
 		if err := to.dial(); err != nil {
@@ -99,7 +99,7 @@ func (r *Reporter) Report(id [16]byte, text string, ttl time.Duration) error {
 	r.byJob[id] = r.reports.PushBack(report{id: id, text: text, expires: time.Now().Add(ttl), version: r.version})
 	if !r.scheduled {
 		r.scheduled = true
-		r.loop.Post(r.round)
+		r.loop.Post(r.sendRound)
 	}
 	return nil
 }
@@ -112,18 +112,18 @@ func (r *Reporter) Close() error {
 	r.mu.Unlock()
 	if unsent {
 		select {
-		case <-r.heard:
+		case <-r.anyListening:
 		case <-time.After(flushTime):
 		}
-		_ = r.loop.Do(context.Background(), r.round) // fails only if nothing can be sent any more
+		_ = r.loop.Do(context.Background(), r.sendRound) // fails only if nothing can be sent any more
 	}
 	r.stop()
 	<-r.loop.Stopped()
 	return nil
 }
 
-// round sends the new reports, and comes again for as long as it finds some.
-func (r *Reporter) round() {
+// sendRound sends the new reports, and comes again for as long as it finds some.
+func (r *Reporter) sendRound() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.scheduled = false
@@ -171,11 +171,11 @@ func (c *collector) onSubscription(m socket.Message) {
 		return
 	}
 	c.listening, c.sent = true, 0
-	c.reporter.round()
+	c.reporter.sendRound()
 	select {
-	case <-c.reporter.heard:
+	case <-c.reporter.anyListening:
 	default:
-		close(c.reporter.heard)
+		close(c.reporter.anyListening)
 	}
 }
 

@@ -17,8 +17,8 @@ const (
 	// and overdueAfter how long that may then take to arrive while nothing else does.
 	askEvery     = 4
 	overdueAfter = 4
-	// snapshotPatience multiplies Timeout while a live server reads its store.
-	snapshotPatience = 4
+	// snapshotTimeoutFactor multiplies Timeout while a live server reads its store.
+	snapshotTimeoutFactor = 4
 	// settleTime lets through the update of a job that moved while the server
 	// listed it, so that the handler is not told that the job has gone.
 	settleTime = 250 * time.Millisecond
@@ -32,10 +32,10 @@ var (
 type phase int
 
 const (
-	joining  phase = iota // until a message shows that the subscription is in place
-	loading               // until the end of the snapshot
-	settling              // until the server names its latest update
-	catching              // until that has arrived
+	joining    phase = iota // until a message shows that the subscription is in place
+	loading                 // until the end of the snapshot
+	settling                // until the server names its latest update
+	catchingUp              // until that has arrived
 	live
 )
 
@@ -47,13 +47,13 @@ type session struct {
 	settled           *socket.Timer
 	phase             phase
 
-	last uint64 // every update up to this one is accounted for
-	owed uint64 // the server's latest in the subtree, when it last said
+	last         uint64 // every update up to this one is accounted for
+	serverLatest uint64 // the server's latest in the subtree, when it last said
 
 	// Before live, the snapshot and the updates that arrive beside it.
-	snapshot map[string][]byte
-	early    map[string]chp.Message
-	hole     uint64 // the latest update that did not arrive
+	snapshot   map[string][]byte
+	early      map[string]chp.Message
+	lastMissed uint64 // the latest update that did not arrive
 
 	ticks, silence, idle, overdue int
 }
@@ -106,13 +106,13 @@ func (s *session) tick() {
 	s.ticks++
 	s.silence++
 	s.idle++
-	if s.owed > s.last {
+	if s.serverLatest > s.last {
 		s.overdue++
 	}
 	switch timeout := int(s.subscriber.options.Timeout / tick); {
 	case s.silence > timeout:
 		s.subscriber.restart(errSilent)
-	case s.idle > (timeout+askEvery)*snapshotPatience:
+	case s.idle > (timeout+askEvery)*snapshotTimeoutFactor:
 		s.subscriber.restart(fmt.Errorf("%w but for heartbeats; see its log", errSilent))
 	case s.overdue > overdueAfter:
 		s.subscriber.restart(errGap)
@@ -135,7 +135,7 @@ func (s *session) onUpdate(m chp.Message) {
 			s.subscriber.restart(errGap)
 			return
 		}
-		s.hole = previous
+		s.lastMissed = previous
 	}
 	s.last, s.overdue = m.Sequence, 0
 	if s.phase == live {
@@ -150,7 +150,7 @@ func (s *session) onAnswer(m chp.Message) {
 	s.idle = 0
 	switch {
 	case m.Key == chp.Latest && s.phase >= settling:
-		s.owed, s.phase = m.Sequence, max(s.phase, catching)
+		s.serverLatest, s.phase = m.Sequence, max(s.phase, catchingUp)
 		s.goLiveIfCaughtUp()
 	case s.phase != loading:
 	case m.Key == chp.EndSnapshot:
@@ -161,7 +161,7 @@ func (s *session) onAnswer(m chp.Message) {
 }
 
 func (s *session) endSnapshot(sequence uint64) {
-	if s.hole > sequence {
+	if s.lastMissed > sequence {
 		s.subscriber.restart(errGap)
 		return
 	}
@@ -179,7 +179,7 @@ func (s *session) endSnapshot(sequence uint64) {
 }
 
 func (s *session) goLiveIfCaughtUp() {
-	if s.phase != catching || s.last < s.owed {
+	if s.phase != catchingUp || s.last < s.serverLatest {
 		return
 	}
 	for key, m := range s.early {

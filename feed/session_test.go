@@ -19,8 +19,8 @@ import (
 	"github.com/titanic/titanic/internal/wire/chp"
 )
 
-// faulty is a feed of any keys that loses what the test tells it to.
-type faulty struct {
+// lossyFeed is a feed of any keys that loses what the test tells it to.
+type lossyFeed struct {
 	endpoint  string
 	do        func(func())
 	snapshots atomic.Int64
@@ -34,10 +34,10 @@ type faulty struct {
 	midSnapshot func(sending map[string][]byte)
 }
 
-func startFaulty(t testing.TB) *faulty {
+func startLossyFeed(t testing.TB) *lossyFeed {
 	at, err := chp.EndpointsOf(feedtest.FreeEndpoint(t))
 	testkit.Must(t, err)
-	f := &faulty{endpoint: at.Snapshot, chain: chp.NewChain(1), values: map[string][]byte{}}
+	f := &lossyFeed{endpoint: at.Snapshot, chain: chp.NewChain(1), values: map[string][]byte{}}
 	loop, _ := testkit.Loop(t, func(loop *socket.Loop) {
 		var router *socket.Socket
 		router, err = loop.Listen(at.Snapshot, socket.Options{Type: socket.Router, OnMessage: func(m socket.Message) {
@@ -54,7 +54,7 @@ func startFaulty(t testing.TB) *faulty {
 	return f
 }
 
-func (f *faulty) answer(command, subtree string) (answers []chp.Message) {
+func (f *lossyFeed) answer(command, subtree string) (answers []chp.Message) {
 	if f.frozen.Load() {
 		return nil
 	}
@@ -75,21 +75,21 @@ func (f *faulty) answer(command, subtree string) (answers []chp.Message) {
 	return append(answers, chp.Message{Key: chp.EndSnapshot, Sequence: sequence})
 }
 
-func (f *faulty) send(m chp.Message) {
+func (f *lossyFeed) send(m chp.Message) {
 	if !f.frozen.Load() {
 		_ = f.publisher.Send(m.Frames())
 	}
 }
 
 // set changes a key, and leaves sending the update to the caller.
-func (f *faulty) set(key, value string) chp.Message {
+func (f *lossyFeed) set(key, value string) chp.Message {
 	f.values[key] = []byte(value)
 	return f.chain.Next(key, []byte(value))
 }
 
 func TestLossInASubtreeIsNoticed(t *testing.T) {
 	t.Parallel()
-	f, got := startFaulty(t), newRecorder()
+	f, got := startLossyFeed(t), newRecorder()
 	subscribe(t, configFor(t, f.endpoint), feed.Options{Subtree: feed.JobsOf("a"), Handler: got.handle})
 	f.do(func() {
 		f.set("/jobs/b/1", "lost, but not ours")
@@ -99,9 +99,7 @@ func TestLossInASubtreeIsNoticed(t *testing.T) {
 	})
 	got.expect(t, "/jobs/a/1", "x")
 	got.expect(t, "/jobs/a/2", "x")
-	if n := f.snapshots.Load(); n != 1 {
-		t.Errorf("without a loss, %d snapshots were taken", n)
-	}
+	testkit.Same(t, f.snapshots.Load(), 1)
 
 	f.do(func() {
 		f.set("/jobs/a/1", "lost")
@@ -116,7 +114,7 @@ func TestLossInASubtreeIsNoticed(t *testing.T) {
 
 func TestLossDuringASnapshotIsNoticed(t *testing.T) {
 	t.Parallel()
-	f := startFaulty(t)
+	f := startLossyFeed(t)
 	f.do(func() {
 		f.midSnapshot = func(map[string][]byte) {
 			f.set("/jobs/a/1", "lost")
@@ -130,7 +128,7 @@ func TestLossDuringASnapshotIsNoticed(t *testing.T) {
 
 func TestJobThatMovesDuringASnapshotHasNotGone(t *testing.T) {
 	t.Parallel()
-	f, got := startFaulty(t), newRecorder()
+	f, got := startLossyFeed(t), newRecorder()
 	f.do(func() { f.set("/jobs/a/1", "x") })
 	subscribe(t, configFor(t, f.endpoint), feed.Options{Handler: got.handle})
 	got.expect(t, "/jobs/a/1", "x at first")
@@ -149,7 +147,7 @@ func TestJobThatMovesDuringASnapshotHasNotGone(t *testing.T) {
 
 func TestFrozenServerIsLeft(t *testing.T) {
 	t.Parallel()
-	first, second, got := startFaulty(t), startFaulty(t), newRecorder()
+	first, second, got := startLossyFeed(t), startLossyFeed(t), newRecorder()
 	subscribe(t, configFor(t, first.endpoint, second.endpoint), feed.Options{Handler: got.handle, Timeout: 2 * time.Second})
 	second.do(func() { second.send(second.set("/jobs/a/1", "x")) })
 	first.frozen.Store(true)
@@ -163,7 +161,7 @@ func TestParallelHandlersKeepEachKeyInOrder(t *testing.T) {
 	var handled, inside atomic.Int64
 	overlapped := make(chan struct{})
 	overlap := sync.OnceFunc(func() { close(overlapped) })
-	f := startFaulty(t)
+	f := startLossyFeed(t)
 	subscribe(t, configFor(t, f.endpoint), feed.Options{Parallel: 4, Handler: func(ctx context.Context, u feed.Update) error {
 		if inside.Add(1) == 4 {
 			overlap()
@@ -197,7 +195,7 @@ func BenchmarkHandlers(b *testing.B) {
 	}{{"empty", func() {}}, {"compute", func() { sha256.Sum256(block[:]) }}, {"wait", func() { time.Sleep(time.Millisecond) }}} {
 		for _, parallel := range []int{1, 2, 16} {
 			b.Run(fmt.Sprintf("%s/parallel=%d", work.name, parallel), func(b *testing.B) {
-				f, padding := startFaulty(b), strings.Repeat("x", 256)
+				f, padding := startLossyFeed(b), strings.Repeat("x", 256)
 				var pending sync.WaitGroup
 				subscribe(b, configFor(b, f.endpoint), feed.Options{Parallel: parallel, Handler: func(context.Context, feed.Update) error {
 					work.do()

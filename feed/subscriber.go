@@ -60,11 +60,11 @@ type Options struct {
 // Subscriber holds a replica. It is safe for concurrent use.
 type Subscriber struct {
 	client
-	options Options
-	ctx     context.Context
-	cancel  context.CancelCauseFunc
-	lanes   *lanes
-	synced  chan struct{}
+	options  Options
+	ctx      context.Context
+	cancel   context.CancelCauseFunc
+	handlers *handlerPool
+	synced   chan struct{}
 
 	mu      sync.RWMutex
 	replica map[string][]byte // nil until synced; only the loop writes
@@ -78,7 +78,7 @@ type Subscriber struct {
 
 // Subscribe returns once the replica is filled. It fails with ErrNoServer or
 // curve.ErrRefused if no server gives a snapshot. From then on the subscriber
-// rides out gaps, restarts and outages until ctx ends or it is closed.
+// recovers from gaps, restarts and outages until ctx ends or it is closed.
 func Subscribe(ctx context.Context, config Config, options Options) (*Subscriber, error) {
 	options.Subtree = cmp.Or(options.Subtree, Everything)
 	if !chp.IsSubtree(options.Subtree) {
@@ -99,7 +99,7 @@ func Subscribe(ctx context.Context, config Config, options Options) (*Subscriber
 	}
 	s := &Subscriber{client: c, options: options, synced: make(chan struct{}), failures: make([]failure, len(c.servers))}
 	s.ctx, s.cancel = context.WithCancelCause(ctx)
-	s.lanes = startLanes(s.ctx, s.cancel, options)
+	s.handlers = startHandlers(s.ctx, s.cancel, options)
 	s.loop.Every(tick, s.tick)
 	s.connect()
 	s.start(s.ctx, s.cancel)
@@ -131,7 +131,7 @@ func (s *Subscriber) All() map[string][]byte {
 func (s *Subscriber) Wait() error {
 	<-s.ctx.Done()
 	<-s.loop.Stopped()
-	s.lanes.running.Wait()
+	s.handlers.running.Wait()
 	if err := context.Cause(s.ctx); !errors.Is(err, errClosed) {
 		return err
 	}
@@ -146,7 +146,7 @@ func (s *Subscriber) Close() error {
 }
 
 func (s *Subscriber) tick() {
-	s.lanes.checkLag()
+	s.handlers.checkLag()
 	if s.session != nil {
 		s.session.tick()
 	}
@@ -169,7 +169,7 @@ func (s *Subscriber) restart(reason error) {
 	}
 	if !errors.Is(reason, errGap) {
 		if s.replica == nil {
-			s.noteFailure(reason)
+			s.recordFailure(reason)
 		}
 		s.current = (s.current + 1) % len(s.servers)
 	}
@@ -178,21 +178,21 @@ func (s *Subscriber) restart(reason error) {
 
 // failure is why a server has not given the first snapshot.
 type failure struct {
-	reason  error
-	hangUps int
+	reason      error
+	disconnects int
 }
 
-// noteFailure ends the subscription once every server has been silent, or has
+// recordFailure ends the subscription once every server has been silent, or has
 // hung up several times: once may be a restart, and may not show the cause.
-func (s *Subscriber) noteFailure(reason error) {
-	const maxHangUps = 4
+func (s *Subscriber) recordFailure(reason error) {
+	const maxDisconnects = 4
 	f := &s.failures[s.current]
-	if f.hangUps++; errors.Is(reason, errSilent) {
-		f.reason, f.hangUps = reason, maxHangUps
+	if f.disconnects++; errors.Is(reason, errSilent) {
+		f.reason, f.disconnects = reason, maxDisconnects
 	} else if !errors.Is(f.reason, curve.ErrRefused) {
 		f.reason = reason
 	}
-	if slices.ContainsFunc(s.failures, func(f failure) bool { return f.hangUps < maxHangUps }) {
+	if slices.ContainsFunc(s.failures, func(f failure) bool { return f.disconnects < maxDisconnects }) {
 		return
 	}
 	reasons := make([]string, len(s.failures))
@@ -219,7 +219,7 @@ func (s *Subscriber) apply(key string, value []byte) {
 		s.replica[key] = value
 	}
 	s.mu.Unlock()
-	s.lanes.addLive(Update{Key: key, Value: value})
+	s.handlers.addLive(Update{Key: key, Value: value})
 }
 
 // replace takes a snapshot, and tells the handler how it differs from the replica.
@@ -249,6 +249,6 @@ func (s *Subscriber) replace(snapshot map[string][]byte) {
 	}
 	slices.Sort(changed)
 	for _, key := range changed {
-		s.lanes.add(Update{Key: key, Value: snapshot[key], Initial: old == nil}, false)
+		s.handlers.add(Update{Key: key, Value: snapshot[key], Initial: old == nil}, false)
 	}
 }

@@ -1,6 +1,7 @@
 package feed_test
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -11,11 +12,16 @@ import (
 
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/feed"
+	"github.com/titanic/titanic/internal/config"
 	"github.com/titanic/titanic/internal/server/feedserver"
 	"github.com/titanic/titanic/internal/testing/brokertest"
 	"github.com/titanic/titanic/internal/testing/feedtest"
+	"github.com/titanic/titanic/internal/testing/pgtest"
+	"github.com/titanic/titanic/internal/testing/servertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/wire"
+	"github.com/titanic/titanic/mdpworker"
+	"github.com/titanic/titanic/tsp"
 )
 
 func configFor(t testing.TB, endpoints ...string) feed.Config {
@@ -24,9 +30,7 @@ func configFor(t testing.TB, endpoints ...string) feed.Config {
 
 func subscribe(t testing.TB, config feed.Config, options feed.Options) *feed.Subscriber {
 	t.Helper()
-	if options.Timeout == 0 {
-		options.Timeout = testkit.Patience
-	}
+	options.Timeout = cmp.Or(options.Timeout, testkit.Patience)
 	sub, err := feed.Subscribe(t.Context(), config, options)
 	testkit.Must(t, err)
 	t.Cleanup(func() { _ = sub.Close() }) // the tests check how it ends
@@ -208,4 +212,44 @@ func TestSubscribeErrors(t *testing.T) {
 			t.Errorf("%v is accepted", config.Servers)
 		}
 	}
+}
+
+func TestFeedCoversEveryServerOfADatabase(t *testing.T) {
+	t.Parallel()
+	database := pgtest.New(t)
+	share := func(s *config.Settings) { s.Postgres, s.Feed = database.URL(), []string{feedtest.FreeEndpoint(t)} }
+	first, second := servertest.Start(t, share), servertest.Start(t, share)
+	sub := subscribe(t, configFor(t, first.Feed, second.Feed), feed.Options{})
+	await := func(key, text string) {
+		t.Helper()
+		testkit.Until(t, key+" shows "+text, func() bool { return strings.Contains(string(sub.Get(key)), text) })
+	}
+	client := second.Dial()
+	submit := func(service string) tsp.ID {
+		id, err := client.SubmitWith(t.Context(), service, tsp.Options{Envelope: new(true)}, []byte("x"))
+		testkit.Must(t, err)
+		await(feed.JobKey(service, id), `"pending"`)
+		return id
+	}
+
+	id := submit("resize")
+	await(feed.ServiceKey("resize"), `"pending":1`)
+	stopWorker := second.Work("resize", func(_ context.Context, r *mdpworker.Request) ([][]byte, error) {
+		return r.Body, r.Progress("half")
+	}, first.Feed)
+	await(feed.JobKey("resize", id), `"done"`)
+	await(feed.ProgressKey(id), "half")
+	stopWorker()
+
+	first.Stop()
+	testkit.Must(t, client.CloseJob(t.Context(), id))
+	testkit.Until(t, "the closed job is gone", func() bool { return sub.Get(feed.JobKey("resize", id)) == nil })
+
+	testkit.Must(t, database.Crash(t.Context()))
+	testkit.Must(t, database.Restart(t.Context()))
+	testkit.Until(t, "the server has its database back", func() bool {
+		_, err := client.Submit(t.Context(), "check", []byte("x"))
+		return err == nil
+	})
+	submit("after")
 }

@@ -15,7 +15,7 @@ import (
 	"github.com/titanic/titanic/store"
 )
 
-func benchLeftNothing(t *testing.T, s *servertest.Server) {
+func benchLeftNothing(t *testing.T, s *rig) {
 	t.Helper()
 	s.Stop()
 	st, err := store.Open(t.Context(), s.Settings.Data, store.Options{})
@@ -29,8 +29,7 @@ func benchLeftNothing(t *testing.T, s *servertest.Server) {
 }
 
 func TestBenchMeasuresEachWorkAndCleansUp(t *testing.T) {
-	t.Parallel()
-	s := servertest.Start(t)
+	s := newRig(t)
 	output := bintest.Run(t, "bench", "--broker", s.Endpoint, "--jobs", "20", "--clients", "2", "--size", "1KiB", "--json").Want(t, 0).Stdout
 	var rows []benchRow
 	testkit.Must(t, json.Unmarshal([]byte(output), &rows))
@@ -43,8 +42,7 @@ func TestBenchMeasuresEachWorkAndCleansUp(t *testing.T) {
 }
 
 func TestBenchCleansUpWhenInterrupted(t *testing.T) {
-	t.Parallel()
-	s := servertest.Start(t)
+	s := newRig(t)
 	p := bintest.Start(t, "bench", "--broker", s.Endpoint, "--for", "1h", "--clients", "2", "submit")
 	testkit.Until(t, "the benchmark has jobs", func() bool {
 		return strings.Contains(bintest.Run(t, "status", "--http", s.URL).Want(t, 0).Stdout, load.ServicePrefix)
@@ -55,8 +53,7 @@ func TestBenchCleansUpWhenInterrupted(t *testing.T) {
 }
 
 func TestBenchReportsARefusalAndCleansUp(t *testing.T) {
-	t.Parallel()
-	s := servertest.Start(t, func(s *config.Settings) { s.MaxJobs = 5 })
+	s := newRig(t, func(s *config.Settings) { s.MaxJobs = 5 })
 	bintest.Run(t, "bench", "--broker", s.Endpoint, "--for", "1h", "submit").Want(t, 1, "500 full")
 	benchLeftNothing(t, s)
 }

@@ -1,10 +1,16 @@
 package main
 
 import (
+	"bytes"
 	"context"
+	"errors"
+	"fmt"
+	"io"
 	"log/slog"
+	"sync/atomic"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/titanic/titanic/internal/config"
 	"github.com/titanic/titanic/tsp"
@@ -24,4 +30,98 @@ func withClient(cmd *cobra.Command, run func(ctx context.Context, client *tsp.Cl
 		defer func() { _ = client.Close() }() // every answer is in by then
 		return run(ctx, client, args)
 	})
+}
+
+// closesAtOnce lets many closes share each of the server's commits.
+const closesAtOnce = 32
+
+func init() { register(newCloseCommand, newReplyCommand) }
+
+func newCloseCommand() *cobra.Command {
+	return withClient(&cobra.Command{
+		Use:   "close UUID...",
+		Short: "Forget jobs",
+		Long: `Deletes jobs and their replies, in any state. A command that is already running
+is not stopped, but its reply is dropped. Closing an unknown job is not an error,
+so it is safe to repeat.`,
+		Example: `  titanic close "$uuid"
+  xargs titanic close < uuids.txt`,
+		GroupID: groupJobs,
+		Args:    cobra.MinimumNArgs(1),
+	}, closeJobs)
+}
+
+// parseIDs refuses all the arguments if one is no UUID. verb is what is then done to no job.
+func parseIDs(args []string, verb string) (ids []tsp.ID, err error) {
+	ids = make([]tsp.ID, len(args))
+	for i, arg := range args {
+		if ids[i], err = tsp.ParseID(arg); err != nil {
+			return nil, usagef("%w; no job was %s", err, verb)
+		}
+	}
+	return ids, nil
+}
+
+func closeJobs(ctx context.Context, client *tsp.Client, args []string) error {
+	ids, err := parseIDs(args, "closed")
+	if err != nil {
+		return err
+	}
+	var closed atomic.Int64
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(closesAtOnce)
+	for _, id := range ids {
+		group.Go(func() error {
+			err := client.CloseJob(ctx, id)
+			if err == nil {
+				closed.Add(1)
+			}
+			return err
+		})
+	}
+	if err = group.Wait(); err != nil && len(ids) > 1 {
+		return fmt.Errorf("%w\n%d of %d jobs are closed for certain; it is safe to close them all again", err, closed.Load(), len(ids))
+	}
+	return err
+}
+
+func newReplyCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "reply UUID",
+		Short: "Print a job's reply",
+		Long: `Writes the reply's bytes to stdout, unchanged. Several frames get a newline
+between them. The job stays until you close it.
+
+Exit status: 0 done, 3 still pending, 4 unknown UUID, 5 the job failed.`,
+		Example: `  titanic reply "$uuid"
+  titanic reply "$uuid" --wait 30s > thumbnail.png`,
+		GroupID: groupJobs,
+		Args:    cobra.ExactArgs(1),
+	}
+	var wait waitFlag
+	wait.addTo(cmd, "wait for the outcome: --wait 30s, or --wait alone for no limit")
+	return withClient(cmd, func(ctx context.Context, client *tsp.Client, args []string) error {
+		id, err := tsp.ParseID(args[0])
+		if err != nil {
+			return withExit(exitUsage, err)
+		}
+		waiting, stop := wait.start(ctx)
+		defer stop()
+		// However short the wait, the server gets the time to answer once.
+		reply, err := client.Reply(ctx, id)
+		if errors.Is(err, tsp.ErrPending) && waiting.Err() == nil {
+			reply, err = awaitReply(waiting, client, id)
+		} else {
+			err = jobError(id, err)
+		}
+		if err != nil {
+			return err
+		}
+		return writeReply(cmd.OutOrStdout(), reply)
+	})
+}
+
+func writeReply(out io.Writer, reply [][]byte) error {
+	_, err := out.Write(bytes.Join(reply, []byte("\n")))
+	return err
 }

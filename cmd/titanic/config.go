@@ -4,13 +4,10 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
-	"fmt"
 	"log/slog"
-	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 
-	"github.com/titanic/titanic/internal/cli/terminal"
 	"github.com/titanic/titanic/internal/config"
 )
 
@@ -34,11 +31,10 @@ each value and where it came from. Passwords and tokens are hidden.`,
 			encoder.SetIndent("", "  ")
 			return encoder.Encode(settings.Describe())
 		}
-		table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
-		fmt.Fprintln(table, "SETTING\tSOURCE\tVALUE")
+		rows := [][]string{{"SETTING", "SOURCE", "VALUE"}}
 		for _, entry := range settings.Describe() {
-			fmt.Fprintf(table, "%s\t%s\t%s\n", terminal.Escape(entry.Name), entry.Source, terminal.Escape(cmp.Or(entry.Value, "-")))
+			rows = append(rows, []string{entry.Name, entry.Source, cmp.Or(entry.Value, "-")})
 		}
-		return table.Flush()
+		return printRows(cmd.OutOrStdout(), rows)
 	})
 }

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"io"
 	"log/slog"
 
 	"github.com/dustin/go-humanize"
@@ -25,19 +26,9 @@ func withDataTool(cmd *cobra.Command, tool dataTool) *cobra.Command {
 		if s.Postgres != "" && s.Source("data") != config.FromFlag {
 			return usagef("%s works on a data directory, but the settings name PostgreSQL; use its own tools, such as pg_dump, or give --data", cmd.Name())
 		}
-		bar, shown := new(terminal.Progress), ""
-		report, summary, err := tool(ctx, s.Data, args, func(stage string, done, total int64) {
-			if stage != shown {
-				bar.Clear()
-				unit := terminal.Bytes
-				if stage == store.StageChecking {
-					unit = terminal.Items
-				}
-				bar, shown = terminal.NewProgress(cmd.ErrOrStderr(), stage, total, unit), stage
-			}
-			bar.Set(done, total)
-		})
-		bar.Clear()
+		progress, clearBar := stageProgress(cmd.ErrOrStderr(), terminal.Bytes)
+		report, summary, err := tool(ctx, s.Data, args, progress)
+		clearBar()
 		for _, problem := range report.Problems {
 			fmt.Fprintln(cmd.ErrOrStderr(), terminal.Escape(problem))
 		}
@@ -51,7 +42,76 @@ func withDataTool(cmd *cobra.Command, tool dataTool) *cobra.Command {
 	})
 }
 
+// stageProgress draws a bar for each stage of a store's work. Checking always counts items.
+func stageProgress(out io.Writer, unit terminal.Unit) (progress store.Progress, clearBar func()) {
+	bar, shown := new(terminal.Progress), ""
+	return func(stage string, done, total int64) {
+		if stage != shown {
+			bar.Clear()
+			stageUnit := unit
+			if stage == store.StageChecking {
+				stageUnit = terminal.Items
+			}
+			bar, shown = terminal.NewProgress(out, stage, total, stageUnit), stage
+		}
+		bar.Set(done, total)
+	}, func() { bar.Clear() }
+}
+
 // describeData gives a file's jobs and size.
 func describeData(report store.Report) string {
 	return fmt.Sprintf("%s %s, %s", humanize.Comma(report.Jobs), english.PluralWord(int(report.Jobs), "job", ""), humanize.IBytes(uint64(report.Size)))
+}
+
+func init() { register(newCheckCommand, newCompactCommand) }
+
+func newCheckCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "check [FILE]",
+		Short: "Look for damage in the data or a backup, and salvage what is sound",
+		Long: `Read every page and record of the data directory, or of FILE, and list the damage.
+It exits 1 if there is any. It changes nothing. Stop the server first; to check
+a running server's data, take a backup.
+
+With --salvage it writes all that can be read to a new data directory instead,
+and exits 0 if that worked. Jobs that cannot be served come over as failed.`,
+		Example: `  titanic check --data /var/lib/titanic
+  titanic check titanic-2026-01-31.db
+  titanic check --data /var/lib/titanic --salvage /var/lib/titanic-saved`,
+		Args: cobra.MaximumNArgs(1),
+	}
+	newDir := cmd.Flags().String("salvage", "", "write what is sound to this new `directory`")
+	return withDataTool(cmd, func(ctx context.Context, path string, args []string, progress store.Progress) (store.Report, string, error) {
+		if len(args) > 0 {
+			path = args[0]
+		}
+		if !cmd.Flags().Changed("salvage") {
+			report, err := store.Check(ctx, path, progress)
+			return report, fmt.Sprintf("%s is sound: %s", path, describeData(report)), err
+		}
+		if *newDir == "" {
+			return store.Report{}, "", usagef("--salvage needs the name of a new directory")
+		}
+		report, err := store.Salvage(ctx, path, *newDir, progress)
+		return report, fmt.Sprintf("Salvaged to %s: %s, past %s; serve it with --data %[1]s",
+			*newDir, describeData(report), english.Plural(int(report.Faults), "fault", "")), err
+	})
+}
+
+func newCompactCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "compact",
+		Short: "Give the data file's free space back to the disk",
+		Long: `Rewrite the data file without its free space. Stop the server first.
+
+The server reuses that space by itself, so this is needed only to shrink the
+file after a large backlog. It takes room for a second copy of the live data,
+and is safe to interrupt.`,
+		Example: `  titanic compact --data /var/lib/titanic`,
+		Args:    cobra.NoArgs,
+	}
+	return withDataTool(cmd, func(ctx context.Context, dir string, _ []string, progress store.Progress) (store.Report, string, error) {
+		report, err := store.Compact(ctx, dir, progress)
+		return report, fmt.Sprintf("Compacted %s: %s", dir, describeData(report)), err
+	})
 }

@@ -8,12 +8,13 @@ import (
 	"testing"
 
 	"github.com/titanic/titanic/internal/testing/bintest"
+	"github.com/titanic/titanic/internal/testing/pgtest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/store"
 )
 
-// dataToolStore returns an open store with two jobs.
-func dataToolStore(t *testing.T) (s *store.Bolt, dir string) {
+// storeWithTwoJobs returns an open store with two jobs.
+func storeWithTwoJobs(t *testing.T) (s *store.Bolt, dir string) {
 	dir = t.TempDir()
 	s, err := store.Open(t.Context(), dir, store.Options{})
 	testkit.Must(t, err)
@@ -23,34 +24,27 @@ func dataToolStore(t *testing.T) (s *store.Bolt, dir string) {
 	return s, dir
 }
 
-func dataToolPrints(t *testing.T, want string, args ...string) {
-	t.Helper()
-	if got := bintest.Run(t, args...).Want(t, 0).Stdout; !strings.Contains(got, want) {
-		t.Errorf("%v printed %q, want %q in it", args, got, want)
-	}
-}
-
 func TestBackupRestoreAndCompact(t *testing.T) {
 	t.Parallel()
-	s, dir := dataToolStore(t)
+	s, dir := storeWithTwoJobs(t)
 	backup := filepath.Join(t.TempDir(), "backup.db")
-	dataToolPrints(t, "2 jobs", "backup", "--data", dir, backup)
-	dataToolPrints(t, "is sound: 2 jobs", "check", backup)
+	wantOutput(t, "2 jobs", "backup", "--data", dir, backup)
+	wantOutput(t, "is sound: 2 jobs", "check", backup)
 	bintest.Run(t, "backup", "--data", dir, backup).Want(t, exitError, "--force")
 	for _, args := range [][]string{{"check"}, {"compact"}, {"restore", "--force", backup}} {
 		bintest.Run(t, append(args, "--data", dir)...).Want(t, exitError, "in use by another process")
 	}
 
 	testkit.Must(t, s.Close())
-	dataToolPrints(t, "2 jobs", "backup", "--force", "--data", dir, backup)
+	wantOutput(t, "2 jobs", "backup", "--force", "--data", dir, backup)
 	bintest.Run(t, "restore", "--data", dir, backup).Want(t, exitError, "--force")
-	dataToolPrints(t, "the old data is kept as", "restore", "--force", "--data", dir, backup)
-	dataToolPrints(t, "2 jobs", "compact", "--data", dir)
+	wantOutput(t, "the old data is kept as", "restore", "--force", "--data", dir, backup)
+	wantOutput(t, "2 jobs", "compact", "--data", dir)
 }
 
 func TestCheckAndSalvage(t *testing.T) {
 	t.Parallel()
-	s, dir := dataToolStore(t)
+	s, dir := storeWithTwoJobs(t)
 	testkit.Must(t, s.Close())
 	file, saved := filepath.Join(dir, "titanic.db"), filepath.Join(t.TempDir(), "saved")
 	data, err := os.ReadFile(file)
@@ -58,8 +52,8 @@ func TestCheckAndSalvage(t *testing.T) {
 	testkit.Must(t, os.WriteFile(file, bytes.ReplaceAll(data, []byte("first body"), []byte("worst body")), 0o600))
 
 	bintest.Run(t, "check", "--data", dir).Want(t, exitError, `\x1b[31m": its request is damaged`, "--salvage")
-	dataToolPrints(t, "2 jobs", "check", "--data", dir, "--salvage", saved)
-	dataToolPrints(t, "is sound: 2 jobs", "check", "--data", saved)
+	wantOutput(t, "2 jobs", "check", "--data", dir, "--salvage", saved)
+	wantOutput(t, "is sound: 2 jobs", "check", "--data", saved)
 	bintest.Run(t, "check", "--data", dir, "--salvage", saved).Want(t, exitError, "holds data already")
 }
 
@@ -76,4 +70,27 @@ func TestDataToolsRefuseWhatIsNotTheirs(t *testing.T) {
 	}
 	bintest.Run(t, "backup", "--data", missing, "-").Want(t, exitUsage, "name a file")
 	bintest.Run(t, "compact", "--postgres", "postgres:///unused").Want(t, exitUsage, "pg_dump")
+}
+
+func TestMigrate(t *testing.T) {
+	t.Parallel()
+	cluster := pgtest.New(t)
+	source, dir := storeWithTwoJobs(t)
+	run := func(data, url string) bintest.Result {
+		return bintest.Run(t, "migrate", "--data", data, "--postgres", url)
+	}
+	run(dir, cluster.URL()).Want(t, 1, "in use")
+	testkit.Must(t, source.Close())
+
+	bintest.Run(t, "migrate", "--data", dir).Want(t, 2, "--postgres")
+	run(filepath.Join(dir, "absent"), cluster.URL()).Want(t, 1, "absent")
+	run(dir, "postgres://titanic@"+testkit.FreeAddress(t)+"/titanic").Want(t, 1, "connection refused")
+	refused := run(dir, strings.Replace(cluster.URL(), cluster.Password, "mistyped", 1)).Want(t, 1, "authentication failed")
+	if strings.Contains(refused.Stderr, "mistyped") {
+		t.Errorf("the password is shown: %s", refused.Stderr)
+	}
+
+	for _, want := range []string{"copied 2 jobs\n", "copied 0 jobs; skipped 2 copied before\n"} {
+		testkit.Same(t, run(dir, cluster.URL()).Want(t, 0).Stdout, want)
+	}
 }

@@ -32,18 +32,14 @@ func TestImportedJobsAreServedUnderTheirOldUUIDs(t *testing.T) {
 			done, pending, where := uuid.NewString(), uuid.NewString(), place(t)
 			dir := importFiles(t, map[string]string{done + "req": "upper\nold", done + "rep": "kept", pending + "req": "upper\nnew"})
 			for _, want := range []string{"imported: 2. Already there: 0", "imported: 0. Already there: 2"} {
-				if got := bintest.Run(t, "import", dir, flag, where).Want(t, 0).Stdout; !strings.Contains(got, want) {
-					t.Errorf("got %q, want %q", got, want)
-				}
+				wantOutput(t, want, "import", dir, flag, where)
 			}
 
 			endpoint := testkit.FreeEndpoint(t)
 			bintest.Start(t, "serve", flag, where, "--bind", endpoint, "--http", "off").Await(endpoint)
 			bintest.Start(t, "worker", "upper", "--broker", endpoint, "--", "tr", "a-z", "A-Z")
 			for id, want := range map[string]string{done: "kept", pending: "NEW"} {
-				if got := bintest.Run(t, "reply", id, "--wait", "25s", "--broker", endpoint).Want(t, 0).Stdout; got != want {
-					t.Errorf("the reply is %q, want %q", got, want)
-				}
+				testkit.Same(t, bintest.Run(t, "reply", id, "--wait", "25s", "--broker", endpoint).Want(t, 0).Stdout, want)
 			}
 		})
 	}

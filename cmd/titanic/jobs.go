@@ -116,9 +116,9 @@ func (op operator) listAsText(ctx context.Context, filter apiclient.Filter, quie
 	})
 	switch {
 	case next != "":
-		fmt.Fprintf(op.notes, "There are more: add --all, or go on with --cursor %s\n", terminal.Escape(next))
+		fmt.Fprintf(op.stderr, "There are more: add --all, or go on with --cursor %s\n", terminal.Escape(next))
 	case err == nil && listed == 0 && !quiet:
-		fmt.Fprintln(op.notes, "No jobs match.")
+		fmt.Fprintln(op.stderr, "No jobs match.")
 	}
 	return err
 }

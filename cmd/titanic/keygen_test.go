@@ -60,9 +60,7 @@ func TestTheSetUpInKeygensHelp(t *testing.T) {
 
 	titanic("serve --curve-key-file server.key_secret --allow-client clients --allow-worker workers").Start(t).Await(endpoint)
 	titanic("worker upper --curve-key-file workers/one.key_secret --curve-server-key server.key -- tr a-z A-Z").Start(t)
-	if got := titanic("submit upper hello --wait --curve-key-file clients/app.key_secret --curve-server-key server.key").Run(t).Want(t, 0).Stdout; got != "HELLO" {
-		t.Errorf("the reply is %q", got)
-	}
+	testkit.Same(t, titanic("submit upper hello --wait --curve-key-file clients/app.key_secret --curve-server-key server.key").Run(t).Want(t, 0).Stdout, "HELLO")
 	var refused []*bintest.Process
 	for _, line := range []string{
 		"submit upper hello",

@@ -4,15 +4,20 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"os"
 	"os/signal"
+	"runtime"
+	"runtime/debug"
 	"syscall"
 	"time"
+
+	"github.com/spf13/cobra"
 )
 
-// echoTime is how long a repeat counts as the same signal. timeout(1) and other
+// sameSignalWindow is how long a repeat counts as the same signal. timeout(1) and other
 // wrappers deliver one twice: to the process, and to its group.
-const echoTime = 100 * time.Millisecond
+const sameSignalWindow = 100 * time.Millisecond
 
 func main() { os.Exit(execute(untilSignal(), os.Args[1:])) }
 
@@ -26,10 +31,44 @@ func untilSignal() context.Context {
 		first, at := <-signals, time.Now()
 		cancel()
 		for next := range signals {
-			if number, ok := next.(syscall.Signal); ok && (next != first || time.Since(at) > echoTime) {
+			if number, ok := next.(syscall.Signal); ok && (next != first || time.Since(at) > sameSignalWindow) {
 				os.Exit(128 + int(number))
 			}
 		}
 	}()
 	return ctx
+}
+
+// version is set by the linker in builds made with make.
+var version string
+
+func init() { register(newVersionCommand) }
+
+func newVersionCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "version",
+		Short:   "Print the version",
+		Example: "  titanic version",
+		GroupID: groupSetup,
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			_, err := fmt.Fprintln(cmd.OutOrStdout(), "titanic", describeBuild())
+			return err
+		},
+	}
+}
+
+// buildVersion falls back on what go install and go build record.
+func buildVersion() string {
+	if version != "" {
+		return version
+	}
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" && info.Main.Version != "(devel)" {
+		return info.Main.Version
+	}
+	return "devel"
+}
+
+func describeBuild() string {
+	return fmt.Sprintf("%s (%s, %s/%s)", buildVersion(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
 }

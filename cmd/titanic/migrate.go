@@ -62,13 +62,7 @@ func migrate(ctx context.Context, s config.Settings, log *slog.Logger, screen io
 	if err := database.Writable(ctx); err != nil {
 		return postgres.Adoption{}, err
 	}
-	bar, shown := new(terminal.Progress), ""
-	defer func() { bar.Clear() }()
-	return database.Adopt(ctx, s.Data, func(stage string, done, total int64) {
-		if stage != shown {
-			bar.Clear()
-			bar, shown = terminal.NewProgress(screen, stage, total, terminal.Items), stage
-		}
-		bar.Set(done, total)
-	})
+	progress, clearBar := stageProgress(screen, terminal.Items)
+	defer clearBar()
+	return database.Adopt(ctx, s.Data, progress)
 }

@@ -24,21 +24,21 @@ import (
 	"github.com/titanic/titanic/tsp"
 )
 
-// A shell must not hang on Tab.
-const completionPatience = 2 * time.Second
+// completionTimeout is short, as a shell must not hang on Tab.
+const completionTimeout = 2 * time.Second
 
 // operator is what the commands that use the HTTP API work with.
 type operator struct {
 	*apiclient.Client
-	out, notes io.Writer
-	json       bool
+	out, stderr io.Writer
+	json        bool
 }
 
 // withOperator gives cmd --json and the HTTP settings, and has it call run.
 func withOperator(cmd *cobra.Command, run func(ctx context.Context, op operator, args []string) error) *cobra.Command {
 	cmd.GroupID = groupOperate
 	asJSON := cmd.Flags().Bool("json", false, "print JSON")
-	return withSettings(cmd, config.Admin, func(ctx context.Context, settings config.Settings, _ *slog.Logger, args []string) error {
+	return withSettings(cmd, config.HTTPClient, func(ctx context.Context, settings config.Settings, _ *slog.Logger, args []string) error {
 		client, err := newAPIClient(settings)
 		if err != nil {
 			return err
@@ -160,7 +160,7 @@ func anyService(api.Service) bool { return true }
 // completeServices asks the server, and offers nothing if it cannot.
 func completeServices(offer func(api.Service) bool) cobra.CompletionFunc {
 	return func(cmd *cobra.Command, args []string, prefix string) (names []cobra.Completion, _ cobra.ShellCompDirective) {
-		for _, service := range askForServices(cmd) {
+		for _, service := range fetchServices(cmd) {
 			name := api.Exact(service.Ref)
 			if offer(service) && strings.HasPrefix(name, prefix) && !slices.Contains(args, name) && isShellWord(name) {
 				names = append(names, name)
@@ -178,8 +178,8 @@ func isShellWord(name string) bool {
 	})
 }
 
-func askForServices(cmd *cobra.Command) []api.Service {
-	settings, err := config.Admin.Load(cmd.Flags())
+func fetchServices(cmd *cobra.Command) []api.Service {
+	settings, err := config.HTTPClient.Load(cmd.Flags())
 	if err != nil {
 		return nil
 	}
@@ -187,7 +187,7 @@ func askForServices(cmd *cobra.Command) []api.Service {
 	if err != nil {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), completionPatience)
+	ctx, cancel := context.WithTimeout(context.Background(), completionTimeout)
 	defer cancel()
 	status, _ := client.Status(ctx, "") // on an error it has no services
 	return status.Services

@@ -12,7 +12,7 @@ import (
 	"github.com/titanic/titanic/tsp"
 )
 
-func init() { register(newPauseCommand) }
+func init() { register(newPauseCommand, newResumeCommand) }
 
 func newPauseCommand() *cobra.Command {
 	return withPausing(true, &cobra.Command{
@@ -55,7 +55,7 @@ func (op operator) pauseOne(ctx context.Context, name string, paused bool) (api.
 	}
 	for _, s := range before.Services {
 		if !s.Paused && s.Counts == (api.Counts{}) && s.Workers.Presence != api.WorkersSome {
-			fmt.Fprintf(op.notes, "titanic: note: %s has no jobs or known workers; check its spelling\n", terminal.Escape(name))
+			fmt.Fprintf(op.stderr, "titanic: note: %s has no jobs or known workers; check its spelling\n", terminal.Escape(name))
 		}
 	}
 	return op.SetPaused(ctx, name, paused)
@@ -77,4 +77,12 @@ func (op operator) printPauses(pauses []api.Pause) error {
 		rows = append(rows, []string{api.Exact(pause.Ref), state})
 	}
 	return printRows(op.out, rows)
+}
+
+func newResumeCommand() *cobra.Command {
+	return withPausing(false, &cobra.Command{
+		Use:     "resume SERVICE...",
+		Short:   "Send a paused service's jobs again",
+		Example: "  titanic resume mail",
+	})
 }

@@ -12,7 +12,6 @@ import (
 	"github.com/titanic/titanic/internal/client/apiclient"
 	"github.com/titanic/titanic/internal/wire/api"
 	"github.com/titanic/titanic/store"
-	"github.com/titanic/titanic/tsp"
 )
 
 func init() { register(newRetryCommand) }
@@ -53,11 +52,9 @@ type retryReport struct {
 }
 
 func (op operator) retryNamed(ctx context.Context, args []string) error {
-	ids := make([]tsp.ID, len(args))
-	for i, arg := range args {
-		if err := ids[i].UnmarshalText([]byte(arg)); err != nil {
-			return usagef("%w; no job was retried", err)
-		}
+	ids, err := parseIDs(args, "retried")
+	if err != nil {
+		return err
 	}
 	retried := []api.Job{}
 	var failures []error
@@ -91,7 +88,7 @@ func (op operator) retryNamed(ctx context.Context, args []string) error {
 }
 
 func (op operator) retryMatching(ctx context.Context, filter apiclient.Filter) error {
-	progress := terminal.NewProgress(op.notes, "retrying", 0, terminal.Items)
+	progress := terminal.NewProgress(op.stderr, "retrying", 0, terminal.Items)
 	defer progress.Clear()
 	var report retryReport
 	for more := true; more; more = filter.Cursor != "" {

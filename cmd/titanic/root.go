@@ -36,8 +36,8 @@ const (
 
 var commands []func() *cobra.Command
 
-// register adds a command. Each command's file calls it from init.
-func register(build func() *cobra.Command) { commands = append(commands, build) }
+// register adds commands. Their files call it from init.
+func register(builders ...func() *cobra.Command) { commands = append(commands, builders...) }
 
 // action is a command's work. ctx ends at SIGINT or SIGTERM.
 type action func(ctx context.Context, settings config.Settings, log *slog.Logger, args []string) error
@@ -91,7 +91,7 @@ func usagef(format string, args ...any) error {
 // execute runs one command line and returns its exit status.
 func execute(ctx context.Context, args []string) int {
 	root, started := newRoot(), false
-	noteStart(root, &started)
+	trackStart(root, &started)
 	root.SetArgs(attachWait(root, args))
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {
@@ -114,8 +114,8 @@ func execute(ctx context.Context, args []string) int {
 	return status
 }
 
-// noteStart sets started once a command has accepted its command line.
-func noteStart(cmd *cobra.Command, started *bool) {
+// trackStart sets started once a command has accepted its command line.
+func trackStart(cmd *cobra.Command, started *bool) {
 	if run := cmd.RunE; run != nil {
 		cmd.RunE = func(cmd *cobra.Command, args []string) error {
 			*started = true
@@ -123,7 +123,7 @@ func noteStart(cmd *cobra.Command, started *bool) {
 		}
 	}
 	for _, child := range cmd.Commands() {
-		noteStart(child, started)
+		trackStart(child, started)
 	}
 }
 
@@ -159,7 +159,7 @@ Exit status: 0 done, 1 error, 2 usage, 3 still pending, 4 unknown UUID, 5 the jo
 	for _, build := range commands {
 		root.AddCommand(build())
 	}
-	refuseStrayWords(root)
+	refuseUnknownTopics(root)
 	// As in files, max_attempts is max-attempts.
 	root.SetGlobalNormalizationFunc(func(_ *pflag.FlagSet, name string) pflag.NormalizedName {
 		return pflag.NormalizedName(strings.ReplaceAll(name, "_", "-"))
@@ -167,9 +167,9 @@ Exit status: 0 done, 1 error, 2 usage, 3 still pending, 4 unknown UUID, 5 the jo
 	return root
 }
 
-// refuseStrayWords makes an unknown help topic or shell a usage error. Cobra
+// refuseUnknownTopics makes an unknown help topic or shell a usage error. Cobra
 // would print its help and exit 0.
-func refuseStrayWords(root *cobra.Command) {
+func refuseUnknownTopics(root *cobra.Command) {
 	root.InitDefaultHelpCmd()
 	root.InitDefaultCompletionCmd()
 	for _, cmd := range root.Commands() {

@@ -69,9 +69,7 @@ func TestVersion(t *testing.T) {
 
 func TestCompletion(t *testing.T) {
 	for args, want := range map[string]string{"completion bash": "__start_titanic", "__complete sub": "submit", "__complete submit --max": "--max-attempts"} {
-		if got := bintest.Run(t, strings.Fields(args)...).Want(t, 0).Stdout; !strings.Contains(got, want) {
-			t.Errorf("titanic %s lacks %q", args, want)
-		}
+		wantOutput(t, want, strings.Fields(args)...)
 	}
 }
 

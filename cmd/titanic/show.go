@@ -104,15 +104,15 @@ func detailRows(job api.Detail) [][]string {
 		{"Timeout", job.Timeout},
 		{"Keep", job.Keep},
 		{"Envelope", envelope},
-		{"Accepted", describeMoment(job.CreatedAt)},
-		{"Due", describeMoment(job.RunAt)},
-		{"Last started", describeMoment(job.StartedAt)},
-		{"Ended", describeMoment(job.FinishedAt)},
-		{"Expires", describeMoment(job.ExpiresAt)},
+		{"Accepted", describeTime(job.CreatedAt)},
+		{"Due", describeTime(job.RunAt)},
+		{"Last started", describeTime(job.StartedAt)},
+		{"Ended", describeTime(job.FinishedAt)},
+		{"Expires", describeTime(job.ExpiresAt)},
 	}, func(row []string) bool { return row[1] == "" })
 }
 
-func describeMoment(t time.Time) string {
+func describeTime(t time.Time) string {
 	switch since := time.Since(t); {
 	case t.IsZero():
 		return ""

@@ -47,7 +47,7 @@ func newStatusCommand() *cobra.Command {
 	})
 }
 
-// watchStatus gives up if the first call fails, and rides out later failures.
+// watchStatus gives up if the first call fails, and goes on after later failures.
 func (op operator) watchStatus(ctx context.Context, service string, interval time.Duration) error {
 	for first := true; ; first = false {
 		var page bytes.Buffer
@@ -64,7 +64,7 @@ func (op operator) watchStatus(ctx context.Context, service string, interval tim
 			return err
 		}
 		if err != nil {
-			fmt.Fprintln(op.notes, "titanic:", terminal.Escape(err.Error()))
+			fmt.Fprintln(op.stderr, "titanic:", terminal.Escape(err.Error()))
 		}
 		select {
 		case <-ctx.Done():

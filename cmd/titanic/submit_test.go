@@ -17,61 +17,8 @@ import (
 
 const noSuchJob = "00000000000000000000000000000000"
 
-// jobRig runs client commands against a server of its own.
-type jobRig struct {
-	t      *testing.T
-	server *servertest.Server
-	client *tsp.Client
-	env    []string
-}
-
-func newJobRig(t *testing.T, adjust ...func(*config.Settings)) *jobRig {
-	t.Parallel()
-	server := servertest.Start(t, adjust...)
-	client, err := tsp.Dial(server.Endpoint)
-	testkit.Must(t, err)
-	t.Cleanup(func() { _ = client.Close() })
-	return &jobRig{t, server, client, []string{"TITANIC_BROKER=" + server.Endpoint}}
-}
-
-func (r *jobRig) start(stdin string, args ...string) *bintest.Process {
-	r.t.Helper()
-	return bintest.Command{Args: args, Env: r.env, Stdin: strings.NewReader(stdin)}.Start(r.t)
-}
-
-func (r *jobRig) run(args ...string) bintest.Result {
-	r.t.Helper()
-	return r.start("", args...).Wait()
-}
-
-func (r *jobRig) worker(service, script string, flags ...string) *bintest.Process {
-	r.t.Helper()
-	return r.start("", append(append([]string{"worker", service}, flags...), "--", "sh", "-c", script)...)
-}
-
-func (r *jobRig) submit(args ...string) string {
-	r.t.Helper()
-	return strings.TrimSuffix(r.run(append([]string{"submit"}, args...)...).Want(r.t, 0).Stdout, "\n")
-}
-
-func (r *jobRig) prints(result bintest.Result, want string) {
-	r.t.Helper()
-	if result.Want(r.t, 0).Stdout != want {
-		r.t.Errorf("printed %.200q, want %.200q", result.Stdout, want)
-	}
-}
-
-func (r *jobRig) status(uuid string) tsp.Status {
-	r.t.Helper()
-	id, err := tsp.ParseID(uuid)
-	testkit.Must(r.t, err)
-	status, err := r.client.Status(r.t.Context(), id)
-	testkit.Must(r.t, err)
-	return status
-}
-
 func TestSubmitReplyClose(t *testing.T) {
-	r := newJobRig(t)
+	r := newRig(t)
 	uuid := strings.TrimSpace(r.start("two\nlines\x00\x1b", "submit", "upper").Wait().Want(t, 0).Stdout)
 	r.run("reply", uuid).Want(t, exitPending, "still pending")
 	r.run("reply", uuid, "--wait", "1ms").Want(t, exitPending)
@@ -86,7 +33,7 @@ func TestSubmitReplyClose(t *testing.T) {
 }
 
 func TestSubmitWaitInEveryPosition(t *testing.T) {
-	r := newJobRig(t)
+	r := newRig(t)
 	r.worker("echo", "cat")
 	for args, want := range map[string]string{
 		"echo a b --wait": "ab", "--wait echo a": "a", "echo --wait a": "a", "--wait 20s echo a": "a", "echo a --wait=20s": "a",
@@ -97,7 +44,7 @@ func TestSubmitWaitInEveryPosition(t *testing.T) {
 }
 
 func TestSubmitWaitOutlastsARestartAndTellsTheUUID(t *testing.T) {
-	r := newJobRig(t)
+	r := newRig(t)
 	interrupted, patient := r.start("", "submit", "echo", "a", "--wait"), r.start("", "submit", "echo", "b", "--wait")
 	interrupted.Await("\n")
 	patient.Await("\n")
@@ -105,14 +52,14 @@ func TestSubmitWaitOutlastsARestartAndTellsTheUUID(t *testing.T) {
 	interrupted.Signal(syscall.SIGINT)
 	interrupted.Wait().Want(t, exitPending, "titanic reply "+uuid+" --wait")
 	r.run("submit", "echo", "c", "--wait", "50ms").Want(t, exitPending, "titanic reply ")
-	r.server.Restart()
+	r.Restart()
 	r.worker("echo", "cat")
 	r.prints(patient.Wait(), "b")
 	r.prints(r.run("reply", uuid, "--wait"), "a")
 }
 
 func TestSubmitOptions(t *testing.T) {
-	r := newJobRig(t, func(s *config.Settings) {
+	r := newRig(t, func(s *config.Settings) {
 		s.MaxSize = 10
 		s.Services = map[string]config.Service{"late": {Defaults: tsp.Options{Delay: time.Hour}}}
 	})
@@ -120,9 +67,7 @@ func TestSubmitOptions(t *testing.T) {
 	if s := r.status(uuid); s.Priority != -3 || s.MaxAttempts != 2 || s.RunAt.Year() != 2100 || s.ExpiresAt.Sub(s.CreatedAt) != 24*time.Hour {
 		t.Errorf("the job is %+v", s)
 	}
-	if again := r.submit("s", "a", "--key", "k"); again != uuid {
-		t.Errorf("the same key gave %s and %s", uuid, again)
-	}
+	testkit.Same(t, r.submit("s", "a", "--key", "k"), uuid)
 	r.run("submit", "s", "b", "--key", "k").Want(t, exitError, "different body")
 	r.run("submit", "s", "eleven bytes").Want(t, exitError, "too-large")
 	if r.status(r.submit("late", "a")).State != tsp.StateScheduled || r.status(r.submit("late", "a", "--delay", "0s")).State != tsp.StatePending {
@@ -131,7 +76,7 @@ func TestSubmitOptions(t *testing.T) {
 }
 
 func TestSubmitTimeoutIsTheJobsOwn(t *testing.T) {
-	r := newJobRig(t)
+	r := newRig(t)
 	r.worker("slow", "sleep 1", "--concurrency", "2")
 	r.run("submit", "slow", "a", "--wait", "--max-attempts", "1", "--timeout", "50ms").Want(t, exitFailed)
 	r.env = append(r.env, "TITANIC_TIMEOUT=50ms")
@@ -139,7 +84,7 @@ func TestSubmitTimeoutIsTheJobsOwn(t *testing.T) {
 }
 
 func TestSubmitLines(t *testing.T) {
-	r := newJobRig(t)
+	r := newRig(t)
 	var input strings.Builder
 	for i := range 2500 {
 		fmt.Fprintf(&input, "line %d\r\n", i)
@@ -154,15 +99,13 @@ func TestSubmitLines(t *testing.T) {
 	r.worker("many", `read -r line; [ "$line" != bad ] || { echo no >&2; exit 65; }; echo "<$line>"`)
 	r.prints(r.run("reply", uuids[2499], "--wait"), "<line 2499>\n")
 
-	if got := r.start("a\nbad\nc", "submit", "many", "--lines", "--wait").Wait().Want(t, exitFailed, "line 2: ", "1 of 3 jobs failed").Stdout; got != "<a>\n\n<c>\n" {
-		t.Errorf("the replies are %q", got)
-	}
+	testkit.Same(t, r.start("a\nbad\nc", "submit", "many", "--lines", "--wait").Wait().Want(t, exitFailed, "line 2: ", "1 of 3 jobs failed").Stdout, "<a>\n\n<c>\n")
 	result := r.start("a\nb", "submit", "absent", "--lines", "--wait", "50ms").Wait().Want(t, exitPending, "these jobs are stored")
 	r.status(strings.Split(result.Stderr, "\n")[2])
 }
 
 func TestSubmitStopsReadingAtASignal(t *testing.T) {
-	r := newJobRig(t)
+	r := newRig(t)
 	reading, writing, err := os.Pipe()
 	testkit.Must(t, err)
 	defer func() { _, _ = reading.Close(), writing.Close() }()
@@ -178,10 +121,10 @@ func TestSubmitStopsReadingAtASignal(t *testing.T) {
 }
 
 func TestSubmitFindsAServerInAList(t *testing.T) {
-	r := newJobRig(t, func(s *config.Settings) { s.Freelance = []string{servertest.AnyPort} })
-	r.status(r.submit("s", "a", "--broker", "ipc://nobody", "--broker", r.server.Endpoint))
+	r := newRig(t, func(s *config.Settings) { s.Freelance = []string{servertest.AnyPort} })
+	r.status(r.submit("s", "a", "--broker", "ipc://nobody", "--broker", r.Endpoint))
 	r.env = []string{"TITANIC_BROKER=ipc://nobody"}
-	r.status(r.submit("s", "a", "--freelance", "ipc://nobody,"+r.server.Freelance))
+	r.status(r.submit("s", "a", "--freelance", "ipc://nobody,"+r.Freelance))
 }
 
 func TestSubmitSaysWhatIsMissing(t *testing.T) {

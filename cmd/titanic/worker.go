@@ -18,16 +18,15 @@ import (
 
 const (
 	guardCommand = "worker-guard"
-	// mostCommands keeps a slip from exhausting the machine's processes.
-	mostCommands = 1024
+	// maxCommands keeps a typing mistake from exhausting the machine's processes.
+	maxCommands = 1024
 )
 
-func init() {
-	register(newWorkerCommand)
-	register(func() *cobra.Command {
-		return &cobra.Command{Use: guardCommand, Hidden: true, Args: cobra.NoArgs,
-			Run: func(cmd *cobra.Command, _ []string) { execworker.Guard(cmd.InOrStdin()) }}
-	})
+func init() { register(newWorkerCommand, newGuardCommand) }
+
+func newGuardCommand() *cobra.Command {
+	return &cobra.Command{Use: guardCommand, Hidden: true, Args: cobra.NoArgs,
+		Run: func(cmd *cobra.Command, _ []string) { execworker.Guard(cmd.InOrStdin()) }}
 }
 
 type workerFlags struct {
@@ -71,8 +70,8 @@ SIGINT lets running commands finish; a second signal kills them.`,
 }
 
 func (f *workerFlags) run(ctx context.Context, settings config.Settings, log *slog.Logger, args []string) error {
-	if f.concurrency < 1 || f.concurrency > mostCommands {
-		return usagef("--concurrency must be from 1 to %d", mostCommands)
+	if f.concurrency < 1 || f.concurrency > maxCommands {
+		return usagef("--concurrency must be from 1 to %d", maxCommands)
 	}
 	if f.cache.Entries < 0 {
 		return usagef("--cache must not be negative")

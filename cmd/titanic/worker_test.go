@@ -2,7 +2,6 @@ package main
 
 import (
 	"os"
-	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -17,13 +16,6 @@ import (
 	"github.com/titanic/titanic/mdpclient"
 )
 
-// scratch gives the rig's commands a file as $FILE, which does not exist yet.
-func (r *jobRig) scratch() string {
-	file := filepath.Join(r.t.TempDir(), "file")
-	r.env = append(r.env, "FILE="+file)
-	return file
-}
-
 func TestWorkerNeedsItsCommandAtTheStart(t *testing.T) {
 	for command, want := range map[string]string{"no-such-command": "on PATH", "tr a-z A-Z": "no shell", t.TempDir(): "executable"} {
 		bintest.Run(t, "worker", "s", "--broker", "ipc://nobody", "--", command).Want(t, exitError, command, want)
@@ -31,7 +23,7 @@ func TestWorkerNeedsItsCommandAtTheStart(t *testing.T) {
 }
 
 func TestWorkerExitStatusesDecideTheJob(t *testing.T) {
-	r := newJobRig(t, func(s *config.Settings) {
+	r := newRig(t, func(s *config.Settings) {
 		s.Services = map[string]config.Service{"flaky": {Backoff: time.Millisecond, MaxBackoff: time.Millisecond}}
 	})
 	r.worker("flaky", `[ "$TITANIC_ATTEMPT" = 3 ] || { echo "not yet" >&2; exit 1; }; printf %s "$TITANIC_UUID"`)
@@ -53,7 +45,7 @@ func TestWorkerExitStatusesDecideTheJob(t *testing.T) {
 }
 
 func TestWorkerFinishesItsCommandsAtSIGTERM(t *testing.T) {
-	r := newJobRig(t)
+	r := newRig(t)
 	file := r.scratch()
 	worker := r.worker("s", `echo >> "$FILE"; until [ -e "$FILE.go" ]; do sleep 0.05; done; cat`, "--concurrency", "3")
 	ids := []string{r.submit("s", "x"), r.submit("s", "x"), r.submit("s", "x")}
@@ -78,7 +70,7 @@ func TestWorkerLeavesNoOrphans(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			r := newJobRig(t)
+			r := newRig(t)
 			file, grace := r.scratch(), "1h"
 			if name == "grace is over" {
 				grace = "10ms"
@@ -97,10 +89,10 @@ func TestWorkerLeavesNoOrphans(t *testing.T) {
 }
 
 func TestWorkerCacheAnswersARepeatedJob(t *testing.T) {
-	r := newJobRig(t)
+	r := newRig(t)
 	r.scratch()
 	r.worker("s", `printf x >> "$FILE"; cat "$FILE"`, "--cache", "10")
-	client, err := mdpclient.New(mdpclient.Config{Brokers: []string{r.server.Endpoint}, Timeout: testkit.Patience})
+	client, err := mdpclient.New(mdpclient.Config{Brokers: []string{r.Endpoint}, Timeout: testkit.Patience})
 	testkit.Must(t, err)
 	defer func() { _ = client.Close() }()
 	for i, want := range []string{"x", "x", "xx"} {

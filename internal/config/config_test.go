@@ -5,7 +5,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -53,28 +52,12 @@ func write(t *testing.T, name, text string) string {
 
 func yamlFlag(t *testing.T, text string) string { return "--config=" + write(t, "titanic.yaml", text) }
 
-func same[T any](t *testing.T, got, want T) {
-	t.Helper()
-	if !reflect.DeepEqual(got, want) {
-		t.Errorf("got  %+v\nwant %+v", got, want)
-	}
-}
-
-func wantError(t *testing.T, err error, texts ...string) {
-	t.Helper()
-	for _, text := range texts {
-		if err == nil || !strings.Contains(err.Error(), text) {
-			t.Errorf("got error %v, want %q in it", err, text)
-		}
-	}
-}
-
 func TestDefaults(t *testing.T) {
-	same(t, Default(), Settings{Bind: "tcp://127.0.0.1:5555", Data: "./titanic-data", Timeout: 30 * time.Second,
+	testkit.Same(t, Default(), Settings{Bind: "tcp://127.0.0.1:5555", Data: "./titanic-data", Timeout: 30 * time.Second,
 		Heartbeat: 2500 * time.Millisecond, MaxSize: 16 << 20, MaxReplySize: 64 << 20, QueueExpiry: time.Minute,
 		QueueLimit: 100_000, HTTP: "127.0.0.1:5580", LogFormat: "text"})
-	same(t, mustLoad(t, Serve).Brokers, nil)
-	same(t, mustLoad(t, Client).Brokers, []string{"tcp://127.0.0.1:5555"})
+	testkit.Same(t, mustLoad(t, Serve).Brokers, nil)
+	testkit.Same(t, mustLoad(t, Client).Brokers, []string{"tcp://127.0.0.1:5555"})
 	for _, row := range table {
 		if !All.has(row.name) {
 			t.Errorf("no command takes %s", row.name)
@@ -89,29 +72,29 @@ func TestFlagBeatsEnvironmentBeatsFile(t *testing.T) {
 	t.Setenv("TITANIC_PEER", "ipc://env")
 	t.Setenv("TITANIC_HEARTBEAT", "")
 	s := mustLoad(t, Serve, "--timeout", "3s", "--peer", "ipc://a", "--peer", "ipc://b", "--postgres=", "--http", "off", "-v")
-	same(t, []any{s.Timeout, s.MaxSize, s.Heartbeat, s.Peers, s.Postgres, s.HTTP, s.Verbose},
+	testkit.Same(t, []any{s.Timeout, s.MaxSize, s.Heartbeat, s.Peers, s.Postgres, s.HTTP, s.Verbose},
 		[]any{3 * time.Second, int64(2048), time.Second, []string{"ipc://a", "ipc://b"}, "", "", true})
-	same(t, []Source{s.Source("timeout"), s.Source("max-size"), s.Source("heartbeat"), s.Source("bind")},
+	testkit.Same(t, []Source{s.Source("timeout"), s.Source("max-size"), s.Source("heartbeat"), s.Source("bind")},
 		[]Source{FromFlag, FromEnvironment, FromFile, FromDefault})
-	same(t, mustLoad(t, Serve, yamlFlag(t, "heartbeat: 9s")).Heartbeat, 9*time.Second)
+	testkit.Same(t, mustLoad(t, Serve, yamlFlag(t, "heartbeat: 9s")).Heartbeat, 9*time.Second)
 }
 
 func TestListsInTheEnvironment(t *testing.T) {
 	for _, text := range []string{"tcp://a:1,tcp://b:2", "tcp://a:1 tcp://b:2", " tcp://a:1, tcp://b:2,\n", "tcp://a:1\r\ntcp://b:2,tcp://a:1"} {
 		t.Setenv("TITANIC_BROKER", text)
-		same(t, mustLoad(t, Client).Brokers, []string{"tcp://a:1", "tcp://b:2"})
+		testkit.Same(t, mustLoad(t, Client).Brokers, []string{"tcp://a:1", "tcp://b:2"})
 	}
 	t.Setenv("TITANIC_PIRATE", "my service=ipc:///run/a b,x=y=ipc://p=q")
-	same(t, mustLoad(t, Broker).Pirates, []Pirate{{"my service", "ipc:///run/a b"}, {"x=y", "ipc://p=q"}})
+	testkit.Same(t, mustLoad(t, Broker).Pirates, []Pirate{{"my service", "ipc:///run/a b"}, {"x=y", "ipc://p=q"}})
 }
 
 func TestOtherVariablesDoNotStopACommand(t *testing.T) {
 	for name, text := range map[string]string{"UUID": "1", "ATTEMPT": "1", "PORT": "x", "HTTP_PORT": "x", "TIMEOUT": "soon", "BROKERS": "x"} {
 		t.Setenv(envPrefix+name, text)
 	}
-	same(t, mustLoad(t, Client).Warnings, []string{"TITANIC_BROKERS is not a setting and is ignored; did you mean TITANIC_BROKER?"})
+	testkit.Same(t, mustLoad(t, Client).Warnings, []string{"TITANIC_BROKERS is not a setting and is ignored; did you mean TITANIC_BROKER?"})
 	_, err := load(t, Serve)
-	wantError(t, err, "TITANIC_TIMEOUT", `"soon"`)
+	testkit.WantError(t, err, "TITANIC_TIMEOUT", `"soon"`)
 }
 
 func TestBadFlagsAreNamed(t *testing.T) {
@@ -146,35 +129,35 @@ func TestBadFlagsAreNamed(t *testing.T) {
 		"--timeout=1 --max-size=x --star=odd": "--star",
 	} {
 		_, err := load(t, Serve, strings.Fields(args)...)
-		wantError(t, err, want)
+		testkit.WantError(t, err, want)
 	}
 }
 
 func TestOneFileServesAllCommands(t *testing.T) {
 	server := yamlFlag(t, "bind: tcp://*:7000\nfreelance: tcp://*:7001\nfeed: tcp://0.0.0.0:7002\nhttp-token-file: /absent")
 	client := mustLoad(t, Client, server)
-	same(t, client.Brokers, []string{"tcp://127.0.0.1:7000"})
-	same(t, client.Freelance, nil)
-	same(t, mustLoad(t, Keys.With("feed"), server).Feed, []string{"tcp://127.0.0.1:7002"})
-	same(t, mustLoad(t, Client, server, "--freelance=ipc://a,ipc://b").Freelance, []string{"ipc://a", "ipc://b"})
-	same(t, mustLoad(t, Client, yamlFlag(t, "freelance: [ipc://a]")).Freelance, []string{"ipc://a"})
+	testkit.Same(t, client.Brokers, []string{"tcp://127.0.0.1:7000"})
+	testkit.Same(t, client.Freelance, nil)
+	testkit.Same(t, mustLoad(t, Keys.With("feed"), server).Feed, []string{"tcp://127.0.0.1:7002"})
+	testkit.Same(t, mustLoad(t, Client, server, "--freelance=ipc://a,ipc://b").Freelance, []string{"ipc://a", "ipc://b"})
+	testkit.Same(t, mustLoad(t, Client, yamlFlag(t, "freelance: [ipc://a]")).Freelance, []string{"ipc://a"})
 	_, err := load(t, Client, "--freelance=ipc://a", "--broker=ipc://b")
-	wantError(t, err, "contradict")
+	testkit.WantError(t, err, "contradict")
 
 	apart := yamlFlag(t, "bind: ipc://a\nbroker: ipc://a\npeer: ipc://b")
-	same(t, mustLoad(t, Serve, apart).Brokers, []string{"ipc://a"})
-	same(t, mustLoad(t, Serve, apart, "--bind=ipc://c").Brokers, nil)
-	same(t, mustLoad(t, Broker, apart).Peers, []string{"ipc://b"})
+	testkit.Same(t, mustLoad(t, Serve, apart).Brokers, []string{"ipc://a"})
+	testkit.Same(t, mustLoad(t, Serve, apart, "--bind=ipc://c").Brokers, nil)
+	testkit.Same(t, mustLoad(t, Broker, apart).Peers, []string{"ipc://b"})
 	_, err = load(t, Serve, yamlFlag(t, "broker: ipc://a\npeer: ipc://b"))
-	wantError(t, err, "peer in ", "contradict")
+	testkit.WantError(t, err, "peer in ", "contradict")
 }
 
 func TestTheStoreIsNeverGuessed(t *testing.T) {
-	same(t, mustLoad(t, Serve, "--data=d", "--postgres=host=p").Postgres, "host=p")
+	testkit.Same(t, mustLoad(t, Serve, "--data=d", "--postgres=host=p").Postgres, "host=p")
 	t.Setenv("TITANIC_POSTGRES", "host=p")
 	_, err := load(t, Serve, "--data=d")
-	wantError(t, err, "--data and TITANIC_POSTGRES contradict")
-	same(t, mustLoad(t, Storage, "--data=d").Postgres, "host=p") // migrate needs both
+	testkit.WantError(t, err, "--data and TITANIC_POSTGRES contradict")
+	testkit.Same(t, mustLoad(t, Storage, "--data=d").Postgres, "host=p") // migrate needs both
 }
 
 func TestPathsAndTokens(t *testing.T) {
@@ -182,17 +165,17 @@ func TestPathsAndTokens(t *testing.T) {
 	t.Setenv("HOME", "/home/someone")
 	file := "--config=" + write(t, dir+"/t.yaml", "data: jobs\nhttp-token-file: token\nhttp-tls-ca: ~/ca.pem")
 	_, err := load(t, All, file)
-	if wantError(t, err, "http-token-file in "); !errors.Is(err, fs.ErrNotExist) {
+	if testkit.WantError(t, err, "http-token-file in "); !errors.Is(err, fs.ErrNotExist) {
 		t.Errorf("%v does not wrap the file's error", err)
 	}
 	write(t, dir+"/token", "\n")
 	_, err = load(t, All, file)
-	wantError(t, err, "alone on one line")
+	testkit.WantError(t, err, "alone on one line")
 	write(t, dir+"/token", "\ufeffs3cret\r\n")
 	s := mustLoad(t, All, file)
-	same(t, []string{s.Data, s.HTTPToken, s.HTTPTLSCA}, []string{dir + "/jobs", "s3cret", "/home/someone/ca.pem"})
+	testkit.Same(t, []string{s.Data, s.HTTPToken, s.HTTPTLSCA}, []string{dir + "/jobs", "s3cret", "/home/someone/ca.pem"})
 	s = mustLoad(t, All, file, "--data=here", "--http-token=other")
-	same(t, []string{s.Data, s.HTTPToken}, []string{"here", "other"})
+	testkit.Same(t, []string{s.Data, s.HTTPToken}, []string{"here", "other"})
 }
 
 func TestSecretsAreHidden(t *testing.T) {
@@ -244,15 +227,15 @@ func TestOptionFlags(t *testing.T) {
 	}
 	o, err := parse(strings.Fields("--key k --delay 1m --priority -2 --timeout 2m --max-attempts 3 --ttl 1h --keep 1d --envelope")...)
 	testkit.Must(t, err)
-	same(t, o, wire.Options{Key: "k", Delay: time.Minute, Priority: new(-2), Timeout: 2 * time.Minute, MaxAttempts: 3, TTL: time.Hour, Keep: day, Envelope: new(true)})
+	testkit.Same(t, o, wire.Options{Key: "k", Delay: time.Minute, Priority: new(-2), Timeout: 2 * time.Minute, MaxAttempts: 3, TTL: time.Hour, Keep: day, Envelope: new(true)})
 	o, err = parse("--run-at", "2030-01-02 15:04:05z", "--envelope=false")
 	testkit.Must(t, err)
-	same(t, o, wire.Options{RunAt: time.Date(2030, 1, 2, 15, 4, 5, 0, time.UTC), Envelope: new(false)})
+	testkit.Same(t, o, wire.Options{RunAt: time.Date(2030, 1, 2, 15, 4, 5, 0, time.UTC), Envelope: new(false)})
 	o, _ = parse("--delay=0s")
-	same(t, o.WithDefaults(wire.Options{Delay: time.Hour}).Delay, 0)
+	testkit.Same(t, o.WithDefaults(wire.Options{Delay: time.Hour}).Delay, 0)
 	for _, bad := range []string{"--key=", "--ttl=5", "--max-attempts=0", "--run-at=2030-01-02", "--priority=high"} {
 		_, err := parse(bad)
-		wantError(t, err, strings.Split(bad, "=")[0])
+		testkit.WantError(t, err, strings.Split(bad, "=")[0])
 	}
 }
 

@@ -51,7 +51,7 @@ func (s *Settings) parseFile(text string) (map[string]any, error) {
 		if err == nil {
 			err = scratch.assign(row, text, FromFile)
 		}
-		r.fault(n, row.name, err)
+		r.addError(n, row.name, err)
 		texts[row.name] = text
 	}
 	s.Services = r.services(keys[servicesKey])
@@ -59,8 +59,8 @@ func (s *Settings) parseFile(text string) (map[string]any, error) {
 	return texts, errors.Join(r.errs...)
 }
 
-// fault records err, unless it is nil, at a place such as `services: "mail": rate`.
-func (r *fileReader) fault(n node, place string, err error) {
+// addError records err, unless it is nil, at a location such as `services: "mail": rate`.
+func (r *fileReader) addError(n node, location string, err error) {
 	if err == nil {
 		return
 	}
@@ -68,7 +68,7 @@ func (r *fileReader) fault(n node, place string, err error) {
 	if n.line > 0 {
 		where += fmt.Sprintf(":%d", n.line)
 	}
-	r.errs = append(r.errs, fmt.Errorf("%s: %w", within(where, place), err))
+	r.errs = append(r.errs, fmt.Errorf("%s: %w", within(where, location), err))
 }
 
 func within(outer, inner string) string {
@@ -79,21 +79,21 @@ func within(outer, inner string) string {
 }
 
 // keys returns a mapping's children under their proper names, less those with no value.
-func (r *fileReader) keys(parent node, place string, known []string) map[string]node {
+func (r *fileReader) keys(parent node, location string, known []string) map[string]node {
 	if parent.shape != mapping && parent.shape != null {
-		r.fault(parent, place, errors.New(`want keys with values, such as "timeout: 30s"`))
+		r.addError(parent, location, errors.New(`want keys with values, such as "timeout: 30s"`))
 		return nil
 	}
 	found, spelt := map[string]node{}, map[string]string{}
 	for _, n := range parent.children {
-		at := slices.IndexFunc(known, func(name string) bool { return fold(name) == fold(n.key) })
+		at := slices.IndexFunc(known, func(name string) bool { return normalizeKey(name) == normalizeKey(n.key) })
 		if at < 0 {
-			r.fault(n, place, unknownKey(n, known))
+			r.addError(n, location, unknownKey(n, known))
 			continue
 		}
 		name := known[at]
 		if first, twice := spelt[name]; twice {
-			r.fault(n, place, fmt.Errorf("%s is given twice, as %q and %q; keep one", name, first, n.key))
+			r.addError(n, location, fmt.Errorf("%s is given twice, as %q and %q; keep one", name, first, n.key))
 		}
 		if spelt[name] = n.key; n.shape != null {
 			found[name] = n
@@ -146,18 +146,18 @@ func (n node) settingText(v value) (string, error) {
 	return strings.Join(texts, itemSeparator), err
 }
 
-// fold makes max-size, max_size, MAX_SIZE and maxSize one key.
-func fold(key string) string {
+// normalizeKey makes max-size, max_size, MAX_SIZE and maxSize one key.
+func normalizeKey(key string) string {
 	return strings.NewReplacer("-", "", "_", "").Replace(strings.ToLower(strings.TrimSpace(key)))
 }
 
-// closest returns the known name that key is most likely a slip for, or "".
+// closest returns the known name that key is most likely a misspelling of, or "".
 func closest(key string, known []string) (best string) {
-	key = fold(key)
+	key = normalizeKey(key)
 	least := min(len(key)/4, 2) + 1
 	for _, name := range known {
 		if len(key) <= len(name)+2 {
-			if d := distance(key, fold(name)); d < least {
+			if d := editDistance(key, normalizeKey(name)); d < least {
 				best, least = name, d
 			}
 		}
@@ -165,8 +165,8 @@ func closest(key string, known []string) (best string) {
 	return best
 }
 
-// distance counts the letters to add, drop, change or swap to turn a into b.
-func distance(a, b string) int {
+// editDistance counts the letters to add, drop, change or swap to turn a into b.
+func editDistance(a, b string) int {
 	d := make([][]int, len(a)+1)
 	for i := range d {
 		d[i] = make([]int, len(b)+1)

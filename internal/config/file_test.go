@@ -28,9 +28,9 @@ func read(t testing.TB, name string) string {
 
 func checkSample(t *testing.T, s Settings) {
 	t.Helper()
-	same(t, []any{s.MaxSize, s.Timeout, s.MaxJobs, s.HTTP, s.HTTPToken, s.SendDisconnect, s.Brokers},
+	testkit.Same(t, []any{s.MaxSize, s.Timeout, s.MaxJobs, s.HTTP, s.HTTPToken, s.SendDisconnect, s.Brokers},
 		[]any{int64(1024), time.Minute, int64(1_000_000), "", "007", true, []string{"tcp://127.0.0.1:7001", "tcp://127.0.0.1:7002"}})
-	same(t, s.Services, map[string]Service{
+	testkit.Same(t, s.Services, map[string]Service{
 		"Mail.Send": {Defaults: wire.Options{Priority: new(-1), MaxAttempts: 5, Keep: 7 * day, Envelope: new(true)},
 			Concurrency: 4, Rate: Rate{100, time.Minute}, Backoff: 5 * time.Second, MaxBackoff: 10 * time.Minute, MaxBytes: 1 << 30},
 		"mail.send": {Backoff: 200 * time.Millisecond, MaxBackoff: 200 * time.Millisecond},
@@ -38,7 +38,7 @@ func checkSample(t *testing.T, s Settings) {
 	})
 	schedule, err := periodic.ParseSchedule("30 2 * * *", "Europe/Berlin")
 	testkit.Must(t, err)
-	same(t, s.Periodic, []periodic.Job{{Name: "Nightly", Schedule: schedule, Service: "Mail.Send",
+	testkit.Same(t, s.Periodic, []periodic.Job{{Name: "Nightly", Schedule: schedule, Service: "Mail.Send",
 		Body: testkit.Frames("a\nb\n", "", " c"), Options: wire.Options{TTL: time.Hour}}})
 }
 
@@ -72,13 +72,13 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 
 func TestSparseFiles(t *testing.T) {
 	for _, text := range []string{"", "# nothing\n", "---\n", "timeout:\nservices:\nperiodic: []\n---\n"} {
-		same(t, mustLoad(t, Serve, yamlFlag(t, text)).Describe(), Default().Describe())
+		testkit.Same(t, mustLoad(t, Serve, yamlFlag(t, text)).Describe(), Default().Describe())
 	}
 }
 
 func TestYAMLAnchors(t *testing.T) {
 	s := mustLoad(t, Serve, yamlFlag(t, "services:\n  a: &slow {concurrency: 1, ttl: 1h}\n  b: {<<: *slow, ttl: 2h}\n  007: *slow"))
-	same(t, []any{s.Services["b"].Concurrency, s.Services["b"].Defaults.TTL, s.Services["007"].Concurrency}, []any{1, 2 * time.Hour, 1})
+	testkit.Same(t, []any{s.Services["b"].Concurrency, s.Services["b"].Defaults.TTL, s.Services["007"].Concurrency}, []any{1, 2 * time.Hour, 1})
 }
 
 func TestFaultsInFilesAreNamed(t *testing.T) {
@@ -126,7 +126,7 @@ func TestFaultsInFilesAreNamed(t *testing.T) {
 	} {
 		// A flag that overrides a faulty value does not excuse it.
 		_, err := load(t, Serve, "--timeout=1s", "--config", write(t, "f."+c[0], c[1]))
-		wantError(t, err, "f."+c[0], c[2])
+		testkit.WantError(t, err, "f."+c[0], c[2])
 	}
 }
 
@@ -139,13 +139,13 @@ func TestTheManualListsEverySetting(t *testing.T) {
 		}
 	}
 	for _, row := range table {
-		preset, ok := listed[row.name]
-		if !ok || row.preset != "" && preset != "`"+row.preset+"`" || row.preset == "" && strings.HasPrefix(preset, "`") {
-			t.Errorf("%s has the default %q, and the manual says %q", row.name, row.preset, preset)
+		defaultText, ok := listed[row.name]
+		if !ok || row.defaultText != "" && defaultText != "`"+row.defaultText+"`" || row.defaultText == "" && strings.HasPrefix(defaultText, "`") {
+			t.Errorf("%s has the default %q, and the manual says %q", row.name, row.defaultText, defaultText)
 		}
 		delete(listed, row.name)
 	}
-	same(t, listed, map[string]string{})
+	testkit.Same(t, listed, map[string]string{})
 }
 
 func TestTheManualsExamplesLoad(t *testing.T) {
@@ -171,7 +171,7 @@ func FuzzFile(f *testing.F) {
 		}
 		s := Settings{file: "fuzz"}
 		if _, err := s.parseFile(text); err != nil {
-			wantError(t, err, "fuzz")
+			testkit.WantError(t, err, "fuzz")
 			return
 		}
 		for name, service := range s.Services {

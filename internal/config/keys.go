@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/titanic/titanic/curve"
@@ -24,7 +25,7 @@ type keySettings struct {
 	clients, workers, operators []string
 }
 
-// plainPath has none of Z85's odd signs, and no capitals. One key in 10^13 is like that.
+// plainPath has none of Z85's punctuation, and no capitals. One key in 10^13 is like that.
 var plainPath = regexp.MustCompile(`^[a-z0-9./-]*$`)
 
 // isKey tells a key from a path, which may happen to be 40 characters of Z85.
@@ -124,7 +125,7 @@ func (s *Settings) readSecretKey() (curve.SecretKey, error) {
 func (s *Settings) readPublicKeys(text string, source Source) ([]curve.PublicKey, error) {
 	name := text
 	if isKey(text) {
-		name = s.locate(text, source)
+		name = s.resolvePath(text, source)
 	}
 	info, err := os.Stat(name)
 	switch {
@@ -169,4 +170,61 @@ func readPublicKeyFile(name string) ([]curve.PublicKey, error) {
 		return nil, fmt.Errorf("%s: %w", name, err)
 	}
 	return file.public, nil
+}
+
+// FormatKeyFiles returns the two files of a key, as the certificates that CZMQ
+// and pyzmq read.
+func FormatKeyFiles(key curve.SecretKey) (public, secret string) {
+	body := "metadata\ncurve\n    public-key = \"" + key.Public().String() + "\"\n"
+	return "# A public CurveZMQ key. Give it to the other side.\n" + body,
+		"# A secret CurveZMQ key. Give it to no one.\n" + body + "    secret-key = \"" + key.Reveal() + "\"\n"
+}
+
+// keysInFile is what a certificate or a list of keys holds.
+type keysInFile struct {
+	public   []curve.PublicKey
+	secret   curve.SecretKey
+	labelled bool // a certificate, which says what each key is
+}
+
+// parseKeyFile reads certificates, or one bare key on each line. Its errors
+// repeat nothing from the text, which may be secret.
+func parseKeyFile(text string) (keysInFile, error) {
+	var file keysInFile
+	inMetadata := false
+	for i, line := range strings.Split(text, "\n") {
+		words := strings.Fields(line)
+		if len(words) == 0 || inMetadata && (line[0] == ' ' || line[0] == '\t') {
+			continue
+		}
+		label, key, _ := strings.Cut(line, "=")
+		key, _, _ = strings.Cut(strings.TrimSpace(key), " ")
+		label, key = strings.TrimSpace(label), strings.Trim(key, `"'`)
+		inMetadata = label == "metadata"
+		var err error
+		switch {
+		case label == "metadata", label == "curve":
+		case label == "secret-key":
+			file.secret, err = curve.ParseSecretKey(key)
+		case label == "public-key":
+			file.labelled = true
+			err = file.add(key)
+		// Z85 has "#", but no key starts with it: the first five digits would be over 32 bits.
+		case words[0][0] != '#':
+			err = file.add(strings.Trim(words[0], `"'`))
+		}
+		if err != nil {
+			return keysInFile{}, fmt.Errorf("line %d: %w", i+1, err)
+		}
+	}
+	if !file.secret.IsZero() && file.labelled && !slices.Contains(file.public, file.secret.Public()) {
+		return keysInFile{}, errors.New("the public key does not belong to the secret key; make a new pair with titanic keygen")
+	}
+	return file, nil
+}
+
+func (f *keysInFile) add(text string) error {
+	key, err := curve.ParsePublicKey(text)
+	f.public = append(f.public, key)
+	return err
 }

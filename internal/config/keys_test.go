@@ -32,20 +32,20 @@ func TestKeysFromTextFilesAndDirectories(t *testing.T) {
 	file := "--config=" + write(t, dir+"/t.yaml", "curve-key-file: server.key_secret\nallow-client: my keys\nallow-worker: [list]\nallow-operator: '"+awkwardKey+"'")
 
 	s := mustLoad(t, Serve, file)
-	same(t, *s.CurveServer, curve.Server{Secret: own, Clients: []curve.PublicKey{a, b}, Workers: []curve.PublicKey{awkward, a}, Operators: []curve.PublicKey{awkward}})
-	same(t, *s.CurveClient, curve.Client{Secret: own, Server: own.Public()})
-	same(t, s.Warnings, nil)
+	testkit.Same(t, *s.CurveServer, curve.Server{Secret: own, Clients: []curve.PublicKey{a, b}, Workers: []curve.PublicKey{awkward, a}, Operators: []curve.PublicKey{awkward}})
+	testkit.Same(t, *s.CurveClient, curve.Client{Secret: own, Server: own.Public()})
+	testkit.Same(t, s.Warnings, nil)
 
 	for _, separator := range []string{",", " "} {
 		t.Setenv("TITANIC_ALLOW_OPERATOR", awkwardKey+separator+b.String())
-		same(t, mustLoad(t, Serve, file).CurveServer.Operators, []curve.PublicKey{awkward, b})
+		testkit.Same(t, mustLoad(t, Serve, file).CurveServer.Operators, []curve.PublicKey{awkward, b})
 	}
 	s = mustLoad(t, Client, "--curve-key-file", write(t, "bare", own.Reveal()+"\n"), "--curve-server-key", dir+"/my keys/a.key")
-	same(t, *s.CurveClient, curve.Client{Secret: own, Server: a})
-	same(t, s.CurveServer, nil)
+	testkit.Same(t, *s.CurveClient, curve.Client{Secret: own, Server: a})
+	testkit.Same(t, s.CurveServer, nil)
 
 	testkit.Must(t, os.Chmod(dir+"/server.key_secret", 0o644))
-	same(t, strings.Count(strings.Join(mustLoad(t, Client, file).Warnings, ""), "chmod 600"), 1)
+	testkit.Same(t, strings.Count(strings.Join(mustLoad(t, Client, file).Warnings, ""), "chmod 600"), 1)
 }
 
 func TestKeyFaultsAreNamedAndLeakNothing(t *testing.T) {
@@ -69,7 +69,7 @@ func TestKeyFaultsAreNamedAndLeakNothing(t *testing.T) {
 		"--allow-client=/etc/titanic/absent/allowed-clients/keys": "no such file",
 	} {
 		_, err := load(t, Serve, "--curve-key-file=own.key_secret", arg)
-		if wantError(t, err, strings.Split(arg, "=")[0], want); err != nil && strings.Contains(err.Error(), own.Reveal()[5:20]) {
+		if testkit.WantError(t, err, strings.Split(arg, "=")[0], want); err != nil && strings.Contains(err.Error(), own.Reveal()[5:20]) {
 			t.Errorf("%v shows the secret", err)
 		}
 	}

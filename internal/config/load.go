@@ -43,7 +43,7 @@ func (set Set) AddFlags(flags *pflag.FlagSet) {
 		if v.kind == boolKind {
 			flag.NoOptDefVal = "true"
 		} else {
-			flag.DefValue = row.preset
+			flag.DefValue = row.defaultText
 		}
 	}
 	flags.Var(&flagText{kind: "FILE"}, fileFlag, "YAML, TOML or JSON file of settings (default $"+envName(fileFlag)+")")
@@ -113,8 +113,8 @@ func (set Set) bind(layers *viper.Viper, flags *pflag.FlagSet, name string) (sou
 		source = FromFile
 	}
 	// Clients look at two of a server's settings to find it.
-	guides := name == "bind" && set.has("broker") || name == "http-tls-cert" && set.has("http")
-	if (set.has(name) || guides) && os.Getenv(envName(name)) != "" {
+	locatesServer := name == "bind" && set.has("broker") || name == "http-tls-cert" && set.has("http")
+	if (set.has(name) || locatesServer) && os.Getenv(envName(name)) != "" {
 		source, err = FromEnvironment, layers.BindEnv(name, envName(name))
 	}
 	// A command may have a flag of its own with the name of a setting it does not take.
@@ -132,15 +132,15 @@ func (s *Settings) assign(row setting, text string, source Source) error {
 		if source != FromFile {
 			items = splitList(strings.Join(items, ","), v)
 		}
-	} else if items[0] == "" && row.preset != "" {
-		return fmt.Errorf("it is empty; give a value, or leave it out for %s", row.preset)
+	} else if items[0] == "" && row.defaultText != "" {
+		return fmt.Errorf("it is empty; give a value, or leave it out for %s", row.defaultText)
 	}
 	for _, item := range items {
 		if v.isList && item == "" {
 			continue
 		}
 		if v.isPath != nil && v.isPath(item) {
-			item = s.locate(item, source)
+			item = s.resolvePath(item, source)
 		}
 		if err := v.Set(item); err != nil {
 			return err
@@ -166,9 +166,9 @@ func splitList(text string, v value) []string {
 	return items
 }
 
-// locate expands "~/", and starts a file's relative paths at that file, so
+// resolvePath expands "~/", and starts a file's relative paths at that file, so
 // that it means the same from any directory.
-func (s *Settings) locate(name string, source Source) string {
+func (s *Settings) resolvePath(name string, source Source) string {
 	if rest, ok := strings.CutPrefix(name, "~/"); ok {
 		if home, err := os.UserHomeDir(); err == nil {
 			return filepath.Join(home, rest)

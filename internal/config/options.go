@@ -69,13 +69,13 @@ func SizeFlag(into *int64) pflag.Value {
 
 // parsedFlag is a flag that sets its field at once.
 type parsedFlag struct {
-	v      value
-	preset string
+	v           value
+	defaultText string
 }
 
 func (f parsedFlag) Set(text string) error { return f.v.Set(text) }
 func (f parsedFlag) Type() string          { return f.v.kind }
-func (f parsedFlag) String() string        { return f.preset }
+func (f parsedFlag) String() string        { return f.defaultText }
 
 func parseTime(text string) (time.Time, error) {
 	// RFC 3339 also allows lower case, and a space for the T as date(1) prints it.

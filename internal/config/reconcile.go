@@ -33,9 +33,9 @@ func (s *Settings) reconcile(set Set) error {
 		errs = append(errs, s.checkBroker())
 	}
 	if set.has("freelance") && s.FreelanceIdentity != "" {
-		errs = append(errs, s.together("freelance-identity", "freelance"))
+		errs = append(errs, s.requireTogether("freelance-identity", "freelance"))
 	}
-	return errors.Join(append(errs, s.checkListeners(set, hasBroker), s.together("http-tls-cert", "http-tls-key"))...)
+	return errors.Join(append(errs, s.checkListeners(set, hasBroker), s.requireTogether("http-tls-cert", "http-tls-key"))...)
 }
 
 func (s *Settings) checkBroker() error {
@@ -47,7 +47,7 @@ func (s *Settings) checkBroker() error {
 	case s.StarPeer != "" && s.StarPeer == s.StarBind:
 		return s.contradiction("star-peer", "star-bind", "the first must be the other broker's")
 	}
-	return s.together("star", "star-bind", "star-peer")
+	return s.requireTogether("star", "star-bind", "star-peer")
 }
 
 // checkListeners finds two settings with one endpoint. On ipc libzmq would not:
@@ -103,7 +103,7 @@ func (s *Settings) contradiction(a, b, remedy string) error {
 	return fmt.Errorf("%s and %s contradict each other: %s", s.origin(a), s.origin(b), remedy)
 }
 
-func (s *Settings) together(names ...string) error {
+func (s *Settings) requireTogether(names ...string) error {
 	var present string
 	var missing []string
 	for _, name := range names {

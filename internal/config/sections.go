@@ -30,38 +30,38 @@ func serviceFields(s *Service) fields {
 }
 
 // fill sets the fields that keys has values for.
-func (r *fileReader) fill(f fields, keys map[string]node, place string) {
+func (r *fileReader) fill(f fields, keys map[string]node, location string) {
 	for _, name := range f.names() {
 		if n, ok := keys[name]; ok {
 			text, err := n.scalarText()
 			if err == nil {
 				err = f[name].Set(strings.TrimSpace(text))
 			}
-			r.fault(n, within(place, name), err)
+			r.addError(n, within(location, name), err)
 		}
 	}
 }
 
 // named returns a section's entries, each with its name as its key. The section
 // maps names to entries, or lists entries that have a "name".
-func (r *fileReader) named(section node, place string) []node {
+func (r *fileReader) named(section node, location string) []node {
 	if section.shape == scalar {
-		r.fault(section, place, errors.New("want names, each with its settings below it"))
+		r.addError(section, location, errors.New("want names, each with its settings below it"))
 	}
 	var entries []node
 	seen := map[string]bool{}
 	for _, entry := range section.children {
 		if section.shape == list {
-			at := slices.IndexFunc(entry.children, func(n node) bool { return fold(n.key) == "name" && n.text != "" })
+			at := slices.IndexFunc(entry.children, func(n node) bool { return normalizeKey(n.key) == "name" && n.text != "" })
 			if at < 0 {
-				r.fault(entry, place, errors.New(`an entry has no "name"`))
+				r.addError(entry, location, errors.New(`an entry has no "name"`))
 				continue
 			}
 			entry.key = entry.children[at].text
 			entry.children = slices.Delete(slices.Clone(entry.children), at, at+1)
 		}
 		if seen[entry.key] {
-			r.fault(entry, place, fmt.Errorf("%q is given twice; keep one", entry.key))
+			r.addError(entry, location, fmt.Errorf("%q is given twice; keep one", entry.key))
 		}
 		seen[entry.key] = true
 		entries = append(entries, entry)
@@ -72,21 +72,21 @@ func (r *fileReader) named(section node, place string) []node {
 func (r *fileReader) services(section node) map[string]Service {
 	services := map[string]Service{}
 	for _, entry := range r.named(section, servicesKey) {
-		place := fmt.Sprintf("%s: %q", servicesKey, entry.key)
+		location := fmt.Sprintf("%s: %q", servicesKey, entry.key)
 		if at := slices.IndexFunc(entry.children, func(n node) bool { return n.shape == mapping }); at >= 0 {
-			r.fault(entry, place, fmt.Errorf("%q has keys below it; put options beside the other settings, and quote a name with dots, as in [services.%q]",
+			r.addError(entry, location, fmt.Errorf("%q has keys below it; put options beside the other settings, and quote a name with dots, as in [services.%q]",
 				entry.children[at].key, entry.key+"."+entry.children[at].key))
 			continue
 		}
 		var s Service
 		f := serviceFields(&s)
-		r.fill(f, r.keys(entry, place, f.names()), place)
+		r.fill(f, r.keys(entry, location, f.names()), location)
 		if s.MaxBackoff > 0 && s.Backoff > s.MaxBackoff {
-			r.fault(entry, place, errors.New("backoff and max-backoff contradict each other: the first must not be longer"))
+			r.addError(entry, location, errors.New("backoff and max-backoff contradict each other: the first must not be longer"))
 		}
 		s.MaxBackoff = cmp.Or(s.MaxBackoff, max(DefaultMaxBackoff, s.Backoff))
 		s.Backoff = cmp.Or(s.Backoff, min(DefaultBackoff, s.MaxBackoff))
-		r.fault(entry, place, cmp.Or(wire.CheckService(entry.key), s.Defaults.Check()))
+		r.addError(entry, location, cmp.Or(wire.CheckService(entry.key), s.Defaults.Check()))
 		services[entry.key] = s
 	}
 	return services
@@ -95,29 +95,29 @@ func (r *fileReader) services(section node) map[string]Service {
 func (r *fileReader) periodic(section node) []periodic.Job {
 	var jobs []periodic.Job
 	for _, entry := range r.named(section, periodicKey) {
-		place := fmt.Sprintf("%s: %q", periodicKey, entry.key)
+		location := fmt.Sprintf("%s: %q", periodicKey, entry.key)
 		job := periodic.Job{Name: entry.key, Body: [][]byte{{}}}
 		var expression, zone string
 		f := fields{"cron": anyText(&expression, ""), "time-zone": anyText(&zone, ""), "service": anyText(&job.Service, "")}
-		keys := r.keys(entry, place, append(f.names(), "body", "options"))
-		r.fill(f, keys, place)
-		options, inOptions := optionFields(&job.Options), within(place, "options")
+		keys := r.keys(entry, location, append(f.names(), "body", "options"))
+		r.fill(f, keys, location)
+		options, inOptions := optionFields(&job.Options), within(location, "options")
 		r.fill(options, r.keys(keys["options"], inOptions, options.names()), inOptions)
 		if body, ok := keys["body"]; ok {
 			texts, err := body.texts()
-			r.fault(body, within(place, "body"), err)
+			r.addError(body, within(location, "body"), err)
 			job.Body = nil
 			for _, text := range texts {
 				job.Body = append(job.Body, []byte(text))
 			}
 		}
 		if job.Name == "" || expression == "" || job.Service == "" {
-			r.fault(entry, place, errors.New(`a periodic job needs a name, "cron" and "service"`))
+			r.addError(entry, location, errors.New(`a periodic job needs a name, "cron" and "service"`))
 			continue
 		}
 		var err error
 		job.Schedule, err = periodic.ParseSchedule(expression, zone)
-		r.fault(entry, place, cmp.Or(err, wire.CheckService(job.Service), job.Options.Check()))
+		r.addError(entry, location, cmp.Or(err, wire.CheckService(job.Service), job.Options.Check()))
 		jobs = append(jobs, job)
 	}
 	return jobs

@@ -3,11 +3,16 @@
 package config
 
 import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/server/periodic"
 	"github.com/titanic/titanic/internal/wire"
+	"github.com/titanic/titanic/mdp"
 )
 
 // Settings are checked and ready for use. An empty string or list means "none",
@@ -54,7 +59,7 @@ type Settings struct {
 	Services map[string]Service // only those that the file names
 	Periodic []periodic.Job
 
-	// Warnings are doubts that do not stop the start.
+	// Warnings are likely mistakes that do not stop the start.
 	Warnings []string
 
 	tokenFile string
@@ -91,8 +96,8 @@ const (
 func Default() Settings {
 	var s Settings
 	for _, row := range table {
-		if row.preset != "" {
-			if err := row.value(&s).Set(row.preset); err != nil {
+		if row.defaultText != "" {
+			if err := row.value(&s).Set(row.defaultText); err != nil {
 				panic(err) // a fault in the table
 			}
 		}
@@ -100,7 +105,7 @@ func Default() Settings {
 	return s
 }
 
-// ServiceDefaults returns the options' defaults by service, for intake.Rules.
+// ServiceDefaults returns the options' defaults by service, for admission.Rules.
 func (s Settings) ServiceDefaults() map[string]wire.Options {
 	defaults := make(map[string]wire.Options, len(s.Services))
 	for name, service := range s.Services {
@@ -126,3 +131,39 @@ const (
 
 // String names the source in one word.
 func (s Source) String() string { return [...]string{"default", "file", "environment", "flag"}[s] }
+
+// Entry is one effective setting, fit to show.
+type Entry struct {
+	Name   string `json:"name"`
+	Value  string `json:"value"` // empty for none; secrets are hidden
+	Source string `json:"source"`
+}
+
+// Describe lists every setting, and then the file's services and periodic jobs.
+func (s Settings) Describe() []Entry {
+	var entries []Entry
+	for _, row := range table {
+		entries = append(entries, Entry{row.name, row.value(&s).String(), s.sources[row.name].String()})
+	}
+	for _, name := range slices.Sorted(maps.Keys(s.Services)) {
+		service := s.Services[name]
+		entries = append(entries, Entry{fmt.Sprintf("%s[%s]", servicesKey, name), serviceFields(&service).describe(), FromFile.String()})
+	}
+	for _, job := range s.Periodic {
+		text := fmt.Sprintf("cron=%v service=%s body=%s %s", job.Schedule, job.Service, formatSize(mdp.Size(job.Body)), optionFields(&job.Options).describe())
+		entries = append(entries, Entry{fmt.Sprintf("%s[%s]", periodicKey, job.Name), strings.TrimSpace(text), FromFile.String()})
+	}
+	return entries
+}
+
+// describe lists the fields that are set.
+func (f fields) describe() string {
+	unset := serviceFields(new(Service))
+	var parts []string
+	for _, name := range f.names() {
+		if text := f[name].String(); text != unset[name].String() {
+			parts = append(parts, name+"="+text)
+		}
+	}
+	return strings.Join(parts, " ")
+}

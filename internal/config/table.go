@@ -9,43 +9,43 @@ import (
 
 // setting is one row of the table.
 type setting struct {
-	name   string // the flag, and the key in a file
-	preset string // the default, as a user would write it
-	value  func(*Settings) value
-	help   string
+	name        string // the flag, and the key in a file
+	defaultText string // the default, as a user would write it
+	value       func(*Settings) value
+	help        string
 	// clientHelp replaces help for commands that connect to what a server offers.
 	clientHelp string
 }
 
 var table = []setting{
-	{name: "bind", preset: mdp.DefaultEndpoint, help: "where the built-in or lone broker listens",
+	{name: "bind", defaultText: mdp.DefaultEndpoint, help: "where the built-in or lone broker listens",
 		value: func(s *Settings) value { return endpoint(&s.Bind) }},
 	{name: "broker", help: "outside broker to join, in place of the built-in one; repeatable",
 		clientHelp: "broker to connect to; repeat it to fail over (default " + mdp.DefaultEndpoint + ")",
 		value:      func(s *Settings) value { return listOf(&s.Brokers, endpoint) }},
-	{name: "data", preset: "./titanic-data", help: "directory of the bbolt file",
+	{name: "data", defaultText: "./titanic-data", help: "directory of the bbolt file",
 		value: func(s *Settings) value { return path(&s.Data, "DIR") }},
 	{name: "postgres", help: "PostgreSQL connection URL; replaces --data",
 		value: func(s *Settings) value { return secret(&s.Postgres, "URL", hidePassword) }},
-	{name: "timeout", preset: "30s", help: "wait for a first attempt's reply; doubles after each timeout",
+	{name: "timeout", defaultText: "30s", help: "wait for a first attempt's reply; doubles after each timeout",
 		value: func(s *Settings) value { return duration(&s.Timeout) }},
-	{name: "heartbeat", preset: "2.5s", help: "MDP heartbeat interval; a peer is gone after three",
+	{name: "heartbeat", defaultText: "2.5s", help: "MDP heartbeat interval; a peer is gone after three",
 		value: func(s *Settings) value { return duration(&s.Heartbeat) }},
-	{name: "max-size", preset: "16MiB", help: "largest request, all frames together",
+	{name: "max-size", defaultText: "16MiB", help: "largest request, all frames together",
 		value: func(s *Settings) value { return messageSize(&s.MaxSize) }},
-	{name: "max-reply-size", preset: "64MiB", help: "largest reply; a larger one fails its job",
+	{name: "max-reply-size", defaultText: "64MiB", help: "largest reply; a larger one fails its job",
 		value: func(s *Settings) value { return messageSize(&s.MaxReplySize) }},
 	{name: "max-jobs", help: "quota of stored jobs, in any state (default none)",
 		value: func(s *Settings) value { return optional(count(&s.MaxJobs), &s.MaxJobs) }},
 	{name: "max-bytes", help: "quota of stored requests and replies (default none)",
 		value: func(s *Settings) value { return optional(size(&s.MaxBytes), &s.MaxBytes) }},
-	{name: "queue-expiry", preset: "1m", help: "how long the broker keeps a request while its service has no worker",
+	{name: "queue-expiry", defaultText: "1m", help: "how long the broker keeps a request while its service has no worker",
 		value: func(s *Settings) value { return duration(&s.QueueExpiry) }},
-	{name: "queue-limit", preset: "100000", help: "most requests that the broker queues",
+	{name: "queue-limit", defaultText: "100000", help: "most requests that the broker queues",
 		value: func(s *Settings) value { return count(&s.QueueLimit) }},
 	{name: "queue-bytes", help: "most bytes that the broker queues (default 256MiB, or more with larger messages)",
 		value: func(s *Settings) value { return automatic(size(&s.QueueBytes), &s.QueueBytes) }},
-	{name: "send-disconnect", preset: "false", help: "send DISCONNECT when leaving any broker; it crashes some stock ones",
+	{name: "send-disconnect", defaultText: "false", help: "send DISCONNECT when leaving any broker; it crashes some stock ones",
 		value: func(s *Settings) value { return boolean(&s.SendDisconnect) }},
 
 	{name: "star", help: "Binary Star role",
@@ -70,7 +70,7 @@ var table = []setting{
 		clientHelp: "the broker's --trace",
 		value:      func(s *Settings) value { return endpoint(&s.Trace) }},
 
-	{name: "http", preset: "127.0.0.1:5580", help: "operator API, dashboard and metrics; off for none",
+	{name: "http", defaultText: "127.0.0.1:5580", help: "operator API, dashboard and metrics; off for none",
 		clientHelp: "the server's HTTP address or URL",
 		value:      func(s *Settings) value { return httpAddress(&s.HTTP) }},
 	{name: "http-token", help: "token of the HTTP API; other users can see a flag, so prefer --http-token-file",
@@ -97,9 +97,9 @@ var table = []setting{
 	{name: "allow-operator", help: "public key, or file or directory of keys, with every right; repeatable",
 		value: func(s *Settings) value { return listOf(&s.keys.operators, keyOrPath) }},
 
-	{name: "log-format", preset: "text", help: "form of the log on stderr",
+	{name: "log-format", defaultText: "text", help: "form of the log on stderr",
 		value: func(s *Settings) value { return choice(&s.LogFormat, "text", "json") }},
-	{name: "verbose", preset: "false", help: "debug logging, with MDP frames traced",
+	{name: "verbose", defaultText: "false", help: "debug logging, with MDP frames traced",
 		value: func(s *Settings) value { return boolean(&s.Verbose) }},
 }
 
@@ -121,8 +121,8 @@ var (
 	Keys = Set{"curve-key-file", "curve-server-key"}
 	// Client reaches Titanic over ZeroMQ.
 	Client = Keys.With("broker", "freelance")
-	// Admin reaches Titanic over HTTP.
-	Admin = Set{"http", "http-token", "http-token-file", "http-tls-ca"}
+	// HTTPClient reaches Titanic over HTTP.
+	HTTPClient = Set{"http", "http-token", "http-token-file", "http-tls-ca"}
 	// Broker is for titanic broker.
 	Broker = Keys.With("bind", "heartbeat", "max-size", "max-reply-size", "allow-client", "allow-worker", "allow-operator",
 		"http", "http-token", "http-token-file", "http-tls-cert", "http-tls-key", "http-host").With(brokerOnly...)

@@ -13,7 +13,7 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 )
 
-const largestFile = 16 << 20
+const maxFileSize = 16 << 20
 
 // readText returns a file as UTF-8 with "\n" line ends, however it was saved.
 func readText(name string) (string, error) {
@@ -22,12 +22,12 @@ func readText(name string) (string, error) {
 		return "", err
 	}
 	defer func() { _ = file.Close() }()
-	data, err := io.ReadAll(io.LimitReader(file, largestFile+1))
+	data, err := io.ReadAll(io.LimitReader(file, maxFileSize+1))
 	if err != nil {
 		return "", err
 	}
-	if len(data) > largestFile {
-		return "", fmt.Errorf("%s is over %s; is it the right file?", name, formatSize(largestFile))
+	if len(data) > maxFileSize {
+		return "", fmt.Errorf("%s is over %s; is it the right file?", name, formatSize(maxFileSize))
 	}
 	text, err := decodeText(data)
 	if err != nil {

@@ -38,8 +38,8 @@ const (
 
 // Files have four levels. The bounds stop YAML aliases that loop or multiply.
 const (
-	deepest   = 16
-	mostNodes = 1 << 20
+	maxDepth = 16
+	maxNodes = 1 << 20
 )
 
 var (
@@ -72,7 +72,7 @@ func parseYAML(text string) (node, error) {
 		} else if err != nil {
 			return node{}, fmt.Errorf("%w (indent with spaces, and quote values that start with a sign such as * or @)", err)
 		}
-		budget := mostNodes
+		budget := maxNodes
 		next, err := fromYAML(document.Content[0], 0, &budget)
 		switch {
 		case err != nil:
@@ -86,7 +86,7 @@ func parseYAML(text string) (node, error) {
 }
 
 func fromYAML(y *yaml.Node, depth int, budget *int) (node, error) {
-	if *budget--; depth > deepest || *budget < 0 {
+	if *budget--; depth > maxDepth || *budget < 0 {
 		return node{}, errTooDeep
 	}
 	n := node{line: y.Line}
@@ -166,7 +166,7 @@ func (r *jsonReader) read(depth int) (node, error) {
 	r.offset = r.decoder.InputOffset()
 	n := node{line: r.line, shape: list}
 	switch {
-	case depth > deepest:
+	case depth > maxDepth:
 		return node{}, errTooDeep
 	case token == nil:
 		return node{line: r.line}, nil

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -121,15 +122,12 @@ func secret(into *string, kind string, hide func(string) string) value {
 }
 
 func choice(into *string, choices ...string) value {
-	v := checked(into, strings.Join(choices, "|"), func(text string) error {
-		if !slices.Contains(choices, text) {
-			return fmt.Errorf("%q is not %s", text, strings.Join(choices, " or "))
+	return field(into, strings.Join(choices, "|"), func(text string) (string, error) {
+		if text = strings.ToLower(text); text != "" && !slices.Contains(choices, text) {
+			return text, fmt.Errorf("%q is not %s", text, strings.Join(choices, " or "))
 		}
-		return nil
-	})
-	set := v.Set
-	v.Set = func(text string) error { return set(strings.ToLower(text)) }
-	return v
+		return text, nil
+	}, strings.Clone)
 }
 
 func hostName(into *string) value {
@@ -157,12 +155,7 @@ func httpAddress(into *string) value {
 			return "", fmt.Errorf("%q is not an address; write HOST:PORT, such as 127.0.0.1:5580, or off", text)
 		}
 		return text, nil
-	}, func(address string) string {
-		if address == "" {
-			return "off"
-		}
-		return address
-	})
+	}, func(address string) string { return cmp.Or(address, "off") })
 }
 
 func pirate(into *Pirate) value {

@@ -86,14 +86,16 @@ func checkDuration(name string, d time.Duration) error {
 	return nil
 }
 
+// DurationText writes a duration as an option's value, and zero as no value.
+func DurationText(d time.Duration) string {
+	if d == 0 {
+		return ""
+	}
+	return d.String()
+}
+
 // MarshalJSON writes the options frame.
 func (o Options) MarshalJSON() ([]byte, error) {
-	text := func(d time.Duration) string {
-		if d == 0 {
-			return ""
-		}
-		return d.String()
-	}
 	return json.Marshal(struct {
 		Key         string    `json:"key,omitzero"`
 		Delay       string    `json:"delay,omitzero"`
@@ -104,7 +106,7 @@ func (o Options) MarshalJSON() ([]byte, error) {
 		TTL         string    `json:"ttl,omitzero"`
 		Keep        string    `json:"keep,omitzero"`
 		Envelope    *bool     `json:"envelope,omitzero"`
-	}{o.Key, text(o.Delay), o.RunAt, o.Priority, text(o.Timeout), o.MaxAttempts, text(o.TTL), text(o.Keep), o.Envelope})
+	}{o.Key, DurationText(o.Delay), o.RunAt, o.Priority, DurationText(o.Timeout), o.MaxAttempts, DurationText(o.TTL), DurationText(o.Keep), o.Envelope})
 }
 
 // UnmarshalJSON reads and checks an options frame. An empty frame means no

@@ -17,14 +17,14 @@ func TestMain(m *testing.M) {
 }
 
 func shortPlan(t *testing.T, layout topology) plan {
-	return plan{titanic: bintest.Path(), dir: t.TempDir(), topology: layout, seed: 1, clients: 8, jobs: 500, faults: 4, patience: 3 * testkit.Patience}
+	return plan{titanic: bintest.Path(), dir: t.TempDir(), topology: layout, seed: 1, clients: 8, jobs: 500, faults: 4, stallTimeout: 3 * testkit.Patience}
 }
 
 func mustTry(t *testing.T, p plan) result {
 	t.Helper()
 	r, err := trial(t.Context(), p)
 	testkit.Must(t, err)
-	t.Logf("%d jobs, %d runs, %+v in %v", r.jobs, r.runs, r.tally, r.took.Round(time.Millisecond))
+	t.Logf("%d jobs, %d runs, %+v in %v", r.jobs, r.runs, r.faultCounts, r.took.Round(time.Millisecond))
 	return r
 }
 

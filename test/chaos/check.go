@@ -1,6 +1,9 @@
 package main
 
-import "fmt"
+import (
+	"fmt"
+	"slices"
+)
 
 // A promise is something that must hold whatever the faults.
 type promise string
@@ -41,7 +44,7 @@ func check(jobs []*job, runs []run) []violation {
 	owners := map[string]int{}
 	for _, j := range jobs {
 		if other, taken := owners[j.id()]; taken && j.id() != "" {
-			c.broke(uniqueIDs, j, "job %d has its UUID too", other)
+			c.addViolation(uniqueIDs, j, "job %d has its UUID too", other)
 		}
 		owners[j.id()] = j.number
 		c.checkJob(j)
@@ -49,7 +52,7 @@ func check(jobs []*job, runs []run) []violation {
 	return c.violations
 }
 
-func (c *checker) broke(p promise, j *job, format string, args ...any) {
+func (c *checker) addViolation(p promise, j *job, format string, args ...any) {
 	detail := fmt.Sprintf("job %d (%s): ", j.number, j.id()) + fmt.Sprintf(format, args...)
 	c.violations = append(c.violations, violation{p, detail})
 }
@@ -61,22 +64,17 @@ func (c *checker) checkRun(r run, jobs []*job) {
 	}
 	j := jobs[r.number]
 	if r.digest != j.digest {
-		c.broke(framesIntact, j, "run %s got other frames than were submitted", r.token)
+		c.addViolation(framesIntact, j, "run %s got other frames than were submitted", r.token)
 	}
 	if j.keyed && j.id() != "" && r.id != j.id() && !j.mayBeResubmitted() {
-		c.broke(keyedOnce, j, "it also ran as %s", r.id)
+		c.addViolation(keyedOnce, j, "it also ran as %s", r.id)
 	}
 }
 
 // mayBeResubmitted reports whether an unanswered submit could have been
 // delivered after the close, when it rightly makes a new job.
 func (j *job) mayBeResubmitted() bool {
-	for _, e := range j.events {
-		if e.kind == closing {
-			return j.doubted
-		}
-	}
-	return false
+	return j.unconfirmed && slices.ContainsFunc(j.events, func(e event) bool { return e.kind == closing })
 }
 
 func (c *checker) checkJob(j *job) {
@@ -84,31 +82,31 @@ func (c *checker) checkJob(j *job) {
 	var closeSent, gone, lost bool
 	for _, e := range j.events {
 		if gone && (e.kind == pending || e.kind == replied) {
-			c.broke(staysClosed, j, "it was known again after its close")
+			c.addViolation(staysClosed, j, "it was known again after its close")
 			continue
 		}
 		switch e.kind {
 		case accepted:
 			if e.text != j.id() {
-				c.broke(keyedOnce, j, "submitting it again gave %s", e.text)
+				c.addViolation(keyedOnce, j, "submitting it again gave %s", e.text)
 			}
 		case pending:
 			if first != nil {
-				c.broke(replyIsFinal, j, "it was pending again after the reply of run %s", first.text)
+				c.addViolation(replyIsFinal, j, "it was pending again after the reply of run %s", first.text)
 			}
 		case replied:
 			c.checkReply(j, e)
 			if first == nil {
 				first = &e
 			} else if e != *first {
-				c.broke(replyIsFinal, j, "the reply of run %s replaced that of run %s", e.text, first.text)
+				c.addViolation(replyIsFinal, j, "the reply of run %s replaced that of run %s", e.text, first.text)
 			}
 		case unknown:
 			if lost = !closeSent; lost {
-				c.broke(nothingLost, j, "it was unknown before any close")
+				c.addViolation(nothingLost, j, "it was unknown before any close")
 			}
 		case refused:
-			c.broke(noRefusals, j, "the answer was %s", e.text)
+			c.addViolation(noRefusals, j, "the answer was %s", e.text)
 		case closing:
 			closeSent = true
 		case closed:
@@ -116,17 +114,17 @@ func (c *checker) checkJob(j *job) {
 		}
 	}
 	if j.id() != "" && first == nil && !closeSent && !lost {
-		c.broke(allFinish, j, "it has no reply")
+		c.addViolation(allFinish, j, "it has no reply")
 	}
 }
 
 func (c *checker) checkReply(j *job, e event) {
 	switch r, ran := c.runs[e.text]; {
 	case !ran:
-		c.broke(rightReply, j, "no worker sent the reply %q", e.text)
+		c.addViolation(rightReply, j, "no worker sent the reply %q", e.text)
 	case r.number != j.number:
-		c.broke(rightReply, j, "it has the reply to job %d", r.number)
+		c.addViolation(rightReply, j, "it has the reply to job %d", r.number)
 	case e.digest != r.digest:
-		c.broke(framesIntact, j, "the reply has other frames than run %s sent", r.token)
+		c.addViolation(framesIntact, j, "the reply has other frames than run %s sent", r.token)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/titanic/titanic/internal/testing/pgtest"
@@ -113,8 +114,7 @@ func binaryStar(_ context.Context, c *cluster) error {
 	return nil
 }
 
-func freeEndpoints(count int) ([]string, error) {
-	var endpoints []string
+func freeEndpoints(count int) (endpoints []string, err error) {
 	for range count {
 		address, err := proc.FreeAddress()
 		if err != nil {
@@ -181,13 +181,7 @@ func (c *cluster) stop() error {
 }
 
 func (c *cluster) withRole(r role) []*node {
-	var nodes []*node
-	for _, n := range c.nodes {
-		if n.role == r {
-			nodes = append(nodes, n)
-		}
-	}
-	return nodes
+	return slices.DeleteFunc(slices.Clone(c.nodes), func(n *node) bool { return n.role != r })
 }
 
 // crashed returns the end of a process that nobody killed.

@@ -16,37 +16,37 @@ import (
 )
 
 const (
-	// stride is how many more jobs show that the load is flowing again.
-	stride = 100
-	// takeover is how long a failover may take before the broker is brought back.
-	takeover = 12 * time.Second
+	// progressJobs is how many more jobs show that service has resumed.
+	progressJobs = 100
+	// failoverTimeout is how long a failover may take before the broker is brought back.
+	failoverTimeout = 12 * time.Second
 )
 
 // injector is the only one to touch the cluster's processes while it runs.
 type injector struct {
 	plan
-	cluster *cluster
-	load    *load
-	random  *rand.Rand
-	journal io.Writer
-	tally   *tally
+	cluster  *cluster
+	load     *load
+	random   *rand.Rand
+	faultLog io.Writer
+	counts   *faultCounts
 }
 
-type tally struct {
+type faultCounts struct {
 	kills, freezes int
 	failovers      int // kills after which the other broker of the pair served
 }
 
-func (t tally) faults() int { return t.kills + t.freezes }
+func (t faultCounts) faults() int { return t.kills + t.freezes }
 
-// inject deals the planned number of faults. A Binary Star pair gets more if
+// inject causes the planned number of faults. A Binary Star pair gets more if
 // it has not failed over by then.
 func (in *injector) inject(ctx context.Context) error {
-	if err := in.awaitFlow(ctx); err != nil {
+	if err := in.awaitProgress(ctx); err != nil {
 		return err
 	}
-	for in.tally.faults() < in.faults || in.cluster.star && in.tally.failovers == 0 {
-		if in.tally.faults() > in.faults+5 {
+	for in.counts.faults() < in.faults || in.cluster.star && in.counts.failovers == 0 {
+		if in.counts.faults() > in.faults+5 {
 			return violation{resumes, "the pair never failed over"}
 		}
 		if err := errors.Join(proc.Sleep(ctx, in.upTo(300*time.Millisecond)), in.cluster.crashed()); err != nil {
@@ -55,31 +55,31 @@ func (in *injector) inject(ctx context.Context) error {
 		if err := in.injectOne(ctx); err != nil {
 			return err
 		}
-		// Some faults strike during the recovery from the last.
+		// Some faults come during the recovery from the last.
 		if in.random.IntN(4) > 0 {
-			if err := in.awaitFlow(ctx); err != nil {
+			if err := in.awaitProgress(ctx); err != nil {
 				return err
 			}
 		}
 	}
-	return in.awaitFlow(ctx)
+	return in.awaitProgress(ctx)
 }
 
 func (in *injector) injectOne(ctx context.Context) error {
-	luck := in.random.IntN(20)
-	if in.cluster.star && (luck < 4 || in.tally.faults() >= in.faults) {
+	roll := in.random.IntN(20)
+	if in.cluster.star && (roll < 4 || in.counts.faults() >= in.faults) {
 		return in.failOver(ctx)
 	}
-	if in.cluster.postgres != nil && luck < 2 {
-		return in.strikeDatabase(ctx, luck == 0, in.upTo(2*jobTimeout))
+	if in.cluster.postgres != nil && roll < 2 {
+		return in.injectDatabaseFault(ctx, roll == 0, in.upTo(2*jobTimeout))
 	}
-	// Roles take turns, so that even a short run strikes each.
+	// Roles take turns, so that even a short run hits each.
 	var targets []*node
-	for turn := in.tally.faults(); len(targets) == 0; turn++ {
+	for turn := in.counts.faults(); len(targets) == 0; turn++ {
 		targets = in.cluster.withRole([]role{server, worker, server, broker}[turn%4])
 	}
 	target := targets[in.random.IntN(len(targets))]
-	if luck >= 13 {
+	if roll >= 13 {
 		return in.freeze(ctx, target, in.upTo(2*jobTimeout))
 	}
 	down := in.upTo(2 * heartbeat)
@@ -90,37 +90,37 @@ func (in *injector) upTo(d time.Duration) time.Duration {
 	return time.Duration(in.random.Int64N(int64(d)))
 }
 
-func (in *injector) note(what, whom string) {
-	fmt.Fprintln(in.journal, time.Now().Format(time.RFC3339Nano), what, whom, "after", in.load.acknowledged.Load(), "jobs")
+func (in *injector) logFault(what, whom string) {
+	fmt.Fprintln(in.faultLog, time.Now().Format(time.RFC3339Nano), what, whom, "after", in.load.acknowledged.Load(), "jobs")
 }
 
 func (in *injector) freeze(ctx context.Context, n *node, d time.Duration) error {
-	in.tally.freezes++
-	in.note("SIGSTOP", n.name)
+	in.counts.freezes++
+	in.logFault("SIGSTOP", n.name)
 	n.process.Signal(syscall.SIGSTOP)
-	defer in.note("SIGCONT", n.name)
+	defer in.logFault("SIGCONT", n.name)
 	defer n.process.Signal(syscall.SIGCONT)
 	return proc.Sleep(ctx, d)
 }
 
-func (in *injector) strikeDatabase(ctx context.Context, kill bool, d time.Duration) error {
+func (in *injector) injectDatabaseFault(ctx context.Context, kill bool, d time.Duration) error {
 	database := in.cluster.postgres
-	defer in.note("back", "PostgreSQL")
+	defer in.logFault("back", "PostgreSQL")
 	if kill {
-		in.tally.kills++
-		in.note("SIGKILL", "PostgreSQL")
+		in.counts.kills++
+		in.logFault("SIGKILL", "PostgreSQL")
 		return errors.Join(database.Kill(), proc.Sleep(ctx, d), database.Restart(ctx))
 	}
-	in.tally.freezes++
-	in.note("SIGSTOP", "PostgreSQL")
+	in.counts.freezes++
+	in.logFault("SIGSTOP", "PostgreSQL")
 	return errors.Join(database.Freeze(), proc.Sleep(ctx, d), database.Thaw())
 }
 
 // kill keeps nodes down until whileDown returns.
 func (in *injector) kill(whileDown func() error, nodes ...*node) error {
 	for _, n := range nodes {
-		in.tally.kills++
-		in.note("SIGKILL", n.name)
+		in.counts.kills++
+		in.logFault("SIGKILL", n.name)
 		n.process.Kill()
 	}
 	err := whileDown()
@@ -128,7 +128,7 @@ func (in *injector) kill(whileDown func() error, nodes ...*node) error {
 		if n.role == server && in.tamper != nil {
 			err = errors.Join(err, in.tamper(in.cluster.data()))
 		}
-		in.note("start", n.name)
+		in.logFault("start", n.name)
 		err = errors.Join(err, n.start())
 	}
 	return err
@@ -137,16 +137,16 @@ func (in *injector) kill(whileDown func() error, nodes ...*node) error {
 // failOver keeps the active broker down until the other serves. That one may
 // rightly refuse to, if it has not heard from its peer since its own restart.
 func (in *injector) failOver(ctx context.Context) error {
-	if err := in.awaitFlow(ctx); err != nil {
+	if err := in.awaitProgress(ctx); err != nil {
 		return err
 	}
 	brokers := in.cluster.withRole(broker)
 	active := max(0, slices.IndexFunc(brokers, func(n *node) bool { return isActive(ctx, n) }))
 	return in.kill(func() error {
-		for deadline := time.Now().Add(takeover); time.Now().Before(deadline); {
+		for deadline := time.Now().Add(failoverTimeout); time.Now().Before(deadline); {
 			if isActive(ctx, brokers[1-active]) {
-				in.tally.failovers++
-				return in.flow(ctx, brokers[1-active].process.Ended)
+				in.counts.failovers++
+				return in.awaitJobs(ctx, brokers[1-active].process.Ended)
 			}
 			if err := proc.Sleep(ctx, retryPause); err != nil {
 				return err
@@ -166,16 +166,16 @@ func isActive(ctx context.Context, n *node) bool {
 	return err == nil && len(answer) == 2 && string(answer[1]) == mdp.BrokerActive
 }
 
-func (in *injector) awaitFlow(ctx context.Context) error {
-	return in.flow(ctx, in.cluster.crashed)
+func (in *injector) awaitProgress(ctx context.Context) error {
+	return in.awaitJobs(ctx, in.cluster.crashed)
 }
 
-// flow waits for the clients to get more jobs acknowledged.
-func (in *injector) flow(ctx context.Context, crashed func() error) error {
-	goal, deadline := in.load.acknowledged.Load()+stride, time.Now().Add(in.patience)
+// awaitJobs waits for the clients to get more jobs acknowledged.
+func (in *injector) awaitJobs(ctx context.Context, crashed func() error) error {
+	goal, deadline := in.load.acknowledged.Load()+progressJobs, time.Now().Add(in.stallTimeout)
 	for in.load.acknowledged.Load() < goal {
 		if time.Now().After(deadline) {
-			return violation{resumes, fmt.Sprintf("under %d jobs were acknowledged in %v", stride, in.patience)}
+			return violation{resumes, fmt.Sprintf("under %d jobs were acknowledged in %v", progressJobs, in.stallTimeout)}
 		}
 		if err := errors.Join(proc.Sleep(ctx, 10*time.Millisecond), crashed()); err != nil {
 			return err

@@ -13,10 +13,10 @@ type job struct {
 	number int
 	digest uint64 // of its body
 	keyed  bool
-	// doubted is set when a submit got no clear answer, and so may take effect
+	// unconfirmed is set when a submit got no clear answer, and so may take effect
 	// at any later time.
-	doubted bool
-	events  []event
+	unconfirmed bool
+	events      []event
 }
 
 type eventKind int

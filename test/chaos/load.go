@@ -34,19 +34,19 @@ type load struct {
 }
 
 // call repeats a request until it gets an answer other than 500, or ctx ends,
-// when it returns nil. doubt says that an earlier attempt may yet take effect.
-func (l *load) call(ctx context.Context, service string, frames ...[]byte) (answer [][]byte, doubt bool) {
+// when it returns nil. unconfirmed says that an earlier attempt may yet take effect.
+func (l *load) call(ctx context.Context, service string, frames ...[]byte) (answer [][]byte, unconfirmed bool) {
 	for {
 		answer, err := l.client.Call(ctx, service, frames...)
 		if err == nil && len(answer) == 0 {
-			return [][]byte{nil}, doubt
+			return [][]byte{nil}, unconfirmed
 		}
 		if err == nil && string(answer[0]) != tsp.StatusError {
-			return answer, doubt
+			return answer, unconfirmed
 		}
-		doubt = true
+		unconfirmed = true
 		if proc.Sleep(ctx, retryPause) != nil {
-			return nil, doubt
+			return nil, unconfirmed
 		}
 	}
 }
@@ -61,10 +61,10 @@ type submission struct {
 // plan makes a plain request, a keyed one or a keyed batch.
 func (l *load) plan(random *rand.Rand) submission {
 	s, count, frames := submission{service: tsp.ServiceSubmit}, 1, 1+random.IntN(5)
-	switch luck := random.IntN(10); {
-	case luck < 4:
+	switch roll := random.IntN(10); {
+	case roll < 4:
 		s.service = tsp.ServiceRequest
-	case luck < 5:
+	case roll < 5:
 		s.service, count, frames = tsp.ServiceBatch, 2+random.IntN(8), 1
 	}
 	keyed := s.service != tsp.ServiceRequest
@@ -85,10 +85,10 @@ func (l *load) plan(random *rand.Rand) submission {
 
 // submit reports whether the jobs were acknowledged.
 func (l *load) submit(ctx context.Context, s submission) bool {
-	answer, doubt := l.call(ctx, s.service, s.frames...)
+	answer, unconfirmed := l.call(ctx, s.service, s.frames...)
 	ok := len(answer) == 1+len(s.jobs) && string(answer[0]) == tsp.StatusOK
 	for i, j := range s.jobs {
-		j.doubted = j.doubted || doubt
+		j.unconfirmed = j.unconfirmed || unconfirmed
 		if ok {
 			j.record(event{kind: accepted, text: string(answer[1+i])})
 		} else {
@@ -165,11 +165,11 @@ func (l *load) drive(ctx context.Context, random *rand.Rand, enough func() bool)
 }
 
 // audit asks about every job until none is pending, or none has finished for
-// as long as patience.
-func (l *load) audit(ctx context.Context, clients int, patience time.Duration) error {
+// as long as stallTimeout.
+func (l *load) audit(ctx context.Context, clients int, stallTimeout time.Duration) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	stalled := time.AfterFunc(patience, func() { cancel(fmt.Errorf("no job finished for %v", patience)) })
+	stalled := time.AfterFunc(stallTimeout, func() { cancel(fmt.Errorf("no job finished for %v", stallTimeout)) })
 	defer stalled.Stop()
 
 	var group sync.WaitGroup
@@ -180,7 +180,7 @@ func (l *load) audit(ctx context.Context, clients int, patience time.Duration) e
 					if j.id() != "" && l.ask(ctx, j, false) {
 						return false
 					}
-					stalled.Reset(patience)
+					stalled.Reset(stallTimeout)
 					return true
 				})
 			}

@@ -33,7 +33,7 @@ func chaos() error {
 	flag.IntVar(&p.faults, "faults", 50, "least number of faults in each topology")
 	flag.IntVar(&p.jobs, "jobs", 25000, "least number of jobs in each topology")
 	flag.IntVar(&p.clients, "clients", 32, "number of clients")
-	flag.DurationVar(&p.patience, "patience", 90*time.Second, "longest time with no progress")
+	flag.DurationVar(&p.stallTimeout, "patience", 90*time.Second, "longest time with no progress")
 	names := flag.String("topologies", "built-in,outside,postgres,star", "which to run")
 	flag.Parse()
 	if p.clients < 1 || flag.NArg() > 0 {

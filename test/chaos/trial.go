@@ -25,15 +25,15 @@ type plan struct {
 	clients  int
 	jobs     int // at least
 	faults   int // at least
-	// patience is how long there may be no progress. auditPatience, if set,
+	// stallTimeout is how long there may be no progress. auditTimeout, if set,
 	// replaces it while the last jobs finish.
-	patience, auditPatience time.Duration
+	stallTimeout, auditTimeout time.Duration
 	// tamper, if set, gets the data directory whenever a server is down.
 	tamper func(dir string) error
 }
 
 type result struct {
-	tally
+	faultCounts
 	jobs, runs int
 	took       time.Duration
 	violations []violation
@@ -42,11 +42,11 @@ type result struct {
 // trial's error means that it could not be carried out.
 func trial(ctx context.Context, p plan) (r result, err error) {
 	began := time.Now()
-	journal, err := os.Create(filepath.Join(p.dir, "faults.log"))
+	faultLog, err := os.Create(filepath.Join(p.dir, "faults.log"))
 	if err != nil {
 		return r, err
 	}
-	defer func() { err = errors.Join(err, journal.Close()) }()
+	defer func() { err = errors.Join(err, faultLog.Close()) }()
 
 	c := &cluster{titanic: p.titanic, dir: p.dir}
 	defer func() { err = errors.Join(err, c.stop()) }()
@@ -62,10 +62,10 @@ func trial(ctx context.Context, p plan) (r result, err error) {
 	defer func() { err = errors.Join(err, client.Close()) }()
 
 	l := &load{client: client}
-	in := &injector{plan: p, cluster: c, load: l, random: rand.New(rand.NewPCG(p.seed, 0)), journal: journal, tally: &r.tally}
+	in := &injector{plan: p, cluster: c, load: l, random: rand.New(rand.NewPCG(p.seed, 0)), faultLog: faultLog, counts: &r.faultCounts}
 	err = in.underLoad(ctx)
 	if err == nil {
-		err = in.conclude(ctx)
+		err = in.finalAudit(ctx)
 	}
 	stopped, early := errors.AsType[violation](err)
 	if err != nil && !early {
@@ -92,22 +92,22 @@ func (in *injector) underLoad(ctx context.Context) error {
 	}
 	err := in.inject(ctx)
 	for err == nil && in.load.acknowledged.Load() < int64(in.jobs) {
-		err = in.awaitFlow(ctx)
+		err = in.awaitProgress(ctx)
 	}
 	enough.Store(true)
 	if err != nil {
 		cancel()
 	}
-	defer time.AfterFunc(in.patience, cancel).Stop()
+	defer time.AfterFunc(in.stallTimeout, cancel).Stop()
 	clients.Wait()
 	return err
 }
 
-// conclude lets all jobs finish, kills every server, and asks about all jobs
+// finalAudit lets all jobs finish, kills every server, and asks about all jobs
 // again, so that the last answers come from the disk.
-func (in *injector) conclude(ctx context.Context) error {
+func (in *injector) finalAudit(ctx context.Context) error {
 	audit := func() error {
-		err := in.load.audit(ctx, in.clients, cmp.Or(in.auditPatience, in.patience))
+		err := in.load.audit(ctx, in.clients, cmp.Or(in.auditTimeout, in.stallTimeout))
 		if err != nil && ctx.Err() == nil {
 			err = violation{allFinish, err.Error()}
 		}

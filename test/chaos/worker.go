@@ -1,7 +1,6 @@
 package main
 
 import (
-	"bufio"
 	"cmp"
 	"context"
 	"crypto/rand"
@@ -51,10 +50,10 @@ func work(dir, service string, brokers []string) error {
 		if _, err := fmt.Fprintln(runs, token, number, digest(request.Body), cmp.Or(request.UUID, "-")); err != nil {
 			return nil, err
 		}
-		switch luck := mathrand.N(1000); {
-		case luck < 2 && request.UUID != "":
+		switch roll := mathrand.N(1000); {
+		case roll < 2 && request.UUID != "":
 			return nil, errors.New("try again")
-		case luck < 20:
+		case roll < 20:
 			time.Sleep(mathrand.N(50 * time.Millisecond))
 		}
 		return append([][]byte{[]byte(token)}, request.Body...), nil
@@ -74,9 +73,9 @@ func readRuns(dir string) ([]run, error) {
 		}
 		// A kill can tear the last line, whose reply was then never sent.
 		whole := string(data[:strings.LastIndexByte(string(data), '\n')+1])
-		for lines := bufio.NewScanner(strings.NewReader(whole)); lines.Scan(); {
+		for line := range strings.Lines(whole) {
 			var r run
-			if _, err := fmt.Sscan(lines.Text(), &r.token, &r.number, &r.digest, &r.id); err != nil {
+			if _, err := fmt.Sscan(line, &r.token, &r.number, &r.digest, &r.id); err != nil {
 				return nil, fmt.Errorf("%s: %w", path, err)
 			}
 			runs = append(runs, r)

@@ -160,13 +160,13 @@ func choose(rows []row, names []string) (trials []*trial, targets []target, err 
 			if slices.Contains(trials, t) {
 				continue
 			}
-			place := len(trials)
+			position := len(trials)
 			for j, other := range trials {
 				if other.work == t.work {
-					place = j + 1
+					position = j + 1
 				}
 			}
-			trials = slices.Insert(trials, place, t)
+			trials = slices.Insert(trials, position, t)
 		}
 	}
 	return trials, targets, nil

@@ -16,8 +16,8 @@ import (
 
 const (
 	absentServices = 1000
-	// settle lets a server finish what the set-up left it to do.
-	settle = time.Second
+	// settleTime lets a server finish what the set-up left it to do.
+	settleTime = time.Second
 )
 
 // A deployment starts Titanic with default settings. It returns its broker's
@@ -73,7 +73,7 @@ func (r *rig) join(ctx context.Context, servers int, storage ...string) (address
 		}
 		started = append(started, server)
 	}
-	err = proc.Sleep(ctx, settle)
+	err = proc.Sleep(ctx, settleTime)
 	for _, p := range started {
 		err = errors.Join(err, p.Ended())
 	}
@@ -204,7 +204,7 @@ func (d deployment) idle(ctx context.Context, r *rig) (figures, error) {
 			return nil, fmt.Errorf("service %d: %w", i, err)
 		}
 	}
-	if err := proc.Sleep(ctx, settle); err != nil {
+	if err := proc.Sleep(ctx, settleTime); err != nil {
 		return nil, err
 	}
 	return withMemory(ctx, server, func() (figures, error) {

@@ -19,7 +19,7 @@ func Guard(input io.Reader) {
 	signal.Ignore(syscall.SIGHUP, syscall.SIGINT, syscall.SIGTERM)
 	groups := map[int]bool{}
 	for lines := bufio.NewScanner(input); lines.Scan(); {
-		// To kill, 0 and 1 do not name a group.
+		// For kill(2), 0 and 1 do not name a group.
 		if group, err := strconv.Atoi(lines.Text()); err == nil && group > 1 {
 			groups[group] = true
 		} else {
@@ -52,10 +52,10 @@ func startGuard(args []string, log *slog.Logger) (*guard, error) {
 	return &guard{cmd: cmd, input: input, log: log}, nil
 }
 
-func (g *guard) watch(group int)  { g.tell(group) }
-func (g *guard) forget(group int) { g.tell(-group) }
+func (g *guard) watch(group int)  { g.send(group) }
+func (g *guard) forget(group int) { g.send(-group) }
 
-func (g *guard) tell(number int) {
+func (g *guard) send(number int) {
 	if _, err := fmt.Fprintln(g.input, number); err != nil {
 		g.lost.Do(func() {
 			g.log.Warn("the guard process has died: if this worker is killed, its commands' children may live on", "error", err)

@@ -45,7 +45,7 @@ func startPiped(cmd *exec.Cmd, stdout, stderr io.Writer) (*streams, error) {
 	return s, nil
 }
 
-func (s *streams) feed(stdin []byte) {
+func (s *streams) writeStdin(stdin []byte) {
 	s.copying.Go(func() {
 		_, _ = s.ours[0].Write(stdin) // a program need not read its input
 		_ = s.ours[0].Close()
@@ -98,15 +98,15 @@ func closeAll(files []*os.File) {
 	}
 }
 
-// bounded keeps up to limit bytes, and drops all if there are more.
-type bounded struct {
+// limitedBuffer keeps up to limit bytes, and drops all if there are more.
+type limitedBuffer struct {
 	limit  int64
 	onFull func()
 	data   []byte
 	full   bool
 }
 
-func (b *bounded) Write(data []byte) (int, error) {
+func (b *limitedBuffer) Write(data []byte) (int, error) {
 	switch {
 	case b.full:
 	case int64(len(b.data)+len(data)) > b.limit:
@@ -121,16 +121,16 @@ func (b *bounded) Write(data []byte) (int, error) {
 // tailSize is how much of stderr makes the reason.
 const tailSize = 2000
 
-// tail keeps the end of what is written.
-type tail struct{ data []byte }
+// tailBuffer keeps the end of what is written.
+type tailBuffer struct{ data []byte }
 
-func (t *tail) Write(data []byte) (int, error) {
+func (t *tailBuffer) Write(data []byte) (int, error) {
 	t.data = append(t.data, data[max(0, len(data)-tailSize):]...)
 	t.data = t.data[max(0, len(t.data)-tailSize):]
 	return len(data), nil
 }
 
-func (t *tail) String() string {
+func (t *tailBuffer) String() string {
 	data := t.data
 	for i := 1; i < utf8.UTFMax && len(data) > 0 && !utf8.RuneStart(data[0]); i++ { // half a character
 		data = data[1:]

@@ -37,7 +37,7 @@ type entry struct {
 	id       wire.ID
 	stem     string // the file name without its suffix
 	accepted time.Time
-	place    int // in the queue file
+	position int // in the queue file
 }
 
 // Notice tells of a file that was not imported as it stands.
@@ -62,16 +62,16 @@ func Scan(ctx context.Context, dir string) (*Source, error) {
 	for _, file := range files {
 		names[file.Name()] = true
 	}
-	strangers := 0
+	foreign := 0
 	for _, file := range files {
 		if ctx.Err() != nil {
 			return nil, ctx.Err()
 		}
 		if !s.add(file.Name(), names) {
-			strangers++
+			foreign++
 		}
 	}
-	if strangers > 0 && strangers == len(files) {
+	if foreign > 0 && foreign == len(files) {
 		return nil, fmt.Errorf("%s holds no Titanic jobs; give the old server's %s directory", dir, stockDirectory)
 	}
 	if names[queueFile] {
@@ -80,7 +80,7 @@ func Scan(ctx context.Context, dir string) (*Source, error) {
 		}
 	}
 	slices.SortStableFunc(s.jobs, func(a, b entry) int {
-		return cmp.Or(cmp.Compare(a.place, b.place), a.accepted.Compare(b.accepted))
+		return cmp.Or(cmp.Compare(a.position, b.position), a.accepted.Compare(b.accepted))
 	})
 	return s, nil
 }
@@ -105,7 +105,7 @@ func (s *Source) add(name string, names map[string]bool) bool {
 	case err != nil:
 		s.notices = append(s.notices, s.unreadable(name, err, "ignored"))
 	case isRequest:
-		job := entry{id: id, stem: stem, place: math.MaxInt}
+		job := entry{id: id, stem: stem, position: math.MaxInt}
 		if info, err := os.Stat(filepath.Join(s.dir, name)); err == nil { // else reading it will say why
 			job.accepted = info.ModTime()
 		}
@@ -125,13 +125,13 @@ func (s *Source) readQueue() error {
 		return err
 	}
 	defer file.Close() //nolint:errcheck // only read
-	places, err := parseQueue(file)
+	positions, err := parseQueue(file)
 	if err != nil {
 		return err
 	}
 	for i, job := range s.jobs {
-		if place, ok := places[job.id]; ok {
-			s.jobs[i].place = place
+		if position, ok := positions[job.id]; ok {
+			s.jobs[i].position = position
 		}
 	}
 	return nil
@@ -139,15 +139,15 @@ func (s *Source) readQueue() error {
 
 // parseQueue passes over lines that a crash has torn.
 func parseQueue(queue io.Reader) (map[wire.ID]int, error) {
-	places := map[wire.ID]int{}
+	positions := map[wire.ID]int{}
 	scanner := bufio.NewScanner(queue)
 	for scanner.Scan() {
 		id, err := wire.ParseID(strings.TrimLeft(scanner.Text(), "+-"))
-		if _, seen := places[id]; err == nil && !seen {
-			places[id] = len(places)
+		if _, seen := positions[id]; err == nil && !seen {
+			positions[id] = len(positions)
 		}
 	}
-	return places, scanner.Err()
+	return positions, scanner.Err()
 }
 
 // open looks before it opens, as opening a pipe would block.

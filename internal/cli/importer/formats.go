@@ -68,9 +68,9 @@ func czmq(width int, order binary.ByteOrder) format {
 	}
 }
 
-// lines reads the Go server's files. It joins frames with newlines, and splits
+// splitLines reads the Go server's files. It joins frames with newlines, and splits
 // at every newline when it reads them, so workers and clients see no change.
-func lines(file []byte) ([][]byte, error) {
+func splitLines(file []byte) ([][]byte, error) {
 	if bytes.Count(file, []byte("\n")) >= maxFrames {
 		return nil, errTooManyFrames
 	}

@@ -147,14 +147,13 @@ func TestPicklesOfOtherThingsAreRefused(t *testing.T) {
 		{"a text copied many times", "]" + encode + "q\x00(V" + strings.Repeat("x", 999) + "\nVlatin1\ntq\x01Ra" +
 			strings.Repeat("h\x00h\x01Ra", 99) + ".", "expands"},
 	} {
-		if _, err := unpickle([]byte(c.file)); err == nil || !strings.Contains(err.Error(), c.want) {
-			t.Errorf("%s: got %v, want an error with %q", c.name, err, c.want)
-		}
+		_, err := unpickle([]byte(c.file))
+		testkit.WantError(t, err, c.want)
 	}
 }
 
 func TestFrameCountIsBounded(t *testing.T) {
-	_, inLines := lines(bytes.Repeat([]byte("\n"), maxFrames))
+	_, inLines := splitLines(bytes.Repeat([]byte("\n"), maxFrames))
 	_, inCZMQ := czmq(4, binary.BigEndian)(make([]byte, 4*(maxFrames+1)))
 	if !errors.Is(inLines, errTooManyFrames) || !errors.Is(inCZMQ, errTooManyFrames) {
 		t.Errorf("got %v and %v", inLines, inCZMQ)
@@ -197,13 +196,13 @@ func FuzzCZMQ(f *testing.F) {
 func FuzzQueue(f *testing.F) {
 	f.Add("-" + strings.Repeat("A", 32) + "\r\n+" + strings.Repeat("b", 32) + "\n-torn")
 	f.Fuzz(func(t *testing.T, queue string) {
-		places, _ := parseQueue(strings.NewReader(queue))
+		positions, _ := parseQueue(strings.NewReader(queue))
 		taken := map[int]bool{}
-		for _, place := range places {
-			if taken[place] || place >= len(places) {
-				t.Fatalf("the places are not 0 to %d: %v", len(places)-1, places)
+		for _, position := range positions {
+			if taken[position] || position >= len(positions) {
+				t.Fatalf("the places are not 0 to %d: %v", len(positions)-1, positions)
 			}
-			taken[place] = true
+			taken[position] = true
 		}
 	})
 }

@@ -60,7 +60,7 @@ func (s *Source) Import(ctx context.Context, into store.Store, options Options) 
 	}
 	im := importer{source: s, options: options, now: now}
 	for _, notice := range s.notices {
-		im.tell(notice)
+		im.notify(notice)
 	}
 	for rest := s.jobs; len(rest) > 0; {
 		var batch []store.Record
@@ -103,7 +103,7 @@ func (im *importer) commit(ctx context.Context, into store.Store, batch []store.
 	return into.Settle(ctx, replies)
 }
 
-func (im *importer) tell(notice Notice) {
+func (im *importer) notify(notice Notice) {
 	if notice.Unreadable {
 		im.summary.Unreadable++
 	}
@@ -114,7 +114,7 @@ func (im *importer) read(job entry) (store.Record, bool) {
 	name := job.stem + requestSuffix
 	record, decode, err := im.readRequest(job)
 	if err != nil {
-		im.tell(im.source.unreadable(name, err, jobLeftOut))
+		im.notify(im.source.unreadable(name, err, jobLeftOut))
 		return record, false
 	}
 
@@ -128,7 +128,7 @@ func (im *importer) read(job entry) (store.Record, bool) {
 		reply, err = decode(file)
 		if err != nil && !errors.Is(err, errTooManyFrames) {
 			// The old server died while writing it, so no client has seen it.
-			im.tell(im.source.unreadable(name, err, "the job will run again"))
+			im.notify(im.source.unreadable(name, err, "the job will run again"))
 			return record, true
 		}
 	}
@@ -137,11 +137,11 @@ func (im *importer) read(job entry) (store.Record, bool) {
 	}
 	if err != nil {
 		// The reply may be sound, so the job must not run again.
-		im.tell(im.source.unreadable(name, err, jobLeftOut))
+		im.notify(im.source.unreadable(name, err, jobLeftOut))
 		return record, false
 	}
 	record.Reply = reply
-	record.Job.State, record.Job.Attempts, record.Job.FinishedAt = store.Done, 1, im.plausible(written)
+	record.Job.State, record.Job.Attempts, record.Job.FinishedAt = store.Done, 1, im.clampTime(written)
 	record.Job.Size += mdp.Size(reply)
 	return record, true
 }
@@ -151,7 +151,7 @@ func (im *importer) readRequest(job entry) (store.Record, format, error) {
 	if err != nil {
 		return store.Record{}, nil, err
 	}
-	decode := lines
+	decode := splitLines
 	if strings.HasSuffix(job.stem, ".") {
 		if decode, err = detect(file); err != nil {
 			return store.Record{}, nil, err
@@ -168,7 +168,7 @@ func (im *importer) readRequest(job entry) (store.Record, format, error) {
 	if _, err := (admission.Rules{MaxSize: im.options.MaxSize}).Admit(service, wire.Options{}, body); err != nil {
 		return store.Record{}, nil, err
 	}
-	accepted := im.plausible(job.accepted)
+	accepted := im.clampTime(job.accepted)
 	return store.Record{Request: body, Job: store.Job{
 		ID: uuid.UUID(job.id), Service: service, State: store.Pending, Size: mdp.Size(body),
 		CreatedAt: accepted, RunAt: accepted,
@@ -193,8 +193,8 @@ func (im *importer) errTooLarge() error {
 	return fmt.Errorf("the message is over the limit of %d bytes; raise --max-size", im.options.MaxSize)
 }
 
-// plausible keeps a file's time from putting a job in the future, or before 1970.
-func (im *importer) plausible(t time.Time) time.Time {
+// clampTime keeps a file's time from putting a job in the future, or before 1970.
+func (im *importer) clampTime(t time.Time) time.Time {
 	if t.After(im.now) || t.Unix() <= 0 {
 		return im.now
 	}

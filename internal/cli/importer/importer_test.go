@@ -94,7 +94,7 @@ func (f *fixture) expectImport(want Summary) {
 	}
 }
 
-func (f *fixture) expectLine(want ...uuid.UUID) []store.Claim {
+func (f *fixture) expectQueue(want ...uuid.UUID) []store.Claim {
 	f.t.Helper()
 	claims, err := f.store.Claim(f.t.Context(), "echo", len(want)+1, 1<<30)
 	testkit.Must(f.t, err)
@@ -123,7 +123,7 @@ func TestImportKeepsUUIDsOrderAndReplies(t *testing.T) {
 			f.expectImport(Summary{Existing: 3})
 
 			f.expectReply(done, "B", "")
-			claim := f.expectLine(first, last)[0]
+			claim := f.expectQueue(first, last)[0]
 			if !slices.Equal(testkit.Strings(claim.Body), []string{"a\x00\xff", ""}) || claim.Job.CreatedAt.Unix() != 1e9+1 {
 				t.Errorf("the first job is %+v", claim)
 			}
@@ -136,7 +136,7 @@ func TestQueueGivesOrderButNotState(t *testing.T) {
 	unqueued, second, first := f.request("echo", "u"), f.request("echo", "2"), f.request("echo", "1")
 	f.write(queueFile, fmt.Appendf(nil, "+%s\r\n-%s\n-torn\n-%s\n", wire.ID(first), wire.ID(uuid.New()), wire.ID(second)))
 	f.expectImport(Summary{Imported: 3})
-	f.expectLine(first, second, unqueued)
+	f.expectQueue(first, second, unqueued)
 }
 
 func TestRepeatAddsNewRepliesAndReplacesNone(t *testing.T) {
@@ -176,7 +176,7 @@ func TestBadFilesAreNamedAndTheRestImported(t *testing.T) {
 	want[pipe] = "not a regular file"
 
 	f.expectImport(Summary{Imported: 2, Unreadable: len(want) - 2})
-	f.expectLine(rerun, good)
+	f.expectQueue(rerun, good)
 	for name, text := range want {
 		if !slices.ContainsFunc(f.notices, func(n Notice) bool {
 			return n.Path == filepath.Join(f.dir, name) && strings.Contains(n.Text, text)
@@ -199,7 +199,7 @@ func TestInterruptedImportResumesInOrder(t *testing.T) {
 		t.Fatalf("got %+v, %v", summary, err)
 	}
 	f.expectImport(Summary{Imported: 5, Existing: batchJobs})
-	f.expectLine(ids...)
+	f.expectQueue(ids...)
 }
 
 func TestAFileFromTheFutureIsPendingNow(t *testing.T) {
@@ -207,15 +207,14 @@ func TestAFileFromTheFutureIsPendingNow(t *testing.T) {
 	f.clock = time.Now().AddDate(1, 0, 0)
 	id := f.request("echo", "a")
 	f.expectImport(Summary{Imported: 1})
-	f.expectLine(id)
+	f.expectQueue(id)
 }
 
 func TestScanRefusesAnotherDirectory(t *testing.T) {
 	dir := t.TempDir()
 	testkit.Must(t, os.WriteFile(filepath.Join(dir, "notes.txt"), nil, 0o600))
 	for _, path := range []string{dir, filepath.Join(dir, "absent")} {
-		if _, err := Scan(t.Context(), path); err == nil || !strings.Contains(err.Error(), path) {
-			t.Errorf("%s: got %v", path, err)
-		}
+		_, err := Scan(t.Context(), path)
+		testkit.WantError(t, err, path)
 	}
 }

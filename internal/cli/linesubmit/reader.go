@@ -51,7 +51,7 @@ func withoutBOM(input io.Reader) io.Reader {
 	buffered := bufio.NewReader(input)
 	first, err := buffered.Peek(1)
 	if err != nil {
-		return failing{err} // a terminal reports the end only once
+		return errorReader{err} // a terminal reports the end only once
 	}
 	// The transformer waits for three bytes, so it must not see a short first line.
 	if first[0] == 0xEF || first[0] >= 0xFE {
@@ -60,9 +60,9 @@ func withoutBOM(input io.Reader) io.Reader {
 	return buffered
 }
 
-type failing struct{ err error }
+type errorReader struct{ err error }
 
-func (f failing) Read([]byte) (int, error) { return 0, f.err }
+func (f errorReader) Read([]byte) (int, error) { return 0, f.err }
 
 // await reads until enough says so, the input or ctx ends, or timeUp fires.
 func (r *reader) await(ctx context.Context, timeUp <-chan time.Time, enough func() bool) {

@@ -24,8 +24,8 @@ const (
 	callTimeout = 30 * time.Second
 	// maxStored keeps large jobs from filling the disk of a deployment in use.
 	maxStored = 1 << 30
-	// expiring has the server remove the jobs of a benchmark that is killed.
-	expiring = `{"ttl":"1h","keep":"1h"}`
+	// expiringOptions has the server remove the jobs of a benchmark that is killed.
+	expiringOptions = `{"ttl":"1h","keep":"1h"}`
 )
 
 // Works names what a Deployment can be measured doing.
@@ -62,7 +62,7 @@ func (d Deployment) Run(ctx context.Context, works []string, report func(work st
 
 	d.Limit.Jobs = min(d.Limit.Jobs, 1+maxStored/int64(1+d.Size))
 	for _, work := range works {
-		s := &Session{Clients: slices.Repeat([]Caller{client}, d.Clients), Echo: d.echo, Size: d.Size, Options: []byte(expiring)}
+		s := &Session{Clients: slices.Repeat([]Caller{client}, d.Clients), Echo: d.echo, Size: d.Size, Options: []byte(expiringOptions)}
 		result, err := d.measure(ctx, s, work)
 		if ctx.Err() != nil {
 			d.Log.Info("closing the benchmark's jobs")

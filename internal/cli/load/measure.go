@@ -31,13 +31,13 @@ type Limit struct {
 // Each first makes one that is not timed. Requests under way are not
 // interrupted, even when ctx ends.
 func Measure(ctx context.Context, clients []func() error, jobs int64, limit Limit) (Result, error) {
-	if err := together(ctx, len(clients), func(_ context.Context, i int) error { return clients[i]() }); err != nil {
+	if err := inParallel(ctx, len(clients), func(_ context.Context, i int) error { return clients[i]() }); err != nil {
 		return Result{}, err
 	}
 	var latencies histogram
 	var done atomic.Int64
 	began := time.Now()
-	err := together(ctx, len(clients), func(ctx context.Context, i int) error {
+	err := inParallel(ctx, len(clients), func(ctx context.Context, i int) error {
 		for sent := time.Now(); ctx.Err() == nil; {
 			if err := clients[i](); err != nil {
 				return err
@@ -54,8 +54,8 @@ func Measure(ctx context.Context, clients []func() error, jobs int64, limit Limi
 	return Result{Jobs: done.Load(), Took: time.Since(began), P50: latencies.percentile(50), P99: latencies.percentile(99)}, err
 }
 
-// together calls f for 0 to n-1 at once, and returns the first error.
-func together(ctx context.Context, n int, f func(ctx context.Context, i int) error) error {
+// inParallel calls f for 0 to n-1 at once, and returns the first error.
+func inParallel(ctx context.Context, n int, f func(ctx context.Context, i int) error) error {
 	group, ctx := errgroup.WithContext(ctx)
 	for i := range n {
 		group.Go(func() error { return f(ctx, i) })

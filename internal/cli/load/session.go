@@ -23,9 +23,9 @@ const (
 	fillJobs  = 1000
 	fillBytes = 256 << 10
 	// A drain checks this many of the last replies, and about as many of the rest.
-	drainSample = 100
-	waitSlice   = time.Second
-	patience    = 2 * time.Minute
+	drainSample  = 100
+	waitSlice    = time.Second
+	replyTimeout = 2 * time.Minute
 )
 
 // Caller makes one MDP request at a time.
@@ -146,7 +146,7 @@ func (s *Session) Drain(ctx context.Context, jobs int) (Result, error) {
 
 // CleanUp closes every job that was acknowledged.
 func (s *Session) CleanUp(ctx context.Context) error {
-	err := together(ctx, len(s.Clients), func(ctx context.Context, client int) error {
+	err := inParallel(ctx, len(s.Clients), func(ctx context.Context, client int) error {
 		for i := client; i < len(s.ids); i += len(s.Clients) {
 			if _, err := ask(ctx, s.Clients[client], tsp.ServiceClose, []byte(s.ids[i].String())); err != nil {
 				return err
@@ -222,8 +222,8 @@ func (s *Session) await(ctx context.Context, c Caller, id tsp.ID) error {
 			return s.checkEcho(reply)
 		case !errors.Is(err, tsp.ErrPending):
 			return err
-		case time.Since(began) > patience:
-			return fmt.Errorf("job %v has no reply after %v; can workers register with this broker?", id, patience)
+		case time.Since(began) > replyTimeout:
+			return fmt.Errorf("job %v has no reply after %v; can workers register with this broker?", id, replyTimeout)
 		}
 	}
 	return ctx.Err()

@@ -6,6 +6,8 @@ import (
 	"testing"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
 func TestEscape(t *testing.T) {
@@ -16,13 +18,9 @@ func TestEscape(t *testing.T) {
 		"\u009b\u202e\u2028":      `\u009b\u202e\u2028`,
 		"\xff\xc3\ufffd":          `\xff\xc3` + "\ufffd",
 	} {
-		if got := Escape(text); got != want {
-			t.Errorf("Escape(%q) = %q, want %q", text, got, want)
-		}
+		testkit.Same(t, Escape(text), want)
 	}
-	if got := EscapeLines("a\r\nb\rc\n"); got != "a\nb\\rc\n" {
-		t.Errorf("EscapeLines gave %q", got)
-	}
+	testkit.Same(t, EscapeLines("a\r\nb\rc\n"), "a\nb\\rc\n")
 }
 
 func FuzzEscape(f *testing.F) {
@@ -39,9 +37,6 @@ func TestProgressIsSilentOffATerminal(t *testing.T) {
 	bar := NewProgress(&out, "copying", 10, Bytes)
 	bar.Add(1)
 	bar.Set(5, 20)
-	if n, err := bar.Write([]byte("abc")); n != 3 || err != nil {
-		t.Errorf("Write gave %d, %v", n, err)
-	}
 	if bar.Clear(); out.Len() > 0 {
 		t.Errorf("wrote %q", &out)
 	}

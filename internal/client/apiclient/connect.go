@@ -1,6 +1,7 @@
 package apiclient
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -117,10 +118,7 @@ func baseURL(config Config) (*url.URL, error) {
 
 func trust(config Config, host string) (*tls.Config, error) {
 	secure := &tls.Config{MinVersion: tls.VersionTLS12}
-	file := config.CAFile
-	if file == "" {
-		file = config.ServerCertFile
-	}
+	file := cmp.Or(config.CAFile, config.ServerCertFile)
 	if file == "" {
 		return secure, nil
 	}

@@ -43,7 +43,7 @@ func BenchmarkSnapshot(b *testing.B) {
 
 	runtime.GC()
 	runtime.GC() // the first only empties pools
-	var before, during probe
+	var before, during sampler
 	for range 500 {
 		before.submit(jobs)
 	}
@@ -61,12 +61,12 @@ func BenchmarkSnapshot(b *testing.B) {
 	during.report(b, "during")
 }
 
-type probe struct {
+type sampler struct {
 	latencies []time.Duration
 	heap      uint64
 }
 
-func (p *probe) submit(jobs *feedtest.Store) {
+func (p *sampler) submit(jobs *feedtest.Store) {
 	start := time.Now()
 	jobs.Add("live", 1)
 	p.latencies = append(p.latencies, time.Since(start))
@@ -76,7 +76,7 @@ func (p *probe) submit(jobs *feedtest.Store) {
 	time.Sleep(time.Millisecond)
 }
 
-func (p *probe) report(b *testing.B, when string) {
+func (p *sampler) report(b *testing.B, when string) {
 	slices.Sort(p.latencies)
 	b.ReportMetric(p.latencies[len(p.latencies)/2].Seconds()*1000, "submit-p50-ms-"+when)
 	b.ReportMetric(p.latencies[len(p.latencies)*99/100].Seconds()*1000, "submit-p99-ms-"+when)

@@ -30,19 +30,17 @@ type cache struct {
 type watch struct {
 	text string
 	key  chp.Key
-	// owed says that a subscriber lacks the value. An update meanwhile settles
-	// that, and a value read before the update must then not follow it.
-	owed   bool
+	// needed says that a subscriber lacks the value. An update meanwhile clears
+	// it, and a value read before the update must then not follow it.
+	needed bool
 	queued bool
 	// stale says that subscribers may hold a value, and have missed its end.
 	stale bool
 }
 
-func (s *Server) initCache() { s.cache.watched = map[string]*watch{} }
-
 func (c *cache) supersede(key string) {
 	if w := c.watched[key]; w != nil {
-		w.owed, w.stale = false, false
+		w.needed, w.stale = false, false
 	}
 }
 
@@ -56,38 +54,38 @@ func (s *Server) onSubscription(m socket.Message) {
 		c.supersede(prefix)
 		delete(c.watched, prefix)
 	case prefix == chp.Heartbeat:
-		s.greet()
+		s.heartbeatSoon()
 	case !whole:
 	case c.watched[prefix] != nil:
-		s.owe(c.watched[prefix])
+		s.requestValue(c.watched[prefix])
 	case max(len(c.watched), len(c.jobs)+len(c.services)) >= maxWatched:
-		s.refuse(errors.New("too many single keys are subscribed to, so a new one gets updates but not its present value; subscribe to a subtree"))
+		s.ignoreInput(errors.New("too many single keys are subscribed to, so a new one gets updates but not its present value; subscribe to a subtree"))
 	default:
 		c.watched[prefix] = &watch{text: prefix, key: key}
-		s.owe(c.watched[prefix])
+		s.requestValue(c.watched[prefix])
 	}
 }
 
-// repeatWatchedJobs follows a loss of changes: a plain subscriber has no
+// resendWatchedJobs follows a loss of changes: a plain subscriber has no
 // snapshot to go back to.
-func (s *Server) repeatWatchedJobs() {
+func (s *Server) resendWatchedJobs() {
 	for _, w := range s.cache.watched {
 		if w.key.Kind == chp.JobKind {
 			w.stale = true
-			s.owe(w)
+			s.requestValue(w)
 		}
 	}
 }
 
-func (s *Server) owe(w *watch) {
+func (s *Server) requestValue(w *watch) {
 	c := &s.cache
 	if w.key.Kind == chp.ProgressKind {
 		if r := s.progress.byJob[w.key.ID]; r != nil {
-			s.repeat(w, r.value)
+			s.resend(w, r.value)
 		}
 		return
 	}
-	if w.owed = true; w.queued {
+	if w.needed = true; w.queued {
 		return
 	}
 	w.queued = true
@@ -95,24 +93,24 @@ func (s *Server) owe(w *watch) {
 		c.jobs = append(c.jobs, w)
 		s.readNextJob()
 	} else if c.services = append(c.services, w); len(c.services) == 1 {
-		s.afterRecount(s.repeatServices)
+		s.afterRecount(s.resendServices)
 	}
 }
 
-// repeat sends a value that is no news. A publisher cannot address one
+// resend sends a value that has not changed. A publisher cannot address one
 // subscriber, so it goes out as the next update: all others still see their
 // numbers rise by one, and their replicas do not change.
-func (s *Server) repeat(w *watch, value []byte) {
+func (s *Server) resend(w *watch, value []byte) {
 	m := s.chain.Next(w.text, value)
 	m.Properties += chp.Property(chp.Cached, "1")
 	s.send(m)
-	w.owed, w.stale = false, false
+	w.needed, w.stale = false, false
 }
 
-func (s *Server) repeatServices() {
+func (s *Server) resendServices() {
 	for _, w := range s.cache.services {
-		if counts, exists := s.counts.published[w.key.Service]; exists && w.owed {
-			s.repeat(w, encodeCounts(counts))
+		if counts, exists := s.counts.published[w.key.Service]; exists && w.needed {
+			s.resend(w, encodeCounts(counts))
 		}
 		w.queued = false
 	}
@@ -139,14 +137,14 @@ func (s *Server) onJobRead(w *watch, value []byte, err error) {
 		s.readNextJob()
 	}
 	switch {
-	case !w.owed || w.queued: // settled, or asked for again since the read began
+	case !w.needed || w.queued: // updated, or asked for again since the read began
 	case err != nil:
 		s.storeFailed(err)
-		s.owe(w)
+		s.requestValue(w)
 		s.loop.After(retryDelay, next)
 		return
 	case value != nil || w.stale:
-		s.repeat(w, value)
+		s.resend(w, value)
 	}
 	next()
 }

@@ -13,7 +13,7 @@ const (
 	changeBurst = 512
 )
 
-// changes carries the store's news to the loop. The store never waits for it:
+// changes carries the store's events to the loop. The store never waits for it:
 // what does not fit is dropped, and subscribers resynchronise.
 type changes struct {
 	mu     sync.Mutex
@@ -39,10 +39,9 @@ func (s *Server) onChanged(batch []store.Change) {
 // onMissed runs on the store's goroutine. The queue goes too, as it is older
 // than the snapshots that follow, and what would correct it may be lost.
 func (s *Server) onMissed() {
-	c := &s.changes
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.queue, c.lost = nil, true
+	s.changes.mu.Lock()
+	defer s.changes.mu.Unlock()
+	s.changes.queue, s.changes.lost = nil, true
 	s.postChanges()
 }
 
@@ -76,7 +75,7 @@ func (s *Server) publishChanges() {
 			s.log.Warn("the feed has missed changes; its subscribers will resynchronise")
 		}
 		s.chain.Break()
-		s.repeatWatchedJobs()
+		s.resendWatchedJobs()
 	}
 	for _, change := range batch {
 		key := chp.JobKey(change.Job.Service, change.Job.ID)

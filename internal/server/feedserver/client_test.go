@@ -25,8 +25,7 @@ func ports(t testing.TB, server feedtest.Server) chp.Endpoints {
 
 // subscribe returns once the subscription is in place.
 func subscribe(t testing.TB, server feedtest.Server, prefix string) client {
-	c := client{testkit.Dial(t, ports(t, server).Publisher, socket.Options{Type: socket.Sub}), t}
-	c.add(prefix)
+	c := watch(t, server, prefix)
 	c.add(chp.Heartbeat)
 	for {
 		if c.message().Key == chp.Heartbeat {

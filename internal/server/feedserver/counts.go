@@ -29,12 +29,7 @@ type counts struct {
 	ended     time.Time // of the last count
 	counting  bool
 	wanted    bool     // another count is due after recountPause
-	then      []func() // called after a count that has yet to start
-}
-
-func (s *Server) initCounts() {
-	s.counts.published = map[string]feed.Counts{}
-	s.counts.timer = s.loop.After(0, s.recount)
+	callbacks []func() // called after a count that has yet to start
 }
 
 func (s *Server) recountSoon() {
@@ -48,14 +43,14 @@ func (s *Server) recountSoon() {
 // afterRecount calls f once the counts cover all that is committed now, or the
 // store has failed to give them. Callers bound how many they have waiting.
 func (s *Server) afterRecount(f func()) {
-	s.counts.then = append(s.counts.then, f)
+	s.counts.callbacks = append(s.counts.callbacks, f)
 	s.recountSoon()
 }
 
 func (s *Server) recount() {
 	c := &s.counts
-	then := c.then
-	c.then, c.counting, c.wanted = nil, true, false
+	callbacks := c.callbacks
+	c.callbacks, c.counting, c.wanted = nil, true, false
 	s.goroutines.Go(func() {
 		ctx, cancel := context.WithTimeout(s.ctx, readTimeout)
 		defer cancel()
@@ -72,7 +67,7 @@ func (s *Server) recount() {
 			} else {
 				c.timer.Reset(recountIdle)
 			}
-			for _, f := range then {
+			for _, f := range callbacks {
 				f()
 			}
 		})

@@ -28,13 +28,9 @@ type progress struct {
 }
 
 type report struct {
-	value  []byte
-	expiry *socket.Timer
-	place  *list.Element
-}
-
-func (s *Server) initProgress() {
-	s.progress.byJob, s.progress.limit = map[uuid.UUID]*report{}, maxReports
+	value   []byte
+	expiry  *socket.Timer
+	element *list.Element
 }
 
 // Progress returns a job's latest report, which may hold any bytes.
@@ -47,43 +43,43 @@ func (s *Server) Progress(id uuid.UUID) (text string, ok bool) {
 	return "", false
 }
 
-// set is a KVSET that has been checked.
-type set struct {
+// progressSet is a KVSET that has been checked.
+type progressSet struct {
 	chp.Message
 	id  uuid.UUID
 	ttl time.Duration
 }
 
-func parseSet(frames [][]byte) (set, error) {
+func parseSet(frames [][]byte) (progressSet, error) {
 	m, err := chp.Parse(frames)
 	if err != nil {
-		return set{}, err
+		return progressSet{}, err
 	}
 	name, settable := strings.CutPrefix(m.Key, chp.Progress)
 	id, err := wire.ParseID(name)
 	if !settable || err != nil {
-		return set{}, fmt.Errorf("the key %.80q cannot be set; clients may set only %sUUID", m.Key, chp.Progress)
+		return progressSet{}, fmt.Errorf("the key %.80q cannot be set; clients may set only %sUUID", m.Key, chp.Progress)
 	}
 	if len(m.Value) > chp.MaxProgress {
-		return set{}, fmt.Errorf("a progress report has %d bytes; send at most %d", len(m.Value), chp.MaxProgress)
+		return progressSet{}, fmt.Errorf("a progress report has %d bytes; send at most %d", len(m.Value), chp.MaxProgress)
 	}
 	ttl := chp.DefaultTTL
 	if text := strings.TrimSpace(m.Property(chp.TTL)); text != "" {
 		seconds, err := strconv.ParseFloat(text, 64)
 		if valid := err == nil && seconds >= 0; !valid {
-			return set{}, fmt.Errorf("the ttl %.32q is not a number of seconds", text)
+			return progressSet{}, fmt.Errorf("the ttl %.32q is not a number of seconds", text)
 		}
 		if seconds > 0 { // stock clients send 0 for none
 			ttl = max(time.Millisecond, time.Duration(min(seconds, chp.MaxTTL.Seconds())*float64(time.Second)))
 		}
 	}
-	return set{Message: m, id: uuid.UUID(id), ttl: ttl}, nil
+	return progressSet{Message: m, id: uuid.UUID(id), ttl: ttl}, nil
 }
 
 func (s *Server) onSet(raw socket.Message) {
 	switch set, err := parseSet(raw.Frames); {
 	case err != nil:
-		s.refuse(err)
+		s.ignoreInput(err)
 	case len(set.Value) == 0:
 		s.dropProgress(set.id, set.UUID)
 	default:
@@ -91,16 +87,16 @@ func (s *Server) onSet(raw socket.Message) {
 	}
 }
 
-func (s *Server) setProgress(set set) {
+func (s *Server) setProgress(set progressSet) {
 	p, id := &s.progress, set.id
 	r := p.byJob[id]
 	if r == nil {
 		if len(p.byJob) >= p.limit {
 			s.dropProgress(p.order.Front().Value.(uuid.UUID), nil)
 		}
-		r = &report{place: p.order.PushBack(id), expiry: s.loop.NewTimer(func() { s.dropProgress(id, nil) })}
+		r = &report{element: p.order.PushBack(id), expiry: s.loop.NewTimer(func() { s.dropProgress(id, nil) })}
 	}
-	p.order.MoveToBack(r.place)
+	p.order.MoveToBack(r.element)
 	r.expiry.Reset(set.ttl)
 	p.mu.Lock()
 	p.byJob[id], r.value = r, set.Value
@@ -108,7 +104,6 @@ func (s *Server) setProgress(set set) {
 	s.publish(chp.ProgressKey(id), set.Value, set.UUID)
 }
 
-// dropProgress passes on the UUID of the KVSET that asks for it, if one does.
 func (s *Server) dropProgress(id uuid.UUID, cause []byte) {
 	p := &s.progress
 	r := p.byJob[id]
@@ -116,7 +111,7 @@ func (s *Server) dropProgress(id uuid.UUID, cause []byte) {
 		return
 	}
 	r.expiry.Stop()
-	p.order.Remove(r.place)
+	p.order.Remove(r.element)
 	p.mu.Lock()
 	delete(p.byJob, id)
 	p.mu.Unlock()

@@ -15,6 +15,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/google/uuid"
+
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/server/admission"
 	"github.com/titanic/titanic/internal/transport/socket"
@@ -24,8 +26,8 @@ import (
 
 const (
 	heartbeat = time.Second
-	// greetingDelay gathers subscribers that join together under one heartbeat.
-	greetingDelay = 5 * time.Millisecond
+	// joinHeartbeatDelay gathers subscribers that join together under one heartbeat.
+	joinHeartbeatDelay = 5 * time.Millisecond
 	// subscriberQueue is how far a subscriber may fall behind before it loses
 	// updates. It holds several of the largest batches.
 	subscriberQueue = 1 << 16
@@ -58,7 +60,7 @@ type Server struct {
 
 	requests, publisher *socket.Socket
 	chain               *chp.Chain
-	greeting            *socket.Timer
+	joinHeartbeat       *socket.Timer
 
 	changes   changes
 	counts    counts
@@ -71,7 +73,13 @@ type Server struct {
 
 // New binds the three ports and starts listening to the store. Run or Close must follow.
 func New(jobs store.Store, config Config) (*Server, error) {
-	s := &Server{store: jobs, log: cmp.Or(config.Log, slog.New(slog.DiscardHandler))}
+	s := &Server{
+		store: jobs, log: cmp.Or(config.Log, slog.New(slog.DiscardHandler)),
+		changes:   changes{limit: maxChanges},
+		progress:  progress{byJob: map[uuid.UUID]*report{}, limit: maxReports},
+		cache:     cache{watched: map[string]*watch{}},
+		snapshots: snapshots{asked: map[string][]string{}, streams: make(chan struct{}, maxStreams), readers: make(chan struct{}, maxReaders)},
+	}
 	var err error
 	if s.loop, err = socket.NewLoop(s.log); err != nil {
 		return nil, fmt.Errorf("serve the feed: %w", err)
@@ -85,13 +93,9 @@ func New(jobs store.Store, config Config) (*Server, error) {
 	s.chain = chp.NewChain(uint64(max(1, time.Now().UnixMicro())))
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	// Heartbeats go on among updates, as those may all be for other subtrees.
-	s.loop.Every(heartbeat, s.beat)
-	s.greeting = s.loop.NewTimer(s.beat)
-	s.changes.limit = maxChanges
-	s.initCounts()
-	s.initProgress()
-	s.initCache()
-	s.initSnapshots()
+	s.loop.Every(heartbeat, s.sendHeartbeat)
+	s.joinHeartbeat = s.loop.NewTimer(s.sendHeartbeat)
+	s.counts.timer = s.loop.After(0, s.recount)
 	s.unlisten = jobs.Listen(store.Listener{Changed: s.onChanged, Missed: s.onMissed})
 	return s, nil
 }
@@ -172,19 +176,20 @@ func (s *Server) Close() {
 	s.goroutines.Wait()
 }
 
-func (s *Server) beat() { s.send(chp.Message{Key: chp.Heartbeat}) }
+func (s *Server) sendHeartbeat() { s.send(chp.Message{Key: chp.Heartbeat}) }
 
-// greet shows a new subscriber that its subscription has arrived.
-func (s *Server) greet() {
-	if !s.greeting.Active() {
-		s.greeting.Reset(greetingDelay)
+// heartbeatSoon shows a new subscriber that its subscription has arrived.
+func (s *Server) heartbeatSoon() {
+	if !s.joinHeartbeat.Active() {
+		s.joinHeartbeat.Reset(joinHeartbeatDelay)
 	}
 }
 
-// publish announces a key's new value, or with none its end.
-func (s *Server) publish(key string, value, uuid []byte) {
+// publish announces a key's new value, or with none its deletion. cause is the
+// UUID of the KVSET that asked for it, if one did.
+func (s *Server) publish(key string, value, cause []byte) {
 	m := s.chain.Next(key, value)
-	m.UUID = uuid
+	m.UUID = cause
 	s.send(m)
 	s.cache.supersede(key)
 }
@@ -196,7 +201,7 @@ func (s *Server) send(m chp.Message) {
 	}
 }
 
-func (s *Server) refuse(err error) {
+func (s *Server) ignoreInput(err error) {
 	if s.badInput.Allow() {
 		s.log.Warn("ignored a message to the feed", "error", err)
 	}

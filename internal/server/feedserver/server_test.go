@@ -21,13 +21,14 @@ import (
 	"github.com/titanic/titanic/internal/wire/chp"
 )
 
-func start(t testing.TB, adjust ...func(*feedserver.Server)) (*feedtest.Store, feedtest.Server) {
+// start begins a parallel test.
+func start(t *testing.T, adjust ...func(*feedserver.Server)) (*feedtest.Store, feedtest.Server) {
+	t.Parallel()
 	jobs := feedtest.NewStore(t)
 	return jobs, feedtest.Start(t, jobs, feedserver.Config{}, adjust...)
 }
 
 func TestAJobsLife(t *testing.T) {
-	t.Parallel()
 	jobs, server := start(t)
 	sub := subscribe(t, server, chp.JobsOf("a/b c"))
 	jobs.Add("other", 1)
@@ -50,7 +51,6 @@ func TestAJobsLife(t *testing.T) {
 }
 
 func TestHeartbeatsGoOn(t *testing.T) {
-	t.Parallel()
 	_, server := start(t)
 	sub := subscribe(t, server, chp.Jobs)
 	for range 2 {
@@ -59,7 +59,6 @@ func TestHeartbeatsGoOn(t *testing.T) {
 }
 
 func TestNumbersRiseByOneAndAcrossARestart(t *testing.T) {
-	t.Parallel()
 	jobs, server := start(t)
 	sub := subscribe(t, server, "")
 	jobs.Add("a", 100)
@@ -78,7 +77,6 @@ func TestNumbersRiseByOneAndAcrossARestart(t *testing.T) {
 }
 
 func TestCounts(t *testing.T) {
-	t.Parallel()
 	jobs, server := start(t)
 	sub := subscribe(t, server, chp.Services)
 	ids := jobs.Add("a", 1000)
@@ -112,7 +110,6 @@ func TestLostChangesShowAsAGap(t *testing.T) {
 }
 
 func TestLastValue(t *testing.T) {
-	t.Parallel()
 	jobs, server := start(t)
 	id := jobs.Add("a", 1)[0]
 	publisher(t, server).set(chp.ProgressKey(id), "", "half")
@@ -138,7 +135,6 @@ func TestLastValue(t *testing.T) {
 }
 
 func TestLastValueIsFollowedByUpdates(t *testing.T) {
-	t.Parallel()
 	jobs, server := start(t)
 	id := jobs.Add("a", 1)[0]
 	key := chp.JobKey("a", id)
@@ -157,7 +153,6 @@ func TestLastValueIsFollowedByUpdates(t *testing.T) {
 }
 
 func TestProgress(t *testing.T) {
-	t.Parallel()
 	jobs, server := start(t)
 	id := jobs.Add("a", 1)[0]
 	key := chp.ProgressKey(id)
@@ -186,7 +181,6 @@ func TestProgress(t *testing.T) {
 }
 
 func TestOnlySoundProgressCanBeSet(t *testing.T) {
-	t.Parallel()
 	_, server := start(t)
 	sub, pub, id := subscribe(t, server, "/"), publisher(t, server), uuid.New()
 	for _, key := range []string{chp.JobKey("a", id), chp.ServiceKey("a"), "/other/x", "/progress/x", chp.ProgressKey(id) + "/x", id.String()} {
@@ -200,7 +194,6 @@ func TestOnlySoundProgressCanBeSet(t *testing.T) {
 }
 
 func TestProgressIsBounded(t *testing.T) {
-	t.Parallel()
 	_, server := start(t, feedserver.LimitReports(2))
 	sub, pub := subscribe(t, server, chp.Progress), publisher(t, server)
 	a, b, c := chp.ProgressKey(uuid.New()), chp.ProgressKey(uuid.New()), chp.ProgressKey(uuid.New())
@@ -240,9 +233,8 @@ func TestStartErrors(t *testing.T) {
 		"ipc://feed":           "tcp://HOST:PORT",
 		"tcp://127.0.0.1":      "tcp://HOST:PORT",
 	} {
-		if _, err := feedserver.New(jobs, feedserver.Config{Endpoint: endpoint}); err == nil || !strings.Contains(err.Error(), text) {
-			t.Errorf("%s gives %v", endpoint, err)
-		}
+		_, err := feedserver.New(jobs, feedserver.Config{Endpoint: endpoint})
+		testkit.WantError(t, err, text)
 	}
 	at, err := chp.EndpointsOf(feedtest.FreeEndpoint(t))
 	testkit.Must(t, err)

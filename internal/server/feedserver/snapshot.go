@@ -24,7 +24,7 @@ const (
 	maxPerPeer  = 16
 
 	// A reader that takes nothing is given up after stallLimit, or after
-	// crowdedStallLimit if others wait for its place.
+	// crowdedStallLimit if others wait for a stream.
 	stallLimit        = time.Minute
 	crowdedStallLimit = 2 * time.Second
 
@@ -42,15 +42,9 @@ type snapshots struct {
 	waiting          atomic.Int64  // for streams
 }
 
-func (s *Server) initSnapshots() {
-	s.snapshots.asked = map[string][]string{}
-	s.snapshots.streams = make(chan struct{}, maxStreams)
-	s.snapshots.readers = make(chan struct{}, maxReaders)
-}
-
 func (s *Server) onRequest(m socket.Message) {
 	if len(m.Frames) != 3 || len(m.Frames[2]) > chp.MaxKey {
-		s.refuse(fmt.Errorf("a request is two frames: %s, and a subtree of up to %d bytes", chp.AskSnapshot, chp.MaxKey))
+		s.ignoreInput(fmt.Errorf("a request is two frames: %s, and a subtree of up to %d bytes", chp.AskSnapshot, chp.MaxKey))
 		return
 	}
 	all := &s.snapshots
@@ -59,9 +53,9 @@ func (s *Server) onRequest(m socket.Message) {
 		answer := chp.Message{Key: chp.Latest, Sequence: s.chain.Latest(subtree), Value: m.Frames[2]}
 		_ = s.requests.Send(answer.AppendFrames(m.Frames[:1:1])) // a client that does not get it asks again
 	case command != chp.AskSnapshot:
-		s.refuse(fmt.Errorf("%.32q is not a request; send %s", command, chp.AskSnapshot))
+		s.ignoreInput(fmt.Errorf("%.32q is not a request; send %s", command, chp.AskSnapshot))
 	case all.count >= maxRequests || len(all.asked[peer]) >= maxPerPeer:
-		s.refuse(errors.New("too many snapshots are asked for at once; ask again later"))
+		s.ignoreInput(errors.New("too many snapshots are asked for at once; ask again later"))
 	default:
 		all.count++
 		if all.asked[peer] = append(all.asked[peer], subtree); len(all.asked[peer]) == 1 {
@@ -129,11 +123,11 @@ func (st *stream) run(ctx context.Context) error {
 	}
 	defer release()
 
-	var held []chp.Message
-	if err := st.server.loop.Do(ctx, func() { held = st.begin() }); err != nil {
+	var inMemory []chp.Message
+	if err := st.server.loop.Do(ctx, func() { inMemory = st.begin() }); err != nil {
 		return err
 	}
-	if err := st.send(ctx, held); err != nil {
+	if err := st.send(ctx, inMemory); err != nil {
 		return err
 	}
 	if overlap(st.subtree, chp.Jobs) {
@@ -145,22 +139,22 @@ func (st *stream) run(ctx context.Context) error {
 }
 
 // begin runs on the loop. It takes the number, and the values that are in memory.
-func (st *stream) begin() (held []chp.Message) {
+func (st *stream) begin() (inMemory []chp.Message) {
 	s := st.server
 	st.sequence = s.chain.Sequence()
 	for name, counts := range s.counts.published {
 		if key := chp.ServiceKey(name); strings.HasPrefix(key, st.subtree) {
-			held = append(held, chp.Message{Key: key, Value: encodeCounts(counts)})
+			inMemory = append(inMemory, chp.Message{Key: key, Value: encodeCounts(counts)})
 		}
 	}
 	if overlap(st.subtree, chp.Progress) {
 		for id, r := range s.progress.byJob {
 			if key := chp.ProgressKey(id); strings.HasPrefix(key, st.subtree) {
-				held = append(held, chp.Message{Key: key, Value: r.value})
+				inMemory = append(inMemory, chp.Message{Key: key, Value: r.value})
 			}
 		}
 	}
-	return held
+	return inMemory
 }
 
 func (st *stream) sendJobs(ctx context.Context) error {
@@ -215,7 +209,7 @@ func (st *stream) send(ctx context.Context, messages []chp.Message) error {
 		var sent int
 		var failure error
 		page := messages[:min(len(messages), pageSize)]
-		if err := st.server.loop.Do(ctx, func() { sent, failure = st.offer(page) }); err != nil {
+		if err := st.server.loop.Do(ctx, func() { sent, failure = st.trySend(page) }); err != nil {
 			return err
 		}
 		if messages = messages[sent:]; sent > 0 {
@@ -234,8 +228,8 @@ func (st *stream) send(ctx context.Context, messages []chp.Message) error {
 	return nil
 }
 
-// offer runs on the loop.
-func (st *stream) offer(messages []chp.Message) (sent int, err error) {
+// trySend runs on the loop.
+func (st *stream) trySend(messages []chp.Message) (sent int, err error) {
 	frames := append(make([][]byte, 0, 6), st.peer)
 	for i, m := range messages {
 		m.Sequence = st.sequence

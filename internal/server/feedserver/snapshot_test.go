@@ -95,9 +95,7 @@ func TestStalledSnapshotEnds(t *testing.T) {
 
 	stall(t, server)
 	server.Stop()
-	if n := server.Streams(); n != 0 {
-		t.Errorf("%d snapshots outlive the server", n)
-	}
+	testkit.Same(t, server.Streams(), 0)
 }
 
 func TestStalledSubscriberHoldsUpNobody(t *testing.T) {

@@ -58,16 +58,8 @@ func TestClientOutlivesOneOfTwoServers(t *testing.T) {
 			testkit.Until(t, "submitting is under way", func() bool { return submitted.Load() >= callers })
 			first.Stop()
 
-			working, stopWorker := context.WithCancel(ctx)
-			stopped := make(chan error, 1)
-			go func() {
-				stopped <- mdpworker.Run(working, mdpworker.Config{Service: "echo", Brokers: []string{second.Endpoint}},
-					func(_ context.Context, r *mdpworker.Request) ([][]byte, error) { return r.Body, nil })
-			}()
-			err = calls.Wait()
-			stopWorker()
-			testkit.Must(t, <-stopped)
-			testkit.Must(t, err)
+			second.Work("echo", func(_ context.Context, r *mdpworker.Request) ([][]byte, error) { return r.Body, nil })
+			testkit.Must(t, calls.Wait())
 
 			jobs, err := postgres.Open(ctx, database, store.Options{})
 			testkit.Must(t, err)

@@ -1,6 +1,7 @@
 package freelanceserver
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -35,10 +36,7 @@ type held struct {
 func start(t *testing.T, config Config, adjust func(*Server)) *rig {
 	r := &rig{t: t, held: make(chan held, 100)}
 	hold := func(body [][]byte, reply func([][]byte)) { r.held <- held{testkit.Strings(body), reply} }
-	if config.Endpoint == "" {
-		config.Endpoint = "tcp://127.0.0.1:0"
-	}
-	config.Log = testkit.Log(t)
+	config.Endpoint, config.Log = cmp.Or(config.Endpoint, "tcp://127.0.0.1:0"), testkit.Log(t)
 	r.loop, _ = testkit.Loop(t, func(loop *socket.Loop) {
 		var err error
 		r.Server, err = Start(loop, config, []link.Service{
@@ -102,7 +100,7 @@ func TestRouterClientAddressesThePublicEndpoint(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := start(t, config, nil)
-			identity := slices.DeleteFunc([]string{config.Identity, config.Endpoint, r.endpoint}, func(s string) bool { return s == "" })[0]
+			identity := cmp.Or(config.Identity, config.Endpoint, r.endpoint)
 			client := testkit.Dial(t, r.endpoint, socket.Options{Type: socket.Router})
 			testkit.Until(t, "the server is known by its identity", func() bool {
 				return client.Do(func(s *socket.Socket) error { return s.Send(testkit.Frames(identity, "PING")) }) == nil
@@ -116,9 +114,7 @@ func TestRouterClientAddressesThePublicEndpoint(t *testing.T) {
 
 func TestWildcardStandsForLoopback(t *testing.T) {
 	for host, want := range map[string]string{"*": "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "::1", "192.0.2.1": "192.0.2.1"} {
-		if got := publicHost(host); got != want {
-			t.Errorf("%s is known as %s, want %s", host, got, want)
-		}
+		testkit.Same(t, publicHost(host), want)
 	}
 }
 
@@ -129,9 +125,8 @@ func TestStartErrors(t *testing.T) {
 			t.Errorf("a port in use gives %v", err)
 		}
 		for _, config := range []Config{{Endpoint: "5560"}, {Endpoint: "tcp://127.0.0.1:0", Identity: "server-1"}} {
-			if _, err := Start(loop, config, nil); err == nil || !strings.Contains(err.Error(), "not an endpoint") {
-				t.Errorf("%+v gives %v", config, err)
-			}
+			_, err := Start(loop, config, nil)
+			testkit.WantError(t, err, "not an endpoint")
 		}
 	})
 }
@@ -191,9 +186,7 @@ func TestWaitsDelayNothing(t *testing.T) {
 		if i == 5 {
 			want = "0"
 		}
-		if got := r.next().body[1]; got != want {
-			t.Errorf("wait %d may last %s ms, want %s", i, got, want)
-		}
+		testkit.Same(t, r.next().body[1], want)
 	}
 	client.Send("1", "titanic.status")
 	client.Expect("1", "200")
@@ -211,9 +204,7 @@ func TestDrainTurnsAwayNewRequestsAndAnswersOldOnes(t *testing.T) {
 	client.Expect("PONG")
 	r.answer(first, "200")
 	client.Expect("1", "200")
-	if n := r.outstanding(); n != 0 {
-		t.Errorf("%d requests are outstanding", n)
-	}
+	testkit.Same(t, r.outstanding(), 0)
 }
 
 // stall has a client that reads nothing ask for far more than the queues hold.

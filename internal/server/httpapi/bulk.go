@@ -22,53 +22,54 @@ const (
 	maxSelectionBody     = 64 * maxBulk
 )
 
-// sweep is how far a bulk action by filter has come. It travels as the cursor.
+// bulkCursor is how far a bulk action by filter has come.
 //
 // Jobs go on arriving, and retried ones fail again, so a listing may never
-// end. A sweep leaves alone what happened after its start, and has an allowance.
-type sweep struct {
+// end. An action skips what happened after its start, and looks at a bounded
+// number of jobs.
+type bulkCursor struct {
 	start     time.Time
-	allowance int64  // jobs that it may still look at
+	remaining int64  // jobs that it may still look at
 	cursor    string // the store's
 }
 
-func (s sweep) String() string {
-	return fmt.Sprintf("%d.%d.%s", s.start.UnixNano(), s.allowance, s.cursor)
+func (s bulkCursor) String() string {
+	return fmt.Sprintf("%d.%d.%s", s.start.UnixNano(), s.remaining, s.cursor)
 }
 
-func parseSweep(text string) (sweep, error) {
+func parseBulkCursor(text string) (bulkCursor, error) {
 	parts := strings.SplitN(text, ".", 3)
 	if len(parts) == 3 {
 		start, badStart := strconv.ParseInt(parts[0], 10, 64)
-		allowance, badAllowance := strconv.ParseInt(parts[1], 10, 64)
-		if badStart == nil && badAllowance == nil && allowance > 0 && parts[2] != "" {
-			return sweep{time.Unix(0, start), allowance, parts[2]}, nil
+		remaining, badAllowance := strconv.ParseInt(parts[1], 10, 64)
+		if badStart == nil && badAllowance == nil && remaining > 0 && parts[2] != "" {
+			return bulkCursor{time.Unix(0, start), remaining, parts[2]}, nil
 		}
 	}
-	return sweep{}, store.ErrBadCursor
+	return bulkCursor{}, store.ErrBadCursor
 }
 
-func (s *Server) resumeSweep(ctx context.Context, filter store.Filter) (sweep, error) {
+func (s *Server) resumeBulk(ctx context.Context, filter store.Filter) (bulkCursor, error) {
 	if filter.Cursor != "" {
-		return parseSweep(filter.Cursor)
+		return parseBulkCursor(filter.Cursor)
 	}
 	start, err := s.config.Store.Now(ctx)
 	if err != nil {
-		return sweep{}, err
+		return bulkCursor{}, err
 	}
 	services, err := s.config.Store.Services(ctx)
-	// Newcomers may stand among the jobs, so the allowance is well above their number.
-	allowance := int64(maxBulk)
+	// New jobs may be listed among the old ones, so the bound is well above their number.
+	remaining := int64(maxBulk)
 	for _, service := range services {
 		if filter.Service == "" || filter.Service == service.Name {
-			allowance += 4 * service.Counts.Total()
+			remaining += 4 * service.Counts.Total()
 		}
 	}
-	return sweep{start: start, allowance: allowance}, err
+	return bulkCursor{start: start, remaining: remaining}, err
 }
 
 // covers reports whether a job that matches now also did at the start.
-func (s sweep) covers(job store.Job, filter store.Filter) bool {
+func (s bulkCursor) covers(job store.Job, filter store.Filter) bool {
 	if filter.State != "" && (job.StartedAt.After(s.start) || job.FinishedAt.After(s.start)) {
 		return false
 	}
@@ -76,7 +77,7 @@ func (s sweep) covers(job store.Job, filter store.Filter) bool {
 }
 
 func (s *Server) selectByFilter(ctx context.Context, filter store.Filter) (ids []uuid.UUID, next string, err error) {
-	progress, err := s.resumeSweep(ctx, filter)
+	progress, err := s.resumeBulk(ctx, filter)
 	if err != nil {
 		return nil, "", err
 	}
@@ -90,8 +91,8 @@ func (s *Server) selectByFilter(ctx context.Context, filter store.Filter) (ids [
 			ids = append(ids, job.ID)
 		}
 	}
-	progress.allowance -= int64(max(len(page.Jobs), 1))
-	if progress.cursor = page.Next; progress.cursor != "" && progress.allowance > 0 {
+	progress.remaining -= int64(max(len(page.Jobs), 1))
+	if progress.cursor = page.Next; progress.cursor != "" && progress.remaining > 0 {
 		next = progress.String()
 	}
 	return ids, next, nil

@@ -15,8 +15,8 @@ import (
 	"github.com/titanic/titanic/store/postgres"
 )
 
-// sweep follows a bulk action to its end, calling between after each step.
-func (f *fixture) sweep(path string, between func()) (count, calls int) {
+// runBulk follows a bulk action to its end, calling between after each step.
+func (f *fixture) runBulk(path string, between func()) (count, calls int) {
 	f.t.Helper()
 	for cursor := ""; calls == 0 || cursor != ""; calls++ {
 		if calls > 200 {
@@ -63,11 +63,11 @@ func TestBulkByFilterWorksInSteps(t *testing.T) {
 		f.settle(service, failure)
 	}
 	f.put("a", 5, "x")
-	if count, calls := f.sweep("retry?service=a&state=failed", func() {}); count != 1100 || calls != 2 {
+	if count, calls := f.runBulk("retry?service=a&state=failed", func() {}); count != 1100 || calls != 2 {
 		t.Errorf("retried %d in %d calls", count, calls)
 	}
 	f.wantCounts("a", api.Counts{Pending: 1105})
-	if count, _ := f.sweep("close?service=a&limit=400", func() {}); count != 1105 {
+	if count, _ := f.runBulk("close?service=a&limit=400", func() {}); count != 1105 {
 		t.Errorf("closed %d", count)
 	}
 	f.wantCounts("a", api.Counts{})
@@ -79,7 +79,7 @@ func TestBulkRetryEndsWhileJobsFailAgain(t *testing.T) {
 		f := start(t)
 		f.put("a", 40, "x")
 		f.settle("a", outcome)
-		if count, _ := f.sweep("retry?limit=10&state="+state, func() { f.settle("a", outcome) }); count != 40 {
+		if count, _ := f.runBulk("retry?limit=10&state="+state, func() { f.settle("a", outcome) }); count != 40 {
 			t.Errorf("%s: retried %d of 40", state, count)
 		}
 	}
@@ -88,14 +88,14 @@ func TestBulkRetryEndsWhileJobsFailAgain(t *testing.T) {
 func TestBulkCloseSparesNewJobsAndEndsWhileTheyPourIn(t *testing.T) {
 	f := start(t)
 	f.put("a", 1500, "x")
-	count, calls := f.sweep("close?state=pending", func() { f.put("a", defaultBulk, "x") })
+	count, calls := f.runBulk("close?state=pending", func() { f.put("a", defaultBulk, "x") })
 	if count != 1500 {
 		t.Errorf("closed %d of 1500", count)
 	}
 	f.wantCounts("a", api.Counts{Pending: int64(calls * defaultBulk)})
 }
 
-// A sweep leans on the store's cursors and clock, which differ between stores.
+// A bulk action depends on the store's cursors and clock, which differ between stores.
 func TestBulkOnPostgreSQL(t *testing.T) {
 	jobs, err := postgres.Open(t.Context(), pgtest.New(t).URL(), store.Options{Log: testkit.Log(t)})
 	testkit.Must(t, err)
@@ -103,25 +103,25 @@ func TestBulkOnPostgreSQL(t *testing.T) {
 	const service = "a/\xff"
 	f.put(service, 40, "x")
 	f.settle(service, failure)
-	if count, _ := f.sweep("retry?limit=10&state=failed", func() { f.settle(service, failure) }); count != 40 {
+	if count, _ := f.runBulk("retry?limit=10&state=failed", func() { f.settle(service, failure) }); count != 40 {
 		t.Errorf("retried %d of 40", count)
 	}
 	f.put(service, 5, "x")
-	if count, _ := f.sweep("close?limit=10&service="+api.Ref(service), func() {}); count != 45 {
+	if count, _ := f.runBulk("close?limit=10&service="+api.Ref(service), func() {}); count != 45 {
 		t.Errorf("closed %d of 45", count)
 	}
 	f.wantCounts(service, api.Counts{})
 	f.ask("POST /api/v1/bulk/close?service=a&cursor=1.1.junk", "").want(400, "cursor")
 }
 
-func FuzzParseSweep(f *testing.F) {
+func FuzzParseBulkCursor(f *testing.F) {
 	f.Add("1766210000000000000.5.a.b")
 	f.Fuzz(func(t *testing.T, text string) {
-		parsed, err := parseSweep(text)
+		parsed, err := parseBulkCursor(text)
 		if err != nil {
 			return
 		}
-		if again, err := parseSweep(parsed.String()); err != nil || again != parsed {
+		if again, err := parseBulkCursor(parsed.String()); err != nil || again != parsed {
 			t.Errorf("%v became %v, %v", parsed, again, err)
 		}
 	})

@@ -16,8 +16,6 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/google/uuid"
-
 	"github.com/titanic/titanic/internal/server/admission"
 	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/internal/wire/api"
@@ -117,14 +115,6 @@ func (c *call) parseQuery(allowed []string) (err error) {
 	return nil
 }
 
-func (c *call) id() (uuid.UUID, error) {
-	id, err := wire.ParseID(c.r.PathValue("uuid"))
-	if err != nil {
-		return uuid.Nil, invalid("%v", err)
-	}
-	return uuid.UUID(id), nil
-}
-
 func (c *call) filter(defaultLimit, maxLimit int) (store.Filter, error) {
 	filter := store.Filter{
 		Service: c.query.Get("service"), State: store.State(c.query.Get("state")),
@@ -142,8 +132,8 @@ func (c *call) filter(defaultLimit, maxLimit int) (store.Filter, error) {
 	return filter, nil
 }
 
-// patience reads the wait parameter, capped as titanic.wait caps it.
-func (c *call) patience() (time.Duration, error) {
+// waitLimit reads the wait parameter, capped as titanic.wait caps it.
+func (c *call) waitLimit() (time.Duration, error) {
 	wait, err := time.ParseDuration(cmp.Or(c.query.Get("wait"), "0s"))
 	if err != nil || wait < 0 {
 		return 0, invalid(`parameter "wait" must be a duration with a unit, such as 30s`)

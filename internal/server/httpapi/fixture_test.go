@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"io"
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -32,12 +33,12 @@ type fixture struct {
 	server *Server
 	client *http.Client
 	stop   func()
-	facts  atomic.Pointer[live.State]
+	state  atomic.Pointer[live.State]
 	// served has the operations that have succeeded.
 	served sync.Map
 }
 
-func reachedFacts() *live.State {
+func reachedState() *live.State {
 	return &live.State{Links: []live.Link{{Endpoint: "tcp://127.0.0.1:1", Reached: true}}}
 }
 
@@ -59,11 +60,11 @@ func startOn(t *testing.T, jobs store.Store, adjust ...func(*Config)) *fixture {
 		_ = jobs.Close() // some tests have closed it
 	})
 	f := &fixture{t: t, store: jobs, client: &http.Client{Transport: &http.Transport{}}}
-	f.facts.Store(reachedFacts())
+	f.state.Store(reachedState())
 	config := Config{
 		Address: "127.0.0.1:0", Store: jobs, Waiters: registry, Metrics: metrics.New("test"), Version: "test", Log: testkit.Log(t),
 		Rules: admission.Rules{MaxSize: testMaxSize, Defaults: map[string]wire.Options{"urgent": {Priority: new(9)}}},
-		Live:  func(context.Context) (live.State, error) { return *f.facts.Load(), nil },
+		Live:  func(context.Context) (live.State, error) { return *f.state.Load(), nil },
 	}
 	for _, change := range adjust {
 		change(&config)
@@ -150,10 +151,7 @@ func jobPath(id uuid.UUID) string { return api.Prefix + "/jobs/" + wire.ID(id).S
 // put stores n pending jobs with these frames.
 func (f *fixture) put(service string, n int, frames ...string) []uuid.UUID {
 	f.t.Helper()
-	submission := store.Submission{Service: service}
-	for range n {
-		submission.Bodies = append(submission.Bodies, testkit.Frames(frames...))
-	}
+	submission := store.Submission{Service: service, Bodies: slices.Repeat([][][]byte{testkit.Frames(frames...)}, n)}
 	receipt := f.store.Submit(f.t.Context(), []store.Submission{submission})[0]
 	testkit.Must(f.t, receipt.Err)
 	return receipt.IDs

@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"net/http"
 	"strconv"
-	"time"
 
 	"github.com/google/uuid"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/titanic/titanic/internal/server/admission"
 	"github.com/titanic/titanic/internal/wire"
@@ -19,15 +19,9 @@ import (
 const defaultPage = 50
 
 func describe(job store.Job) api.Job {
-	text := func(d time.Duration) string {
-		if d == 0 {
-			return ""
-		}
-		return d.String()
-	}
 	return api.Job{
-		Status: admission.Status(job), Ref: api.Ref(job.Service), Key: job.Key, Timeout: text(job.Timeout),
-		Keep: text(job.Keep), Envelope: job.Envelope, Timeouts: job.Timeouts, Size: job.Size,
+		Status: admission.Status(job), Ref: api.Ref(job.Service), Key: job.Key, Timeout: wire.DurationText(job.Timeout),
+		Keep: wire.DurationText(job.Keep), Envelope: job.Envelope, Timeouts: job.Timeouts, Size: job.Size,
 	}
 }
 
@@ -47,30 +41,42 @@ func (s *Server) list(c *call) error {
 	return c.json(http.StatusOK, listing)
 }
 
-// holdFrames waits for a turn to have a job's frames in memory.
-func (s *Server) holdFrames(c *call) (release func(), err error) {
-	turn, cancel := context.WithTimeout(c.ctx, workTimeout)
+// acquire waits for room under one of the server's bounds, or refuses the call as busy.
+func (c *call) acquire(bound *semaphore.Weighted, weight int64, cause string) (release func(), err error) {
+	ctx, cancel := context.WithTimeout(c.ctx, workTimeout)
 	defer cancel()
-	if s.frameReads.Acquire(turn, 1) != nil {
-		return nil, refuse(api.CodeBusy, "too many requests are reading frames; try again shortly")
+	if bound.Acquire(ctx, weight) != nil {
+		return nil, refuse(api.CodeBusy, "%s; try again shortly", cause)
 	}
-	return func() { s.frameReads.Release(1) }, nil
+	return func() { bound.Release(weight) }, nil
 }
 
-// withFrames serves a route that reads the frames of the job in its path.
-func (s *Server) withFrames(serve func(*call, uuid.UUID) error) func(*call) error {
+// acquireFrameRead waits for a turn to have a job's frames in memory.
+func (s *Server) acquireFrameRead(c *call) (release func(), err error) {
+	return c.acquire(s.frameReads, 1, "too many requests are reading frames")
+}
+
+// withID serves a route that has a job's UUID in its path.
+func withID(serve func(*call, uuid.UUID) error) func(*call) error {
 	return func(c *call) error {
-		id, err := c.id()
+		id, err := wire.ParseID(c.r.PathValue("uuid"))
 		if err != nil {
-			return err
+			return invalid("%v", err)
 		}
-		release, err := s.holdFrames(c)
+		return serve(c, uuid.UUID(id))
+	}
+}
+
+// withFrames is withID for a route that reads the job's frames.
+func (s *Server) withFrames(serve func(*call, uuid.UUID) error) func(*call) error {
+	return withID(func(c *call, id uuid.UUID) error {
+		release, err := s.acquireFrameRead(c)
 		if err != nil {
 			return err
 		}
 		defer release()
 		return serve(c, id)
-	}
+	})
 }
 
 func (s *Server) inspect(c *call, id uuid.UUID) error {
@@ -119,11 +125,7 @@ func (s *Server) download(c *call, id uuid.UUID) (err error) {
 	return c.send(http.StatusOK, "application/octet-stream", frames[index])
 }
 
-func (s *Server) retryOne(c *call) error {
-	id, err := c.id()
-	if err != nil {
-		return err
-	}
+func (s *Server) retryOne(c *call, id uuid.UUID) error {
 	retried, err := s.config.Store.RetryNow(c.ctx, []uuid.UUID{id})
 	if err != nil {
 		return err
@@ -139,11 +141,7 @@ func (s *Server) retryOne(c *call) error {
 	return c.json(http.StatusOK, describe(job))
 }
 
-func (s *Server) closeOne(c *call) error {
-	id, err := c.id()
-	if err != nil {
-		return err
-	}
+func (s *Server) closeOne(c *call, id uuid.UUID) error {
 	if err := s.config.Store.Forget(c.ctx, []uuid.UUID{id}); err != nil {
 		return err
 	}

@@ -74,7 +74,7 @@ func TestBadSubmissionsStoreNothing(t *testing.T) {
 	f.ask("POST /api/v1/jobs?service=tiny", `{"frames": ["x"]}`).want(507, `"full"`)
 }
 
-// awaitWaiter returns once a request holds a place among the waits.
+// awaitWaiter returns once a request has taken one of the waits.
 func (f *fixture) awaitWaiter() {
 	testkit.Until(f.t, "a waiting request", func() bool {
 		if !f.server.waits.TryAcquire(maxWaits) {

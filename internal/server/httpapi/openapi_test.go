@@ -131,9 +131,9 @@ func TestOpenAPIMatchesTheRoutes(t *testing.T) {
 
 func TestEveryOperationAnswersAsDescribed(t *testing.T) {
 	f := start(t, func(c *Config) { c.Progress = func(uuid.UUID) string { return "half way" } })
-	facts := reachedFacts()
-	facts.Broker = &live.Broker{Star: "active"}
-	f.facts.Store(facts)
+	state := reachedState()
+	state.Broker = &live.Broker{Star: "active"}
+	f.state.Store(state)
 	job := f.ask("POST /api/v1/jobs?wait=1ms", `{"service": "a", "frames": ["x", {"base64": "AA=="}], "options":
 		{"key": "k", "timeout": "1m", "max_attempts": 3, "ttl": "1h", "keep": "1h", "envelope": true}}`).want(201).header.Get("Location")
 	f.ask("GET /api/v1/jobs?limit=1", "").want(200, "expires_at")

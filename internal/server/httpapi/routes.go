@@ -47,9 +47,9 @@ func (s *Server) routes() []route {
 		{post, v1 + "/bulk/retry", "service state cursor limit", false, s.retryMany},
 		{post, v1 + "/bulk/close", "service state cursor limit", false, s.closeMany},
 		{get, v1 + "/jobs/{uuid}", "", false, s.withFrames(s.inspect)},
-		{http.MethodDelete, v1 + "/jobs/{uuid}", "", false, s.closeOne},
-		{post, v1 + "/jobs/{uuid}/retry", "", false, s.retryOne},
-		{get, v1 + "/jobs/{uuid}/reply", "wait", false, s.reply},
+		{http.MethodDelete, v1 + "/jobs/{uuid}", "", false, withID(s.closeOne)},
+		{post, v1 + "/jobs/{uuid}/retry", "", false, withID(s.retryOne)},
+		{get, v1 + "/jobs/{uuid}/reply", "wait", false, withID(s.reply)},
 		{get, v1 + "/jobs/{uuid}/frames/{part}/{index}", "", false, s.withFrames(s.download)},
 	}...)
 }
@@ -112,15 +112,15 @@ func (s *Server) handler() http.Handler {
 }
 
 func (s *Server) endpoint(route route) http.Handler {
-	patience := workTimeout
+	timeout := workTimeout
 	if strings.Contains(route.parameters, "wait") {
-		patience += wire.MaxWait
+		timeout += wire.MaxWait
 	}
 	if route.method == http.MethodPost {
-		patience += readTimeout
+		timeout += readTimeout
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		ctx, cancel := context.WithTimeout(r.Context(), patience)
+		ctx, cancel := context.WithTimeout(r.Context(), timeout)
 		defer cancel()
 		setSafeHeaders(w.Header())
 		c := &call{w: w, r: r, ctx: ctx}
@@ -131,11 +131,11 @@ func (s *Server) endpoint(route route) http.Handler {
 }
 
 func (s *Server) serve(route route, c *call) error {
-	if err := s.guard.screen(c.r); err != nil {
+	if err := s.access.checkHostAndOrigin(c.r); err != nil {
 		return err
 	}
 	if !route.public {
-		if err := s.guard.authorize(c.r); err != nil {
+		if err := s.access.authorize(c.r); err != nil {
 			return err
 		}
 		if err := c.parseQuery(strings.Fields(route.parameters)); err != nil {

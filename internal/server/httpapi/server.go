@@ -71,7 +71,7 @@ type Server struct {
 	config   Config
 	listener net.Listener
 	tls      *certificate // nil without TLS
-	guard    *guard
+	access   *accessControl
 
 	// stopping ends the waits, so that they answer before the server stops.
 	stopping    context.Context
@@ -93,7 +93,7 @@ func Listen(config Config) (*Server, error) {
 	if s.tls, err = loadCertificate(config.CertFile, config.KeyFile, config.Log); err != nil {
 		return nil, err
 	}
-	if s.guard, err = newGuard(config, address.IP.IsLoopback(), s.tls); err != nil {
+	if s.access, err = newAccessControl(config, address.IP.IsLoopback(), s.tls); err != nil {
 		return nil, err
 	}
 	switch s.listener, err = net.ListenTCP("tcp", address); {

@@ -18,8 +18,8 @@ import (
 )
 
 const (
-	plainText     = "text/plain; charset=utf-8"
-	probePatience = 3 * time.Second
+	plainText         = "text/plain; charset=utf-8"
+	storeCheckTimeout = 3 * time.Second
 
 	// A service is failing after this many attempts without a success, while it
 	// has work left or for failingFor after the last.
@@ -27,18 +27,18 @@ const (
 	failingFor    = 5 * time.Minute
 )
 
-// condition is how the server as a whole is doing.
-type condition struct {
-	facts      live.State
+// serverHealth is how the server as a whole is doing.
+type serverHealth struct {
+	state      live.State
 	loopError  error
 	storeError error
 }
 
-func (s *Server) condition(ctx context.Context) condition {
-	var c condition
-	c.facts, c.loopError = s.config.Live.Read(ctx)
+func (s *Server) checkHealth(ctx context.Context) serverHealth {
+	var c serverHealth
+	c.state, c.loopError = s.config.Live.Read(ctx)
 	if s.config.Store != nil {
-		ctx, cancel := context.WithTimeout(ctx, probePatience)
+		ctx, cancel := context.WithTimeout(ctx, storeCheckTimeout)
 		defer cancel()
 		c.storeError = s.config.Store.Writable(ctx)
 	}
@@ -46,7 +46,7 @@ func (s *Server) condition(ctx context.Context) condition {
 }
 
 // problems says why the server is not ready. Details may name hosts and files.
-func (c condition) problems(details bool) []string {
+func (c serverHealth) problems(details bool) []string {
 	problems := []string{}
 	switch {
 	case c.storeError != nil && details:
@@ -57,7 +57,7 @@ func (c condition) problems(details bool) []string {
 	switch {
 	case c.loopError != nil:
 		problems = append(problems, "the socket loop does not answer")
-	case !c.facts.Reached():
+	case !c.state.Reached():
 		problems = append(problems, "no broker is reached")
 	}
 	return problems
@@ -66,7 +66,7 @@ func (c condition) problems(details bool) []string {
 func (*Server) health(c *call) error { return c.send(http.StatusOK, plainText, []byte("ok\n")) }
 
 func (s *Server) readiness(c *call) error {
-	problems := s.condition(c.ctx).problems(s.guard.authorize(c.r) == nil)
+	problems := s.checkHealth(c.ctx).problems(s.access.authorize(c.r) == nil)
 	if len(problems) > 0 {
 		return c.send(http.StatusServiceUnavailable, plainText, []byte(strings.Join(problems, "\n")+"\n"))
 	}
@@ -86,18 +86,18 @@ func (s *Server) status(c *call) error {
 	if err != nil {
 		return err
 	}
-	server := s.condition(c.ctx)
+	server := s.checkHealth(c.ctx)
 	status := api.Status{
 		Version: s.config.Version, Now: now.UTC(), Problems: server.problems(true), Disk: api.Disk(usage),
 		Brokers: []api.Broker{}, Services: []api.Service{},
 	}
-	for _, l := range server.facts.Links {
+	for _, l := range server.state.Links {
 		status.Brokers = append(status.Brokers, api.Broker(l))
 	}
-	if server.facts.Broker != nil {
-		status.Star = server.facts.Broker.Star
+	if server.state.Broker != nil {
+		status.Star = server.state.Broker.Star
 	}
-	for _, service := range chooseServices(stored, server.facts, c.query.Get("service")) {
+	for _, service := range chooseServices(stored, server.state, c.query.Get("service")) {
 		status.Services = append(status.Services, summarize(service, server, s.config.Metrics.Recent(service.Name), now))
 		status.Counts.Scheduled += service.Counts.Scheduled
 		status.Counts.Pending += service.Counts.Pending
@@ -110,9 +110,9 @@ func (s *Server) status(c *call) error {
 
 // chooseServices returns the one named, known or not, or else all that have
 // jobs, a pause or workers, by name.
-func chooseServices(stored []store.Service, facts live.State, only string) []store.Service {
+func chooseServices(stored []store.Service, state live.State, only string) []store.Service {
 	byName := map[string]store.Service{}
-	for name, presence := range facts.Workers {
+	for name, presence := range state.Workers {
 		if presence.Workers > 0 && wire.CheckService(name) == nil {
 			byName[name] = store.Service{Name: name}
 		}
@@ -128,10 +128,10 @@ func chooseServices(stored []store.Service, facts live.State, only string) []sto
 	return slices.SortedFunc(maps.Values(byName), func(a, b store.Service) int { return strings.Compare(a.Name, b.Name) })
 }
 
-func summarize(service store.Service, server condition, recent metrics.Recent, now time.Time) api.Service {
+func summarize(service store.Service, server serverHealth, recent metrics.Recent, now time.Time) api.Service {
 	summary := api.Service{
 		Name: service.Name, Ref: api.Ref(service.Name), Paused: service.Paused, Counts: api.Counts(service.Counts),
-		Bytes: service.Bytes, Rate: recent.Rate, Workers: workers(server.facts.WorkersOf(service.Name)),
+		Bytes: service.Bytes, Rate: recent.Rate, Workers: workers(server.state.WorkersOf(service.Name)),
 	}
 	if !service.WaitingSince.IsZero() {
 		summary.OldestSeconds = float64(max(now.Sub(service.WaitingSince).Milliseconds(), 0)) / 1000
@@ -161,10 +161,10 @@ var failureWords = map[metrics.Outcome]string{
 	metrics.Lost:    "lost its worker",
 }
 
-// diagnose gives the first thing that an operator would have to mend, or nil.
-func diagnose(service api.Service, server condition, recent metrics.Recent) *api.Stuck {
+// diagnose gives the first thing that an operator would have to fix, or nil.
+func diagnose(service api.Service, server serverHealth, recent metrics.Recent) *api.Stuck {
 	due := service.Counts.Pending+service.Counts.Running > 0
-	// While a job runs, another server may be at work, or a Doubtful broker's
+	// While a job runs, another server may be at work, or an IdleOnly broker's
 	// "none" may mean that all are busy.
 	idle := service.Counts.Pending > 0 && service.Counts.Running == 0
 	switch {
@@ -172,16 +172,16 @@ func diagnose(service api.Service, server condition, recent metrics.Recent) *api
 		return &api.Stuck{Reason: api.StuckPaused, Message: "Jobs are accepted, but none is sent until it is resumed."}
 	case due && server.storeError != nil:
 		return &api.Stuck{Reason: api.StuckStore, Message: "The store takes no writes, so no job can start or finish. Check the disk or the database."}
-	case due && server.loopError == nil && !server.facts.Reached():
+	case due && server.loopError == nil && !server.state.Reached():
 		return &api.Stuck{Reason: api.StuckBrokerAway, Message: "No broker is reached. Jobs are safe, and go out when one is back."}
-	case idle && server.facts.Broker != nil && server.facts.Broker.Standby():
+	case idle && server.state.Broker != nil && server.state.Broker.Standby():
 		return &api.Stuck{Reason: api.StuckBrokerAway, Message: "This server's broker is not the active one of its pair, so it sends no jobs."}
 	case due && service.Workers.Presence == api.WorkersNone:
 		return &api.Stuck{Reason: api.StuckNoWorkers, Message: "No worker offers this service. Start one, or check the name."}
 	case recent.Streak >= failingStreak && (due || service.Counts.Scheduled > 0 || service.Counts.Failed > 0 && recent.Ago < failingFor):
 		return &api.Stuck{Reason: api.StuckFailing, Message: fmt.Sprintf(
 			"%d attempts with no success; the latest %s.", recent.Streak, failureWords[recent.LastFailure])}
-	case idle && server.facts.WorkersOf(service.Name) == link.Presence{Certainty: link.IdleOnly}:
+	case idle && server.state.WorkersOf(service.Name) == link.Presence{Certainty: link.IdleOnly}:
 		return &api.Stuck{Reason: api.StuckNoWorkers, Message: "The broker has no free worker for this service. Start one, or check the name."}
 	}
 	return nil

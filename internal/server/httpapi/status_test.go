@@ -16,19 +16,19 @@ import (
 )
 
 func TestWhyAServiceIsStuck(t *testing.T) {
-	with := func(certainty link.Certainty, workers int) condition {
-		facts := reachedFacts()
-		facts.OtherWorkers = link.Presence{Certainty: certainty, Workers: workers}
-		return condition{facts: *facts}
+	with := func(certainty link.Certainty, workers int) serverHealth {
+		state := reachedState()
+		state.OtherWorkers = link.Presence{Certainty: certainty, Workers: workers}
+		return serverHealth{state: *state}
 	}
 	healthy, unwritable := with(link.Exact, 2), with(link.Exact, 2)
 	standby := with(link.Exact, 2)
-	standby.facts.Broker = &live.Broker{Star: "passive"}
+	standby.state.Broker = &live.Broker{Star: "passive"}
 	unwritable.storeError = store.ErrFull
 	pending, calm, failing := store.Counts{Pending: 1}, metrics.Recent{}, metrics.Recent{Streak: failingStreak, LastFailure: metrics.Timeout}
 	for name, c := range map[string]struct {
 		counts store.Counts
-		server condition
+		server serverHealth
 		recent metrics.Recent
 		want   string
 	}{
@@ -39,7 +39,7 @@ func TestWhyAServiceIsStuck(t *testing.T) {
 		"a blind broker":           {pending, with(link.NoMMI, 0), calm, ""},
 		"perhaps all busy":         {store.Counts{Pending: 1, Running: 1}, with(link.IdleOnly, 0), calm, ""},
 		"none free, none running":  {pending, with(link.IdleOnly, 0), calm, api.StuckNoWorkers},
-		"broker away":              {pending, condition{}, failing, api.StuckBrokerAway},
+		"broker away":              {pending, serverHealth{}, failing, api.StuckBrokerAway},
 		"a passive broker":         {pending, standby, calm, api.StuckBrokerAway},
 		"disk full":                {pending, unwritable, calm, api.StuckStore},
 		"backing off":              {store.Counts{Scheduled: 1}, healthy, failing, api.StuckFailing},
@@ -59,12 +59,12 @@ func TestWhyAServiceIsStuck(t *testing.T) {
 
 func TestStatus(t *testing.T) {
 	f := start(t)
-	facts := reachedFacts()
-	facts.Workers = map[string]link.Presence{
+	state := reachedState()
+	state.Workers = map[string]link.Presence{
 		"counted": {Certainty: link.Counted}, "hinted": {Certainty: link.StandardMMI, Workers: 1},
 		"left": {Certainty: link.Exact}, "titanic.request": {Certainty: link.Exact, Workers: 1},
 	}
-	f.facts.Store(facts)
+	f.state.Store(state)
 	f.put("counted", 2, "abc")
 	f.put("blind", 1, "x")
 	status := as[api.Status](f.ask("GET /api/v1/status", "").want(200,
@@ -98,9 +98,9 @@ func TestPauseStopsClaims(t *testing.T) {
 func TestReadiness(t *testing.T) {
 	f := start(t)
 	f.ask("GET /readyz?verbose", "").want(200)
-	f.facts.Store(&live.State{Links: []live.Link{{Endpoint: "tcp://127.0.0.1:1"}}})
+	f.state.Store(&live.State{Links: []live.Link{{Endpoint: "tcp://127.0.0.1:1"}}})
 	f.ask("GET /readyz", "").want(503, "broker")
-	f.facts.Store(reachedFacts())
+	f.state.Store(reachedState())
 	testkit.Must(t, f.store.Close())
 	f.ask("GET /readyz", "").want(503, "store")
 	f.ask("GET /healthz", "").want(200)
@@ -127,9 +127,7 @@ func TestALoneBrokerHasOnlyHealthAndMetrics(t *testing.T) {
 func TestUnknownPathsAndMethods(t *testing.T) {
 	f := start(t)
 	f.ask("GET /api/v2/jobs", "").want(404, "openapi.yaml")
-	if allow := f.ask("PUT /api/v1/jobs", "").want(405).header.Get("Allow"); allow != "GET, POST" {
-		t.Errorf("Allow is %q", allow)
-	}
+	testkit.Same(t, f.ask("PUT /api/v1/jobs", "").want(405).header.Get("Allow"), "GET, POST")
 	f.ask("GET /api/v1/bulk/close?state=done", "").want(405)
 	f.ask("HEAD /healthz", "").want(200)
 }

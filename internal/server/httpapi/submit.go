@@ -51,7 +51,7 @@ func parseSubmission(body []byte, service string) (string, wire.Options, [][]byt
 }
 
 func (s *Server) submit(c *call) error {
-	patience, err := c.patience()
+	waitLimit, err := c.waitLimit()
 	if err != nil {
 		return err
 	}
@@ -61,7 +61,7 @@ func (s *Server) submit(c *call) error {
 	}
 	// The job is stored, so the answer must carry its UUID whatever follows.
 	c.w.Header().Set("Location", api.Prefix+"/jobs/"+wire.ID(id).String())
-	if s.answerResult(c, id, patience, http.StatusCreated, http.StatusCreated) == nil {
+	if s.answerResult(c, id, waitLimit, http.StatusCreated, http.StatusCreated) == nil {
 		return nil
 	}
 	accepted := store.Job{ID: id, Service: service, State: store.Pending, CreatedAt: time.Now()}
@@ -74,12 +74,11 @@ func (s *Server) accept(c *call) (id uuid.UUID, service string, err error) {
 	if c.r.ContentLength >= 0 {
 		weight = min(weight, c.r.ContentLength)
 	}
-	turn, cancel := context.WithTimeout(c.ctx, workTimeout)
-	defer cancel()
-	if s.bodyBytes.Acquire(turn, weight) != nil {
-		return id, "", refuse(api.CodeBusy, "too many large jobs are arriving, and nothing was stored; try again shortly")
+	release, err := c.acquire(s.bodyBytes, weight, "too many large jobs are arriving, and nothing was stored")
+	if err != nil {
+		return id, "", err
 	}
-	defer s.bodyBytes.Release(weight)
+	defer release()
 	body, err := c.body(s.maxSubmitBody())
 	if err != nil {
 		return id, "", err
@@ -99,27 +98,23 @@ func (s *Server) accept(c *call) (id uuid.UUID, service string, err error) {
 	return receipt.IDs[0], service, nil
 }
 
-func (s *Server) reply(c *call) error {
-	id, err := c.id()
+func (s *Server) reply(c *call, id uuid.UUID) error {
+	waitLimit, err := c.waitLimit()
 	if err != nil {
 		return err
 	}
-	patience, err := c.patience()
-	if err != nil {
-		return err
-	}
-	return s.answerResult(c, id, patience, http.StatusOK, http.StatusAccepted)
+	return s.answerResult(c, id, waitLimit, http.StatusOK, http.StatusAccepted)
 }
 
-// answerResult sends a job and its reply once it is final or patience runs out.
-func (s *Server) answerResult(c *call, id uuid.UUID, patience time.Duration, ifFinal, ifNot int) error {
-	job, err := s.await(c.ctx, id, patience)
+// answerResult sends a job and its reply once it is final or the wait is over.
+func (s *Server) answerResult(c *call, id uuid.UUID, waitLimit time.Duration, ifFinal, ifNot int) error {
+	job, err := s.await(c.ctx, id, waitLimit)
 	if err != nil {
 		return err
 	}
 	var reply [][]byte
 	if job.State == store.Done {
-		release, err := s.holdFrames(c)
+		release, err := s.acquireFrameRead(c)
 		if err != nil {
 			return err
 		}
@@ -143,12 +138,12 @@ func (s *Server) answerResult(c *call, id uuid.UUID, patience time.Duration, ifF
 
 // await returns early, like titanic.wait, when too many wait or the server is
 // stopping. It reads no reply, so that waiters on one job hold no copies of it.
-func (s *Server) await(ctx context.Context, id uuid.UUID, patience time.Duration) (store.Job, error) {
-	if patience == 0 || !s.waits.TryAcquire(1) {
+func (s *Server) await(ctx context.Context, id uuid.UUID, waitLimit time.Duration) (store.Job, error) {
+	if waitLimit == 0 || !s.waits.TryAcquire(1) {
 		return s.config.Store.Job(ctx, id)
 	}
 	defer s.waits.Release(1)
-	giveUp, cancel := context.WithTimeout(s.stopping, patience)
+	giveUp, cancel := context.WithTimeout(s.stopping, waitLimit)
 	defer cancel()
 	woken := make(chan struct{}, 1)
 	defer s.config.Waiters.Watch(id, func() {

@@ -19,9 +19,7 @@ const idText = "ab000000000000000000000000000001"
 func TestMessageOnTheWire(t *testing.T) {
 	m := chp.Message{Key: "/k", Sequence: 258, Properties: chp.Property("a", "b=c") + chp.Property(chp.TTL, "5"), Value: []byte("v")}
 	want := []string{"/k", "\x00\x00\x00\x00\x00\x00\x01\x02", "", "a=b=c\nttl=5\n", "v"}
-	if got := testkit.Strings(m.Frames()); !slices.Equal(got, want) {
-		t.Errorf("frames are %q, want %q", got, want)
-	}
+	testkit.Same(t, testkit.Strings(m.Frames()), want)
 	if a, ttl, none := m.Property("a"), m.Property(chp.TTL), m.Property("t"); a != "b=c" || ttl != "5" || none != "" {
 		t.Errorf("properties are %q, %q and %q", a, ttl, none)
 	}

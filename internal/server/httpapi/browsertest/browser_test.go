@@ -19,7 +19,6 @@ import (
 	"github.com/titanic/titanic/internal/testing/servertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/wire/api"
-	"github.com/titanic/titanic/mdpworker"
 	"github.com/titanic/titanic/tsp"
 )
 
@@ -78,9 +77,6 @@ type tab struct {
 // newTab fails the test if a script throws, or the page breaks its own policy.
 func newTab(t *testing.T, adjust ...func(*config.Settings)) *tab {
 	server := servertest.Start(t, adjust...)
-	jobs, err := tsp.Dial(server.Endpoint)
-	testkit.Must(t, err)
-	t.Cleanup(func() { _ = jobs.Close() })
 	client, err := apiclient.NewClient(apiclient.Config{Address: server.URL, Token: server.Settings.HTTPToken})
 	testkit.Must(t, err)
 
@@ -98,7 +94,7 @@ func newTab(t *testing.T, adjust ...func(*config.Settings)) *tab {
 		}
 	}()
 	t.Cleanup(func() { cancel(); <-heard })
-	return &tab{t, ctx, server, jobs, client}
+	return &tab{t, ctx, server, server.Dial(), client}
 }
 
 func (p *tab) do(steps ...chromedp.Action[chromedp.Void]) {
@@ -175,13 +171,6 @@ func (p *tab) submitMany(service string, n int, options tsp.Options) {
 	p.t.Helper()
 	_, err := p.jobs.SubmitBatch(testkit.Context(p.t), service, options, make([][]byte, n))
 	testkit.Must(p.t, err)
-}
-
-func (p *tab) work(service string, handler mdpworker.Handler) {
-	config := mdpworker.Config{Service: service, Brokers: []string{p.server.Endpoint}, Feeds: strings.Fields(p.server.Feed), Log: testkit.Log(p.t)}
-	ended := make(chan error)
-	go func() { ended <- mdpworker.Run(p.t.Context(), config, handler) }()
-	p.t.Cleanup(func() { testkit.Must(p.t, <-ended) })
 }
 
 func (p *tab) wantCounts(service string, want api.Counts) {

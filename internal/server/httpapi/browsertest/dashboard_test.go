@@ -31,11 +31,11 @@ func TestTheOverviewFollowsTheServer(t *testing.T) {
 	p.see("main", "No jobs or workers yet", "titanic worker", p.server.Endpoint)
 
 	p.submitMany("absent", 1234, wire.Options{})
-	p.work("broken", func(context.Context, *mdpworker.Request) ([][]byte, error) {
+	p.server.Work("broken", func(context.Context, *mdpworker.Request) ([][]byte, error) {
 		return nil, mdpworker.Permanent(errors.New("no"))
 	})
 	p.submitMany("broken", 3, wire.Options{})
-	p.work("echo", echo)
+	p.server.Work("echo", echo)
 	p.submit("echo", "x")
 	p.see(row("absent"), "No workers", "1,234", "Start one")
 	p.see(row("broken"), "Failing", "3 attempts")
@@ -55,7 +55,7 @@ func TestTheOverviewFollowsTheServer(t *testing.T) {
 func TestARowKeepsTheFocusWhenItMoves(t *testing.T) {
 	p := newTab(t)
 	for _, service := range []string{"a", "b"} {
-		p.work(service, echo)
+		p.server.Work(service, echo)
 		p.submit(service, "x")
 		p.wantCounts(service, api.Counts{Done: 1})
 	}
@@ -72,7 +72,7 @@ func TestAJobsPage(t *testing.T) {
 	p := newTab(t, func(s *config.Settings) { s.Feed = []string{servertest.AnyPort} })
 	var attempts atomic.Int32
 	finish := make(chan struct{})
-	p.work("report", func(_ context.Context, r *mdpworker.Request) ([][]byte, error) {
+	p.server.Work("report", func(_ context.Context, r *mdpworker.Request) ([][]byte, error) {
 		if attempts.Add(1) == 1 {
 			return nil, mdpworker.Permanent(errors.New("out of paper"))
 		}
@@ -158,7 +158,7 @@ func TestListsAndBulkActions(t *testing.T) {
 
 func TestSubmitting(t *testing.T) {
 	p := newTab(t)
-	p.work("a/b c", echo)
+	p.server.Work("a/b c", echo)
 	p.open("#/submit")
 	p.press("[name=service]", "a/b c")
 	p.press("[name=envelope]", space)
@@ -178,7 +178,7 @@ func TestSubmitting(t *testing.T) {
 func TestNamesAndBodiesStayText(t *testing.T) {
 	p := newTab(t)
 	const markup = `<img src=x onerror="document.title='run'"><b>&amp;`
-	p.work(markup, func(context.Context, *mdpworker.Request) ([][]byte, error) {
+	p.server.Work(markup, func(context.Context, *mdpworker.Request) ([][]byte, error) {
 		return nil, mdpworker.Permanent(errors.New(markup))
 	})
 	p.submit(markup, markup)

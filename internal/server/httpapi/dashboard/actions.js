@@ -76,8 +76,8 @@ export const closeSelected = (selected) => act(async () => {
   return `Closed ${plural(count, 'job')}.`;
 });
 
-// sweep follows a bulk action's cursors to the end, or until it is stopped.
-async function sweep(path, filter, past) {
+// runBulk follows a bulk action's cursors to the end, or until it is stopped.
+async function runBulk(path, filter, past) {
   const dialog = modal('Working…', `${past} 0 jobs so far.`, button('Stop', () => dialog.close()));
   let done = 0;
   let cursor = '';
@@ -98,10 +98,10 @@ async function sweep(path, filter, past) {
 // what describes the filter's jobs, as in '12 failed jobs of mail'.
 export const retryAll = (filter, what) => act(async () =>
   await confirmed(`Retry ${what}?`, 'They become pending now, and workers will run them.', 'Retry all', 'primary')
-    && sweep('bulk/retry', filter, 'Retried'));
+    && runBulk('bulk/retry', filter, 'Retried'));
 
 export const closeAll = (filter, what) => act(async () =>
-  await confirmed(`Close ${what}?`, closeWarning, 'Close all', 'danger') && sweep('bulk/close', filter, 'Closed'));
+  await confirmed(`Close ${what}?`, closeWarning, 'Close all', 'danger') && runBulk('bulk/close', filter, 'Closed'));
 
 export const pauseButton = (service, attributes) =>
   button(service.paused ? 'Resume' : 'Pause', () => setPaused(service, !service.paused), {

@@ -25,10 +25,7 @@ type rig struct {
 }
 
 func newRig(t *testing.T, adjust ...func(*config.Settings)) *rig {
-	client, err := tsp.Dial(servertest.Start(t, adjust...).Endpoint)
-	testkit.Must(t, err)
-	t.Cleanup(func() { _ = client.Close() })
-	return &rig{t: t, client: client, bodies: map[tsp.ID]string{}, stored: make(chan int, 1000)}
+	return &rig{t: t, client: servertest.Start(t, adjust...).Dial(), bodies: map[tsp.ID]string{}, stored: make(chan int, 1000)}
 }
 
 func (r *rig) SubmitBatch(ctx context.Context, service string, options tsp.Options, jobs [][]byte) ([]tsp.ID, error) {
@@ -85,15 +82,6 @@ func numbered(n int) (input string, lines []string) {
 	return strings.Join(lines, "\n") + "\n", lines
 }
 
-func wantError(t *testing.T, err error, texts ...string) {
-	t.Helper()
-	for _, text := range texts {
-		if err == nil || !strings.Contains(err.Error(), text) {
-			t.Errorf("got %v, want %q in it", err, text)
-		}
-	}
-}
-
 func TestLinesAsPeopleSaveThem(t *testing.T) {
 	r := newRig(t)
 	r.want("", "")
@@ -115,7 +103,7 @@ func TestBatchesShrinkToTheServersLimit(t *testing.T) {
 		t.Errorf("%d jobs are stored", len(r.bodies))
 	}
 	got, err := r.submit(t.Context(), "", strings.NewReader("a\nb\nc\n"+strings.Repeat("x", 1001)+"\nd\n"))
-	if wantError(t, err, "stopped at line 4: too-large", "lines 1 to 3 are stored"); len(got) != 3 {
+	if testkit.WantError(t, err, "stopped at line 4: too-large", "lines 1 to 3 are stored"); len(got) != 3 {
 		t.Errorf("stored %q", got)
 	}
 }
@@ -129,7 +117,7 @@ func TestAKeyMakesItRepeatableWhateverTheTiming(t *testing.T) {
 	}
 	r.want("slow", "a\nb\nc\nd\ne\nf\ng\n", "a", "b", "c", "d", "e", "f", "g")
 	_, err = r.submit(t.Context(), "slow", strings.NewReader("a\nX\nc\nd\n"))
-	wantError(t, err, "stopped at line 2", "differs")
+	testkit.WantError(t, err, "stopped at line 2", "differs")
 
 	input, lines := numbered(100)
 	r.want("fast", input, lines...)
@@ -142,21 +130,21 @@ func TestAKeyMakesItRepeatableWhateverTheTiming(t *testing.T) {
 func TestAFailureSaysHowFarItGot(t *testing.T) {
 	r := newRig(t)
 	_, err := r.submit(t.Context(), "", io.MultiReader(strings.NewReader("a\nb\nhalf"), iotest.ErrReader(errors.New("bad disk"))))
-	wantError(t, err, "stopped at line 3: bad disk", "lines 1 to 2 are stored")
+	testkit.WantError(t, err, "stopped at line 3: bad disk", "lines 1 to 2 are stored")
 	_, err = r.submit(t.Context(), "", strings.NewReader(strings.Repeat("x", 2<<20)))
-	wantError(t, err, "line 1", "over 1048576 bytes", "no line is stored")
+	testkit.WantError(t, err, "line 1", "over 1048576 bytes", "no line is stored")
 
 	_, err = r.submit(t.Context(), strings.Repeat("k", 1<<16), strings.NewReader("a\n"))
-	wantError(t, err, "line number added", "no line is stored")
+	testkit.WantError(t, err, "line number added", "no line is stored")
 
 	r = newRig(t, func(s *config.Settings) { s.MaxJobs = 2 })
 	_, err = r.submit(t.Context(), "", r.trickle("a\nb\n", "c\n"))
-	wantError(t, err, "stopped at line 3: full", "lines 1 to 2 are stored")
+	testkit.WantError(t, err, "stopped at line 3: full", "lines 1 to 2 are stored")
 	r.stored <- 3 // ends the trickle
 
 	testkit.Must(t, r.client.Close())
 	_, err = r.submit(t.Context(), "", strings.NewReader("a\n"))
-	wantError(t, err, "lines 1 to 1 may or may not be stored")
+	testkit.WantError(t, err, "lines 1 to 1 may or may not be stored")
 }
 
 func FuzzReader(f *testing.F) {

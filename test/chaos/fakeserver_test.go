@@ -17,24 +17,24 @@ import (
 	"github.com/titanic/titanic/tsp"
 )
 
-// liar is a small Titanic in memory that breaks one promise, or none.
-type liar struct {
+// fakeServer is a small Titanic in memory that breaks one promise, or none.
+type fakeServer struct {
 	breaks promise
 	client *mdpclient.Client
 
 	mu        sync.Mutex
-	jobs      map[string]*liarJob
+	jobs      map[string]*fakeJob
 	keys      map[string][][]byte
 	lastID    string
 	lastReply [][]byte
 }
 
-type liarJob struct {
+type fakeJob struct {
 	service        string
 	request, reply [][]byte
 }
 
-func (l *liar) serve(ctx context.Context, service string, frames [][]byte) [][]byte {
+func (l *fakeServer) serve(ctx context.Context, service string, frames [][]byte) [][]byte {
 	switch service {
 	case tsp.ServiceRequest:
 		return l.submit(nil, string(frames[0]), frames[1:])
@@ -53,7 +53,7 @@ func (l *liar) serve(ctx context.Context, service string, frames [][]byte) [][]b
 	return l.reply(ctx, string(frames[0]))
 }
 
-func (l *liar) submit(options []byte, service string, bodies ...[][]byte) [][]byte {
+func (l *fakeServer) submit(options []byte, service string, bodies ...[][]byte) [][]byte {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if answer, known := l.keys[string(options)]; known && options != nil && l.breaks != keyedOnce {
@@ -72,7 +72,7 @@ func (l *liar) submit(options []byte, service string, bodies ...[][]byte) [][]by
 			l.lastID = tsp.ID(id).String()
 		}
 		if l.breaks != nothingLost {
-			l.jobs[l.lastID] = &liarJob{service: service, request: request}
+			l.jobs[l.lastID] = &fakeJob{service: service, request: request}
 		}
 		answer = append(answer, []byte(l.lastID))
 	}
@@ -81,7 +81,7 @@ func (l *liar) submit(options []byte, service string, bodies ...[][]byte) [][]by
 }
 
 // reply runs a job when it is first asked about.
-func (l *liar) reply(ctx context.Context, id string) [][]byte {
+func (l *fakeServer) reply(ctx context.Context, id string) [][]byte {
 	l.mu.Lock()
 	j := l.jobs[id]
 	run := j != nil && (j.reply == nil || l.breaks == replyIsFinal) && l.breaks != allFinish
@@ -110,14 +110,14 @@ func (l *liar) reply(ctx context.Context, id string) [][]byte {
 	return append(testkit.Frames(tsp.StatusOK), j.reply...)
 }
 
-// lyingTopology has a real broker and real workers around a liar.
-func lyingTopology(t *testing.T, breaks promise) topology {
+// fakeTopology has a real broker and real workers around a fakeServer.
+func fakeTopology(t *testing.T, breaks promise) topology {
 	return topology{layOut: func(ctx context.Context, c *cluster) error {
 		testkit.Must(t, loneBroker(c))
 		quiet := slog.New(slog.DiscardHandler)
 		client, err := mdpclient.New(mdpclient.Config{Brokers: c.brokers, Log: quiet})
 		testkit.Must(t, err)
-		l := &liar{breaks: breaks, client: client, jobs: map[string]*liarJob{}, keys: map[string][][]byte{}}
+		l := &fakeServer{breaks: breaks, client: client, jobs: map[string]*fakeJob{}, keys: map[string][][]byte{}}
 		var group sync.WaitGroup
 		for _, service := range []string{tsp.ServiceRequest, tsp.ServiceSubmit, tsp.ServiceBatch, tsp.ServiceReply, tsp.ServiceWait, tsp.ServiceClose} {
 			group.Go(func() {
@@ -137,8 +137,8 @@ func lyingTopology(t *testing.T, breaks promise) topology {
 	}}
 }
 
-func liarPlan(t *testing.T, breaks promise) plan {
-	p := shortPlan(t, lyingTopology(t, breaks))
+func fakePlan(t *testing.T, breaks promise) plan {
+	p := shortPlan(t, fakeTopology(t, breaks))
 	p.jobs, p.faults = 0, 0
 	return p
 }
@@ -147,9 +147,9 @@ func TestCheckerCatchesLyingServers(t *testing.T) {
 	t.Parallel()
 	for _, broken := range []promise{nothingLost, rightReply, replyIsFinal, staysClosed, keyedOnce, uniqueIDs, framesIntact, noRefusals, allFinish} {
 		t.Run(string(broken), func(t *testing.T) {
-			p := liarPlan(t, broken)
+			p := fakePlan(t, broken)
 			if broken == allFinish {
-				p.auditPatience = time.Second
+				p.auditTimeout = time.Second
 			}
 			expectBroken(t, mustTry(t, p), broken)
 		})
@@ -158,7 +158,7 @@ func TestCheckerCatchesLyingServers(t *testing.T) {
 
 func TestCheckerPassesAnHonestStandIn(t *testing.T) {
 	t.Parallel()
-	if r := mustTry(t, liarPlan(t, "")); len(r.violations) > 0 {
+	if r := mustTry(t, fakePlan(t, "")); len(r.violations) > 0 {
 		t.Error(describe(r.violations))
 	}
 }
@@ -166,7 +166,7 @@ func TestCheckerPassesAnHonestStandIn(t *testing.T) {
 func TestCheckerCatchesAServerThatIsDownOrSilent(t *testing.T) {
 	t.Parallel()
 	p := shortPlan(t, topology{layOut: func(_ context.Context, c *cluster) error { return loneBroker(c) }})
-	p.patience = time.Second
+	p.stallTimeout = time.Second
 	expectBroken(t, mustTry(t, p), resumes)
 
 	p = shortPlan(t, topology{layOut: func(_ context.Context, c *cluster) error {

@@ -44,9 +44,8 @@ func TestListenRefusesWhatCannotWork(t *testing.T) {
 		"cannot load":                       {Address: busy, CertFile: "missing", KeyFile: "missing"},
 		"not a host name":                   {Address: busy, Hosts: []string{"https://jobs.example"}},
 	} {
-		if _, err := Listen(config); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("got %v, want %q", err, want)
-		}
+		_, err := Listen(config)
+		testkit.WantError(t, err, want)
 	}
 	if _, err := Listen(Config{Address: busy}); !errors.Is(err, syscall.EADDRINUSE) {
 		t.Errorf("a busy port gives %v", err)
@@ -84,9 +83,7 @@ func TestTheTokenGuardsAllData(t *testing.T) {
 	f.ask("GET "+jobPath(id), "", "Authorization", "bearer sesame").want(200)
 
 	testkit.Must(t, f.store.Close())
-	if body := string(f.ask("GET /readyz", "").want(503).body); body != "the store takes no writes\n" {
-		t.Errorf("a stranger is told %q", body)
-	}
+	testkit.Same(t, string(f.ask("GET /readyz", "").want(503).body), "the store takes no writes\n")
 	f.ask("GET /readyz", "", "Authorization", "Bearer sesame").want(503, "closed")
 }
 
@@ -103,12 +100,12 @@ func TestForeignHostsAreRefused(t *testing.T) {
 }
 
 func TestHostsBeyondLoopback(t *testing.T) {
-	g, err := newGuard(Config{Address: ":5580", Token: "t"}, false, nil)
+	access, err := newAccessControl(Config{Address: ":5580", Token: "t"}, false, nil)
 	testkit.Must(t, err)
 	machine, err := os.Hostname()
 	testkit.Must(t, err)
 	for host, want := range map[string]bool{"192.0.2.1:5580": true, machine: true, "": true, "other.example": false, ":80": false} {
-		if err := g.screen(&http.Request{Method: http.MethodGet, Host: host}); (err == nil) != want {
+		if err := access.checkHostAndOrigin(&http.Request{Method: http.MethodGet, Host: host}); (err == nil) != want {
 			t.Errorf("%q: %v", host, err)
 		}
 	}
@@ -197,7 +194,7 @@ func TestARenewedCertificateIsServedOnceItIsWhole(t *testing.T) {
 		conn, err := dialer.DialContext(testkit.Context(t), "tcp", f.address())
 		testkit.Must(t, err)
 		testkit.Must(t, conn.Close())
-		if !f.server.guard.knowsHost(name) {
+		if !f.server.access.knowsHost(name) {
 			t.Errorf("%s is a foreign host", name)
 		}
 	}
@@ -214,12 +211,12 @@ func TestTheClientSaysWhatIsWrong(t *testing.T) {
 	certFile, keyFile := writeCertificate(t, "jobs.example")
 	otherCert, _ := writeCertificate(t, "jobs.example")
 	secure := start(t, func(c *Config) { c.CertFile, c.KeyFile, c.Token = certFile, keyFile, "sesame" })
-	if !secure.server.guard.knowsHost("jobs.example") {
+	if !secure.server.access.knowsHost("jobs.example") {
 		t.Error("the certificate's name is a foreign host")
 	}
 	plain := start(t).address()
-	stranger := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "<html>") }))
-	defer stranger.Close()
+	foreign := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "<html>") }))
+	defer foreign.Close()
 	_, port, _ := net.SplitHostPort(secure.address())
 
 	for _, c := range []struct {
@@ -236,14 +233,12 @@ func TestTheClientSaysWhatIsWrong(t *testing.T) {
 		{apiclient.Config{Address: secure.address(), CAFile: keyFile}, "holds no certificate"},
 		{apiclient.Config{Address: secure.address()}, "wants TLS"},
 		{apiclient.Config{Address: "https://" + plain}, "has no TLS"},
-		{apiclient.Config{Address: stranger.URL}, "not from Titanic"},
+		{apiclient.Config{Address: foreign.URL}, "not from Titanic"},
 	} {
 		client, err := apiclient.NewClient(c.config)
 		if err == nil {
 			_, err = client.Inspect(testkit.Context(t), wire.ID(uuid.Max))
 		}
-		if err == nil || !strings.Contains(err.Error(), c.want) {
-			t.Errorf("%+v: got %v, want %q", c.config, err, c.want)
-		}
+		testkit.WantError(t, err, c.want)
 	}
 }

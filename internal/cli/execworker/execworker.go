@@ -83,8 +83,8 @@ func (r *Runner) Handle(ctx context.Context, request *mdpworker.Request) ([][]by
 		defer timer.Stop()
 	}
 	tooLong := fmt.Errorf("the command wrote over %d bytes; write less, or raise --max-reply-size", r.config.MaxOutput)
-	stdout := &bounded{limit: r.config.MaxOutput, onFull: func() { cancel(tooLong) }}
-	var stderr tail
+	stdout := &limitedBuffer{limit: r.config.MaxOutput, onFull: func() { cancel(tooLong) }}
+	var stderr tailBuffer
 	err := r.run(ctx, request, stdout, &stderr)
 	if err != nil { // stderr may quote the request, so it is logged only at debug level
 		r.config.Log.Warn("the command failed", "uuid", request.UUID, "error", err)
@@ -110,7 +110,7 @@ func (r *Runner) Handle(ctx context.Context, request *mdpworker.Request) ([][]by
 }
 
 // run returns once the program has ended, and all of its process group is killed.
-func (r *Runner) run(ctx context.Context, request *mdpworker.Request, stdout *bounded, stderr *tail) error {
+func (r *Runner) run(ctx context.Context, request *mdpworker.Request, stdout *limitedBuffer, stderr *tailBuffer) error {
 	// Linux ties the parent-death signal to the thread that forks.
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
@@ -126,7 +126,7 @@ func (r *Runner) run(ctx context.Context, request *mdpworker.Request, stdout *bo
 	group := cmd.Process.Pid
 	r.guard.watch(group)
 	defer r.guard.forget(group)
-	streams.feed(bytes.Join(request.Body, nil))
+	streams.writeStdin(bytes.Join(request.Body, nil))
 
 	exited := make(chan error, 1)
 	go func() { exited <- cmd.Wait() }()
@@ -148,8 +148,8 @@ func (r *Runner) run(ctx context.Context, request *mdpworker.Request, stdout *bo
 	return err
 }
 
-// killGroup also collects the dead, who fall to a worker that is a container's
-// first process. For any other the wait fails at once.
+// killGroup also reaps the killed processes, which a worker inherits if it is a
+// container's first process. For any other worker the wait fails at once.
 func killGroup(group int) {
 	if syscall.Kill(-group, syscall.SIGKILL) != nil {
 		return

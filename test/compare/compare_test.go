@@ -75,19 +75,17 @@ func fakeConn(input []byte, output io.Writer) conn {
 func TestARefusalIsNotCountedAsASubmit(t *testing.T) {
 	const created = "INFO {}\r\nMSG inbox 1 2\r\n{}\r\n"
 	for _, c := range []struct {
-		peer              peer
+		competitor        competitor
 		accepted, refused string
 	}{
 		{redis, "$3\r\n1-0\r\n", "-MISCONF\r\n"},
 		{beanstalkd, "INSERTED 1\r\n", "OUT_OF_MEMORY\r\n"},
 		{jetStream, created + "PING\r\nMSG inbox 1 9\r\n{\"seq\":1}\r\n", "MSG inbox 1 12\r\n{\"error\":{}}\r\n"},
 	} {
-		submit, err := c.peer.client(fakeConn([]byte(c.accepted+c.refused), io.Discard), "job", 1)
+		submit, err := c.competitor.client(fakeConn([]byte(c.accepted+c.refused), io.Discard), "job", 1)
 		testkit.Must(t, err)
 		testkit.Must(t, submit())
-		if err := submit(); err == nil || !strings.Contains(err.Error(), "said") {
-			t.Errorf("after %q: got %v", c.refused, err)
-		}
+		testkit.WantError(t, submit(), "said")
 	}
 }
 

@@ -17,9 +17,9 @@ import (
 const contentPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
 	"base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
 
-// guard decides who may ask. With no token, its checks of Host and Origin are
+// accessControl decides who may ask. With no token, its checks of Host and Origin are
 // all that keeps a web page in the operator's browser away from the jobs.
-type guard struct {
+type accessControl struct {
 	tokenSum    []byte // nil if no token is needed
 	loopback    bool
 	hosts       map[string]bool
@@ -27,7 +27,7 @@ type guard struct {
 	origins     http.CrossOriginProtection
 }
 
-func newGuard(config Config, loopback bool, secure *certificate) (*guard, error) {
+func newAccessControl(config Config, loopback bool, secure *certificate) (*accessControl, error) {
 	if !loopback && config.Token == "" {
 		return nil, fmt.Errorf("--http %s reaches beyond loopback, which needs a token; "+
 			"put a long random one in --http-token-file or TITANIC_HTTP_TOKEN, or listen on 127.0.0.1", config.Address)
@@ -35,22 +35,22 @@ func newGuard(config Config, loopback bool, secure *certificate) (*guard, error)
 	if err := apiclient.CheckToken(config.Token); err != nil {
 		return nil, err
 	}
-	g := &guard{loopback: loopback, certificate: secure, hosts: map[string]bool{"localhost": true, hostOf(config.Address): true}}
+	access := &accessControl{loopback: loopback, certificate: secure, hosts: map[string]bool{"localhost": true, hostOf(config.Address): true}}
 	if config.Token != "" {
 		sum := sha256.Sum256([]byte(config.Token))
-		g.tokenSum = sum[:]
+		access.tokenSum = sum[:]
 	}
 	for _, host := range config.Hosts {
 		if strings.ContainsAny(host, "/* ") {
 			return nil, fmt.Errorf("--http-host %q is not a host name; write one such as jobs.example.com", host)
 		}
-		g.hosts[hostOf(host)] = true
+		access.hosts[hostOf(host)] = true
 	}
 	if name, err := os.Hostname(); err == nil && !loopback {
-		g.hosts[hostOf(name)] = true
+		access.hosts[hostOf(name)] = true
 	}
-	delete(g.hosts, "")
-	return g, nil
+	delete(access.hosts, "")
+	return access, nil
 }
 
 // hostOf drops the port, and spells the name in one way.
@@ -58,29 +58,29 @@ func hostOf(address string) string {
 	return strings.ToLower(strings.TrimSuffix((&url.URL{Host: address}).Hostname(), "."))
 }
 
-func (g *guard) knowsHost(host string) bool {
-	if g.hosts[host] || g.certificate != nil && g.certificate.names(host) {
+func (access *accessControl) knowsHost(host string) bool {
+	if access.hosts[host] || access.certificate != nil && access.certificate.names(host) {
 		return true
 	}
 	// DNS rebinding needs a name. Which addresses lead here through NAT is not known.
 	address, err := netip.ParseAddr(host)
-	return err == nil && (!g.loopback || address.IsLoopback())
+	return err == nil && (!access.loopback || address.IsLoopback())
 }
 
-// screen makes the checks that hold for every path.
-func (g *guard) screen(r *http.Request) error {
-	// Load balancers probe with HTTP/1.0 and no Host, which no browser can do.
-	if r.Host != "" && !g.knowsHost(hostOf(r.Host)) {
+// checkHostAndOrigin makes the checks that hold for every path.
+func (access *accessControl) checkHostAndOrigin(r *http.Request) error {
+	// Load balancers check health with HTTP/1.0 and no Host, which no browser can do.
+	if r.Host != "" && !access.knowsHost(hostOf(r.Host)) {
 		return refuse(api.CodeForbidden, "this server does not go by the name %.100q; use its address, or start it with --http-host NAME", r.Host)
 	}
-	if g.origins.Check(r) != nil {
+	if access.origins.Check(r) != nil {
 		return refuse(api.CodeForbidden, "a page of another site may not change jobs; use the dashboard, or a program that is not a browser")
 	}
 	return nil
 }
 
-func (g *guard) authorize(r *http.Request) error {
-	if g.tokenSum == nil {
+func (access *accessControl) authorize(r *http.Request) error {
+	if access.tokenSum == nil {
 		return nil
 	}
 	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
@@ -89,7 +89,7 @@ func (g *guard) authorize(r *http.Request) error {
 	}
 	// Comparing sums hides the token's length too.
 	sum := sha256.Sum256([]byte(strings.TrimSpace(token)))
-	if subtle.ConstantTimeCompare(sum[:], g.tokenSum) != 1 {
+	if subtle.ConstantTimeCompare(sum[:], access.tokenSum) != 1 {
 		return refuse(api.CodeUnauthorized, "the token is wrong; use the server's --http-token")
 	}
 	return nil

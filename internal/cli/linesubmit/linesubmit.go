@@ -17,8 +17,8 @@ import (
 const (
 	batchLines = 1024
 	batchBytes = 1 << 20 // passed by at most one line
-	// gather is the longest that a line waits for others to join its batch.
-	gather = 50 * time.Millisecond
+	// batchDelay is the longest that a line waits for others to join its batch.
+	batchDelay = 50 * time.Millisecond
 )
 
 // Client is the part of a tsp.Client that Submit uses.
@@ -44,7 +44,7 @@ type Config struct {
 func Submit(ctx context.Context, input io.Reader, config Config) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	s := submitter{Config: config, input: newReader(ctx, input, config.LongestLine), most: batchLines}
+	s := submitter{Config: config, input: newReader(ctx, input, config.LongestLine), maxLines: batchLines}
 	err := s.run(ctx)
 	if err == nil {
 		return nil
@@ -53,39 +53,39 @@ func Submit(ctx context.Context, input io.Reader, config Config) error {
 	if s.stored > 0 {
 		report = append(report, fmt.Sprintf("lines 1 to %d are stored", s.stored))
 	}
-	if s.doubtful > 0 {
+	if s.unconfirmed > 0 {
 		report = append(report, fmt.Sprintf("lines %d to %d may or may not be stored; input that always has a --key is safe to submit again",
-			s.stored+1, s.stored+s.doubtful))
+			s.stored+1, s.stored+s.unconfirmed))
 	}
 	return fmt.Errorf("stopped at line %d: %w\n%s", s.stored+1, err, cmp.Or(strings.Join(report, "\n"), "no line is stored"))
 }
 
 type submitter struct {
 	Config
-	input    *reader
-	most     int // lines in a batch; halved while the server finds them too large
-	stored   int
-	doubtful int // lines sent with no clear answer
+	input       *reader
+	maxLines    int // lines in a batch; halved while the server finds them too large
+	stored      int
+	unconfirmed int // lines sent with no clear answer
 }
 
 func (s *submitter) run(ctx context.Context) error {
 	in := s.input
 	for {
 		in.await(ctx, nil, func() bool { return len(in.pending) > 0 })
-		in.await(ctx, time.After(gather), func() bool { return len(in.pending) >= s.most || in.size >= batchBytes })
+		in.await(ctx, time.After(batchDelay), func() bool { return len(in.pending) >= s.maxLines || in.size >= batchBytes })
 		if ctx.Err() != nil {
 			return ctx.Err()
 		}
 		if len(in.pending) == 0 {
 			return in.err
 		}
-		n := min(len(in.pending), s.most)
+		n := min(len(in.pending), s.maxLines)
 		if s.Options.Key != "" {
 			n = 1 << (bits.Len(uint(n)) - 1)
 		}
 		ids, err := s.send(ctx, n)
 		if refused(err, tsp.CodeTooLarge) && n > 1 && len(ids) == 0 {
-			s.most = n / 2
+			s.maxLines = n / 2
 			continue
 		}
 		if s.keyInUse(err) {
@@ -115,7 +115,7 @@ func (s *submitter) send(ctx context.Context, n int) ([]tsp.ID, error) {
 	ids, err := s.Client.SubmitBatch(context.WithoutCancel(ctx), s.Service, options, s.input.pending[:n])
 	_, answered := errors.AsType[*tsp.Error](err)
 	if err != nil && (!answered || refused(err, tsp.CodeStorage)) && !errors.Is(err, tsp.ErrNoExtensions) {
-		s.doubtful = n - len(ids)
+		s.unconfirmed = n - len(ids)
 	}
 	return ids, err
 }

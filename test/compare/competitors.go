@@ -15,13 +15,13 @@ import (
 )
 
 // A peer is another server, set to sync before it acknowledges.
-type peer struct {
+type competitor struct {
 	command func(r *rig, host, port string) ([]string, error)
 	// client returns what submits so many jobs and awaits their acknowledgements.
 	client func(c conn, body string, jobs int) (submit func() error, err error)
 }
 
-var redis = peer{
+var redis = competitor{
 	command: func(r *rig, host, port string) ([]string, error) {
 		return []string{"redis-server", "--bind", host, "--port", port, "--dir", r.dir,
 			"--appendonly", "yes", "--appendfsync", "always", "--save", ""}, nil
@@ -31,7 +31,7 @@ var redis = peer{
 		for _, word := range []string{"XADD", "jobs", "*", "body", body} {
 			request += fmt.Sprintf("$%d\r\n%s\r\n", len(word), word)
 		}
-		return exchange(c, request, jobs, func() error {
+		return pipelined(c, request, jobs, func() error {
 			if err := c.expect("$"); err != nil {
 				return err
 			}
@@ -40,17 +40,17 @@ var redis = peer{
 	},
 }
 
-var beanstalkd = peer{
+var beanstalkd = competitor{
 	command: func(r *rig, host, port string) ([]string, error) {
 		return []string{"beanstalkd", "-l", host, "-p", port, "-b", r.dir, "-f0"}, nil
 	},
 	client: func(c conn, body string, jobs int) (func() error, error) {
 		request := fmt.Sprintf("put 0 0 60 %d\r\n%s\r\n", len(body), body)
-		return exchange(c, request, jobs, func() error { return c.expect("INSERTED ") }), nil
+		return pipelined(c, request, jobs, func() error { return c.expect("INSERTED ") }), nil
 	},
 }
 
-var jetStream = peer{
+var jetStream = competitor{
 	command: func(r *rig, host, port string) ([]string, error) {
 		path := filepath.Join(r.dir, "nats.conf")
 		config := fmt.Sprintf("listen: %q\njetstream { store_dir: %q, sync_interval: always }\n", net.JoinHostPort(host, port), r.dir)
@@ -65,11 +65,11 @@ var jetStream = peer{
 		// Creating the same stream again is not an error.
 		hello := "CONNECT {\"verbose\":false}\r\nSUB " + inbox + " 1\r\n" +
 			publish("$JS.API.STREAM.CREATE.jobs", `{"name":"jobs","subjects":["jobs"],"storage":"file"}`)
-		return exchange(c, publish("jobs", body), jobs, acknowledged), exchange(c, hello, 1, acknowledged)()
+		return pipelined(c, publish("jobs", body), jobs, acknowledged), pipelined(c, hello, 1, acknowledged)()
 	},
 }
 
-func exchange(c conn, request string, times int, acknowledged func() error) func() error {
+func pipelined(c conn, request string, times int, acknowledged func() error) func() error {
 	requests := strings.Repeat(request, times)
 	return func() error {
 		err := c.send(requests)
@@ -109,7 +109,7 @@ func natsReply(c conn) error {
 }
 
 // submit measures clients that each send so many jobs at a time.
-func (p peer) submit(clients, jobs int) measurement {
+func (p competitor) submit(clients, jobs int) measurement {
 	return func(ctx context.Context, r *rig) (figures, error) {
 		address, _, err := r.listen(ctx, func(address string) ([]string, error) {
 			host, port, err := net.SplitHostPort(address)

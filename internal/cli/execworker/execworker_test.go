@@ -1,6 +1,7 @@
 package execworker
 
 import (
+	"cmp"
 	"context"
 	"os"
 	"os/exec"
@@ -39,9 +40,7 @@ func TestMain(m *testing.M) {
 func newRunner(t *testing.T, config Config) *Runner {
 	t.Helper()
 	config.Guard, config.Log = []string{os.Args[0], "guard"}, testkit.Log(t)
-	if config.MaxOutput == 0 {
-		config.MaxOutput = 16 << 20
-	}
+	config.MaxOutput = cmp.Or(config.MaxOutput, 16<<20)
 	runner, err := New(config)
 	testkit.Must(t, err)
 	t.Cleanup(runner.Close)
