@@ -110,13 +110,11 @@ func (queue *handlerQueue) take() (next queuedUpdate, ok bool) {
 	defer queue.mu.Unlock()
 	switch {
 	case len(queue.initial) > 0:
-		next.update = shift(&queue.initial)
+		return queuedUpdate{update: shift(&queue.initial)}, true
 	case len(queue.later) > 0:
-		next = shift(&queue.later)
-	default:
-		return next, false
+		return shift(&queue.later), true
 	}
-	return next, true
+	return next, false
 }
 
 // shift takes a queue's head, and lets go of the queue's memory with the last.

@@ -11,8 +11,6 @@ import (
 	"github.com/titanic/titanic/store"
 )
 
-func init() { register(newBackupCommand, newRestoreCommand) }
-
 func newBackupCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "backup FILE",

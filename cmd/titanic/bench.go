@@ -18,8 +18,6 @@ import (
 
 const maxBenchPeers = 10000
 
-func init() { register(newBenchCommand) }
-
 func newBenchCommand() *cobra.Command {
 	var (
 		d            load.Deployment

@@ -35,8 +35,6 @@ func withClient(cmd *cobra.Command, run func(ctx context.Context, client *tsp.Cl
 // closesAtOnce lets many closes share each of the server's commits.
 const closesAtOnce = 32
 
-func init() { register(newCloseCommand, newReplyCommand) }
-
 func newCloseCommand() *cobra.Command {
 	return withClient(&cobra.Command{
 		Use:   "close UUID...",

@@ -11,8 +11,6 @@ import (
 	"github.com/titanic/titanic/internal/config"
 )
 
-func init() { register(newConfigCommand) }
-
 func newConfigCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "config",

@@ -63,8 +63,6 @@ func describeData(report store.Report) string {
 	return fmt.Sprintf("%s %s, %s", humanize.Comma(report.Jobs), english.PluralWord(int(report.Jobs), "job", ""), humanize.IBytes(uint64(report.Size)))
 }
 
-func init() { register(newCheckCommand, newCompactCommand) }
-
 func newCheckCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "check [FILE]",

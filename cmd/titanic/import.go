@@ -15,8 +15,6 @@ import (
 	"github.com/titanic/titanic/store/postgres"
 )
 
-func init() { register(newImportCommand) }
-
 func newImportCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "import DIR",

@@ -17,8 +17,6 @@ import (
 	"github.com/titanic/titanic/store"
 )
 
-func init() { register(newJobsCommand) }
-
 func newJobsCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "jobs [SERVICE]",

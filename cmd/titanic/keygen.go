@@ -15,8 +15,6 @@ import (
 	"github.com/titanic/titanic/internal/config"
 )
 
-func init() { register(newKeygenCommand) }
-
 func newKeygenCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "keygen [NAME]",

@@ -42,8 +42,6 @@ func untilSignal() context.Context {
 // version is set by the linker in builds made with make.
 var version string
 
-func init() { register(newVersionCommand) }
-
 func newVersionCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:     "version",

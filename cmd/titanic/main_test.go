@@ -53,9 +53,7 @@ func (r *rig) submit(args ...string) string {
 
 func (r *rig) prints(result bintest.Result, want string) {
 	r.t.Helper()
-	if result.Want(r.t, 0).Stdout != want {
-		r.t.Errorf("printed %.200q, want %.200q", result.Stdout, want)
-	}
+	testkit.Same(r.t, result.Want(r.t, 0).Stdout, want)
 }
 
 func (r *rig) status(uuid string) tsp.Status {

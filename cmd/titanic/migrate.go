@@ -15,8 +15,6 @@ import (
 	"github.com/titanic/titanic/store/postgres"
 )
 
-func init() { register(newMigrateCommand) }
-
 func newMigrateCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "migrate",

@@ -12,8 +12,6 @@ import (
 	"github.com/titanic/titanic/tsp"
 )
 
-func init() { register(newPauseCommand, newResumeCommand) }
-
 func newPauseCommand() *cobra.Command {
 	return withPausing(true, &cobra.Command{
 		Use:   "pause SERVICE...",

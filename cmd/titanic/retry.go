@@ -14,8 +14,6 @@ import (
 	"github.com/titanic/titanic/store"
 )
 
-func init() { register(newRetryCommand) }
-
 func newRetryCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "retry {UUID... | --state STATE [--service SERVICE]}",

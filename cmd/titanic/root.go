@@ -34,11 +34,6 @@ const (
 	groupSetup   = "setup"
 )
 
-var commands []func() *cobra.Command
-
-// register adds commands. Their files call it from init.
-func register(builders ...func() *cobra.Command) { commands = append(commands, builders...) }
-
 // action is a command's work. ctx ends at SIGINT or SIGTERM.
 type action func(ctx context.Context, settings config.Settings, log *slog.Logger, args []string) error
 
@@ -156,9 +151,14 @@ Exit status: 0 done, 1 error, 2 usage, 3 still pending, 4 unknown UUID, 5 the jo
 	root.SetVersionTemplate("titanic {{.Version}}\n")
 	root.SetHelpCommandGroupID(groupSetup)
 	root.SetCompletionCommandGroupID(groupSetup)
-	for _, build := range commands {
-		root.AddCommand(build())
-	}
+	root.AddCommand(
+		newServeCommand(), newBrokerCommand(), newWorkerCommand(), newGuardCommand(),
+		newSubmitCommand(), newReplyCommand(), newCloseCommand(),
+		newStatusCommand(), newJobsCommand(), newShowCommand(), newRetryCommand(), newPauseCommand(), newResumeCommand(),
+		newWatchCommand(), newTraceCommand(), newBenchCommand(),
+		newBackupCommand(), newRestoreCommand(), newCheckCommand(), newCompactCommand(), newImportCommand(), newMigrateCommand(),
+		newConfigCommand(), newKeygenCommand(), newVersionCommand(),
+	)
 	refuseUnknownTopics(root)
 	// As in files, max_attempts is max-attempts.
 	root.SetGlobalNormalizationFunc(func(_ *pflag.FlagSet, name string) pflag.NormalizedName {

@@ -13,8 +13,6 @@ import (
 	"github.com/titanic/titanic/internal/server"
 )
 
-func init() { register(newServeCommand, newBrokerCommand) }
-
 func newServeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "serve",

@@ -18,8 +18,6 @@ import (
 	"github.com/titanic/titanic/tsp"
 )
 
-func init() { register(newShowCommand) }
-
 func newShowCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "show UUID",

@@ -19,8 +19,6 @@ import (
 	"github.com/titanic/titanic/internal/wire/api"
 )
 
-func init() { register(newStatusCommand) }
-
 func newStatusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status [SERVICE]",
@@ -128,11 +126,11 @@ func serverRows(status api.Status) [][]string {
 	}
 	rows := [][]string{{"Server", readiness + " (version " + status.Version + ")"}}
 	for _, broker := range status.Brokers {
+		state := " is AWAY"
 		if broker.Reached {
-			rows = append(rows, []string{"Broker", broker.Endpoint + " is reached"})
-		} else {
-			rows = append(rows, []string{"Broker", broker.Endpoint + " is AWAY"})
+			state = " is reached"
 		}
+		rows = append(rows, []string{"Broker", broker.Endpoint + state})
 	}
 	if status.Star != "" {
 		rows = append(rows, []string{"Binary Star", status.Star})

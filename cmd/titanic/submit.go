@@ -19,8 +19,6 @@ import (
 	"github.com/titanic/titanic/tsp"
 )
 
-func init() { register(newSubmitCommand) }
-
 // submitCommand is one run of titanic submit.
 type submitCommand struct {
 	*cobra.Command

@@ -12,8 +12,6 @@ import (
 	"github.com/titanic/titanic/internal/config"
 )
 
-func init() { register(newTraceCommand) }
-
 func newTraceCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "trace",

@@ -20,8 +20,6 @@ import (
 	"github.com/titanic/titanic/tsp"
 )
 
-func init() { register(newWatchCommand) }
-
 func newWatchCommand() *cobra.Command {
 	var w watcher
 	cmd := &cobra.Command{

@@ -22,8 +22,6 @@ const (
 	maxCommands = 1024
 )
 
-func init() { register(newWorkerCommand, newGuardCommand) }
-
 func newGuardCommand() *cobra.Command {
 	return &cobra.Command{Use: guardCommand, Hidden: true, Args: cobra.NoArgs,
 		Run: func(cmd *cobra.Command, _ []string) { execworker.Guard(cmd.InOrStdin()) }}

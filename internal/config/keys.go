@@ -101,16 +101,12 @@ func (s *Settings) readKeys(set Set) error {
 
 func (s *Settings) readSecretKey() (curve.SecretKey, error) {
 	name := s.keys.secretFile
-	text, err := readText(name)
+	file, err := readKeyFile(name)
 	if err != nil {
 		return curve.SecretKey{}, err
 	}
 	if info, err := os.Stat(name); err == nil && info.Mode().IsRegular() && info.Mode()&0o004 != 0 {
 		s.Warnings = append(s.Warnings, fmt.Sprintf("every user can read the secret key in %s; run chmod 600 on it", name))
-	}
-	file, err := parseKeyFile(text)
-	if err != nil {
-		return curve.SecretKey{}, fmt.Errorf("%s: %w", name, err)
 	}
 	if file.secret.IsZero() && !file.labelled && len(file.public) == 1 { // a bare key
 		return curve.ParseSecretKey(file.public[0].String())
@@ -137,7 +133,8 @@ func (s *Settings) readPublicKeys(text string, source Source) ([]curve.PublicKey
 	case err != nil:
 		return nil, err
 	case !info.IsDir():
-		return readPublicKeyFile(name)
+		file, err := readKeyFile(name)
+		return file.public, err
 	}
 	entries, err := os.ReadDir(name)
 	if err != nil {
@@ -147,11 +144,11 @@ func (s *Settings) readPublicKeys(text string, source Source) ([]curve.PublicKey
 	for _, entry := range entries {
 		// Only *.key counts, so that an editor's backup or a renamed file lets no one in.
 		if filepath.Ext(entry.Name()) == PublicKeySuffix && !strings.HasPrefix(entry.Name(), ".") {
-			found, err := readPublicKeyFile(filepath.Join(name, entry.Name()))
+			file, err := readKeyFile(filepath.Join(name, entry.Name()))
 			if err != nil {
 				return nil, err
 			}
-			keys = append(keys, found...)
+			keys = append(keys, file.public...)
 		}
 	}
 	if keys == nil {
@@ -160,16 +157,16 @@ func (s *Settings) readPublicKeys(text string, source Source) ([]curve.PublicKey
 	return keys, nil
 }
 
-func readPublicKeyFile(name string) ([]curve.PublicKey, error) {
+func readKeyFile(name string) (keysInFile, error) {
 	text, err := readText(name)
 	if err != nil {
-		return nil, err
+		return keysInFile{}, err
 	}
 	file, err := parseKeyFile(text)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", name, err)
+		err = fmt.Errorf("%s: %w", name, err)
 	}
-	return file.public, nil
+	return file, err
 }
 
 // FormatKeyFiles returns the two files of a key, as the certificates that CZMQ

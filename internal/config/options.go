@@ -56,16 +56,12 @@ func AddOptionFlags(flags *pflag.FlagSet, o *wire.Options) {
 }
 
 // DurationFlag is a command's own flag, read like the settings.
-func DurationFlag(into *time.Duration) pflag.Value {
-	v := orZero(duration(into), into)
-	return parsedFlag{v, v.String()}
-}
+func DurationFlag(into *time.Duration) pflag.Value { return ownFlag(orZero(duration(into), into)) }
 
 // SizeFlag is a command's own flag, read like the settings.
-func SizeFlag(into *int64) pflag.Value {
-	v := orZero(size(into), into)
-	return parsedFlag{v, v.String()}
-}
+func SizeFlag(into *int64) pflag.Value { return ownFlag(orZero(size(into), into)) }
+
+func ownFlag(v value) parsedFlag { return parsedFlag{v, v.String()} }
 
 // parsedFlag is a flag that sets its field at once.
 type parsedFlag struct {

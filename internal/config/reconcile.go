@@ -91,12 +91,9 @@ func (s *Settings) checkListeners(set Set, hasBroker bool) error {
 
 // given reports whether the user gave a setting a value.
 func (s *Settings) given(name string) bool {
-	for _, row := range table {
-		if row.name == name {
-			return s.sources[name] != FromDefault && row.value(s).String() != ""
-		}
-	}
-	return false
+	return s.sources[name] != FromDefault && slices.ContainsFunc(table, func(row setting) bool {
+		return row.name == name && row.value(s).String() != ""
+	})
 }
 
 func (s *Settings) contradiction(a, b, remedy string) error {

@@ -112,13 +112,8 @@ func path(into *string, kind string) value {
 
 func secret(into *string, kind string, hide func(string) string) value {
 	v := anyText(into, kind)
-	v.String = func() string {
-		if *into == "" {
-			return ""
-		}
-		return hide(*into)
-	}
-	return v
+	v.String = func() string { return hide(*into) }
+	return orZero(v, into)
 }
 
 func choice(into *string, choices ...string) value {

@@ -49,7 +49,8 @@ type cluster struct {
 	titanic  string // the program
 	dir      string
 	nodes    []*node
-	brokers  []string // their endpoints
+	free     []string // endpoints for a topology to use
+	brokers  []string // those of them that brokers took
 	star     bool
 	postgres *pgtest.Cluster
 }
@@ -67,62 +68,34 @@ var topologies = []topology{
 	{"star", binaryStar},
 }
 
-func builtIn(_ context.Context, c *cluster) (err error) {
-	if c.brokers, err = freeEndpoints(1); err == nil {
-		c.addServer("--data", c.data(), "--bind", c.brokers[0])
-	}
-	return err
-}
-
-func loneBroker(c *cluster) (err error) {
-	if c.brokers, err = freeEndpoints(1); err == nil {
-		c.addBroker(c.brokers[0])
-	}
-	return err
+func builtIn(_ context.Context, c *cluster) error {
+	c.brokers = c.free[:1]
+	c.addServer("--data", c.data(), "--bind", c.brokers[0])
+	return nil
 }
 
 func outside(_ context.Context, c *cluster) error {
-	if err := loneBroker(c); err != nil {
-		return err
-	}
-	c.addServer("--data", c.data(), "--broker", c.brokers[0])
+	c.addServer("--data", c.data(), "--broker", c.addBroker())
 	return nil
 }
 
 func sharedPostgres(ctx context.Context, c *cluster) (err error) {
-	if err = loneBroker(c); err != nil {
-		return err
-	}
+	endpoint := c.addBroker()
 	if c.postgres, err = pgtest.Start(ctx, pgtest.Options{}); err != nil {
 		return err
 	}
 	for range 3 {
-		c.addServer("--postgres", c.postgres.URL(), "--broker", c.brokers[0])
+		c.addServer("--postgres", c.postgres.URL(), "--broker", endpoint)
 	}
 	return nil
 }
 
 func binaryStar(_ context.Context, c *cluster) error {
-	endpoints, err := freeEndpoints(4)
-	if err != nil {
-		return err
-	}
-	c.star, c.brokers = true, endpoints[:2]
-	c.addBroker(c.brokers[0], "--star", "primary", "--star-bind", endpoints[2], "--star-peer", endpoints[3])
-	c.addBroker(c.brokers[1], "--star", "backup", "--star-bind", endpoints[3], "--star-peer", endpoints[2])
-	c.addServer("--data", c.data(), "--broker", c.brokers[0], "--broker", c.brokers[1])
+	c.star = true
+	primary := c.addBroker("--star", "primary", "--star-bind", c.free[2], "--star-peer", c.free[3])
+	backup := c.addBroker("--star", "backup", "--star-bind", c.free[3], "--star-peer", c.free[2])
+	c.addServer("--data", c.data(), "--broker", primary, "--broker", backup)
 	return nil
-}
-
-func freeEndpoints(count int) (endpoints []string, err error) {
-	for range count {
-		address, err := proc.FreeAddress()
-		if err != nil {
-			return nil, err
-		}
-		endpoints = append(endpoints, "tcp://"+address)
-	}
-	return endpoints, nil
 }
 
 func (c *cluster) data() string { return filepath.Join(c.dir, "data") }
@@ -142,8 +115,11 @@ func (c *cluster) addServer(flags ...string) {
 	c.addTitanic(server, "serve", append(flags, "--timeout", jobTimeout.String()))
 }
 
-func (c *cluster) addBroker(endpoint string, flags ...string) {
+func (c *cluster) addBroker(flags ...string) (endpoint string) {
+	endpoint = c.free[len(c.brokers)]
+	c.brokers = append(c.brokers, endpoint)
 	c.addTitanic(broker, "broker", append(flags, "--bind", endpoint)).endpoint = endpoint
+	return endpoint
 }
 
 // start adds two workers for each service, and starts everything at once.
@@ -151,6 +127,13 @@ func (c *cluster) start(ctx context.Context, t topology) error {
 	self, err := os.Executable()
 	if err != nil {
 		return err
+	}
+	for range 4 {
+		address, err := proc.FreeAddress()
+		if err != nil {
+			return err
+		}
+		c.free = append(c.free, "tcp://"+address)
 	}
 	if err := t.layOut(ctx, c); err != nil {
 		return err

@@ -113,7 +113,7 @@ func (l *fakeServer) reply(ctx context.Context, id string) [][]byte {
 // fakeTopology has a real broker and real workers around a fakeServer.
 func fakeTopology(t *testing.T, breaks promise) topology {
 	return topology{layOut: func(ctx context.Context, c *cluster) error {
-		testkit.Must(t, loneBroker(c))
+		c.addBroker()
 		quiet := slog.New(slog.DiscardHandler)
 		client, err := mdpclient.New(mdpclient.Config{Brokers: c.brokers, Log: quiet})
 		testkit.Must(t, err)
@@ -165,13 +165,14 @@ func TestCheckerPassesAnHonestStandIn(t *testing.T) {
 
 func TestCheckerCatchesAServerThatIsDownOrSilent(t *testing.T) {
 	t.Parallel()
-	p := shortPlan(t, topology{layOut: func(_ context.Context, c *cluster) error { return loneBroker(c) }})
+	p := shortPlan(t, topology{layOut: func(_ context.Context, c *cluster) error { c.addBroker(); return nil }})
 	p.stallTimeout = time.Second
 	expectBroken(t, mustTry(t, p), resumes)
 
 	p = shortPlan(t, topology{layOut: func(_ context.Context, c *cluster) error {
 		c.add(server, []string{"false"})
-		return loneBroker(c)
+		c.addBroker()
+		return nil
 	}})
 	expectBroken(t, mustTry(t, p), noCrashes)
 }

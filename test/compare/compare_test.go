@@ -50,13 +50,8 @@ func TestReportGivesMediansAndMisses(t *testing.T) {
 	writeTables(&tables, []*trial{a, b}, []target{
 		{text: "missed", of: a, over: b, least: 3}, {text: "met", of: a, over: b, most: 3}, {text: "absent", figure: cpu, of: a, most: 2},
 	})
-	for _, want := range []string{
-		"| Submit | A & co | 9,000 | 1,000-12,300 |", "| missed | 2.06 | at least 3 | no |", "| met | 2.06 | at most 3 | yes |", "not measured",
-	} {
-		if !strings.Contains(tables.String(), want) {
-			t.Errorf("%q is not in:\n%s", want, &tables)
-		}
-	}
+	testkit.WantText(t, tables.String(),
+		"| Submit | A & co | 9,000 | 1,000-12,300 |", "| missed | 2.06 | at least 3 | no |", "| met | 2.06 | at most 3 | yes |", "not measured")
 	var svg struct {
 		Widths []struct {
 			Width int `xml:"width,attr"`

@@ -105,14 +105,20 @@ var (
 	relay     work = (*load.Session).Relay
 )
 
+// open starts the deployment, and connects so many clients of s to it.
+func (d deployment) open(ctx context.Context, r *rig, s *load.Session, clients int) (*proc.Process, error) {
+	address, server, err := d(ctx, r)
+	if err != nil {
+		return nil, err
+	}
+	return server, connect(ctx, s, address, clients)
+}
+
 func (d deployment) run(w work, clients, size int) measurement {
 	return func(ctx context.Context, r *rig) (figures, error) {
-		address, server, err := d(ctx, r)
-		if err != nil {
-			return nil, err
-		}
 		s := &load.Session{Size: size}
-		if err := connect(ctx, s, address, clients); err != nil {
+		server, err := d.open(ctx, r, s, clients)
+		if err != nil {
 			return nil, err
 		}
 		return withMemory(ctx, server, func() (figures, error) { return speed(w(s, ctx, r.limit())) })
@@ -138,11 +144,8 @@ func drainFirst(jobs int) work {
 // withBacklog stores jobs, kills the server, and measures the one that follows.
 func withBacklog(jobs int, w work) measurement {
 	return func(ctx context.Context, r *rig) (figures, error) {
-		address, server, err := builtIn(ctx, r)
 		s := &load.Session{Size: jobSize}
-		if err == nil {
-			err = connect(ctx, s, address, 1)
-		}
+		server, err := deployment(builtIn).open(ctx, r, s, 1)
 		if err == nil {
 			err = s.Fill(ctx, jobs)
 		}
@@ -152,7 +155,8 @@ func withBacklog(jobs int, w work) measurement {
 		server.Kill()
 
 		began := time.Now()
-		if address, server, err = builtIn(ctx, r); err != nil {
+		address, server, err := builtIn(ctx, r)
+		if err != nil {
 			return nil, err
 		}
 		return withMemory(ctx, server, func() (figures, error) {
@@ -191,16 +195,13 @@ func merged(ctx context.Context, r *rig) (figures, error) {
 
 // idle measures a server with a job for each of many services that have no workers.
 func (d deployment) idle(ctx context.Context, r *rig) (figures, error) {
-	address, server, err := d(ctx, r)
-	if err != nil {
-		return nil, err
-	}
-	client, err := dialDealer(ctx, address)
+	var connected load.Session
+	server, err := d.open(ctx, r, &connected, 1)
 	if err != nil {
 		return nil, err
 	}
 	for i := range absentServices {
-		if err := (&load.Session{Clients: []load.Caller{client}, Size: jobSize}).Fill(ctx, 1); err != nil {
+		if err := (&load.Session{Clients: connected.Clients, Size: jobSize}).Fill(ctx, 1); err != nil {
 			return nil, fmt.Errorf("service %d: %w", i, err)
 		}
 	}

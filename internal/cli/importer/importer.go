@@ -111,14 +111,13 @@ func (im *importer) notify(notice Notice) {
 }
 
 func (im *importer) read(job entry) (store.Record, bool) {
-	name := job.stem + requestSuffix
 	record, decode, err := im.readRequest(job)
 	if err != nil {
-		im.notify(im.source.unreadable(name, err, jobLeftOut))
+		im.notify(im.source.unreadable(job.stem+requestSuffix, err, jobLeftOut))
 		return record, false
 	}
 
-	name = job.stem + replySuffix
+	name := job.stem + replySuffix
 	if _, err := os.Lstat(filepath.Join(im.source.dir, name)); errors.Is(err, fs.ErrNotExist) {
 		return record, true
 	}

@@ -16,6 +16,7 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/titanic/titanic/internal/testing/feedtest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/store"
@@ -54,10 +55,7 @@ type fixture struct {
 func newFixture(t *testing.T, server stock) *fixture {
 	f := &fixture{stock: server, t: t, dir: filepath.Join(t.TempDir(), stockDirectory), clock: time.Unix(1e9, 0)}
 	testkit.Must(t, os.Mkdir(f.dir, 0o700))
-	var err error
-	f.store, err = store.Open(t.Context(), t.TempDir(), store.Options{})
-	testkit.Must(t, err)
-	t.Cleanup(func() { testkit.Must(t, f.store.Close()) })
+	f.store = feedtest.NewStore(t)
 	return f
 }
 

@@ -2,6 +2,7 @@ package importer
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"strconv"
@@ -82,9 +83,8 @@ func unpickle(file []byte) ([][]byte, error) {
 	for range maxFrames * maxOpcodesByFrame {
 		op := byte(u.number(1))
 		if op == opStop {
-			if u.pop(kindList); len(u.stack) > 0 || len(u.input) > 0 {
-				u.fail(errNotFrames)
-			}
+			u.pop(kindList)
+			u.require(len(u.stack) == 0 && len(u.input) == 0)
 		} else {
 			u.step(op)
 		}
@@ -158,9 +158,13 @@ func (u *unpickler) step(op byte) {
 	}
 }
 
-func (u *unpickler) fail(err error) {
-	if u.err == nil {
-		u.err = err
+// fail keeps the first error.
+func (u *unpickler) fail(err error) { u.err = cmp.Or(u.err, err) }
+
+// require refuses the pickle unless ok, which every list of byte strings satisfies.
+func (u *unpickler) require(ok bool) {
+	if !ok {
+		u.fail(errNotFrames)
 	}
 }
 
@@ -169,9 +173,7 @@ func (u *unpickler) push(kind valueKind, data []byte) {
 }
 
 func (u *unpickler) pushTuple(items []value) {
-	if len(items) > 2 {
-		u.fail(errNotFrames)
-	}
+	u.require(len(items) <= 2)
 	u.stack = append(u.stack, value{kind: kindTuple, items: append([]value(nil), items...)})
 }
 
@@ -208,29 +210,21 @@ func (u *unpickler) popToMark() []value {
 
 func (u *unpickler) recall(index uint64) {
 	v, ok := u.memo[index]
-	if !ok {
-		u.fail(errNotFrames)
-	}
+	u.require(ok)
 	u.stack = append(u.stack, v)
 }
 
 func (u *unpickler) startList(items []value) {
-	if u.listed {
-		u.fail(errNotFrames)
-	}
+	u.require(!u.listed)
 	u.listed = true
 	u.push(kindList, nil) // takes the mark's place, so items are intact
 	u.extend(items)
 }
 
 func (u *unpickler) extend(items []value) {
-	if u.top().kind != kindList {
-		u.fail(errNotFrames)
-	}
+	u.require(u.top().kind == kindList)
 	for _, item := range items {
-		if item.kind != kindBytes {
-			u.fail(errNotFrames)
-		}
+		u.require(item.kind == kindBytes)
 		u.frames = append(u.frames, item.data)
 	}
 	if len(u.frames) > maxFrames {
@@ -264,9 +258,7 @@ func (u *unpickler) reduce() {
 	}
 	data := make([]byte, 0, len(args[0].data))
 	for _, r := range string(args[0].data) {
-		if r > 0xff {
-			u.fail(errNotFrames)
-		}
+		u.require(r <= 0xff)
 		data = append(data, byte(r))
 	}
 	if u.budget -= len(data); u.budget < 0 {
@@ -307,9 +299,7 @@ func (u *unpickler) word() []byte { return bytes.TrimSuffix(u.line(), []byte("\r
 
 func (u *unpickler) decimal() uint64 {
 	n, err := strconv.ParseUint(string(u.word()), 10, 64)
-	if err != nil {
-		u.fail(errNotFrames)
-	}
+	u.require(err == nil)
 	return n
 }
 

@@ -99,9 +99,7 @@ func TestBatchesShrinkToTheServersLimit(t *testing.T) {
 	r.want("", input, lines...)
 	r.want("k", input, lines...)
 	r.want("k", input, lines...)
-	if len(r.bodies) != 1000 {
-		t.Errorf("%d jobs are stored", len(r.bodies))
-	}
+	testkit.Same(t, len(r.bodies), 1000)
 	got, err := r.submit(t.Context(), "", strings.NewReader("a\nb\nc\n"+strings.Repeat("x", 1001)+"\nd\n"))
 	if testkit.WantError(t, err, "stopped at line 4: too-large", "lines 1 to 3 are stored"); len(got) != 3 {
 		t.Errorf("stored %q", got)

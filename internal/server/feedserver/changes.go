@@ -23,25 +23,17 @@ type changes struct {
 	posted bool
 }
 
-// onChanged runs on the store's goroutine.
-func (s *Server) onChanged(batch []store.Change) {
+// queueChanges runs on the store's goroutine. After a loss the queue goes too, as
+// it is older than the snapshots that follow, and what would correct it may be lost.
+func (s *Server) queueChanges(batch []store.Change, missed bool) {
 	c := &s.changes
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if len(c.queue)+len(batch) > c.limit {
+	if missed || len(c.queue)+len(batch) > c.limit {
 		c.queue, c.lost = nil, true
 	} else {
 		c.queue = append(c.queue, batch...)
 	}
-	s.postChanges()
-}
-
-// onMissed runs on the store's goroutine. The queue goes too, as it is older
-// than the snapshots that follow, and what would correct it may be lost.
-func (s *Server) onMissed() {
-	s.changes.mu.Lock()
-	defer s.changes.mu.Unlock()
-	s.changes.queue, s.changes.lost = nil, true
 	s.postChanges()
 }
 

@@ -96,7 +96,10 @@ func New(jobs store.Store, config Config) (*Server, error) {
 	s.loop.Every(heartbeat, s.sendHeartbeat)
 	s.joinHeartbeat = s.loop.NewTimer(s.sendHeartbeat)
 	s.counts.timer = s.loop.After(0, s.recount)
-	s.unlisten = jobs.Listen(store.Listener{Changed: s.onChanged, Missed: s.onMissed})
+	s.unlisten = jobs.Listen(store.Listener{
+		Changed: func(batch []store.Change) { s.queueChanges(batch, false) },
+		Missed:  func() { s.queueChanges(nil, true) },
+	})
 	return s, nil
 }
 

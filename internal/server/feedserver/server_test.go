@@ -159,9 +159,7 @@ func TestProgress(t *testing.T) {
 	sub, pub := subscribe(t, server, chp.Progress), publisher(t, server)
 
 	pub.Send(chp.Progress+strings.ToUpper(id.String()), "12345678", "0123456789abcdef", "ttl=0\n", "half")
-	if m := sub.expect(key, "half"); string(m.UUID) != "0123456789abcdef" {
-		t.Errorf("the update's UUID is %q", m.UUID)
-	}
+	testkit.Same(t, string(sub.expect(key, "half").UUID), "0123456789abcdef")
 	if text, ok := server.Progress(id); !ok || text != "half" {
 		t.Errorf("Progress gives %q, %v", text, ok)
 	}

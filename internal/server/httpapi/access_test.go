@@ -123,9 +123,7 @@ func TestCrossSiteWritesAreRefused(t *testing.T) {
 	}
 	f.wantCounts("a", api.Counts{Pending: 1})
 	f.ask("DELETE "+job, "", "Origin", f.server.URL()).want(204)
-	if policy := f.ask("GET /", "").header.Get("Content-Security-Policy"); !strings.Contains(policy, "default-src 'none'") {
-		t.Errorf("the page's policy is %q", policy)
-	}
+	testkit.WantText(t, f.ask("GET /", "").header.Get("Content-Security-Policy"), "default-src 'none'")
 }
 
 func (f *fixture) dial() net.Conn {

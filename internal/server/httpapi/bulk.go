@@ -41,8 +41,8 @@ func parseBulkCursor(text string) (bulkCursor, error) {
 	parts := strings.SplitN(text, ".", 3)
 	if len(parts) == 3 {
 		start, badStart := strconv.ParseInt(parts[0], 10, 64)
-		remaining, badAllowance := strconv.ParseInt(parts[1], 10, 64)
-		if badStart == nil && badAllowance == nil && remaining > 0 && parts[2] != "" {
+		remaining, badRemaining := strconv.ParseInt(parts[1], 10, 64)
+		if badStart == nil && badRemaining == nil && remaining > 0 && parts[2] != "" {
 			return bulkCursor{time.Unix(0, start), remaining, parts[2]}, nil
 		}
 	}

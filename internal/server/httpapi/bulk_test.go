@@ -16,8 +16,10 @@ import (
 )
 
 // runBulk follows a bulk action to its end, calling between after each step.
-func (f *fixture) runBulk(path string, between func()) (count, calls int) {
+// The action must reach want jobs.
+func (f *fixture) runBulk(path string, want int, between func()) (calls int) {
 	f.t.Helper()
+	count := 0
 	for cursor := ""; calls == 0 || cursor != ""; calls++ {
 		if calls > 200 {
 			f.t.Fatalf("%s does not end", path)
@@ -26,7 +28,8 @@ func (f *fixture) runBulk(path string, between func()) (count, calls int) {
 		count, cursor = count+step.Count, step.Next
 		between()
 	}
-	return count, calls
+	testkit.Same(f.t, count, want)
+	return calls
 }
 
 func TestBulkByUUID(t *testing.T) {
@@ -63,13 +66,9 @@ func TestBulkByFilterWorksInSteps(t *testing.T) {
 		f.settle(service, failure)
 	}
 	f.put("a", 5, "x")
-	if count, calls := f.runBulk("retry?service=a&state=failed", func() {}); count != 1100 || calls != 2 {
-		t.Errorf("retried %d in %d calls", count, calls)
-	}
+	testkit.Same(t, f.runBulk("retry?service=a&state=failed", 1100, func() {}), 2)
 	f.wantCounts("a", api.Counts{Pending: 1105})
-	if count, _ := f.runBulk("close?service=a&limit=400", func() {}); count != 1105 {
-		t.Errorf("closed %d", count)
-	}
+	f.runBulk("close?service=a&limit=400", 1105, func() {})
 	f.wantCounts("a", api.Counts{})
 	f.wantCounts("b", api.Counts{Failed: 1100})
 }
@@ -79,19 +78,14 @@ func TestBulkRetryEndsWhileJobsFailAgain(t *testing.T) {
 		f := start(t)
 		f.put("a", 40, "x")
 		f.settle("a", outcome)
-		if count, _ := f.runBulk("retry?limit=10&state="+state, func() { f.settle("a", outcome) }); count != 40 {
-			t.Errorf("%s: retried %d of 40", state, count)
-		}
+		f.runBulk("retry?limit=10&state="+state, 40, func() { f.settle("a", outcome) })
 	}
 }
 
 func TestBulkCloseSparesNewJobsAndEndsWhileTheyPourIn(t *testing.T) {
 	f := start(t)
 	f.put("a", 1500, "x")
-	count, calls := f.runBulk("close?state=pending", func() { f.put("a", defaultBulk, "x") })
-	if count != 1500 {
-		t.Errorf("closed %d of 1500", count)
-	}
+	calls := f.runBulk("close?state=pending", 1500, func() { f.put("a", defaultBulk, "x") })
 	f.wantCounts("a", api.Counts{Pending: int64(calls * defaultBulk)})
 }
 
@@ -103,13 +97,9 @@ func TestBulkOnPostgreSQL(t *testing.T) {
 	const service = "a/\xff"
 	f.put(service, 40, "x")
 	f.settle(service, failure)
-	if count, _ := f.runBulk("retry?limit=10&state=failed", func() { f.settle(service, failure) }); count != 40 {
-		t.Errorf("retried %d of 40", count)
-	}
+	f.runBulk("retry?limit=10&state=failed", 40, func() { f.settle(service, failure) })
 	f.put(service, 5, "x")
-	if count, _ := f.runBulk("close?limit=10&service="+api.Ref(service), func() {}); count != 45 {
-		t.Errorf("closed %d of 45", count)
-	}
+	f.runBulk("close?limit=10&service="+api.Ref(service), 45, func() {})
 	f.wantCounts(service, api.Counts{})
 	f.ask("POST /api/v1/bulk/close?service=a&cursor=1.1.junk", "").want(400, "cursor")
 }

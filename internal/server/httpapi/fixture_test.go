@@ -1,7 +1,6 @@
 package httpapi
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
 	"io"
@@ -132,11 +131,7 @@ func (a answer) want(status int, texts ...string) answer {
 	if a.status != status {
 		a.t.Fatalf("%s: status %d, want %d: %.300s", a.what, a.status, status, a.body)
 	}
-	for _, text := range texts {
-		if !bytes.Contains(a.body, []byte(text)) {
-			a.t.Fatalf("%s: no %q in %.600s", a.what, text, a.body)
-		}
-	}
+	testkit.WantText(a.t, string(a.body), texts...)
 	return a
 }
 
@@ -162,10 +157,9 @@ func (f *fixture) settle(service string, outcome store.Outcome) {
 	f.t.Helper()
 	claims, err := f.store.Claim(f.t.Context(), service, wire.MaxBatch, 1<<30)
 	testkit.Must(f.t, err)
-	var outcomes []store.Outcome
-	for _, claim := range claims {
-		outcome.ID, outcome.Attempt = claim.Job.ID, claim.Job.Attempts
-		outcomes = append(outcomes, outcome)
+	outcomes := slices.Repeat([]store.Outcome{outcome}, len(claims))
+	for i, claim := range claims {
+		outcomes[i].ID, outcomes[i].Attempt = claim.Job.ID, claim.Job.Attempts
 	}
 	testkit.Must(f.t, f.store.Settle(f.t.Context(), outcomes))
 }
@@ -183,7 +177,5 @@ func (f *fixture) service(name string) api.Service {
 
 func (f *fixture) wantCounts(service string, want api.Counts) {
 	f.t.Helper()
-	if got := f.service(service).Counts; got != want {
-		f.t.Fatalf("%s has %+v, want %+v", service, got, want)
-	}
+	testkit.Same(f.t, f.service(service).Counts, want)
 }

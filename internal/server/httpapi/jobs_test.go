@@ -26,9 +26,7 @@ func TestSubmitKeepsFramesAndOptions(t *testing.T) {
 	}
 	frames, err := f.store.Request(t.Context(), uuid.UUID(job.ID))
 	testkit.Must(t, err)
-	if want := []string{"hé😀\ufffd\\ud800", "", "\x00\xff", "\x00"}; !slices.Equal(testkit.Strings(frames), want) {
-		t.Errorf("stored %q, want %q", frames, want)
-	}
+	testkit.Same(t, testkit.Strings(frames), []string{"hé😀\ufffd\\ud800", "", "\x00\xff", "\x00"})
 	f.ask("POST /api/v1/jobs", body).want(201, job.ID.String())
 	f.ask("POST /api/v1/jobs", `{"service": "urgent", "frames": ["other"], "options": {"key": "k"}}`).want(400, "different body")
 	f.wantCounts("urgent", api.Counts{Scheduled: 1})
@@ -216,9 +214,7 @@ func TestAnyServiceNameWorks(t *testing.T) {
 			t.Errorf("%q: listed %+v", name, page.Jobs)
 		}
 	}
-	if n := bytes.Count(f.ask("GET /metrics", "").want(200).body, []byte("\ntitanic_paused{")); n != len(names) {
-		t.Errorf("%d services have metrics, want %d", n, len(names))
-	}
+	testkit.Same(t, bytes.Count(f.ask("GET /metrics", "").want(200).body, []byte("\ntitanic_paused{")), len(names))
 }
 
 func FuzzParseSubmission(f *testing.F) {

@@ -115,11 +115,7 @@ func TestOpenAPIMatchesTheRoutes(t *testing.T) {
 	for _, r := range f.server.routes() {
 		routed = append(routed, fmt.Sprint(r.method, " ", r.path, strings.Fields(r.parameters), r.public))
 	}
-	slices.Sort(described)
-	slices.Sort(routed)
-	if !slices.Equal(described, routed) {
-		t.Errorf("described:\n%s\nrouted:\n%s", strings.Join(described, "\n"), strings.Join(routed, "\n"))
-	}
+	testkit.Same(t, slices.Sorted(slices.Values(routed)), slices.Sorted(slices.Values(described)))
 
 	codes := spec.Components.Responses["Error"].Value.Content["application/json"].Schema.Value.Properties["code"].Value.Enum
 	for code := range statusOfCode {

@@ -2,7 +2,6 @@ package chp_test
 
 import (
 	"errors"
-	"slices"
 	"strings"
 	"testing"
 
@@ -114,9 +113,7 @@ func FuzzParse(f *testing.F) {
 			return
 		}
 		m.Previous(subtree)
-		if again := testkit.Strings(m.Frames()); !slices.Equal(again, frames) {
-			t.Errorf("%q comes back as %q", frames, again)
-		}
+		testkit.Same(t, testkit.Strings(m.Frames()), frames)
 	})
 }
 

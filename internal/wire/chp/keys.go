@@ -89,6 +89,4 @@ func parseID(text string) (id [16]byte, ok bool) {
 }
 
 // escape leaves only letters, digits and "-._~" as they are.
-func escape(service string) string {
-	return strings.ReplaceAll(url.QueryEscape(service), "+", "%20")
-}
+func escape(service string) string { return strings.ReplaceAll(url.QueryEscape(service), "+", "%20") }
