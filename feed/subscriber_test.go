@@ -124,22 +124,19 @@ func TestReplicasThatJoinUnderLoadAgreeWithTheStore(t *testing.T) {
 	t.Parallel()
 	jobs := feedtest.NewStore(t)
 	config := configFor(t, feedtest.Start(t, jobs, feedserver.Config{}).Endpoint())
-	ctx, stop := context.WithCancel(t.Context())
-	stopped := make(chan struct{})
-	go func() {
-		defer close(stopped)
+	stop := testkit.Background(t, func(ctx context.Context) error {
 		for ctx.Err() == nil {
 			ids := jobs.Add("a", 20)
 			jobs.Finish("a", 15)
 			jobs.Remove(ids[:10]...)
 		}
-	}()
+		return nil
+	})
 	var subs []*feed.Subscriber
 	for range 4 {
 		subs = append(subs, subscribe(t, config, feed.Options{}))
 	}
 	stop()
-	<-stopped
 	want := fmt.Sprint(subscribe(t, config, feed.Options{}).All())
 	for _, sub := range subs {
 		testkit.Until(t, "the replica is complete", func() bool { return fmt.Sprint(sub.All()) == want })

@@ -112,27 +112,20 @@ func (l *fakeServer) reply(ctx context.Context, id string) [][]byte {
 
 // fakeTopology has a real broker and real workers around a fakeServer.
 func fakeTopology(t *testing.T, breaks promise) topology {
-	return topology{layOut: func(ctx context.Context, c *cluster) error {
+	return topology{layOut: func(_ context.Context, c *cluster) error {
 		c.addBroker()
 		quiet := slog.New(slog.DiscardHandler)
 		client, err := mdpclient.New(mdpclient.Config{Brokers: c.brokers, Log: quiet})
 		testkit.Must(t, err)
 		l := &fakeServer{breaks: breaks, client: client, jobs: map[string]*fakeJob{}, keys: map[string][][]byte{}}
-		var group sync.WaitGroup
 		for _, service := range []string{tsp.ServiceRequest, tsp.ServiceSubmit, tsp.ServiceBatch, tsp.ServiceReply, tsp.ServiceWait, tsp.ServiceClose} {
-			group.Go(func() {
-				config := mdpworker.Config{Service: service, Brokers: c.brokers, Concurrency: 4, Heartbeat: heartbeat, Log: quiet}
-				if err := mdpworker.Run(ctx, config, func(ctx context.Context, r *mdpworker.Request) ([][]byte, error) {
-					return l.serve(ctx, service, r.Body), nil
-				}); err != nil {
-					t.Error(err)
-				}
-			})
+			config := mdpworker.Config{Service: service, Brokers: c.brokers, Concurrency: 4, Heartbeat: heartbeat, Log: quiet}
+			serve := func(ctx context.Context, r *mdpworker.Request) ([][]byte, error) {
+				return l.serve(ctx, service, r.Body), nil
+			}
+			testkit.Background(t, func(ctx context.Context) error { return mdpworker.Run(ctx, config, serve) })
 		}
-		t.Cleanup(func() {
-			testkit.Must(t, client.Close())
-			group.Wait()
-		})
+		t.Cleanup(func() { testkit.Must(t, client.Close()) })
 		return nil
 	}}
 }

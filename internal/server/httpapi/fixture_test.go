@@ -71,14 +71,11 @@ func startOn(t *testing.T, jobs store.Store, adjust ...func(*Config)) *fixture {
 	var err error
 	f.server, err = Listen(config)
 	testkit.Must(t, err)
-	ctx, cancel := context.WithCancel(context.Background())
-	ended := make(chan error, 1)
-	go func() { ended <- f.server.Run(ctx) }()
-	f.stop = sync.OnceFunc(func() {
+	stop := testkit.Background(t, f.server.Run)
+	f.stop = func() {
 		f.client.CloseIdleConnections()
-		cancel()
-		testkit.Must(t, <-ended)
-	})
+		stop()
+	}
 	t.Cleanup(f.stop)
 	return f
 }
