@@ -6,7 +6,6 @@ import (
 	"net"
 	"slices"
 	"strconv"
-	"strings"
 	"testing"
 	"time"
 
@@ -62,9 +61,7 @@ func TestEmptyBodyGoesOutAsOneFrame(t *testing.T) {
 	peer := mdptest.Listen(t, "")
 	p := mdptest.Send(t, mdptest.Connect(t, mdpclient.Config{}, peer.Endpoint))
 	request := peer.Receive()
-	if !slices.Equal(request[1:], []string{"", header, "echo", ""}) {
-		t.Fatalf("the broker got %q", request)
-	}
+	testkit.Same(t, request[1:], []string{"", header, "echo", ""})
 	peer.Send(request[0], "junk")
 	peer.Send(request[0], "", header, "other", "wrong")
 	peer.Send(request[:4]...)
@@ -131,9 +128,7 @@ func TestNoBroker(t *testing.T) {
 	endpoint := testkit.FreeEndpoint(t)
 	_, err := mdptest.Connect(t, mdpclient.Config{ConnectTimeout: 50 * time.Millisecond}, endpoint).Call(t.Context(), "echo")
 	wantError(t, err, mdpclient.ErrNoBroker)
-	if !strings.Contains(err.Error(), endpoint) {
-		t.Errorf("%q does not name the endpoint", err)
-	}
+	testkit.WantError(t, err, endpoint)
 
 	client := mdptest.Connect(t, mdpclient.Config{}, endpoint)
 	wantError(t, client.Check(), mdpclient.ErrNoBroker)
@@ -209,9 +204,7 @@ func TestFailover(t *testing.T) {
 		time.Sleep(time.Second) // no API shows when both have told their state
 		_, err := client.Do(t.Context(), mdpclient.Request{Service: "absent", Timeout: 50 * time.Millisecond, Attempts: 4})
 		wantError(t, err, mdpclient.ErrNoReply)
-		if len(first.Received) > 0 {
-			t.Errorf("the passive broker got %d votes", len(first.Received))
-		}
+		testkit.Same(t, len(first.Received), 0) // each would be a vote
 	})
 }
 

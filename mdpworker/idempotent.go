@@ -2,6 +2,7 @@ package mdpworker
 
 import (
 	"bytes"
+	"cmp"
 	"container/list"
 	"context"
 	"sync"
@@ -28,12 +29,8 @@ type CacheLimits struct {
 // the limits. What must happen once has to be made so where it takes effect,
 // for instance with Request.UUID in a unique column.
 func Idempotent(handler Handler, limits CacheLimits) Handler {
-	if limits.Entries <= 0 {
-		limits.Entries = 10_000
-	}
-	if limits.Bytes <= 0 {
-		limits.Bytes = 64 << 20
-	}
+	limits.Entries = cmp.Or(max(limits.Entries, 0), 10_000)
+	limits.Bytes = cmp.Or(max(limits.Bytes, 0), 64<<20)
 	c := &replyCache{handler: handler, limits: limits, runs: map[string]*run{}}
 	return c.handle
 }

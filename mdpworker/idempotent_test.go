@@ -51,9 +51,7 @@ func TestIdempotentKeepsWithinItsLimits(t *testing.T) {
 					}
 				}()
 			}
-			if got := strings.Join(ran, " "); got != c.ran {
-				t.Errorf("ran %q, want %q", got, c.ran)
-			}
+			testkit.Same(t, strings.Join(ran, " "), c.ran)
 		})
 	}
 }
@@ -80,9 +78,7 @@ func TestIdempotentRepeatsWaitForTheFirst(t *testing.T) {
 			t.Errorf("a repeat whose context has ended got %v", err)
 		}
 		outcomes <- errors.New("the first fails, and one repeat takes over")
-		if <-results == nil {
-			t.Error("the error was lost")
-		}
+		testkit.WantError(t, <-results, "the first fails")
 		outcomes <- nil
 		callers.Wait()
 		if err := errors.Join(<-results, <-results, <-results); err != nil || len(runs) != 2 {

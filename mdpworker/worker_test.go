@@ -104,9 +104,7 @@ func TestConcurrency(t *testing.T) {
 	for i, p := range calls {
 		mdptest.WantReply(t, p, fmt.Sprint(i))
 	}
-	if asked := stock.Queued(mdp.MMIBroker); asked != 1 {
-		t.Errorf("the broker has %d unanswered questions, want 1", asked)
-	}
+	testkit.Same(t, stock.Queued(mdp.MMIBroker), 1) // an unanswered question is not repeated
 }
 
 func TestStopFinishesWhatIsHeldAndTakesNoMore(t *testing.T) {
@@ -155,9 +153,7 @@ func TestStuckHandlerDoesNotHoldRun(t *testing.T) {
 	mdptest.Send(t, connect(t, stock.Endpoint), "x")
 	testkit.Receive(t, "the handler's call", entered)
 	stop()
-	if testkit.Receive(t, "Run's return", result) == nil {
-		t.Error("Run did not report the handler that it left")
-	}
+	testkit.WantError(t, testkit.Receive(t, "Run's return", result), "did not return")
 }
 
 func TestDisconnectByOption(t *testing.T) {

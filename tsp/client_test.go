@@ -61,9 +61,7 @@ func TestBadSubmissionsNeedNoServer(t *testing.T) {
 	for err, want := range map[error]tsp.Code{
 		noBody: tsp.CodeInvalid, badName: tsp.CodeInvalid, badOption: tsp.CodeInvalid, manyFrames: tsp.CodeTooLarge, manyJobs: tsp.CodeTooLarge,
 	} {
-		if codeOf(err) != want {
-			t.Errorf("got %v, want %s", err, want)
-		}
+		testkit.Same(t, codeOf(err), want)
 	}
 }
 

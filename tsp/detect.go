@@ -65,9 +65,6 @@ type detection struct {
 	err  error
 }
 
-// forget follows a silence, after which another server may be there.
-func (d *detector) forget() { d.known.Store(nil) }
-
 func (c *Client) serverKind(ctx context.Context) (*serverKind, error) {
 	if len(c.config.Servers) > 0 {
 		return extendedServer, nil

@@ -55,9 +55,7 @@ func TestPlainServerBehindEveryBroker(t *testing.T) {
 			wantIs(t, err, tsp.ErrNoExtensions)
 			_, err = client.Status(ctx, id)
 			wantIs(t, err, tsp.ErrNoExtensions)
-			if left := stock.Queued(tsp.ServiceSubmit) + stock.Queued(tsp.ServiceBatch); left > 0 {
-				t.Errorf("%d submissions are left at the broker", left)
-			}
+			testkit.Same(t, stock.Queued(tsp.ServiceSubmit)+stock.Queued(tsp.ServiceBatch), 0) // no submission is left
 		})
 	}
 }
@@ -71,9 +69,7 @@ func TestTitanicThatStartsLaterBehindEveryBroker(t *testing.T) {
 			client := connect(t, tsp.Config{}, stock.Endpoint)
 			_, err := client.Submit(ctx, "echo", nil)
 			wantIs(t, err, tsp.ErrNoTitanic)
-			if left := stock.Queued(tsp.ServiceRequest) + stock.Queued(tsp.ServiceSubmit); left > 0 {
-				t.Errorf("%d submissions are left at the broker", left)
-			}
+			testkit.Same(t, stock.Queued(tsp.ServiceRequest)+stock.Queued(tsp.ServiceSubmit), 0) // no submission is left
 
 			servePlain(t, stock.Endpoint, lowerHex)
 			serveScripted(t, stock.Endpoint)

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"flag"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"testing"
 
@@ -35,14 +34,9 @@ func connect(t testing.TB, config tsp.Config, brokers ...string) *tsp.Client {
 
 // work echoes the jobs of a service until the test ends.
 func work(t *testing.T, service string, brokers ...string) {
-	var running sync.WaitGroup
-	running.Go(func() {
-		config := mdpworker.Config{Service: service, Brokers: brokers, Concurrency: 8, Log: testkit.Log(t)}
-		if err := mdpworker.Run(t.Context(), config, func(_ context.Context, r *mdpworker.Request) ([][]byte, error) { return r.Body, nil }); err != nil {
-			t.Error(err)
-		}
-	})
-	t.Cleanup(running.Wait)
+	config := mdpworker.Config{Service: service, Brokers: brokers, Concurrency: 8, Log: testkit.Log(t)}
+	echo := func(_ context.Context, r *mdpworker.Request) ([][]byte, error) { return r.Body, nil }
+	testkit.Background(t, func(ctx context.Context) error { return mdpworker.Run(ctx, config, echo) })
 }
 
 func wantIs(t *testing.T, err, want error) {

@@ -64,9 +64,7 @@ func (q question) accept() {
 
 func (s *rig) wantStored(job string, result <-chan receipt) {
 	s.t.Helper()
-	if got := testkit.Receive(s.t, "a receipt", result); got != (receipt{id: idFor(job)}) {
-		s.t.Errorf("job %s got %v", job, got)
-	}
+	testkit.Same(s.t, testkit.Receive(s.t, "a receipt", result), receipt{id: idFor(job)})
 }
 
 // saturate has two submits under way, so that the next ones wait. They are returned.
@@ -140,9 +138,7 @@ func TestRefusedBatchFailsOnlyTheJobAtFault(t *testing.T) {
 			}
 		}
 		s.wantStored("b", b)
-		if err := (<-a).err; codeOf(err) != code {
-			t.Errorf("got %v, want %s", err, code)
-		}
+		testkit.Same(t, codeOf((<-a).err), code)
 	}
 }
 
@@ -157,17 +153,13 @@ func TestBatchInDoubtIsResentWholeAndNeverSplit(t *testing.T) {
 	s.restart()
 	for {
 		if q := testkit.Receive(t, "the batch", s.questions); q.service == tsp.ServiceBatch {
-			if !slices.Equal(q.body, lost.body) {
-				t.Fatalf("%q was resent as %q", lost.body, q.body)
-			}
+			testkit.Same(t, q.body, lost.body)
 			q.answer("500", "full", "no")
 			break
 		}
 	}
 	for _, result := range []<-chan receipt{a, b} {
-		if err := testkit.Receive(t, "a receipt", result).err; codeOf(err) != tsp.CodeFull {
-			t.Errorf("got %v", err)
-		}
+		testkit.Same(t, codeOf(testkit.Receive(t, "a receipt", result).err), tsp.CodeFull)
 	}
 }
 

@@ -109,7 +109,7 @@ func (c *Client) ask(ctx context.Context, r request) ([][]byte, error) {
 			return nil, &Error{Code: CodeTooLarge, Text: fmt.Sprintf(
 				"the broker hangs up on this request of %d bytes; send less, or raise --max-size at the broker and the server", size)}
 		case attempt == maxAttempts || time.Since(start) >= 4*base:
-			c.detector.forget()
+			c.detector.known.Store(nil) // after a silence, another server may be there
 			return nil, noTitanic(fmt.Sprintf(" (%v)", err))
 		}
 		c.config.Log.Debug("no answer; asking again", "service", r.service, "attempt", attempt, "error", err)

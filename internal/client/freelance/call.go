@@ -117,11 +117,9 @@ func (c *Client) onReply(from *server, m socket.Message) {
 
 // release reports whether s had the request.
 func (k *call) release(s *server) bool {
-	i := slices.Index(k.holders, s)
-	if i >= 0 {
-		k.holders = slices.Delete(k.holders, i, i+1)
-	}
-	return i >= 0
+	before := len(k.holders)
+	k.holders = slices.DeleteFunc(k.holders, func(holder *server) bool { return holder == s })
+	return len(k.holders) < before
 }
 
 // forgetRequestsTo follows the end of a connection, and blames it on the

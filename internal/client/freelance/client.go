@@ -81,9 +81,7 @@ func New(config Config) (*Client, error) {
 	if config.Strategy < UseLive || config.Strategy > AskAll {
 		return nil, fmt.Errorf("unknown strategy %d; use UseLive, TryInTurn or AskAll", config.Strategy)
 	}
-	if config.Timeout <= 0 {
-		config.Timeout = defaultTimeout
-	}
+	config.Timeout = cmp.Or(max(config.Timeout, 0), defaultTimeout)
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	loop, err := socket.NewLoop(config.Log)
 	if err != nil {

@@ -101,9 +101,7 @@ func begin(t *testing.T, client *freelance.Client, service string, body ...strin
 
 func expect(t *testing.T, result <-chan string, want string) {
 	t.Helper()
-	if got := testkit.Receive(t, "a reply", result); got != want {
-		t.Errorf("got %q, want %q", got, want)
-	}
+	testkit.Same(t, testkit.Receive(t, "a reply", result), want)
 }
 
 func TestConcurrentCallsGetTheirOwnReplies(t *testing.T) {
@@ -158,9 +156,7 @@ func TestLongWaitIsNotDeath(t *testing.T) {
 	testkit.Until(t, "over twice the timeout has passed", func() bool { return a.pings.Load() > 8 })
 	answer("200")
 	expect(t, result, "200 a")
-	if n := a.requests.Load(); n != 1 {
-		t.Errorf("the request was sent %d times", n)
-	}
+	testkit.Same(t, a.requests.Load(), 1)
 }
 
 func TestSuccessBeatsAStorageFault(t *testing.T) {
@@ -226,9 +222,7 @@ func TestAskAllAsksAllOnlyWhenThatIsSafe(t *testing.T) {
 	a.status.Store("")
 	begin(t, client, "titanic.status")
 	testkit.Receive(t, "the last request", a.held)
-	if n := a.requests.Load(); n != 2 {
-		t.Errorf("the other server got %d requests, want the two that can be repeated", n)
-	}
+	testkit.Same(t, a.requests.Load(), 2) // those that can be repeated
 }
 
 func TestNoServer(t *testing.T) {
@@ -255,9 +249,7 @@ func TestKeys(t *testing.T) {
 func TestRequestThatEndsTheConnectionIsGivenUp(t *testing.T) {
 	client := connect(t, freelance.Config{}, serve(t, "s", "tcp://127.0.0.1:0", socket.Options{MaxSize: 1 << 20}))
 	_, err := client.Call(testkit.Context(t), "titanic.request", make([]byte, 2<<20))
-	if err == nil || !strings.Contains(err.Error(), "--max-size") {
-		t.Errorf("got %v", err)
-	}
+	testkit.WantError(t, err, "--max-size")
 	expect(t, begin(t, client, "titanic.status"), "200 s")
 }
 

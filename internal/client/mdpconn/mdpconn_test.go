@@ -47,7 +47,6 @@ func TestProbeAsksEachNewConnectionAndForgetsTheLast(t *testing.T) {
 	broker.Close()
 	got += testkit.Receive(t, "the loss", events)
 	mdptest.Script(t, broker.Endpoint, "", "501 Not implemented")
-	if got += testkit.Receive(t, "the answer", events); got != "200 true true true\ntrue false false false\n501 true false false\n" {
-		t.Errorf("got:\n%s", got)
-	}
+	got += testkit.Receive(t, "the answer", events)
+	testkit.Same(t, got, "200 true true true\ntrue false false false\n501 true false false\n")
 }

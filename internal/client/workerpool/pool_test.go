@@ -112,9 +112,7 @@ func TestFramesPassUnchanged(t *testing.T) {
 	r.broker.Send(worker, "not", "MDP")
 	for _, body := range [][]string{{"", "a", "", "\x00"}, {}} {
 		got := r.dispatch(worker, body...)
-		if !slices.Equal(testkit.Strings(got.body), body) {
-			t.Fatalf("the handler got %q, want %q", got.body, body)
-		}
+		testkit.Same(t, testkit.Strings(got.body), body)
 		got.reply(body...)
 		if len(body) == 0 {
 			body = []string{""}
@@ -206,9 +204,7 @@ func TestOversizeRequests(t *testing.T) {
 	r.send(r.expect(mdp.Ready), request(strings.Repeat("x", 2000)))
 	frame := strings.Repeat("x", 600)
 	got := r.dispatch(r.expect(mdp.Ready), frame, frame, frame, frame)
-	if len(got.body) != 2 {
-		t.Errorf("the handler got %d frames, want the two that pass the bound", len(got.body))
-	}
+	testkit.Same(t, len(got.body), 2) // the two that pass the bound
 }
 
 func TestStopServesWhatAStockBrokerHandsOver(t *testing.T) {

@@ -58,7 +58,11 @@ func (b *Broker) transmit(queue []*request) {
 		conn, err := b.requests.pool.Send(r, r.service, r.body)
 		if err != nil {
 			b.warn("cannot send a job; will try again", err)
-			b.loop.Post(func() { b.giveUp(r) })
+			b.loop.Post(func() {
+				if b.Withdraw(r.id) {
+					b.events.Lost(r.id, link.Unsent)
+				}
+			})
 			continue
 		}
 		r.conn, r.body = conn, nil
@@ -69,13 +73,6 @@ func (b *Broker) transmit(queue []*request) {
 			})}
 			return
 		}
-	}
-}
-
-func (b *Broker) giveUp(r *request) {
-	if b.requests.byID[r.id] == r {
-		b.Forget(r.id)
-		b.events.Lost(r.id, link.Unsent)
 	}
 }
 
