@@ -14,11 +14,14 @@ import (
 
 var certaintyNames = []string{"NoMMI", "StickyMMI", "IdleOnly", "StandardMMI", "Counted", "Exact"}
 
-func onEachBroker(t *testing.T, config Config, scenario func(t *testing.T, s *sim, b *simBroker)) {
+// onEachBroker plays a scenario on each kind of broker, with workers for the service "s".
+func onEachBroker(t *testing.T, config Config, workers int, scenario func(t *testing.T, s *sim, b *simBroker)) {
 	for _, certainty := range certainties {
 		t.Run(certaintyNames[certainty], func(t *testing.T) {
 			s := newSim(1, config)
-			scenario(t, s, s.addBroker(certainty))
+			b := s.addBroker(certainty)
+			b.addWorkers("s", workers)
+			scenario(t, s, b)
 			if len(s.violations) > 0 {
 				t.Error(strings.Join(s.violations, "\n"))
 			}
@@ -41,6 +44,13 @@ func (s *sim) finish(t *testing.T, within time.Duration, jobs ...*simJob) {
 	}
 }
 
+// finishOnce is finish for jobs that must each succeed in one run.
+func (s *sim) finishOnce(t *testing.T, within time.Duration, jobs ...*simJob) {
+	t.Helper()
+	s.finish(t, within, jobs...)
+	wantRuns(t, 1, jobs...)
+}
+
 func wantRuns(t *testing.T, runs int, jobs ...*simJob) {
 	t.Helper()
 	for _, j := range jobs {
@@ -53,15 +63,13 @@ func wantRuns(t *testing.T, runs int, jobs ...*simJob) {
 func TestEveryWorkerIsKeptBusyWithAShortQueue(t *testing.T) {
 	for _, workers := range []int{1, 8, 40} {
 		t.Run(fmt.Sprint(workers), func(t *testing.T) {
-			onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
+			onEachBroker(t, Config{}, workers, func(t *testing.T, s *sim, b *simBroker) {
 				const rounds = 50
-				b.addWorkers("s", workers)
 				var jobs []*simJob
 				for range rounds * workers {
 					jobs = append(jobs, s.submit("s", 1, 8*time.Second+s.upTo(4*time.Second))...)
 				}
-				s.finish(t, (rounds+6)*10*time.Second, jobs...)
-				wantRuns(t, 1, jobs...)
+				s.finishOnce(t, (rounds+6)*10*time.Second, jobs...)
 				if longest := b.service("s").longest; longest > 2*workers+2*minWindow {
 					t.Errorf("%d requests waited at the broker", longest)
 				}
@@ -71,30 +79,24 @@ func TestEveryWorkerIsKeptBusyWithAShortQueue(t *testing.T) {
 }
 
 func TestLongJobsAmongShortOnesFindAllWorkers(t *testing.T) {
-	onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
-		b.addWorkers("s", 50)
+	onEachBroker(t, Config{}, 50, func(t *testing.T, s *sim, b *simBroker) {
 		var jobs []*simJob
 		for range 500 {
 			jobs = append(append(jobs, s.submit("s", 1, time.Millisecond)...), s.submit("s", 1, 20*time.Second)...)
 		}
-		s.finish(t, 2*500*20*time.Second/50, jobs...)
-		wantRuns(t, 1, jobs...)
+		s.finishOnce(t, 2*500*20*time.Second/50, jobs...)
 	})
 }
 
 func TestWaitingInTheQueueIsNoTimeout(t *testing.T) {
-	onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
-		b.addWorkers("s", 1)
-		jobs := s.submit("s", 60, 29*time.Second)
-		s.finish(t, 30*time.Minute, jobs...)
-		wantRuns(t, 1, jobs...)
+	onEachBroker(t, Config{}, 1, func(t *testing.T, s *sim, b *simBroker) {
+		s.finishOnce(t, 30*time.Minute, s.submit("s", 60, 29*time.Second)...)
 	})
 }
 
 func TestAbsentServiceWaitsAndDelaysNoOther(t *testing.T) {
-	onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
+	onEachBroker(t, Config{}, 1, func(t *testing.T, s *sim, b *simBroker) {
 		absent := s.submit("absent", 300, time.Millisecond)
-		b.addWorkers("s", 1)
 		s.finish(t, time.Second, s.submit("s", 20, time.Millisecond)...)
 		s.run(4 * time.Hour)
 		most := map[link.Certainty]int{link.NoMMI: 12, link.IdleOnly: 1}[b.certainty]
@@ -110,15 +112,12 @@ func TestAbsentServiceWaitsAndDelaysNoOther(t *testing.T) {
 }
 
 func TestJobsThatKillWorkersHoldUpNoOthers(t *testing.T) {
-	onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
-		b.addWorkers("s", 1)
+	onEachBroker(t, Config{}, 1, func(t *testing.T, s *sim, b *simBroker) {
 		s.finish(t, time.Second, s.submit("s", 1, 0)...)
 		poison := s.submit("s", 2, 0)
 		poison[0].poison, poison[1].poison = true, true
 		for range 3 {
-			jobs := s.submit("s", 30, 10*time.Millisecond)
-			s.finish(t, 2*time.Second, jobs...)
-			wantRuns(t, 1, jobs...)
+			s.finishOnce(t, 2*time.Second, s.submit("s", 30, 10*time.Millisecond)...)
 			s.run(time.Hour)
 		}
 		if runs := len(poison[0].runs); runs < 5 || runs > 40 || poison[0].ended() {
@@ -128,25 +127,20 @@ func TestJobsThatKillWorkersHoldUpNoOthers(t *testing.T) {
 }
 
 func TestARunOfJobsThatKillWorkersHoldsUpNoOthers(t *testing.T) {
-	onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
-		b.addWorkers("s", 2)
+	onEachBroker(t, Config{}, 2, func(t *testing.T, s *sim, b *simBroker) {
 		s.finish(t, time.Second, s.submit("s", 1, 0)...)
 		for _, job := range s.submit("s", 40, 0) {
 			job.poison = true
 		}
-		jobs := s.submit("s", 30, 10*time.Millisecond)
-		s.finish(t, 8*time.Second, jobs...)
-		wantRuns(t, 1, jobs...)
+		s.finishOnce(t, 8*time.Second, s.submit("s", 30, 10*time.Millisecond)...)
 	})
 }
 
 func TestAWorkerThatHangsCausesABoundedQueue(t *testing.T) {
-	onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
-		b.addWorkers("s", 1)
+	onEachBroker(t, Config{}, 1, func(t *testing.T, s *sim, b *simBroker) {
 		s.finish(t, time.Second, s.submit("s", 1, 0)...)
 		jobs := append(s.submit("s", 1, 29*time.Second), s.submit("s", 500, time.Millisecond)...)
-		s.finish(t, time.Minute, jobs...)
-		wantRuns(t, 1, jobs...)
+		s.finishOnce(t, time.Minute, jobs...)
 		// The built-in broker's queue is taken back, so its length does no harm.
 		if longest := b.service("s").longest; b.certainty != link.Exact && longest > maxOvertakers+2*minWindow {
 			t.Errorf("%d requests waited at the broker", longest)
@@ -155,18 +149,14 @@ func TestAWorkerThatHangsCausesABoundedQueue(t *testing.T) {
 }
 
 func TestSlowJobsAfterAQuickOneFindAllWorkers(t *testing.T) {
-	onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
-		b.addWorkers("s", 32)
+	onEachBroker(t, Config{}, 32, func(t *testing.T, s *sim, b *simBroker) {
 		s.finish(t, time.Second, s.submit("s", 1, 0)...)
-		jobs := s.submit("s", 160, 500*time.Millisecond)
-		s.finish(t, 4*time.Second, jobs...)
-		wantRuns(t, 1, jobs...)
+		s.finishOnce(t, 4*time.Second, s.submit("s", 160, 500*time.Millisecond)...)
 	})
 }
 
 func TestLateReplyIsAccepted(t *testing.T) {
-	onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
-		b.addWorkers("s", 1)
+	onEachBroker(t, Config{}, 1, func(t *testing.T, s *sim, b *simBroker) {
 		job := s.submit("s", 1, 100*time.Second)[0]
 		s.finish(t, 101*time.Second, job)
 		if job.State != store.Done || job.Timeouts == 0 {
@@ -179,8 +169,7 @@ func TestLateReplyIsAccepted(t *testing.T) {
 }
 
 func TestTimeoutsDoubleUpToAnHourAndAttemptsRunOut(t *testing.T) {
-	onEachBroker(t, Config{Defaults: Policy{Timeout: 20 * time.Minute}}, func(t *testing.T, s *sim, b *simBroker) {
-		b.addWorkers("s", 10)
+	onEachBroker(t, Config{Defaults: Policy{Timeout: 20 * time.Minute}}, 10, func(t *testing.T, s *sim, b *simBroker) {
 		job := s.store.submit(simJob{Job: store.Job{Service: "s", MaxAttempts: 4}, takes: 100 * time.Hour})
 		s.finish(t, 181*time.Minute, job)
 		var reasons []string
@@ -194,8 +183,7 @@ func TestTimeoutsDoubleUpToAnHourAndAttemptsRunOut(t *testing.T) {
 }
 
 func TestBackoffStartsNearASecondAndDoublesToItsLimit(t *testing.T) {
-	onEachBroker(t, Config{Services: map[string]Policy{"s": {MaxBackoff: 8 * time.Second}}}, func(t *testing.T, s *sim, b *simBroker) {
-		b.addWorkers("s", 1)
+	onEachBroker(t, Config{Services: map[string]Policy{"s": {MaxBackoff: 8 * time.Second}}}, 1, func(t *testing.T, s *sim, b *simBroker) {
 		job := s.store.submit(simJob{Job: store.Job{Service: "s"}, refusals: 5})
 		s.finish(t, time.Minute, job)
 		for i, want := range []float64{1, 2, 4, 8, 8} {
@@ -208,8 +196,7 @@ func TestBackoffStartsNearASecondAndDoublesToItsLimit(t *testing.T) {
 
 func TestRateLimit(t *testing.T) {
 	for _, rate := range []float64{1.0 / 300, 10, 500} {
-		onEachBroker(t, Config{Defaults: Policy{Rate: rate}}, func(t *testing.T, s *sim, b *simBroker) {
-			b.addWorkers("s", 8)
+		onEachBroker(t, Config{Defaults: Policy{Rate: rate}}, 8, func(t *testing.T, s *sim, b *simBroker) {
 			ideal := time.Duration(300 / rate * float64(time.Second))
 			s.finish(t, ideal*11/10+200*time.Millisecond, s.submit("s", 300, 0)...)
 			if s.clock < ideal*95/100 {
@@ -220,8 +207,7 @@ func TestRateLimit(t *testing.T) {
 }
 
 func TestBrokerRestartResendsAtOnce(t *testing.T) {
-	onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
-		b.addWorkers("s", 2)
+	onEachBroker(t, Config{}, 2, func(t *testing.T, s *sim, b *simBroker) {
 		jobs := s.submit("s", 20, 100*time.Millisecond)
 		s.run(350 * time.Millisecond)
 		s.after(0, func() { b.restart(time.Second) })
@@ -230,9 +216,8 @@ func TestBrokerRestartResendsAtOnce(t *testing.T) {
 }
 
 func TestUnstorableReplyIsHeldAndDelaysNoOtherService(t *testing.T) {
-	onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
+	onEachBroker(t, Config{}, 1, func(t *testing.T, s *sim, b *simBroker) {
 		b.addWorkers("big", 1)
-		b.addWorkers("s", 1)
 		s.store.fullFor = "big"
 		big := s.submit("big", 100, time.Millisecond)
 		s.finish(t, time.Second, s.submit("s", 20, time.Millisecond)...)
@@ -241,8 +226,7 @@ func TestUnstorableReplyIsHeldAndDelaysNoOtherService(t *testing.T) {
 			t.Errorf("%d tries to store in ten minutes, and the last job ran %d times", s.store.settles-before, len(big[99].runs))
 		}
 		s.store.fullFor = ""
-		s.finish(t, 5*time.Second, big...)
-		wantRuns(t, 1, big...)
+		s.finishOnce(t, 5*time.Second, big...)
 	})
 }
 
@@ -275,8 +259,7 @@ func TestSpareRequestsMakeWayForAHigherPriority(t *testing.T) {
 }
 
 func TestIdleServicesAreForgotten(t *testing.T) {
-	onEachBroker(t, Config{}, func(t *testing.T, s *sim, b *simBroker) {
-		b.addWorkers("s", 1)
+	onEachBroker(t, Config{}, 1, func(t *testing.T, s *sim, b *simBroker) {
 		s.finish(t, time.Second, s.submit("s", 1, 0)...)
 		if s.run(2 * idleLinger); len(s.machine.services) > 0 || b.service("s").watched || len(s.events) > 0 {
 			t.Error("an idle service still costs memory or time")

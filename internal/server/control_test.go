@@ -79,9 +79,7 @@ func TestServiceSettingsApplyToStockClientsJobs(t *testing.T) {
 			r.Errorf("%d runs overlapped, and the status is %+v", most.Load(), r.Status(ids[0]))
 		}
 		own := r.Accepted(r.Call(wire.ServiceSubmit, `{"priority":0}`, "Mail.Send", "x"))
-		if priority := r.Status(own).Priority; priority != 0 {
-			r.Errorf("a job's own priority became %d", priority)
-		}
+		testkit.Same(r, r.Status(own).Priority, 0)
 	}, service("Mail.Send", config.Service{Concurrency: 1, Defaults: wire.Options{MaxAttempts: 1, Priority: new(7)}}))
 }
 
@@ -94,9 +92,7 @@ func TestJobControlSurvivesARestart(t *testing.T) {
 	testkit.Until(t, "the first attempt", func() bool { return r.Status(id).State == wire.StateScheduled })
 	before := r.Status(id)
 	r.server.Restart()
-	if after := r.Status(r.Submit(options, "x")); after != before {
-		t.Errorf("the status went from %+v to %+v", before, after)
-	}
+	testkit.Same(t, r.Status(r.Submit(options, "x")), before)
 }
 
 func TestThousandsOfWaitersDelayNoOtherRequest(t *testing.T) {
@@ -161,9 +157,7 @@ func TestEachNewJobIsCountedOnceHoweverItCame(t *testing.T) {
 		r.Submit(`{"key":"mdp"}`, "x")
 		fetch(t, http.MethodPost, r.server.URL+"/api/v1/jobs", `{"service": "s", "frames": ["x"], "options": {"key": "http"}}`)
 	}
-	if text := metricsOf(t, r.server); !strings.Contains(text, `titanic_submitted_total{service="s"} 5`+"\n") {
-		t.Errorf("want 5 jobs of s in:\n%s", text)
-	}
+	testkit.WantText(t, metricsOf(t, r.server), `titanic_submitted_total{service="s"} 5`+"\n")
 	testkit.Until(t, "a periodic job is counted", func() bool {
 		text := metricsOf(t, r.server)
 		return strings.Contains(text, `titanic_submitted_total{service="ticked"}`) &&

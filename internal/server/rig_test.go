@@ -10,6 +10,7 @@ import (
 	"github.com/titanic/titanic/internal/config"
 	"github.com/titanic/titanic/internal/testing/bintest"
 	"github.com/titanic/titanic/internal/testing/brokertest"
+	"github.com/titanic/titanic/internal/testing/mdptest"
 	"github.com/titanic/titanic/internal/testing/servertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/testing/tsptest"
@@ -72,11 +73,7 @@ func newRig(t *testing.T, tweaks ...tweak) *rig {
 }
 
 func rigAt(t *testing.T, endpoint string) *rig {
-	client, err := mdpclient.New(mdpclient.Config{
-		Brokers: []string{endpoint}, Timeout: testkit.Patience, ConnectTimeout: testkit.Patience,
-	})
-	testkit.Must(t, err)
-	t.Cleanup(func() { testkit.Must(t, client.Close()) })
+	client := mdptest.Connect(t, mdpclient.Config{}, endpoint)
 	call := func(service string, body ...string) []string {
 		t.Helper()
 		reply, err := client.Call(testkit.Context(t), service, testkit.Frames(body...)...)

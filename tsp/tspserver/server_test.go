@@ -77,9 +77,7 @@ func TestBadRequestsAreRefusedAndStoreNothing(t *testing.T) {
 		`{"colour":1}`: "colour", `{"delay":5}`: "delay", `{"priority":"high"}`: "priority", `{"max_attempts":0}`: "max_attempts",
 		`{"ttl":"-1s"}`: "ttl", `{"run_at":"tomorrow"}`: "run_at", `{"key":"\udc80"}`: "key", `[]`: "JSON object",
 	} {
-		if text := r.WantRefusal(r.Call(wire.ServiceSubmit, options, "s", "x"), "400", wire.CodeInvalid); !strings.Contains(text, named) {
-			r.Errorf("%s was refused with %q", options, text)
-		}
+		testkit.WantText(t, r.WantRefusal(r.Call(wire.ServiceSubmit, options, "s", "x"), "400", wire.CodeInvalid), named)
 	}
 	for _, service := range []string{wire.ServiceRequest, wire.ServiceSubmit, wire.ServiceBatch} {
 		r.WantRefusal(r.Call(service), "400", wire.CodeInvalid)

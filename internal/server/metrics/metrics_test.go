@@ -66,9 +66,7 @@ func (r rig) scrape(lines ...string) string {
 	r.handler.ServeHTTP(recorder, httptest.NewRequest(http.MethodGet, "/metrics", nil))
 	text := recorder.Body.String()
 	for _, line := range lines {
-		if !strings.Contains(text, "\n"+line+"\n") {
-			r.t.Errorf("the scrape lacks %s", line)
-		}
+		testkit.WantText(r.t, text, "\n"+line+"\n")
 	}
 	return text
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -71,21 +70,15 @@ func (c *clockedStore) awaitReads(t *testing.T) {
 
 func start(t *testing.T, st store.Store, expression string, servers int) (stop func()) {
 	job := Job{Name: "hourly", Schedule: schedule(t, expression, ""), Service: "report", Body: testkit.Frames("a", ""), Options: wire.Options{MaxAttempts: 2}}
-	ctx, cancel := context.WithCancel(t.Context())
-	var running sync.WaitGroup
-	for range servers {
-		running.Go(func() {
-			if err := Run(ctx, st, rules, []Job{job}, testkit.Log(t)); err != nil {
-				t.Error(err)
-			}
-		})
-	}
-	stop = func() {
-		cancel()
+	return testkit.Background(t, func(ctx context.Context) error {
+		var running sync.WaitGroup
+		failures := make([]error, servers)
+		for i := range servers {
+			running.Go(func() { failures[i] = Run(ctx, st, rules, []Job{job}, testkit.Log(t)) })
+		}
 		running.Wait()
-	}
-	t.Cleanup(stop)
-	return stop
+		return errors.Join(failures...)
+	})
 }
 
 func hour(n int) time.Time { return time.Date(2027, 1, 1, n, 0, 0, 0, time.UTC) }
@@ -142,7 +135,5 @@ func TestATickOutlastsAFullOrAbsentStore(t *testing.T) {
 
 func TestAJobThatTheRulesRefuseStopsTheStart(t *testing.T) {
 	job := Job{Name: "big", Service: "report", Body: [][]byte{make([]byte, 101)}}
-	if err := Run(t.Context(), nil, rules, []Job{job}, testkit.Log(t)); err == nil || !strings.Contains(err.Error(), `"big"`) {
-		t.Errorf("got %v", err)
-	}
+	testkit.WantError(t, Run(t.Context(), nil, rules, []Job{job}, testkit.Log(t)), `"big"`)
 }

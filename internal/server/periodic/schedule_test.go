@@ -87,9 +87,8 @@ func TestBadSchedules(t *testing.T) {
 		{"@daily", "Mars/Olympus", "Mars/Olympus"}, {"@daily", "Local", "Local"}, {"TZ=UTC", "", "not a schedule"},
 		{"TZ=UTC TZ=UTC", "", "stray"}, {"TZ=UTC @daily", "Asia/Tokyo", "give one"},
 	} {
-		if _, err := ParseSchedule(c[0], c[1]); err == nil || !strings.Contains(err.Error(), c[2]) {
-			t.Errorf("%q in %q: got %v, want %q", c[0], c[1], err, c[2])
-		}
+		_, err := ParseSchedule(c[0], c[1])
+		testkit.WantError(t, err, c[2])
 	}
 }
 
