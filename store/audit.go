@@ -19,10 +19,10 @@ type audit struct {
 	ctx    context.Context
 	report *Report
 
-	doomed  []doom             // jobs that cannot be served
-	broken  []uuid.UUID        // done jobs whose requests are damaged
-	orphans map[uuid.UUID]bool // frames with no job
-	badKeys [][]byte
+	failures    []jobFailure       // jobs that cannot be served
+	badRequests []uuid.UUID        // done jobs whose requests are damaged
+	orphans     map[uuid.UUID]bool // frames with no job
+	badKeys     [][]byte
 }
 
 // each visits a table's values, until ctx ends.
@@ -37,7 +37,7 @@ func (v *view) each(ctx context.Context, in table, visit func(key, value []byte)
 }
 
 func (a *audit) run(progress Progress) error {
-	stored, counted := map[string]tally{}, map[string]tally{}
+	stored, counted := map[string]totals{}, map[string]totals{}
 	var total int64
 	a.orphans = map[uuid.UUID]bool{}
 	h, err := get(a.view, headerTable, headKey, decodeHead)
@@ -48,9 +48,9 @@ func (a *audit) run(progress Progress) error {
 		in    table
 		sound func(key, value []byte) bool
 	}{
-		{talliesTable, func(key, _ []byte) bool {
+		{totalsTable, func(key, _ []byte) bool {
 			service, _ := decodeNameKey(key)
-			t, err := get(a.view, talliesTable, key, decodeTally)
+			t, err := get(a.view, totalsTable, key, decodeTotals)
 			stored[service], total = t, total+t.Total()
 			return err == nil
 		}},
@@ -67,7 +67,7 @@ func (a *audit) run(progress Progress) error {
 			}
 			return ok
 		}},
-		{linesTable, a.entryIn(linesTable)},
+		{queuesTable, a.entryIn(queuesTable)},
 		{timersTable, a.entryIn(timersTable)},
 		{requestsTable, a.owned},
 		{repliesTable, a.owned},
@@ -95,14 +95,14 @@ func (a *audit) run(progress Progress) error {
 func (a *audit) job(r *record, h head) {
 	fault := func(what string) { a.report.fault(fmt.Errorf("job %x of %q: %s", r.ID[:], r.Service, what)) }
 	due := storage.DueAt(&r.Job)
-	if h.seq > 0 && r.seq > h.seq || a.find(linesTable, r.place().append(nil)) == nil ||
+	if h.seq > 0 && r.seq > h.seq || a.find(queuesTable, r.queueKey().append(nil)) == nil ||
 		!due.IsZero() && a.find(timersTable, appendTimerKey(nil, due, r.seq)) == nil {
 		fault("it is missing from an index")
 	}
 	if r.State == Done {
 		if _, err := a.frames(repliesTable, r.ID); err != nil {
 			fault("its reply is damaged")
-			a.doomed = append(a.doomed, doom{r.ID, r.seq, err.Error()})
+			a.failures = append(a.failures, jobFailure{r.ID, r.seq, err.Error()})
 			return
 		}
 	}
@@ -112,9 +112,9 @@ func (a *audit) job(r *record, h head) {
 	}
 	if _, err := a.frames(requestsTable, r.ID); err != nil {
 		if fault("its request is damaged"); r.State == Done {
-			a.broken = append(a.broken, r.ID)
+			a.badRequests = append(a.badRequests, r.ID)
 		} else {
-			a.doomed = append(a.doomed, doom{r.ID, r.seq, err.Error()})
+			a.failures = append(a.failures, jobFailure{r.ID, r.seq, err.Error()})
 		}
 	}
 }

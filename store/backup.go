@@ -67,9 +67,6 @@ func (s *source) copyTo(ctx context.Context, to io.Writer, progress Progress) er
 // with os.ErrExist, or with overwrite set keeps that file under the name it returns.
 func Restore(ctx context.Context, file, dir string, overwrite bool, progress Progress) (report Report, kept string, err error) {
 	err = withSource(file, func(s *source) error {
-		if err := makeDir(dir); err != nil {
-			return err
-		}
 		unlock, err := lockDir(dir)
 		if err != nil {
 			return err

@@ -27,51 +27,51 @@ type Bolt struct {
 	unlock  func()   // frees the directory
 	backups *backupServer
 
-	gate     sync.RWMutex // held to send on requests, and exclusively to shut it
-	gateShut bool
-	requests chan request  // read only under pen
-	nudge    chan struct{} // tells runWriter that requests wait
-	shut     chan struct{} // closed once no more can come
-	stopped  chan struct{} // closed when the writer has ended
-	close    func() error  // runs once
+	requestsMu     sync.RWMutex // held to send on requests, and exclusively to set requestsClosed
+	requestsClosed bool
+	requests       chan request  // read only under writeMu
+	wakeup         chan struct{} // tells runWriter that requests wait
+	stopping       chan struct{} // closed once no more can come
+	stopped        chan struct{} // closed when the writer has ended
+	close          func() error  // runs once
 
 	watched   atomic.Bool  // whether any listener sets Changed
 	longReads atomic.Int32 // backups under way, which keep freed pages from reuse
 
 	// mu is never held across a commit.
-	mu        sync.Mutex
-	closed    bool
-	claims    claimSet
-	waking    map[uuid.UUID]place // the woken jobs of the commit under way, not yet to be claimed
-	noting    bool                // whether noteTimer is set
-	noteTimer *time.Timer
-	listeners []*Listener
-	synced    chan struct{} // closed when the commit under way ends; nil if no read waits
+	mu              sync.Mutex
+	closed          bool
+	claims          claimSet
+	waking          map[uuid.UUID]queueKey // the woken jobs of the commit under way, not yet to be claimed
+	persistTimerSet bool                   // whether persistTimer is set
+	persistTimer    *time.Timer
+	listeners       []*Listener
+	synced          chan struct{} // closed when the commit under way ends; nil if no read waits
 
 	// The state as of the last synced commit. Only the writer changes it, under
 	// mu, and so reads it without.
-	txID    int
-	head    head
-	tallies map[string]tally
-	paused  map[string]bool
-	space   space
-	fault   error // why the last commit failed
-	full    error // why the file cannot grow
+	txID     int
+	head     head
+	services map[string]totals
+	paused   map[string]bool
+	space    space
+	fault    error // why the last commit failed
+	full     error // why the file cannot grow
 
-	// The writer is whichever goroutine holds pen. These are its own.
-	pen           sync.Mutex
-	alarm         *time.Timer
+	// The writer is whichever goroutine holds writeMu. These are its own.
+	writeMu       sync.Mutex
+	dueTimer      *time.Timer
 	total         Quota // the jobs and bytes of all services
 	nextDue       time.Time
 	refused       cost // what did not fit, while full
-	doubtful      *txn // written, but its sync failed
+	unsynced      *txn // written, but its sync failed
 	stuck         bool // bbolt can take no more writes, and cannot be closed
 	nextRecovery  time.Time
 	freeListSaved bool
 	closing       bool
-	mendedAt      time.Time
-	mendErr       error
-	sweeper       sweeper
+	repairedAt    time.Time
+	repairErr     error
+	timers        timerState
 	ids           idSource
 	arena         arena
 }
@@ -80,11 +80,11 @@ var _ Store = (*Bolt)(nil)
 
 // hooks are the store's dealings with the clock and the disk, which tests replace.
 type hooks struct {
-	now      func() time.Time
-	commit   func(*bbolt.Tx) error
-	rollback func(*bbolt.Tx) error
-	grow     func(file *os.File, more int64) (size int64, err error)
-	affirm   func(*os.File) error
+	now        func() time.Time
+	commit     func(*bbolt.Tx) error
+	rollback   func(*bbolt.Tx) error
+	grow       func(file *os.File, more int64) (size int64, err error)
+	resyncMeta func(*os.File) error
 
 	mapSize    func(fileSize int64) int
 	tryMapping func(size int64) error
@@ -95,7 +95,7 @@ type hooks struct {
 func realHooks() hooks {
 	return hooks{
 		now: time.Now, commit: (*bbolt.Tx).Commit, rollback: (*bbolt.Tx).Rollback,
-		grow: growFile, affirm: affirm, snapshotStall: snapshotStall,
+		grow: growFile, resyncMeta: resyncMeta, snapshotStall: snapshotStall,
 		mapSize: mapSize, tryMapping: tryMapping,
 	}
 }
@@ -108,9 +108,6 @@ func Open(ctx context.Context, dir string, options Options) (*Bolt, error) {
 }
 
 func open(ctx context.Context, dir string, options Options, h hooks) (b *Bolt, err error) {
-	if err := makeDir(dir); err != nil {
-		return nil, err
-	}
 	unlock, err := lockDir(dir)
 	if err != nil {
 		return nil, err
@@ -141,23 +138,22 @@ func open(ctx context.Context, dir string, options Options, h hooks) (b *Bolt, e
 func load(ctx context.Context, path string, options Options, h hooks) (*Bolt, error) {
 	b := &Bolt{
 		options: options, log: options.Log, hooks: h, ids: newIDSource(),
-		requests: make(chan request, queuedRequests), nudge: make(chan struct{}, 1),
-		shut: make(chan struct{}), stopped: make(chan struct{}),
-		claims:  claimSet{byID: map[uuid.UUID]*claim{}, fronts: map[line]front{}, running: map[string]int64{}},
-		tallies: map[string]tally{}, paused: map[string]bool{},
-		noteTimer: time.NewTimer(noteAfter), alarm: time.NewTimer(0),
+		requests: make(chan request, queuedRequests), wakeup: make(chan struct{}, 1),
+		stopping: make(chan struct{}), stopped: make(chan struct{}),
+		claims:   claimSet{byID: map[uuid.UUID]*claim{}, cursors: map[queue]claimCursor{}, running: map[string]int64{}},
+		services: map[string]totals{}, paused: map[string]bool{},
+		persistTimer: time.NewTimer(persistAfter), dueTimer: time.NewTimer(0),
 	}
-	b.noteTimer.Stop()
+	b.persistTimer.Stop()
 	b.close = sync.OnceValue(b.shutDown)
 	if b.log == nil {
 		b.log = slog.New(slog.DiscardHandler)
 	}
-	found, err := vet(ctx, path, b.log)
-	if err != nil {
+	var err error
+	if b.space.size, b.freeListSaved, err = validateFile(ctx, path, b.log); err != nil {
 		return nil, err
 	}
-	b.space.size, b.freeListSaved = found.size, found.freeListSaved
-	mapping := h.mapSize(found.size)
+	mapping := h.mapSize(b.space.size)
 	b.db, b.file, err = openForWriting(path, mapping)
 	if errors.Is(err, syscall.ENOMEM) {
 		mapping = 0
@@ -167,9 +163,9 @@ func load(ctx context.Context, path string, options Options, h hooks) (*Bolt, er
 		return nil, err
 	}
 	// The last process may have died, or failed to sync, with a commit that only the cache holds.
-	if err = h.affirm(b.file); err == nil {
+	if err = h.resyncMeta(b.file); err == nil {
 		if err = b.loadState(); errors.Is(err, errInconsistent) {
-			err = b.mend()
+			err = b.repairNow()
 		}
 	}
 	if err != nil {
@@ -187,9 +183,9 @@ func (b *Bolt) loadState() error {
 	}
 	defer release(tx)
 	b.txID = tx.ID()
-	b.nextDue = time.Unix(1, 0) // The first sweep finds the real one.
+	b.nextDue = time.Unix(1, 0) // The first timerOp finds the real one.
 	v := &view{tx: tx}
-	return guard(func() error {
+	return catchDamage(func() error {
 		sound := true
 		cursor := v.cursor(pausesTable)
 		for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
@@ -199,13 +195,13 @@ func (b *Bolt) loadState() error {
 			}
 			b.paused[service] = true
 		}
-		cursor = v.cursor(talliesTable)
+		cursor = v.cursor(totalsTable)
 		for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
 			service, _ := decodeNameKey(key)
-			payload, ok := unseal(talliesTable, key, value)
+			payload, ok := unseal(totalsTable, key, value)
 			if sound = sound && ok; ok {
-				t, _ := decodeTally(payload)
-				b.tallies[service] = t
+				t, _ := decodeTotals(payload)
+				b.services[service] = t
 				b.total = Quota{Jobs: b.total.Jobs + t.Total(), Bytes: b.total.Bytes + t.bytes}
 			}
 		}
@@ -225,10 +221,10 @@ func (b *Bolt) Close() error { return b.close() }
 func (b *Bolt) shutDown() error {
 	defer b.unlock()
 	b.backups.stop()
-	b.gate.Lock()
-	b.gateShut = true
-	close(b.shut)
-	b.gate.Unlock()
+	b.requestsMu.Lock()
+	b.requestsClosed = true
+	close(b.stopping)
+	b.requestsMu.Unlock()
 	<-b.stopped
 	b.mu.Lock()
 	b.closed = true
@@ -240,7 +236,7 @@ func (b *Bolt) shutDown() error {
 func (b *Bolt) closeFile() error {
 	b.closing = true
 	if !b.freeListSaved && b.fault == nil && b.findRoom(cost{}, frees) == nil {
-		if err := b.apply(touch); err != nil {
+		if err := b.commitOne(touch); err != nil {
 			b.log.Warn("the next start will have to read the whole data file", "error", err)
 		}
 	}

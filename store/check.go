@@ -114,7 +114,7 @@ func (s *source) check(ctx context.Context, report *Report, progress Progress) e
 	return report.damaged(s.file.Name())
 }
 
-// checkPages returns nil only if bbolt can be let loose on the file.
+// checkPages returns nil only if bbolt can read the file safely.
 func (s *source) checkPages(ctx context.Context, report *Report, progress Progress) error {
 	before := report.Faults
 	if err := s.eachValue(ctx, StageReading, report, progress, func(table, []byte, []byte) error { return nil }); err != nil {
@@ -152,6 +152,6 @@ func (s *source) view(read func(*view) error) error {
 	if err != nil {
 		return openError(s.file.Name(), err)
 	}
-	err = db.View(func(tx *bbolt.Tx) error { return guard(func() error { return read(&view{tx: tx}) }) })
+	err = db.View(func(tx *bbolt.Tx) error { return catchDamage(func() error { return read(&view{tx: tx}) }) })
 	return errors.Join(err, db.Close())
 }

@@ -20,8 +20,8 @@ import (
 	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
-// spoilValue damages the first value in a table whose key starts with prefix.
-func spoilValue(t *testing.T, dir string, in table, prefix []byte) {
+// damageValue damages the first value in a table whose key starts with prefix.
+func damageValue(t *testing.T, dir string, in table, prefix []byte) {
 	t.Helper()
 	editTables(t, dir, nil, func(tx *bbolt.Tx) error {
 		bucket := tx.Bucket(tableNames[in])
@@ -43,9 +43,9 @@ func wantDamaged(t *testing.T, s *Bolt, id uuid.UUID) {
 }
 
 func TestADamagedJobFailsAndTheOthersGoOn(t *testing.T) {
-	for name, spoil := range map[string]func(t *testing.T, dir string, id uuid.UUID){
+	for name, damage := range map[string]func(t *testing.T, dir string, id uuid.UUID){
 		"request": func(t *testing.T, dir string, _ uuid.UUID) { flipIn(t, dir, string(numbered(50))) },
-		"record":  func(t *testing.T, dir string, id uuid.UUID) { spoilValue(t, dir, jobsTable, id[:]) },
+		"record":  func(t *testing.T, dir string, id uuid.UUID) { damageValue(t, dir, jobsTable, id[:]) },
 		"missing record": func(t *testing.T, dir string, id uuid.UUID) {
 			editTables(t, dir, nil, func(tx *bbolt.Tx) error { return tx.Bucket(tableNames[jobsTable]).Delete(id[:]) })
 		},
@@ -59,30 +59,23 @@ func TestADamagedJobFailsAndTheOthersGoOn(t *testing.T) {
 		for _, first := range []string{"claim", "read", "list", "close"} {
 			t.Run(name+"/met by "+first, func(t *testing.T) {
 				t.Parallel()
-				dir := t.TempDir()
-				s := openAt(t, dir, realHooks())
-				ids := submitMany(t, s, "s", 100)
+				dir, ids := storedJobs(t, 100)
 				victim, others := ids[50], slices.Concat(ids[:50], ids[51:])
-				must(t, s.Close())
-				spoil(t, dir, victim)
+				damage(t, dir, victim)
 				_, err := Check(t.Context(), dir, nil)
 				wantError(t, err, ErrDamaged)
 
-				s = openAt(t, dir, realHooks())
-				switch first {
+				s := openAt(t, dir, realHooks())
+				switch err = nil; first {
 				case "read":
 					_, err = s.Job(t.Context(), victim)
 				case "list":
 					_, err = s.List(t.Context(), Filter{Limit: 1000})
 				case "close":
 					err = s.Forget(t.Context(), []uuid.UUID{victim})
-				default:
-					err = nil
 				}
 				must(t, err)
-				if got := claimAll(t, s, "s"); !slices.Equal(got, others) {
-					t.Fatalf("claimed %d jobs, want the %d others in order", len(got), len(others))
-				}
+				wantClaims(t, s, "s", others...)
 				if first != "close" {
 					wantDamaged(t, s, victim)
 					must(t, s.Forget(t.Context(), []uuid.UUID{victim}))
@@ -97,37 +90,29 @@ func TestADamagedJobFailsAndTheOthersGoOn(t *testing.T) {
 }
 
 func TestAJobMissingFromItsLineRunsOnceTheOthersHave(t *testing.T) {
-	dir := t.TempDir()
-	s := openAt(t, dir, realHooks())
-	ids := submitMany(t, s, "s", 2)
-	must(t, s.Close())
+	dir, ids := storedJobs(t, 2)
 	editTables(t, dir, nil, func(tx *bbolt.Tx) error {
-		lines := tx.Bucket(tableNames[linesTable])
-		key, _ := lines.Cursor().First()
-		return lines.Delete(key)
+		queues := tx.Bucket(tableNames[queuesTable])
+		key, _ := queues.Cursor().First()
+		return queues.Delete(key)
 	})
-	s = openAt(t, dir, realHooks())
-	if got := claimAll(t, s, "s"); !slices.Equal(got, ids[1:]) {
-		t.Fatalf("claimed %v, want the job that is still in line", got)
-	}
+	s := openAt(t, dir, realHooks())
+	wantClaims(t, s, "s", ids[1:]...)
 	ready := make(chan string, 8)
 	defer s.Listen(Listener{Ready: func(service string) { ready <- service }})()
 	succeed(t, s, ids[1], "done")
 	testkit.Receive(t, "a call for another claim", ready)
-	if got := claimAll(t, s, "s"); !slices.Equal(got, ids[:1]) {
-		t.Fatalf("claimed %v, want the missing job", got)
-	}
+	wantClaims(t, s, "s", ids[:1]...)
 }
 
 func TestADamagedReplyIsNeverServed(t *testing.T) {
-	dir := t.TempDir()
-	s := openAt(t, dir, realHooks())
+	s, dir := openNew(t, realHooks())
 	ids := submitMany(t, s, "s", 3)
 	succeed(t, s, ids[0], strings.Repeat("-", 5000)+"the reply's end")
 	succeed(t, s, ids[1], "sound")
 	must(t, s.Close())
 	flipIn(t, dir, "the reply's end")
-	spoilValue(t, dir, jobsTable, ids[1][:])
+	damageValue(t, dir, jobsTable, ids[1][:])
 	s = openAt(t, dir, realHooks())
 	wantDamaged(t, s, ids[0])
 	if _, reply, err := s.Reply(t.Context(), ids[1]); err != nil || !slices.Equal(testkit.Strings(reply), []string{"sound"}) {
@@ -143,7 +128,7 @@ func TestADamagedReplyIsNeverServed(t *testing.T) {
 
 func TestDamageToIndexesAndSumsLosesNoJob(t *testing.T) {
 	for in, prefix := range map[table][]byte{
-		linesTable: linePrefix(nil, "s", Pending), timersTable: nil, talliesTable: nil, headerTable: headKey,
+		queuesTable: queuePrefix(nil, "s", Pending), timersTable: nil, totalsTable: nil, headerTable: headKey,
 		keysTable: nil, batchesTable: nil, pausesTable: nil, ticksTable: nil,
 	} {
 		t.Run(in.String(), func(t *testing.T) {
@@ -154,7 +139,7 @@ func TestDamageToIndexesAndSumsLosesNoJob(t *testing.T) {
 			later := Submission{Service: "s", Bodies: [][][]byte{{{1}}, {{2}}}, Delay: time.Hour, Key: "k", Tick: Tick{Name: "t", At: time.Now()}}
 			receipt := s.Submit(t.Context(), []Submission{later})[0]
 			must(t, errors.Join(receipt.Err, s.SetPaused(t.Context(), "paused", true), s.Close()))
-			spoilValue(t, dir, in, prefix)
+			damageValue(t, dir, in, prefix)
 			_, err := Check(t.Context(), dir, nil)
 			wantError(t, err, ErrDamaged)
 
@@ -179,10 +164,8 @@ func sortedIDs(ids []uuid.UUID) []uuid.UUID {
 }
 
 func TestADamagedPageCostsOnlyItsJobs(t *testing.T) {
-	dir, saved := t.TempDir(), filepath.Join(t.TempDir(), "saved")
-	s := openAt(t, dir, realHooks())
-	ids := submitMany(t, s, "s", 500)
-	must(t, s.Close())
+	dir, ids := storedJobs(t, 500)
+	saved := filepath.Join(t.TempDir(), "saved")
 	wipePagesWith(t, dir, numbered(250))
 
 	report, err := Salvage(t.Context(), dir, saved, nil)
@@ -191,7 +174,7 @@ func TestADamagedPageCostsOnlyItsJobs(t *testing.T) {
 	}
 	wantSound(t, nil, saved)
 	for _, dir := range []string{dir, saved} {
-		s = openAt(t, dir, realHooks())
+		s := openAt(t, dir, realHooks())
 		if claimed := len(claimAll(t, s, "s")); claimed < 460 || claimed == 500 {
 			t.Errorf("claimed %d jobs", claimed)
 		}

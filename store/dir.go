@@ -48,9 +48,12 @@ func syncDir(dir string) error {
 	return errors.Join(file.Sync(), file.Close())
 }
 
-// lockDir takes a data directory, or fails at once. The lock is on the
-// directory because the data tools replace the file.
+// lockDir takes a data directory, which it creates if need be, or fails at
+// once. The lock is on the directory because the data tools replace the file.
 func lockDir(dir string) (unlock func(), err error) {
+	if err := makeDir(dir); err != nil {
+		return nil, err
+	}
 	file, err := lockFile(dir, unix.LOCK_EX)
 	return func() { unlockFile(file) }, err
 }

@@ -14,7 +14,7 @@ import (
 // of the fields; those that are nil are left out. An error ends the export.
 type Exporter struct {
 	Total  func(jobs int64)
-	Record func(Record) error // in the order in which the jobs took their places in line
+	Record func(Record) error // in the order in which the jobs took their places in the queues
 	Key    func(Key) error
 	Pause  func(service string) error
 	Tick   func(Tick) error
@@ -104,15 +104,15 @@ func (v *view) exportJobs(ctx context.Context, to Exporter, bad error) error {
 		if err = errors.Join(err, ctx.Err()); err != nil {
 			return fmt.Errorf("reading job %x: %w", job.id[:], err)
 		}
-		if err := to.Record(v.whole(&r)); err != nil {
+		if err := to.Record(v.export(&r)); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// whole reads a job's frames, and fails the job if those it needs are damaged.
-func (v *view) whole(r *record) Record {
+// export reads a job's frames, and fails the job if those it needs are damaged.
+func (v *view) export(r *record) Record {
 	request, err := v.frames(requestsTable, r.ID)
 	whole := Record{Job: r.Job, Request: request}
 	if r.State == Done {

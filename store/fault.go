@@ -8,10 +8,10 @@ import (
 	"go.etcd.io/bbolt"
 )
 
-// abandon ends a write transaction, if it has not ended. In a damaged tree even
+// rollBack ends a write transaction, if it has not ended. In a damaged tree even
 // that can fail, and bbolt then keeps its lock for good.
-func (b *Bolt) abandon(tx *bbolt.Tx) {
-	err := guard(func() error {
+func (b *Bolt) rollBack(tx *bbolt.Tx) {
+	err := catchDamage(func() error {
 		_ = b.hooks.rollback(tx) // Its only error is that the transaction has ended.
 		return nil
 	})
@@ -36,7 +36,7 @@ func (b *Bolt) commitFailed(t *txn, err error) error {
 	}
 	switch {
 	case visible:
-		b.doubtful = t
+		b.unsynced = t
 	case errors.Is(err, ErrDamaged):
 		return err
 	case isDiskFull(err):
@@ -50,19 +50,19 @@ func (b *Bolt) commitFailed(t *txn, err error) error {
 	return b.fault
 }
 
-// getOverFault resumes after a failed commit, if the disk allows. A failed sync
+// recoverFromFault resumes after a failed commit, if the disk allows. A failed sync
 // marks its pages clean, so a second sync would prove nothing: the meta page
 // is written again. The pages under it were synced before it was first written.
-func (b *Bolt) getOverFault() {
+func (b *Bolt) recoverFromFault() {
 	if b.fault == nil || time.Now().Before(b.nextRecovery) {
 		return
 	}
 	b.nextRecovery = time.Now().Add(maxSleep / 2)
-	if b.doubtful == nil {
-		_ = b.apply(touch) // The result is in b.fault.
-	} else if b.hooks.affirm(b.file) == nil {
-		t := b.doubtful
-		b.doubtful = nil
+	if b.unsynced == nil {
+		_ = b.commitOne(touch) // The result is in b.fault.
+	} else if b.hooks.resyncMeta(b.file) == nil {
+		t := b.unsynced
+		b.unsynced = nil
 		b.publish(t)
 	}
 }

@@ -118,7 +118,7 @@ func (s *source) checkSize() error {
 	return nil
 }
 
-// head is zero if it is damaged; a repair mends that.
+// head is zero if it is damaged; a repair restores it.
 func (s *source) head() (h head) {
 	value, _ := s.Get(tableNames[headerTable], headKey)
 	if payload, ok := unseal(headerTable, headKey, value); ok {
@@ -131,24 +131,18 @@ func (s *source) truncated(want int64) error {
 	return fmt.Errorf(`%s is truncated: it has %d of %d bytes; restore a backup, or run "titanic check --salvage"`, s.file.Name(), s.size, want)
 }
 
-// vetted is what vet learns of a file.
-type vetted struct {
-	size          int64
-	freeListSaved bool
-}
-
-// vet makes sure, without writing, that bbolt can open a file. If the list of
+// validateFile makes sure, without writing, that bbolt can open a file. If the list of
 // free pages was not saved, bbolt walks all pages to find them, on a goroutine
 // where a bad one would end the process; so they are walked here first. A small
 // file is walked in any case, for the faults that writing would spread.
-func vet(ctx context.Context, path string, log *slog.Logger) (vetted, error) {
+func validateFile(ctx context.Context, path string, log *slog.Logger) (size int64, freeListSaved bool, err error) {
 	s, err := openSource(path)
 	if err != nil {
-		return vetted{}, err
+		return 0, false, err
 	}
 	defer s.close()
 	if err := s.checkSize(); err != nil {
-		return vetted{}, err
+		return 0, false, err
 	}
 	if s.LostMeta() {
 		log.Warn("one of the data file's two meta pages is bad; unless power failed while it was written, the last commit may be lost")
@@ -160,7 +154,7 @@ func vet(ctx context.Context, path string, log *slog.Logger) (vetted, error) {
 	}
 	if problem == nil && (!s.HasFreeList() || s.Size() <= quickToRead*pageSize) {
 		err := s.Walk(ctx, nil, func(err error) {
-			if !s.HasFreeList() || errors.Is(err, pagefile.ErrTangled) {
+			if !s.HasFreeList() || errors.Is(err, pagefile.ErrStructure) {
 				problem = err
 			} else if !warned {
 				warned = true
@@ -168,13 +162,13 @@ func vet(ctx context.Context, path string, log *slog.Logger) (vetted, error) {
 			}
 		})
 		if err != nil {
-			return vetted{}, err
+			return 0, false, err
 		}
 	}
 	if problem != nil {
-		return vetted{}, fmt.Errorf(`%w: in %s, %w; run "titanic check --salvage", or restore a backup`, ErrDamaged, path, problem)
+		return 0, false, fmt.Errorf(`%w: in %s, %w; run "titanic check --salvage", or restore a backup`, ErrDamaged, path, problem)
 	}
-	return vetted{size: s.size, freeListSaved: s.HasFreeList()}, nil
+	return s.size, s.HasFreeList(), nil
 }
 
 func openForWriting(path string, mapping int) (db *bbolt.DB, file *os.File, err error) {
@@ -212,9 +206,9 @@ func mapSize(fileSize int64) int {
 	return int(2*fileSize + 64<<30)
 }
 
-// affirm makes sure that the disk has the newest commit, by writing its meta
+// resyncMeta makes sure that the disk has the newest commit, by writing its meta
 // page again and syncing. The older one is left alone, so a torn write is safe.
-func affirm(file *os.File) error {
+func resyncMeta(file *os.File) error {
 	pages, err := pagefile.Open(file, 2*pageSize)
 	if err != nil {
 		return err

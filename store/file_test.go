@@ -64,8 +64,8 @@ func TestUnusableFilesAreRefusedAndLeftUntouched(t *testing.T) {
 		return replace(func(data []byte) []byte { return data[:keep(len(data))] })
 	}
 	for name, c := range map[string]struct {
-		spoil func(t *testing.T, dir string)
-		want  string
+		damage func(t *testing.T, dir string)
+		want   string
 	}{
 		"empty":             {cut(func(int) int { return 0 }), "is empty"},
 		"a few bytes":       {cut(func(int) int { return 40 }), "not a Titanic data file"},
@@ -111,11 +111,8 @@ func TestUnusableFilesAreRefusedAndLeftUntouched(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			dir := t.TempDir()
-			s := openAt(t, dir, realHooks())
-			submitMany(t, s, "s", 200)
-			must(t, s.Close())
-			c.spoil(t, dir)
+			dir, _ := storedJobs(t, 200)
+			c.damage(t, dir)
 			before := readFile(t, pathIn(dir))
 			for range 2 { // The first try leaves no lock behind.
 				_, err := Open(t.Context(), dir, Options{})
@@ -151,8 +148,7 @@ func wipePagesWith(t *testing.T, dir string, text []byte) {
 
 func TestEitherMetaPageMayBeLostAfterACleanStop(t *testing.T) {
 	for page := range 2 {
-		dir := t.TempDir()
-		s := openAt(t, dir, realHooks())
+		s, dir := openNew(t, realHooks())
 		id := submit(t, s, one("s", "the last commit"))
 		must(t, s.Close())
 		editFile(t, dir, func(data []byte) []byte {

@@ -17,6 +17,7 @@ const (
 )
 
 // table is a bucket of the file. Its number is part of each checksum in it.
+// On disk, queuesTable is named "lines" and totalsTable "tallies".
 type table uint8
 
 const (
@@ -24,9 +25,9 @@ const (
 	jobsTable                  // ID: record
 	requestsTable              // ID: frames
 	repliesTable               // ID: frames
-	linesTable                 // place: ID. Derived from the jobs.
+	queuesTable                // queueKey: ID. Derived from the jobs.
 	timersTable                // due time and sequence number: ID. Derived.
-	talliesTable               // service: tally. Derived.
+	totalsTable                // service: totals. Derived.
 	keysTable                  // service and key: keyRecord
 	batchesTable               // first ID of a batch with a key: frames holding all its IDs
 	pausesTable                // service: nothing
@@ -72,7 +73,7 @@ func decodeHead(payload []byte) (head, bool) {
 
 // storedStates are the states in the file, by their code. Running is not among
 // them: claims end with the process, so they live in memory. Pending comes
-// last so that a service's submits append to its lines.
+// last so that a service's submits append to its queues.
 var storedStates = []State{Done, Failed, Scheduled, Pending}
 
 func stateCode(state State) byte { return byte(slices.Index(storedStates, state)) }
@@ -89,7 +90,7 @@ func (d *decoder) state() State {
 // record is a stored job.
 type record struct {
 	Job
-	seq    uint64 // orders the lines; given anew at most changes of state
+	seq    uint64 // orders the queues; given anew at most changes of state
 	keySeq uint64 // that of the keyRecord which counts this job, or zero
 }
 
@@ -138,17 +139,17 @@ func decodeTimerKey(key []byte) (due time.Time, seq uint64, ok bool) {
 	return fromMicros(int64(d.fixed(8) ^ signBit)), d.fixed(8), d.done()
 }
 
-// place is where a job stands in linesTable. Its keys sort by service, state,
+// queueKey is where a job is in queuesTable. Its keys sort by service, state,
 // falling priority and rising sequence number.
-type place struct {
+type queueKey struct {
 	service  string
 	state    State
 	priority int32 // zero unless pending
 	seq      uint64
 }
 
-func (r *record) place() place {
-	p := place{service: r.Service, state: r.State, seq: r.seq}
+func (r *record) queueKey() queueKey {
+	p := queueKey{service: r.Service, state: r.State, seq: r.seq}
 	if r.State == Pending {
 		p.priority = int32(r.Priority)
 	}
@@ -157,22 +158,22 @@ func (r *record) place() place {
 
 const (
 	priorityMask = 1<<31 - 1 // makes higher priorities sort first
-	rankSize     = 4 + 8     // the priority and the sequence number, which end a place's key
+	rankSize     = 4 + 8     // the priority and the sequence number, which end a queueKey
 )
 
-// linePrefix starts the keys of a service's jobs in one state.
-func linePrefix(to []byte, service string, state State) []byte {
+// queuePrefix starts the keys of a service's jobs in one state.
+func queuePrefix(to []byte, service string, state State) []byte {
 	return append(appendText(to, service), stateCode(state))
 }
 
-func (p place) append(to []byte) []byte {
-	to = binary.BigEndian.AppendUint32(linePrefix(to, p.service, p.state), uint32(p.priority)^priorityMask)
+func (p queueKey) append(to []byte) []byte {
+	to = binary.BigEndian.AppendUint32(queuePrefix(to, p.service, p.state), uint32(p.priority)^priorityMask)
 	return binary.BigEndian.AppendUint64(to, p.seq)
 }
 
-func decodePlace(key []byte) (place, bool) {
+func decodeQueueKey(key []byte) (queueKey, bool) {
 	d := decoder{rest: key}
-	p := place{service: d.text(), state: d.state()}
+	p := queueKey{service: d.text(), state: d.state()}
 	p.priority, p.seq = d.rank()
 	return p, d.done()
 }
@@ -181,21 +182,21 @@ func (d *decoder) rank() (priority int32, seq uint64) {
 	return int32(uint32(d.fixed(4)) ^ priorityMask), d.fixed(8)
 }
 
-// decodeEntry returns the job that an entry of linesTable or timersTable names.
+// decodeEntry returns the job that an entry of queuesTable or timersTable names.
 func decodeEntry(in table, key, value []byte) (id uuid.UUID, ok bool) {
 	payload, ok := unseal(in, key, value)
 	copy(id[:], payload)
 	return id, ok && len(payload) == len(id)
 }
 
-// tally sums up a service's stored jobs. Its Pending includes those claimed.
-type tally struct {
+// totals sums up a service's stored jobs. Its Pending includes those claimed.
+type totals struct {
 	Counts
 	bytes int64
 }
 
 // count adds a job, or with sign -1 takes it away.
-func (t *tally) count(r *record, sign int64) {
+func (t *totals) count(r *record, sign int64) {
 	t.bytes += sign * r.Size
 	switch r.State {
 	case Scheduled:
@@ -209,14 +210,14 @@ func (t *tally) count(r *record, sign int64) {
 	}
 }
 
-func (t *tally) append(to []byte) []byte {
+func (t *totals) append(to []byte) []byte {
 	for _, n := range [...]int64{t.Scheduled, t.Pending, t.Done, t.Failed, t.bytes} {
 		to = binary.AppendVarint(to, n)
 	}
 	return to
 }
 
-func decodeTally(payload []byte) (t tally, ok bool) {
+func decodeTotals(payload []byte) (t totals, ok bool) {
 	d := decoder{rest: payload}
 	t.Scheduled, t.Pending, t.Done, t.Failed, t.bytes = d.varint(), d.varint(), d.varint(), d.varint(), d.varint()
 	return t, d.done()

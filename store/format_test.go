@@ -13,8 +13,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/google/uuid"
-
 	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
@@ -97,10 +95,7 @@ func checkSample(t *testing.T, dir string) {
 	}}}; err != nil || !reflect.DeepEqual(claims, want) {
 		t.Errorf("claimed %+v, %v", claims, err)
 	}
-	want := []uuid.UUID{ids[3], ids[4], submit(t, s, one("batch", "new"))}
-	if got := claimAll(t, s, "batch"); !slices.Equal(got, want) {
-		t.Errorf("claimed %v, want %v", got, want)
-	}
+	wantClaims(t, s, "batch", ids[3], ids[4], submit(t, s, one("batch", "new")))
 	wantSound(t, s, dir)
 }
 

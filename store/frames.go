@@ -45,7 +45,7 @@ func decodeFrames(stored []byte) ([][]byte, bool) {
 
 // frames reads a copy of frames. Any failure, even of a page, is ErrDamaged.
 func (v *view) frames(in table, id uuid.UUID) (frames [][]byte, err error) {
-	err = guard(func() error {
+	err = catchDamage(func() error {
 		chunks := make([][]byte, 0, 4)
 		cursor := v.cursor(in)
 		v.key = chunkKey(v.key[:0], id, 0)
@@ -98,6 +98,6 @@ func (t *txn) deleteFrames(in table, id uuid.UUID) {
 			return
 		}
 		t.key = append(t.key[:0], key...)
-		t.note(cursor.Delete())
+		t.wrote(cursor.Delete())
 	}
 }

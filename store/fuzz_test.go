@@ -21,16 +21,16 @@ func roundTrip[T any](t *testing.T, data []byte, decode func([]byte) (T, bool), 
 func FuzzValues(f *testing.F) {
 	r := record{Job: Job{Service: "s", State: Pending, Key: "k", Priority: -1, CreatedAt: time.Now()}, seq: 9}
 	for _, seed := range [][]byte{
-		r.append(nil), r.place().append(nil), appendTimerKey(nil, time.Now(), 1), head{1, 2}.append(nil), nameKey("name"),
-		new(tally).append(nil), new(keyRecord).append(nil), appendTime(nil, time.Now()), {2, 1, 0, 'x'},
+		r.append(nil), r.queueKey().append(nil), appendTimerKey(nil, time.Now(), 1), head{1, 2}.append(nil), nameKey("name"),
+		new(totals).append(nil), new(keyRecord).append(nil), appendTime(nil, time.Now()), {2, 1, 0, 'x'},
 	} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		roundTrip(t, data, func(data []byte) (record, bool) { return decodeRecord(r.ID[:], data) }, func(r record) []byte { return r.append(nil) })
-		roundTrip(t, data, decodePlace, func(p place) []byte { return p.append(nil) })
+		roundTrip(t, data, decodeQueueKey, func(p queueKey) []byte { return p.append(nil) })
 		roundTrip(t, data, decodeHead, func(h head) []byte { return h.append(nil) })
-		roundTrip(t, data, decodeTally, func(t tally) []byte { return t.append(nil) })
+		roundTrip(t, data, decodeTotals, func(t totals) []byte { return t.append(nil) })
 		roundTrip(t, data, decodeKeyRecord, func(k keyRecord) []byte { return k.append(nil) })
 		roundTrip(t, data, decodeTick, func(at time.Time) []byte { return appendTime(nil, at) })
 		roundTrip(t, data, decodeNameKey, nameKey)
@@ -53,7 +53,7 @@ func FuzzSeal(f *testing.F) {
 		if got, ok := unseal(jobsTable, both[:len(key)], both[len(key):]); !ok || !bytes.Equal(got, payload) {
 			t.Fatal("a sound value was refused")
 		}
-		if _, ok := unseal(linesTable, both[:len(key)], both[len(key):]); ok {
+		if _, ok := unseal(queuesTable, both[:len(key)], both[len(key):]); ok {
 			t.Fatal("a value from another table was taken")
 		}
 		both[bit/8%uint(len(both))] ^= 1 << (bit % 8)

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -16,12 +17,7 @@ import (
 	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
-func must(t testing.TB, err error) {
-	if err != nil {
-		t.Helper()
-		t.Fatal(err)
-	}
-}
+var must = testkit.Must
 
 func wantError(t testing.TB, err, want error) {
 	t.Helper()
@@ -45,6 +41,19 @@ func openAt(t testing.TB, dir string, h hooks) *Bolt {
 	must(t, err)
 	t.Cleanup(func() { _ = s.Close() })
 	return s
+}
+
+func openNew(t testing.TB, h hooks) (s *Bolt, dir string) {
+	dir = t.TempDir()
+	return openAt(t, dir, h), dir
+}
+
+// storedJobs returns a stopped store with numbered jobs of the service "s".
+func storedJobs(t testing.TB, jobs int) (dir string, ids []uuid.UUID) {
+	s, dir := openNew(t, realHooks())
+	ids = submitMany(t, s, "s", jobs)
+	must(t, s.Close())
+	return dir, ids
 }
 
 func one(service, body string) Submission {
@@ -93,6 +102,13 @@ func claimAll(t testing.TB, s *Bolt, service string) (ids []uuid.UUID) {
 		ids = append(ids, c.Job.ID)
 	}
 	return ids
+}
+
+func wantClaims(t testing.TB, s *Bolt, service string, want ...uuid.UUID) {
+	t.Helper()
+	if got := claimAll(t, s, service); !slices.Equal(got, want) {
+		t.Fatalf("claimed %v, want %v", got, want)
+	}
 }
 
 func wantState(t testing.TB, s *Bolt, id uuid.UUID, want State) Job {

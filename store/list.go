@@ -9,13 +9,13 @@ import (
 	"slices"
 )
 
-// A cursor is the last key of linesTable that was listed, sealed together with
+// A cursor is the last key of queuesTable that was listed, sealed together with
 // the filter that it belongs to.
 
 func filterIdentity(f Filter) []byte { return appendText(nameKey(f.Service), string(f.State)) }
 
 func encodeCursor(f Filter, key []byte) string {
-	return base64.RawURLEncoding.EncodeToString(seal(linesTable, filterIdentity(f), bytes.Clone(key)))
+	return base64.RawURLEncoding.EncodeToString(seal(queuesTable, filterIdentity(f), bytes.Clone(key)))
 }
 
 // decodeCursor returns the key that the page starts after, or nil for the first page.
@@ -24,7 +24,7 @@ func decodeCursor(f Filter) ([]byte, error) {
 		return nil, nil
 	}
 	sealed, err := base64.RawURLEncoding.DecodeString(f.Cursor)
-	key, ok := unseal(linesTable, filterIdentity(f), sealed)
+	key, ok := unseal(queuesTable, filterIdentity(f), sealed)
 	if err != nil || !ok {
 		return nil, ErrBadCursor
 	}
@@ -53,8 +53,8 @@ func (b *Bolt) List(ctx context.Context, filter Filter) (page Page, err error) {
 				return false
 			}
 			var r record
-			r, err = v.recordAt(linesTable, key, value)
-			page.Jobs, last = append(page.Jobs, b.claims.overlay(&r)), key
+			r, err = v.recordAt(queuesTable, key, value)
+			page.Jobs, last = append(page.Jobs, b.claims.withClaim(&r)), key
 			return err == nil
 		})
 		return err
@@ -74,15 +74,15 @@ func (b *Bolt) eachListed(v *view, filter Filter, after []byte, visit func(key, 
 	} else if filter.Service != "" {
 		start = nameKey(filter.Service)
 	}
-	cursor := v.cursor(linesTable)
+	cursor := v.cursor(queuesTable)
 	for key, value := cursor.Seek(start); key != nil; {
-		id, sound := decodeEntry(linesTable, key, value)
-		at, _ := decodePlace(key)
+		id, sound := decodeEntry(queuesTable, key, value)
+		at, _ := decodeQueueKey(key)
 		switch {
 		case sound && filter.Service != "" && at.service != filter.Service:
 			return
 		case sound && filter.State != "" && at.state != filter.State:
-			from, to := key, linePrefix(nil, at.service, filter.State)
+			from, to := key, queuePrefix(nil, at.service, filter.State)
 			if stateCode(at.state) > stateCode(filter.State) {
 				to[len(to)-1] = math.MaxUint8
 			}
@@ -103,16 +103,16 @@ func (b *Bolt) eachListed(v *view, filter Filter, after []byte, visit func(key, 
 func (b *Bolt) eachRunning(v *view, filter Filter, after []byte, visit func(key, value []byte) bool) {
 	var keys [][]byte
 	for _, c := range b.claims.byID {
-		if filter.Service != "" && c.place.service != filter.Service {
+		if filter.Service != "" && c.key.service != filter.Service {
 			continue
 		}
-		if key := c.place.append(nil); bytes.Compare(key, after) > 0 {
+		if key := c.key.append(nil); bytes.Compare(key, after) > 0 {
 			keys = append(keys, key)
 		}
 	}
 	slices.SortFunc(keys, bytes.Compare)
 	for _, key := range keys {
-		if !visit(key, v.find(linesTable, key)) {
+		if !visit(key, v.find(queuesTable, key)) {
 			return
 		}
 	}

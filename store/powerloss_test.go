@@ -66,8 +66,8 @@ func (d *disk) restart() {
 	d.mount()
 }
 
-// cutUnderLoad cuts the power after some acknowledgements, and adds all there were to the ledger.
-func (d *disk) cutUnderLoad(s *Bolt, events int, acknowledged ledger) {
+// cutUnderLoad cuts the power after some acknowledgements, and adds all there were to acknowledged.
+func (d *disk) cutUnderLoad(s *Bolt, events int, acknowledged acknowledgements) {
 	var mu sync.Mutex
 	var wg sync.WaitGroup
 	enough := make(chan struct{})
@@ -92,7 +92,7 @@ func (d *disk) cutUnderLoad(s *Bolt, events int, acknowledged ledger) {
 
 func TestPowerLossLosesNothingAcknowledged(t *testing.T) {
 	d := newDisk(t, 256<<20)
-	dir, acknowledged := filepath.Join(d.root, "data"), ledger{}
+	dir, acknowledged := filepath.Join(d.root, "data"), acknowledgements{}
 	for round := range 20 {
 		d.cutUnderLoad(openAt(t, dir, realHooks()), 1+round*round*23, acknowledged)
 		s := openAt(t, dir, realHooks())
@@ -141,7 +141,7 @@ func TestPowerLossKeepsWhatTheToolsWrote(t *testing.T) {
 // This shows that the tests above can fail.
 func TestPowerLossIsNoticedWithoutSyncs(t *testing.T) {
 	d := newDisk(t, 64<<20)
-	dir, acknowledged := filepath.Join(d.root, "data"), ledger{}
+	dir, acknowledged := filepath.Join(d.root, "data"), acknowledgements{}
 	s := openAt(t, dir, realHooks())
 	must(t, s.writeOne(t.Context(), op{run: func(*txn) error {
 		s.db.NoSync = true

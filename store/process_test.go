@@ -41,38 +41,38 @@ func TestFileSizeLimit(t *testing.T) {
 	}
 }
 
-// ledger is the last thing acknowledged of each job.
-type ledger map[uuid.UUID]string
+// acknowledgements is the last thing acknowledged of each job.
+type acknowledgements map[uuid.UUID]string
 
-// churn takes jobs through their lives until a write fails, and tells of each
-// acknowledgement, and of each close before it is asked for.
-func churn(s *Bolt, tell func(id uuid.UUID, event string)) error {
+// churn takes jobs through their lives until a write fails, and reports each
+// acknowledgement, and each close before it is asked for.
+func churn(s *Bolt, report func(id uuid.UUID, event string)) error {
 	ctx := context.Background()
 	for n := 0; ; n++ {
 		id, err := trySubmit(s, one("churn", "request"))
 		if err != nil {
 			return err
 		}
-		if tell(id, "stored"); n%3 == 0 {
+		if report(id, "stored"); n%3 == 0 {
 			continue
 		}
 		if err := s.Settle(ctx, []Outcome{{ID: id, Reply: [][]byte{id[:]}}}); err != nil {
 			return err
 		}
-		if tell(id, "done"); n%3 == 1 {
+		if report(id, "done"); n%3 == 1 {
 			continue
 		}
-		tell(id, "closing")
+		report(id, "closing")
 		if err := s.Forget(ctx, []uuid.UUID{id}); err != nil {
 			return err
 		}
-		tell(id, "closed")
+		report(id, "closed")
 	}
 }
 
 // broken counts the acknowledgements that a store does not honour.
-func (l ledger) broken(t *testing.T, s *Bolt) (count int) {
-	for id, event := range l {
+func (a acknowledgements) broken(t *testing.T, s *Bolt) (count int) {
+	for id, event := range a {
 		_, reply, err := s.Reply(t.Context(), id)
 		if event == "stored" && err != nil || event == "closed" && err == nil ||
 			event == "done" && (len(reply) != 1 || string(reply[0]) != string(id[:])) {
@@ -91,7 +91,7 @@ func TestKillLosesNothingAcknowledged(t *testing.T) {
 		testkit.Until(t, "the attempt is written", func() bool {
 			s.mu.Lock()
 			defer s.mu.Unlock()
-			return s.claims.byID[id].noted
+			return s.claims.byID[id].persisted
 		})
 		failed := make(chan error)
 		for range 8 {
@@ -100,7 +100,7 @@ func TestKillLosesNothingAcknowledged(t *testing.T) {
 		t.Fatal(<-failed)
 	}
 	const kills = 3
-	dir, acknowledged := t.TempDir(), ledger{}
+	dir, acknowledged := t.TempDir(), acknowledgements{}
 	for round := range kills {
 		cmd := child(t, dir)
 		output, err := cmd.StdoutPipe()

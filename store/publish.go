@@ -16,11 +16,11 @@ func (b *Bolt) publish(t *txn) {
 	b.txID, b.head, b.total, b.nextDue, b.fault = t.id, t.head, t.total, t.nextDue, nil
 	b.freeListSaved = !b.db.NoFreelistSync
 	b.measure()
-	for service, changed := range t.tallies {
+	for service, changed := range t.services {
 		if changed.Total() > 0 {
-			b.tallies[service] = *changed
+			b.services[service] = *changed
 		} else {
-			delete(b.tallies, service)
+			delete(b.services, service)
 		}
 	}
 	for service, paused := range t.pauses {
@@ -30,15 +30,15 @@ func (b *Bolt) publish(t *txn) {
 			delete(b.paused, service)
 		}
 	}
-	for _, c := range t.noted {
-		c.noted = true
+	for _, c := range t.persisted {
+		c.persisted = true
 	}
 	for id, keepsPlace := range t.unclaimed {
 		c := b.claims.byID[id]
 		b.claims.remove(id, keepsPlace)
-		// Only a Claim that meets no others can tell that a line lacks jobs, so ask for one.
-		if c != nil && b.claims.running[c.place.service] == 0 && b.tallies[c.place.service].Pending > 0 {
-			t.ready[c.place.service] = struct{}{}
+		// Only a Claim that meets no others can tell that a queue lacks jobs, so ask for one.
+		if c != nil && b.claims.running[c.key.service] == 0 && b.services[c.key.service].Pending > 0 {
+			t.ready[c.key.service] = struct{}{}
 		}
 	}
 	for _, at := range t.woken {
@@ -46,12 +46,12 @@ func (b *Bolt) publish(t *txn) {
 	}
 	b.waking = nil
 	if t.repaired {
-		for at, f := range b.claims.fronts {
-			b.claims.fronts[at] = front{claims: f.claims}
+		for at, f := range b.claims.cursors {
+			b.claims.cursors[at] = claimCursor{claims: f.claims}
 		}
 	}
 	b.wakeReaders()
-	b.tell(news{ready: t.ready, ended: t.ended, changes: t.changes, unwatched: !t.watched})
+	b.notify(t.events)
 }
 
 // wakeReaders ends the wait of reads that met an unsynced commit. The caller holds mu.
@@ -62,27 +62,27 @@ func (b *Bolt) wakeReaders() {
 	}
 }
 
-// news is what listeners are told.
-type news struct {
+// events are what listeners are told.
+type events struct {
 	ready     map[string]struct{}
 	ended     []uuid.UUID
 	changes   []Change
 	unwatched bool // nobody wanted changes when the transaction began
 }
 
-// tell calls the listeners. The caller holds mu, which puts the calls in order.
-func (b *Bolt) tell(n news) {
+// notify calls the listeners. The caller holds mu, which puts the calls in order.
+func (b *Bolt) notify(e events) {
 	for _, l := range b.listeners {
-		if l.Changed != nil && len(n.changes) > 0 {
-			l.Changed(n.changes)
+		if l.Changed != nil && len(e.changes) > 0 {
+			l.Changed(e.changes)
 		}
-		if l.Changed != nil && n.unwatched && l.Missed != nil {
+		if l.Changed != nil && e.unwatched && l.Missed != nil {
 			l.Missed()
 		}
-		if l.Ended != nil && len(n.ended) > 0 {
-			l.Ended(n.ended)
+		if l.Ended != nil && len(e.ended) > 0 {
+			l.Ended(e.ended)
 		}
-		for service := range n.ready {
+		for service := range e.ready {
 			if l.Ready != nil && !b.paused[service] {
 				l.Ready(service)
 			}

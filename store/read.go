@@ -56,7 +56,7 @@ func (b *Bolt) lockOpen(ctx context.Context) error {
 }
 
 // read runs locked under mu and then unlocked, if it is not nil, on the same
-// snapshot. If they meet damage that a repair mends, they run again after it.
+// snapshot. If they meet damage that a repair removes, they run again after it.
 func (b *Bolt) read(ctx context.Context, locked, unlocked func(*view) error) error {
 	for repaired := false; ; repaired = true {
 		tx, err := b.beginSynced(ctx)
@@ -64,13 +64,13 @@ func (b *Bolt) read(ctx context.Context, locked, unlocked func(*view) error) err
 			return err
 		}
 		v := &view{tx: tx}
-		err = guard(func() error { return locked(v) })
+		err = catchDamage(func() error { return locked(v) })
 		b.mu.Unlock()
 		if err == nil && unlocked != nil {
-			err = guard(func() error { return unlocked(v) })
+			err = catchDamage(func() error { return unlocked(v) })
 		}
 		release(tx)
-		if repaired || !errors.Is(err, errInconsistent) || b.repair(ctx) != nil {
+		if repaired || !errors.Is(err, errInconsistent) || b.requestRepair(ctx) != nil {
 			return err
 		}
 	}
@@ -80,7 +80,7 @@ func (b *Bolt) read(ctx context.Context, locked, unlocked func(*view) error) err
 func (b *Bolt) readJob(ctx context.Context, id uuid.UUID, r *record, more func(*view) error) error {
 	return b.read(ctx, func(v *view) (err error) {
 		*r, err = v.record(id)
-		r.Job = b.claims.overlay(r)
+		r.Job = b.claims.withClaim(r)
 		return err
 	}, more)
 }
@@ -115,7 +115,7 @@ func (b *Bolt) Reply(ctx context.Context, id uuid.UUID) (Job, [][]byte, error) {
 	if damaged == nil {
 		return r.Job, frames, err
 	}
-	if b.condemn(ctx, []doom{{id, r.seq, damaged.Error()}}) != nil {
+	if b.failJobs(ctx, []jobFailure{{id, r.seq, damaged.Error()}}) != nil {
 		// The failure cannot be stored, but every read will come to the same.
 		r.State, r.LastError = Failed, damaged.Error()
 		return r.Job, nil, nil //nolint:nilerr // The job carries the reason.
@@ -123,15 +123,15 @@ func (b *Bolt) Reply(ctx context.Context, id uuid.UUID) (Job, [][]byte, error) {
 	return b.Reply(ctx, id)
 }
 
-// agedPriorities bounds the lines of one service that WaitingSince looks at,
+// agedPriorities bounds the queues of one service that WaitingSince looks at,
 // in case each job has a priority of its own.
 const agedPriorities = 256
 
 // Services implements Store.
 func (b *Bolt) Services(ctx context.Context) (services []Service, err error) {
 	err = b.read(ctx, func(v *view) error {
-		services = make([]Service, 0, len(b.tallies))
-		for name, t := range b.tallies {
+		services = make([]Service, 0, len(b.services))
+		for name, t := range b.services {
 			s := Service{Name: name, Paused: b.paused[name], Counts: t.Counts, Bytes: t.bytes}
 			s.Counts.Running = b.claims.running[name]
 			if s.Counts.Pending -= s.Counts.Running; s.Counts.Pending > 0 {
@@ -140,7 +140,7 @@ func (b *Bolt) Services(ctx context.Context) (services []Service, err error) {
 			services = append(services, s)
 		}
 		for name := range b.paused {
-			if _, listed := b.tallies[name]; !listed {
+			if _, listed := b.services[name]; !listed {
 				services = append(services, Service{Name: name, Paused: true})
 			}
 		}
@@ -153,8 +153,8 @@ func (b *Bolt) Services(ctx context.Context) (services []Service, err error) {
 // waitingSince passes over damage, so that one service's cannot hide the others.
 func (b *Bolt) waitingSince(v *view, service string) (since time.Time) {
 	left := agedPriorities
-	_ = guard(func() error {
-		b.eachFree(v, service, func(r *record, err error) step {
+	_ = catchDamage(func() error {
+		b.eachUnclaimed(v, service, func(r *record, err error) step {
 			if err == nil {
 				since = earliest(since, r.RunAt)
 			}

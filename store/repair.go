@@ -15,53 +15,53 @@ import (
 const (
 	// repairPause spaces repairs, since each reads every job.
 	repairPause = 10 * time.Second
-	// unknownService holds a job whose record and place are both lost.
+	// unknownService holds a job whose record and queue entry are both lost.
 	unknownService = "titanic.damaged"
 )
 
-// repair has the writer mend the file, as a read has met damage.
-func (b *Bolt) repair(ctx context.Context) error {
+// requestRepair has the writer repair the file, as a read has met damage.
+func (b *Bolt) requestRepair(ctx context.Context) error {
 	asked := time.Now()
 	return b.writeOne(ctx, op{run: func(*txn) error {
-		if b.mendedAt.Before(asked) || b.mendErr != nil {
-			return errInconsistent // The writer mends the file and runs this again.
+		if b.repairedAt.Before(asked) || b.repairErr != nil {
+			return errInconsistent // The writer repairs the file and runs this again.
 		}
 		return nil
 	}})
 }
 
-// mend builds the derived tables anew. It is the one answer to every bad
+// repairNow builds the derived tables anew. It is the one answer to every bad
 // record, entry or sum, and the only work whose cost grows with the backlog.
-func (b *Bolt) mend() error {
-	if b.mendErr == nil && time.Since(b.mendedAt) < repairPause {
+func (b *Bolt) repairNow() error {
+	if b.repairErr == nil && time.Since(b.repairedAt) < repairPause {
 		return errInconsistent // It has just been done, and did not help.
 	}
-	if time.Since(b.mendedAt) < repairPause {
-		return b.mendErr
+	if time.Since(b.repairedAt) < repairPause {
+		return b.repairErr
 	}
 	b.log.Error("the data file is damaged; rebuilding its indexes")
-	if b.mendErr = b.findRoom(cost{jobs: int(b.total.Jobs / 2)}, frees); b.mendErr == nil {
-		b.mendErr = b.apply((*txn).rebuildIndexes)
+	if b.repairErr = b.findRoom(cost{jobs: int(b.total.Jobs / 2)}, frees); b.repairErr == nil {
+		b.repairErr = b.commitOne((*txn).rebuildIndexes)
 	}
-	if b.mendedAt = time.Now(); b.mendErr != nil {
-		b.log.Error("the data file cannot be repaired while in use; "+salvageAdvice, "error", b.mendErr)
+	if b.repairedAt = time.Now(); b.repairErr != nil {
+		b.log.Error("the data file cannot be repaired while in use; "+salvageAdvice, "error", b.repairErr)
 	}
-	return b.mendErr
+	return b.repairErr
 }
 
-// entry is a key of linesTable or timersTable with its job.
+// entry is a key of queuesTable or timersTable with its job.
 type entry struct {
 	key []byte
 	id  uuid.UUID
 }
 
 func (t *txn) rebuildIndexes() error {
-	lost := t.placesWithoutRecords()
+	lost := t.queuedWithoutRecords()
 	t.repaired, t.total, t.nextDue = true, Quota{}, time.Time{}
-	for service := range t.store.tallies {
-		t.tallies[service] = new(tally)
+	for service := range t.store.services {
+		t.services[service] = new(totals)
 	}
-	var lines, timers []entry
+	var queues, timers []entry
 	var unsound [][]byte
 	cursor := t.bucket(jobsTable).Cursor()
 	for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
@@ -71,7 +71,7 @@ func (t *txn) rebuildIndexes() error {
 			continue
 		}
 		delete(lost, r.ID)
-		lines = append(lines, entry{r.place().append(nil), r.ID})
+		queues = append(queues, entry{r.queueKey().append(nil), r.ID})
 		if due := storage.DueAt(&r.Job); !due.IsZero() {
 			timers = append(timers, entry{appendTimerKey(nil, due, r.seq), r.ID})
 			t.nextDue = earliest(t.nextDue, due)
@@ -88,9 +88,9 @@ func (t *txn) rebuildIndexes() error {
 			lost[id] = unknownService
 		}
 	}
-	t.refill(linesTable, lines)
+	t.refill(queuesTable, queues)
 	t.refill(timersTable, timers)
-	t.refill(talliesTable, nil)
+	t.refill(totalsTable, nil)
 	for id, service := range lost {
 		t.unclaimed[id] = false
 		t.replaceRecord(id, service)
@@ -98,14 +98,14 @@ func (t *txn) rebuildIndexes() error {
 	return nil
 }
 
-// placesWithoutRecords returns the services of the jobs that the lines name
+// queuedWithoutRecords returns the services of the jobs that the queues name
 // but that cannot be read.
-func (t *txn) placesWithoutRecords() map[uuid.UUID]string {
+func (t *txn) queuedWithoutRecords() map[uuid.UUID]string {
 	lost := map[uuid.UUID]string{}
-	cursor := t.bucket(linesTable).Cursor()
+	cursor := t.bucket(queuesTable).Cursor()
 	for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
-		id, sound := decodeEntry(linesTable, key, value)
-		if at, ok := decodePlace(key); sound && ok {
+		id, sound := decodeEntry(queuesTable, key, value)
+		if at, ok := decodeQueueKey(key); sound && ok {
 			if _, err := t.record(id); err != nil {
 				lost[id] = at.service
 			}
@@ -131,16 +131,16 @@ func (t *txn) replaceRecord(id uuid.UUID, service string) bool {
 		t.deleteFrames(requestsTable, id)
 	}
 	t.store.log.Error("a job's record is damaged", "uuid", fmt.Sprintf("%x", id[:]), "service", service, "state", r.State)
-	t.enter(&r)
+	t.enqueue(&r)
 	return true
 }
 
 // refill replaces a table. It sorts first, because bbolt splits nothing until
 // the commit, and so would move all later entries for each one put out of order.
 func (t *txn) refill(in table, entries []entry) {
-	t.note(t.tx.DeleteBucket(tableNames[in]))
+	t.wrote(t.tx.DeleteBucket(tableNames[in]))
 	_, err := t.tx.CreateBucket(tableNames[in])
-	t.note(err)
+	t.wrote(err)
 	t.buckets[in], t.cursors[in] = nil, nil
 	slices.SortFunc(entries, func(a, b entry) int { return bytes.Compare(a.key, b.key) })
 	for i := range entries {

@@ -12,7 +12,7 @@ import (
 
 // change runs apply on a job, with its claim laid over the record. An unknown
 // job is ignored.
-func (t *txn) change(id uuid.UUID, apply func(r *record, held *claim) bool) (bool, error) {
+func (t *txn) change(id uuid.UUID, apply func(r *record, held *storage.Attempt) bool) (bool, error) {
 	r, err := t.record(id)
 	if errors.Is(err, ErrNotFound) {
 		return false, nil
@@ -23,17 +23,18 @@ func (t *txn) change(id uuid.UUID, apply func(r *record, held *claim) bool) (boo
 }
 
 // claimOn returns a job's running claim, if any, and counts its attempt in r.
-func (t *txn) claimOn(r *record) *claim {
+func (t *txn) claimOn(r *record) *storage.Attempt {
 	if _, over := t.unclaimed[r.ID]; over || r.State != Pending {
 		return nil
 	}
 	t.store.mu.Lock()
 	defer t.store.mu.Unlock()
 	held := t.store.claims.byID[r.ID]
-	if held != nil {
-		r.Attempts, r.StartedAt = held.Number, held.StartedAt
+	if held == nil {
+		return nil
 	}
-	return held
+	r.Attempts, r.StartedAt = held.Number, held.StartedAt
+	return &held.Attempt
 }
 
 // Settle implements Store.
@@ -44,17 +45,13 @@ func (b *Bolt) Settle(ctx context.Context, outcomes []Outcome) error {
 	_, err := writeEach(ctx, b, updates, outcomes, func(o *Outcome) int64 {
 		return storedSize(o.Reply, o.Reason)
 	}, func(t *txn, o *Outcome) (bool, error) {
-		return t.change(o.ID, func(r *record, held *claim) bool { return t.settle(o, r, held) })
+		return t.change(o.ID, func(r *record, held *storage.Attempt) bool { return t.settle(o, r, held) })
 	})
 	return err
 }
 
-func (t *txn) settle(o *Outcome, r *record, held *claim) bool {
-	var attempt *storage.Attempt
-	if held != nil {
-		attempt = &held.Attempt
-	}
-	job, move := storage.Settle(r.Job, attempt, o, t.now)
+func (t *txn) settle(o *Outcome, r *record, held *storage.Attempt) bool {
+	job, move := storage.Settle(r.Job, held, o, t.now)
 	if move != storage.Ignore && job.State == Done {
 		t.putFrames(repliesTable, r.ID, o.Reply)
 	}
@@ -81,7 +78,7 @@ func (b *Bolt) RetryNow(ctx context.Context, ids []uuid.UUID) (int, error) {
 // changeEach applies a change to those of the jobs that exist, and counts those that took it.
 func changeEach(ctx context.Context, b *Bolt, kind class, ids []uuid.UUID, apply func(*txn, *record) bool) (int, error) {
 	return writeEach(ctx, b, kind, ids, func(*uuid.UUID) int64 { return 0 }, func(t *txn, id *uuid.UUID) (bool, error) {
-		return t.change(*id, func(r *record, _ *claim) bool { return apply(t, r) })
+		return t.change(*id, func(r *record, _ *storage.Attempt) bool { return apply(t, r) })
 	})
 }
 
@@ -90,7 +87,7 @@ func (b *Bolt) SetPaused(ctx context.Context, service string, paused bool) error
 	if err := storage.CheckNames(service); err != nil {
 		return err
 	}
-	return b.writeOne(ctx, op{class: updates, cost: cost{places: 1}, run: func(t *txn) error {
+	return b.writeOne(ctx, op{class: updates, cost: cost{lookups: 1}, run: func(t *txn) error {
 		t.setPaused(service, paused)
 		return nil
 	}})
@@ -106,21 +103,21 @@ func (t *txn) setPaused(service string, paused bool) {
 	}
 }
 
-// doom is a job that must be failed instead of served.
-type doom struct {
+// jobFailure is a job that must be failed instead of served.
+type jobFailure struct {
 	id     uuid.UUID
 	seq    uint64
 	reason string
 }
 
-func (b *Bolt) condemn(ctx context.Context, doomed []doom) error {
-	_, err := writeEach(ctx, b, updates, doomed, func(*doom) int64 { return 0 }, (*txn).condemn)
+func (b *Bolt) failJobs(ctx context.Context, failures []jobFailure) error {
+	_, err := writeEach(ctx, b, updates, failures, func(*jobFailure) int64 { return 0 }, (*txn).failJob)
 	return err
 }
 
-// condemn fails a job, unless it has moved on since it was read.
-func (t *txn) condemn(d *doom) (bool, error) {
-	return t.change(d.id, func(r *record, _ *claim) bool {
+// failJob fails a job, unless it has moved on since it was read.
+func (t *txn) failJob(d *jobFailure) (bool, error) {
+	return t.change(d.id, func(r *record, _ *storage.Attempt) bool {
 		if r.seq != d.seq {
 			return false
 		}

@@ -21,13 +21,13 @@ const (
 
 // cost is an upper estimate of what an op writes.
 type cost struct {
-	places int   // scattered spots in the tables, each with its own pages to copy
-	jobs   int   // records
-	bytes  int64 // frames and texts
+	lookups int   // scattered spots in the tables, each with its own pages to copy
+	jobs    int   // records
+	bytes   int64 // frames and texts
 }
 
 func (c *cost) add(more cost) {
-	c.places += more.places
+	c.lookups += more.lookups
 	c.jobs += more.jobs
 	c.bytes += more.bytes
 }
@@ -67,7 +67,7 @@ func (s *space) used() int64 { return s.top - s.free - s.pending }
 
 // lacks returns how many bytes the file must grow by for an op to be safe.
 func (s *space) lacks(c cost, kind class, longRead bool) int64 {
-	need := pagesPerCommit + min(int64(c.places)*pagesPerPlace, s.used()) +
+	need := pagesPerCommit + min(int64(c.lookups)*pagesPerPlace, s.used()) +
 		(c.bytes+c.bytes/4+int64(c.jobs)*bytesPerJob)/pageSize
 	reserve := min(max(s.top/16, minReserve), maxReserve)
 	switch {
@@ -120,7 +120,7 @@ func (b *Bolt) findRoom(c cost, kind class) error {
 			return b.setFull(fmt.Errorf("growing the data file failed: %w; check the disk", withoutPath(err)), c)
 		}
 	}
-	return b.findAddresses(c, kind)
+	return b.findAddressSpace(c, kind)
 }
 
 // setFull records that there was no room for an op, and returns why.

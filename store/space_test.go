@@ -58,7 +58,7 @@ func checkFullDisk(t testing.TB, s *Bolt) {
 		return errors.Is(err, ErrNotFound)
 	})
 
-	// Replies use up their share of the reserve, and closes still work, in the dearest order.
+	// Replies use up their share of the reserve, and closes still work, in the costliest order.
 	for _, id := range ids {
 		if err := s.Settle(t.Context(), []Outcome{{ID: id, Reply: [][]byte{make([]byte, 20_000)}}}); err != nil {
 			wantError(t, err, ErrFull)

@@ -1,5 +1,3 @@
-// Package store keeps jobs. It defines the Store interface and fills it with
-// bbolt; package postgres fills it for several servers at once.
 package store
 
 import (

@@ -37,7 +37,7 @@ func (b *Bolt) Submit(ctx context.Context, submissions []Submission) []Receipt {
 func submitCost(s *Submission) cost {
 	c := cost{jobs: len(s.Bodies)}
 	if s.Key != "" {
-		c.places = 1 // The rest is appended.
+		c.lookups = 1 // The rest is appended.
 	}
 	for _, body := range s.Bodies {
 		c.bytes += storedSize(body, s.Service, s.Key)
@@ -77,10 +77,7 @@ func (t *txn) admit(s *Submission) error {
 	if t.noRoom != nil || len(s.Bodies) == 0 {
 		return t.noRoom
 	}
-	used := t.tallies[s.Service]
-	if used == nil {
-		used = new(t.store.tallies[s.Service])
-	}
+	used := t.totalsOf(s.Service)
 	return storage.CheckQuotas(&t.store.options, s.Service, storage.Cost(s), t.total, Quota{Jobs: used.Total(), Bytes: used.bytes})
 }
 
@@ -97,7 +94,7 @@ func (t *txn) add(s *Submission, digest [32]byte) []uuid.UUID {
 		ids[i] = t.store.ids.next(t.now)
 		r.ID, r.Size = ids[i], storage.FramesSize(body)
 		t.putFrames(requestsTable, r.ID, body)
-		t.enter(&r)
+		t.enqueue(&r)
 	}
 	if s.Key != "" {
 		t.putKey(Key{Service: s.Service, Key: s.Key, Digest: digest, IDs: ids}, r.keySeq)
@@ -203,12 +200,12 @@ func (b *Bolt) Import(ctx context.Context, records []Record) (int, error) {
 	})
 }
 
-// restore stores a whole job at the back of its line.
+// restore stores a whole job at the back of its queue.
 func (t *txn) restore(whole *Record) {
 	r := record{Job: storage.Imported(*whole, t.now).Job}
 	t.putFrames(requestsTable, r.ID, whole.Request)
 	if r.State == Done {
 		t.putFrames(repliesTable, r.ID, whole.Reply)
 	}
-	t.enter(&r)
+	t.enqueue(&r)
 }

@@ -10,25 +10,25 @@ const (
 	// maxSleep bounds how late a timed move is after the wall clock jumps. It
 	// also spaces the tries to get over a fault.
 	maxSleep = time.Second
-	// sweepJobs bounds the timed moves in one commit, so that they delay no client long.
-	sweepJobs = 512
+	// maxDueJobs bounds the timed moves in one commit, so that they delay no client long.
+	maxDueJobs = 512
 )
 
-// sweeper is the writer's state for timed moves.
-type sweeper struct {
+// timerState is the writer's state for timed moves.
+type timerState struct {
 	op        *op // the one in the current commit, if any
-	shrink    int // how often sweepJobs is halved, after failures
+	shrink    int // how often maxDueJobs is halved, after failures
 	notBefore time.Time
 }
 
-// sweep returns the op that makes the timed moves now due, if there are any.
-func (b *Bolt) sweep() *op {
-	s := &b.sweeper
+// timerOp returns the op that makes the timed moves now due, if there are any.
+func (b *Bolt) timerOp() *op {
+	s := &b.timers
 	if b.nextDue.IsZero() || b.nextDue.After(b.now()) || time.Now().Before(s.notBefore) {
 		return nil
 	}
-	limit := sweepJobs >> s.shrink
-	s.op = &op{class: frees, cost: cost{places: limit, jobs: limit}, run: func(t *txn) error {
+	limit := maxDueJobs >> s.shrink
+	s.op = &op{class: frees, cost: cost{lookups: limit, jobs: limit}, run: func(t *txn) error {
 		due, err := t.dueJobs(limit)
 		for i := range due {
 			t.claimOn(&due[i])
@@ -40,15 +40,15 @@ func (b *Bolt) sweep() *op {
 	return s.op
 }
 
-// afterSweep makes a sweep that failed smaller, as a full disk needs, and at
+// afterTimerOp makes a timerOp that failed smaller, as a full disk needs, and at
 // last makes it wait.
-func (b *Bolt) afterSweep() {
-	s := &b.sweeper
+func (b *Bolt) afterTimerOp() {
+	s := &b.timers
 	switch {
 	case s.op == nil:
 	case s.op.err == nil:
 		s.shrink = max(s.shrink-1, 0)
-	case sweepJobs>>s.shrink > 1:
+	case maxDueJobs>>s.shrink > 1:
 		s.shrink++
 	default:
 		b.log.Error("jobs cannot be moved on by the clock", "error", s.op.err)

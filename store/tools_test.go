@@ -75,8 +75,7 @@ func TestToolsKeepEverything(t *testing.T) {
 }
 
 func TestCompactGivesSpaceBack(t *testing.T) {
-	dir := t.TempDir()
-	s := openAt(t, dir, realHooks())
+	s, dir := openNew(t, realHooks())
 	ids := submitMany(t, s, "s", 10_000)
 	must(t, s.Forget(t.Context(), ids[10:]))
 	_, err := Compact(t.Context(), dir, nil)
@@ -113,9 +112,7 @@ func TestBackupWhileServingHasAllThatWasAcknowledged(t *testing.T) {
 	wantError(t, <-stopped, ErrClosed)
 	_, _, err := Restore(t.Context(), backup, dir+"2", false, nil)
 	must(t, err)
-	if got := claimAll(t, openAt(t, dir+"2", realHooks()), "s"); !reflect.DeepEqual(got, ids) {
-		t.Errorf("the backup has %d of %d jobs", len(got), len(ids))
-	}
+	wantClaims(t, openAt(t, dir+"2", realHooks()), "s", ids...)
 }
 
 func TestAStalledBackupIsDropped(t *testing.T) {
@@ -186,10 +183,8 @@ func TestDamageIsNeitherBackedUpNorRestoredAsSound(t *testing.T) {
 }
 
 func TestSalvageOfATruncatedFile(t *testing.T) {
-	dir, saved := t.TempDir(), t.TempDir()
-	s := openAt(t, dir, realHooks())
-	submitMany(t, s, "s", 100)
-	must(t, s.Close())
+	dir, _ := storedJobs(t, 100)
+	saved := t.TempDir()
 	editFile(t, dir, func(data []byte) []byte { return data[:len(data)/2] })
 	report, err := Salvage(t.Context(), dir, saved, nil)
 	if must(t, err); report.Jobs != 100 || report.Faults != 1 {
@@ -199,10 +194,8 @@ func TestSalvageOfATruncatedFile(t *testing.T) {
 }
 
 func TestInterruptedToolsLeaveNothingBehind(t *testing.T) {
-	dir, out := t.TempDir(), t.TempDir()
-	s := openAt(t, dir, realHooks())
-	submitMany(t, s, "s", 6000)
-	must(t, s.Close())
+	dir, _ := storedJobs(t, 6000)
+	out := t.TempDir()
 	before := readFile(t, pathIn(dir))
 	for name, tool := range map[string]func(context.Context, Progress) error{
 		"backup": func(ctx context.Context, p Progress) error {

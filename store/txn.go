@@ -25,60 +25,58 @@ type txn struct {
 	err     error // the first from bbolt
 	noRoom  error // if set, nothing new may be stored
 
-	head    head
-	total   Quota             // the jobs and bytes of all services
-	nextDue time.Time         // no timer is earlier; zero if there is none
-	tallies map[string]*tally // those changed
-	pauses  map[string]bool   // those changed
+	head     head
+	total    Quota              // the jobs and bytes of all services
+	nextDue  time.Time          // no timer is earlier; zero if there is none
+	services map[string]*totals // those changed
+	pauses   map[string]bool    // those changed
 
-	unclaimed map[uuid.UUID]bool  // jobs whose claims end, and whether they keep their places
-	noted     []*claim            // claims whose attempts are now stored
-	woken     map[uuid.UUID]place // jobs that join their lines ahead of others
+	unclaimed map[uuid.UUID]bool     // jobs whose claims end, and whether they keep their places
+	persisted []*claim               // claims whose attempts are now stored
+	woken     map[uuid.UUID]queueKey // jobs that join their queues ahead of others
 	repaired  bool
 
-	ready   map[string]struct{}
-	ended   []uuid.UUID
-	watched bool // whether changes is kept
-	changes []Change
+	events // changes is kept only if somebody watches
 }
 
 func (b *Bolt) newTxn(tx *bbolt.Tx) *txn {
 	b.arena.reset()
 	return &txn{
 		view: view{tx: tx}, store: b, id: tx.ID(), now: b.now(), arena: &b.arena,
-		head: b.head, total: b.total, nextDue: b.nextDue, watched: b.watched.Load(),
-		tallies: map[string]*tally{}, pauses: map[string]bool{},
-		unclaimed: map[uuid.UUID]bool{}, woken: map[uuid.UUID]place{}, ready: map[string]struct{}{},
+		head: b.head, total: b.total, nextDue: b.nextDue,
+		services: map[string]*totals{}, pauses: map[string]bool{},
+		unclaimed: map[uuid.UUID]bool{}, woken: map[uuid.UUID]queueKey{},
+		events: events{ready: map[string]struct{}{}, unwatched: !b.watched.Load()},
 	}
 }
 
-// note records the result of a write.
-func (t *txn) note(err error) { t.dirty, t.err = true, cmp.Or(t.err, err) }
+// wrote marks the transaction as changed, and keeps the first error.
+func (t *txn) wrote(err error) { t.dirty, t.err = true, cmp.Or(t.err, err) }
 
 func (t *txn) put(in table, key, payload []byte) {
 	t.putSealed(in, key, seal(in, key, append(t.arena.take(len(payload)+checksumSize), payload...)))
 }
 
 // putSealed needs a value that stays unchanged until the commit; bbolt copies only keys.
-func (t *txn) putSealed(in table, key, value []byte) { t.note(t.bucket(in).Put(key, value)) }
+func (t *txn) putSealed(in table, key, value []byte) { t.wrote(t.bucket(in).Put(key, value)) }
 
 func (t *txn) delete(in table, key []byte) {
 	if t.find(in, key) != nil {
-		t.note(t.cursor(in).Delete())
+		t.wrote(t.cursor(in).Delete())
 	}
 }
 
-func (t *txn) tally(service string) *tally {
-	changed := t.tallies[service]
+func (t *txn) totalsOf(service string) *totals {
+	changed := t.services[service]
 	if changed == nil {
-		changed = new(t.store.tallies[service])
-		t.tallies[service] = changed
+		changed = new(t.store.services[service])
+		t.services[service] = changed
 	}
 	return changed
 }
 
 func (t *txn) count(r *record, sign int64) {
-	t.tally(r.Service).count(r, sign)
+	t.totalsOf(r.Service).count(r, sign)
 	t.total.Jobs += sign
 	t.total.Bytes += sign * r.Size
 }
@@ -96,49 +94,49 @@ func (t *txn) apply(r *record, job Job, move storage.Move) bool {
 	case move == storage.Remove:
 		t.remove(r)
 	case move == storage.ToBack:
-		t.leave(r)
+		t.unindex(r)
 		r.Job = job
-		t.enter(r)
+		t.enqueue(r)
 	case job.State == r.State: // Only a claim has ended, and those are in no index.
 		r.Job = job
 		t.putRecord(r)
 		t.unclaimed[r.ID] = true
-		t.announce(r)
+		t.addEvent(r)
 	default:
-		t.leave(r)
+		t.unindex(r)
 		r.Job = job
-		t.stand(r)
-		t.woken[r.ID] = r.place()
+		t.index(r)
+		t.woken[r.ID] = r.queueKey()
 	}
 	return true
 }
 
-// enter stores a job at the back of the line for its state.
-func (t *txn) enter(r *record) {
+// enqueue stores a job at the back of the queue for its state.
+func (t *txn) enqueue(r *record) {
 	t.head.seq++
 	r.seq = t.head.seq
-	t.stand(r)
+	t.index(r)
 }
 
-// stand stores a job at the place that its sequence number gives it.
-func (t *txn) stand(r *record) {
+// index stores a job at the place that its sequence number gives it.
+func (t *txn) index(r *record) {
 	t.putRecord(r)
 	t.payload = append(t.payload[:0], r.ID[:]...)
-	t.key = r.place().append(t.key[:0])
-	t.put(linesTable, t.key, t.payload)
+	t.key = r.queueKey().append(t.key[:0])
+	t.put(queuesTable, t.key, t.payload)
 	if due := storage.DueAt(&r.Job); !due.IsZero() {
 		t.key = appendTimerKey(t.key[:0], due, r.seq)
 		t.put(timersTable, t.key, t.payload)
 		t.nextDue = earliest(t.nextDue, due)
 	}
 	t.count(r, +1)
-	t.announce(r)
+	t.addEvent(r)
 }
 
-// leave takes a job, as it was read, out of the derived tables.
-func (t *txn) leave(r *record) {
-	t.key = r.place().append(t.key[:0])
-	t.delete(linesTable, t.key)
+// unindex takes a job, as it was read, out of the derived tables.
+func (t *txn) unindex(r *record) {
+	t.key = r.queueKey().append(t.key[:0])
+	t.delete(queuesTable, t.key)
 	if due := storage.DueAt(&r.Job); !due.IsZero() {
 		t.key = appendTimerKey(t.key[:0], due, r.seq)
 		t.delete(timersTable, t.key)
@@ -150,20 +148,21 @@ func (t *txn) leave(r *record) {
 	}
 }
 
-func (t *txn) announce(r *record) {
+// addEvent collects what listeners will hear of a changed job.
+func (t *txn) addEvent(r *record) {
 	if r.State == Pending {
 		t.ready[r.Service] = struct{}{}
 	} else if r.State.Final() {
 		t.ended = append(t.ended, r.ID)
 	}
-	if t.watched {
+	if !t.unwatched {
 		t.changes = append(t.changes, Change{Job: r.Job})
 	}
 }
 
 // remove closes a job.
 func (t *txn) remove(r *record) {
-	t.leave(r)
+	t.unindex(r)
 	t.delete(jobsTable, r.ID[:])
 	t.deleteFrames(requestsTable, r.ID)
 	if r.State == Done {
@@ -172,20 +171,20 @@ func (t *txn) remove(r *record) {
 	t.releaseKey(r)
 	t.removed += r.Size
 	t.ended = append(t.ended, r.ID)
-	if t.watched {
+	if !t.unwatched {
 		t.changes = append(t.changes, Change{Job: Job{ID: r.ID, Service: r.Service}, Closed: true})
 	}
 }
 
-// finish writes the sums. While there are few services they are inline in the
+// finish writes the totals. While there are few services they are inline in the
 // root page, which every commit writes anyway.
 func (t *txn) finish() {
-	for service, changed := range t.tallies {
+	for service, changed := range t.services {
 		t.key = appendText(t.key[:0], service)
 		if changed.Total() > 0 {
-			t.put(talliesTable, t.key, changed.append(t.payload[:0]))
+			t.put(totalsTable, t.key, changed.append(t.payload[:0]))
 		} else {
-			t.delete(talliesTable, t.key)
+			t.delete(totalsTable, t.key)
 		}
 	}
 	t.put(headerTable, headKey, t.head.append(t.payload[:0]))

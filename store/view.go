@@ -9,7 +9,7 @@ import (
 	"go.etcd.io/bbolt"
 )
 
-// errInconsistent is the damage that a repair mends: a bad job record, or
+// errInconsistent is the damage that a repair removes: a bad job record, or
 // derived tables that disagree with the jobs.
 var errInconsistent = fmt.Errorf("%w or missing from an index", ErrDamaged)
 
@@ -19,9 +19,9 @@ func damage(in table) error {
 	return fmt.Errorf("%w: a checksum fails among the %v in the data file", ErrDamaged, in)
 }
 
-// guard runs work that reads the file. bbolt meets a damaged page with a panic,
+// catchDamage runs work that reads the file. bbolt meets a damaged page with a panic,
 // and an unreadable one with a memory fault; both become errors.
-func guard(work func() error) (err error) {
+func catchDamage(work func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if cause := recover(); cause != nil {
@@ -31,7 +31,7 @@ func guard(work func() error) (err error) {
 	return work()
 }
 
-// view reads the tables within one transaction. Use it under guard.
+// view reads the tables within one transaction. Use it under catchDamage.
 type view struct {
 	tx      *bbolt.Tx
 	buckets [tableCount]*bbolt.Bucket
@@ -42,8 +42,8 @@ type view struct {
 // fill is how full bbolt leaves a page that it splits. Most keys arrive in
 // order, so little slack is needed; records grow a little when their jobs end.
 var fill = [tableCount]float64{
-	jobsTable: 0.9, requestsTable: 1, repliesTable: 1, linesTable: 0.9, timersTable: 0.8,
-	talliesTable: bbolt.DefaultFillPercent, keysTable: 0.8, batchesTable: 1,
+	jobsTable: 0.9, requestsTable: 1, repliesTable: 1, queuesTable: 0.9, timersTable: 0.8,
+	totalsTable: bbolt.DefaultFillPercent, keysTable: 0.8, batchesTable: 1,
 	pausesTable: bbolt.DefaultFillPercent, ticksTable: bbolt.DefaultFillPercent,
 }
 
@@ -118,7 +118,7 @@ func (v *view) exists(id uuid.UUID) bool {
 	return v.find(jobsTable, v.key) != nil
 }
 
-// recordAt reads the job that an entry of linesTable or timersTable names.
+// recordAt reads the job that an entry of queuesTable or timersTable names.
 // Both kinds of key end with the job's sequence number.
 func (v *view) recordAt(in table, key, value []byte) (record, error) {
 	id, ok := decodeEntry(in, key, value)

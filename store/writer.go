@@ -41,7 +41,7 @@ type request struct {
 // whatever becomes of ctx, as the writer reads the caller's frames.
 func (b *Bolt) write(ctx context.Context, ops []op) {
 	r := request{ops: ops, done: make(chan struct{})}
-	if err := b.enqueue(ctx, r); err != nil {
+	if err := b.sendRequest(ctx, r); err != nil {
 		for i := range ops {
 			ops[i].err = err
 		}
@@ -56,10 +56,10 @@ func (b *Bolt) writeOne(ctx context.Context, o op) error {
 	return ops[0].err
 }
 
-func (b *Bolt) enqueue(ctx context.Context, r request) error {
-	b.gate.RLock()
-	defer b.gate.RUnlock()
-	if b.gateShut {
+func (b *Bolt) sendRequest(ctx context.Context, r request) error {
+	b.requestsMu.RLock()
+	defer b.requestsMu.RUnlock()
+	if b.requestsClosed {
 		return ErrClosed
 	}
 	if err := ctx.Err(); err != nil {
@@ -70,19 +70,19 @@ func (b *Bolt) enqueue(ctx context.Context, r request) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	// A caller that finds the pen free commits for itself, which saves two wake-ups.
-	if b.pen.TryLock() {
-		defer b.pen.Unlock()
-		b.round(nil)
+	// If no commit is running, the caller commits, which saves two wake-ups.
+	if b.writeMu.TryLock() {
+		defer b.writeMu.Unlock()
+		b.commitWaiting(nil)
 	} else {
-		b.nudgeWriter()
+		b.wakeWriter()
 	}
 	return nil
 }
 
-func (b *Bolt) nudgeWriter() {
+func (b *Bolt) wakeWriter() {
 	select {
-	case b.nudge <- struct{}{}:
+	case b.wakeup <- struct{}{}:
 	default:
 	}
 }
@@ -96,7 +96,7 @@ func writeEach[T any](ctx context.Context, b *Bolt, kind class, items []T,
 	for stride := commitJobs; len(items) > 0; {
 		var c cost
 		for c.jobs < min(stride, len(items)) && c.bytes < commitBytes {
-			c.add(cost{places: 1, jobs: 1, bytes: size(&items[c.jobs])})
+			c.add(cost{lookups: 1, jobs: 1, bytes: size(&items[c.jobs])})
 		}
 		piece, reached, applied := items[:c.jobs], 0, 0
 		err := b.writeOne(ctx, op{class: kind, cost: c, run: func(t *txn) error {
@@ -116,7 +116,7 @@ func writeEach[T any](ctx context.Context, b *Bolt, kind class, items []T,
 		case itemsFault && len(piece) > 1:
 			stride = max(len(piece)/4, 1)
 			continue
-		case !itemsFault || kind == adds: // Later jobs must not get in line before this one.
+		case !itemsFault || kind == adds: // Later jobs must not be queued before this one.
 			return total, err
 		case first == nil:
 			first = err
@@ -126,42 +126,42 @@ func writeEach[T any](ctx context.Context, b *Bolt, kind class, items []T,
 	return total, first
 }
 
-// runWriter commits for callers that found the pen taken, and on the store's own behalf.
+// runWriter commits for callers that came during a commit, and on the store's own behalf.
 func (b *Bolt) runWriter() {
 	defer close(b.stopped)
-	defer b.alarm.Stop()
+	defer b.dueTimer.Stop()
 	for open := true; open || len(b.requests) > 0; {
-		var noteBefore time.Time
+		var persistBefore time.Time
 		select {
-		case <-b.shut:
-			open, noteBefore = false, time.Now()
-		case <-b.noteTimer.C:
-			noteBefore = time.Now().Add(-noteAfter)
-		case <-b.nudge:
-		case <-b.alarm.C:
+		case <-b.stopping:
+			open, persistBefore = false, time.Now()
+		case <-b.persistTimer.C:
+			persistBefore = time.Now().Add(-persistAfter)
+		case <-b.wakeup:
+		case <-b.dueTimer.C:
 		}
-		var notes []op
-		b.pen.Lock()
-		if !noteBefore.IsZero() {
-			notes = b.noteOps(noteBefore)
+		var attempts []op
+		b.writeMu.Lock()
+		if !persistBefore.IsZero() {
+			attempts = b.persistAttemptOps(persistBefore)
 		}
-		b.round(notes)
-		b.pen.Unlock()
+		b.commitWaiting(attempts)
+		b.writeMu.Unlock()
 	}
 }
 
-// round commits notes, what the clock has made due, and whatever has queued up
-// while the last commit ran, so nobody waits on a timer. The caller holds the pen.
-func (b *Bolt) round(notes []op) {
-	taken := b.gather()
+// commitWaiting commits attempts, what the clock has made due, and the requests that
+// came during the last commit, so nobody waits on a timer. The caller holds writeMu.
+func (b *Bolt) commitWaiting(attempts []op) {
+	taken := b.takeRequests()
 	b.recheckSpace()
-	b.getOverFault()
+	b.recoverFromFault()
 	var ops []*op
-	if sweep := b.sweep(); sweep != nil {
+	if sweep := b.timerOp(); sweep != nil {
 		ops = append(ops, sweep)
 	}
-	for i := range notes {
-		ops = append(ops, &notes[i])
+	for i := range attempts {
+		ops = append(ops, &attempts[i])
 	}
 	for _, r := range taken {
 		ops = slices.Grow(ops, len(r.ops))
@@ -173,15 +173,15 @@ func (b *Bolt) round(notes []op) {
 	for _, r := range taken {
 		close(r.done)
 	}
-	b.afterSweep()
-	b.setAlarm()
+	b.afterTimerOp()
+	b.resetDueTimer()
 }
 
-// gather takes the requests that are waiting, up to about one commit's worth.
-func (b *Bolt) gather() (taken []request) {
+// takeRequests takes the requests that are waiting, up to about one commit's worth.
+func (b *Bolt) takeRequests() (taken []request) {
 	for sum := (cost{}); len(b.requests) > 0; {
 		if sum.fillsCommit() {
-			b.nudgeWriter()
+			b.wakeWriter()
 			break
 		}
 		r := <-b.requests
@@ -194,7 +194,7 @@ func (b *Bolt) gather() (taken []request) {
 }
 
 func (c cost) fillsCommit() bool {
-	return max(c.jobs, c.places) >= commitJobs || c.bytes >= commitBytes
+	return max(c.jobs, c.lookups) >= commitJobs || c.bytes >= commitBytes
 }
 
 // commitAll commits ops in order, in as few transactions as the bounds and the disk allow.
@@ -210,19 +210,19 @@ func (b *Bolt) commitAll(ops []*op) {
 			b.commitGroup(ops[:n], nil)
 		} else {
 			for i := range n {
-				b.commitTight(ops[i : i+1])
+				b.commitWithoutRoom(ops[i : i+1])
 			}
 		}
 		ops = ops[n:]
 	}
 }
 
-// commitTight commits one op on a disk that had no room for its group.
-func (b *Bolt) commitTight(one []*op) {
+// commitWithoutRoom commits one op on a disk that had no room for its group.
+func (b *Bolt) commitWithoutRoom(one []*op) {
 	o := one[0]
 	noRoom := b.findRoom(o.cost, o.class)
 	switch {
-	case noRoom == nil, o.class == frees && o.cost.places <= 1: // The estimate is generous, and this is the way out.
+	case noRoom == nil, o.class == frees && o.cost.lookups <= 1: // The estimate is generous, and this is the way out.
 		b.commitGroup(one, nil)
 	case o.class == adds: // It may have nothing to store, as with a repeated key.
 		b.commitGroup(one, noRoom)
@@ -233,10 +233,10 @@ func (b *Bolt) commitTight(one []*op) {
 
 // commitGroup commits ops together, leaving out any that fails.
 func (b *Bolt) commitGroup(ops []*op, noRoom error) {
-	for mended := false; len(ops) > 0; {
+	for repaired := false; len(ops) > 0; {
 		culprit, err := b.transact(ops, noRoom)
-		if errors.Is(err, errInconsistent) && !mended {
-			if mended = true; b.mend() == nil {
+		if errors.Is(err, errInconsistent) && !repaired {
+			if repaired = true; b.repairNow() == nil {
 				continue
 			}
 		}
@@ -266,7 +266,7 @@ func (b *Bolt) commitGroup(ops []*op, noRoom error) {
 // transact runs ops in one transaction, until it has removed enough. culprit is
 // the op that failed, or -1.
 func (b *Bolt) transact(ops []*op, noRoom error) (culprit int, err error) {
-	if b.doubtful != nil || b.stuck {
+	if b.unsynced != nil || b.stuck {
 		return -1, b.fault
 	}
 	began := time.Now()
@@ -278,7 +278,7 @@ func (b *Bolt) transact(ops []*op, noRoom error) (culprit int, err error) {
 	t.noRoom = noRoom
 	// Not DB.Update: after a panic it reloads the free list, which walks into
 	// the same bad page on a goroutine where nothing can recover.
-	err = guard(func() error {
+	err = catchDamage(func() error {
 		for i, o := range ops {
 			if culprit, o.ran = i, t.removed < commitRemoves; !o.ran {
 				continue
@@ -294,7 +294,7 @@ func (b *Bolt) transact(ops []*op, noRoom error) (culprit int, err error) {
 		return t.err
 	})
 	if err != nil || !t.dirty {
-		b.abandon(tx)
+		b.rollBack(tx)
 		if err == nil {
 			b.nextDue = t.nextDue
 		}
@@ -304,9 +304,9 @@ func (b *Bolt) transact(ops []*op, noRoom error) (culprit int, err error) {
 		b.setWaking(t.woken)
 	}
 	b.db.NoFreelistSync = !b.closing && !b.space.freeListPays()
-	err = guard(func() error { return b.hooks.commit(tx) })
+	err = catchDamage(func() error { return b.hooks.commit(tx) })
 	if err != nil {
-		b.abandon(tx)
+		b.rollBack(tx)
 		return -1, b.commitFailed(t, err)
 	}
 	b.publish(t)
@@ -316,14 +316,14 @@ func (b *Bolt) transact(ops []*op, noRoom error) (culprit int, err error) {
 	return -1, nil
 }
 
-func (b *Bolt) setWaking(jobs map[uuid.UUID]place) {
+func (b *Bolt) setWaking(jobs map[uuid.UUID]queueKey) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.waking = jobs
 }
 
-// apply commits one change on the writer's own behalf.
-func (b *Bolt) apply(run func(*txn) error) error {
+// commitOne commits one change on the writer's own behalf.
+func (b *Bolt) commitOne(run func(*txn) error) error {
 	_, err := b.transact([]*op{{run: run}}, nil)
 	return err
 }
@@ -337,14 +337,14 @@ func touch(t *txn) error {
 	return nil
 }
 
-// setAlarm wakes the writer when it next has work of its own, which may be never.
-func (b *Bolt) setAlarm() {
+// resetDueTimer wakes the writer when it next has work of its own, which may be never.
+func (b *Bolt) resetDueTimer() {
 	switch {
 	case !b.nextDue.IsZero() && b.fault == nil:
-		b.alarm.Reset(min(max(b.nextDue.Sub(b.now()), time.Until(b.sweeper.notBefore)), maxSleep))
+		b.dueTimer.Reset(min(max(b.nextDue.Sub(b.now()), time.Until(b.timers.notBefore)), maxSleep))
 	case b.fault != nil || b.full != nil:
-		b.alarm.Reset(maxSleep)
+		b.dueTimer.Reset(maxSleep)
 	default:
-		b.alarm.Stop()
+		b.dueTimer.Stop()
 	}
 }

@@ -78,13 +78,9 @@ func TestClaimDoesNotWaitForACommitNorTakeItsJobs(t *testing.T) {
 		urgent, err = trySubmit(s, Submission{Service: "s", Priority: 5, Bodies: [][][]byte{{nil}}})
 		return err
 	}, func() {
-		if got := claimAll(t, s, "s"); !slices.Equal(got, []uuid.UUID{old}) {
-			t.Errorf("claimed %v, want only %v", got, old)
-		}
+		wantClaims(t, s, "s", old)
 	})
-	if got := claimAll(t, s, "s"); !slices.Equal(got, []uuid.UUID{urgent}) {
-		t.Errorf("claimed %v, want %v", got, urgent)
-	}
+	wantClaims(t, s, "s", urgent)
 }
 
 func TestAWokenJobIsClaimedOnceSyncedAndAheadOfLaterOnes(t *testing.T) {
@@ -101,9 +97,7 @@ func TestAWokenJobIsClaimedOnceSyncedAndAheadOfLaterOnes(t *testing.T) {
 	}
 	claimOne()
 	disk.during(t, func() error { _, err := s.RetryNow(t.Context(), []uuid.UUID{delayed}); return err }, claimOne)
-	if got, want := claimAll(t, s, "s"), []uuid.UUID{delayed, others[0]}; !slices.Equal(got, want) {
-		t.Errorf("claimed %v, want %v", got, want)
-	}
+	wantClaims(t, s, "s", delayed, others[0])
 }
 
 func TestWritesShareACommitAndFailAlone(t *testing.T) {
@@ -172,14 +166,13 @@ func TestNothingIsAcknowledgedOnTrustAfterAFailedSync(t *testing.T) {
 		}
 		return syscall.EIO // as from the sync of the meta page
 	}
-	h.affirm = func(file *os.File) error {
+	h.resyncMeta = func(file *os.File) error {
 		if broken.Load() {
 			return syscall.EIO
 		}
-		return affirm(file)
+		return resyncMeta(file)
 	}
-	dir := t.TempDir()
-	s := openAt(t, dir, h)
+	s, dir := openNew(t, h)
 	old := submit(t, s, one("s", "old"))
 	keyed := one("s", "in doubt")
 	keyed.Key = "k"
@@ -195,9 +188,7 @@ func TestNothingIsAcknowledgedOnTrustAfterAFailedSync(t *testing.T) {
 
 	broken.Store(false)
 	testkit.Until(t, "the store resumes by itself", func() bool { return s.Writable(t.Context()) == nil })
-	if id := submit(t, s, keyed); !slices.Equal(claimAll(t, s, "s"), []uuid.UUID{old, id}) {
-		t.Error("the job in doubt was not stored exactly once")
-	}
+	wantClaims(t, s, "s", old, submit(t, s, keyed)) // The job in doubt is stored exactly once.
 	wantSound(t, s, dir)
 }
 
@@ -240,8 +231,7 @@ func TestATransactionThatCannotEndHangsNothing(t *testing.T) {
 		}
 		return tx.Rollback()
 	}
-	dir := t.TempDir()
-	s := openAt(t, dir, h)
+	s, dir := openNew(t, h)
 	id := submit(t, s, one("s", "request"))
 	broken.Store(true)
 	for range 2 {
@@ -257,8 +247,7 @@ func TestClockJumpsChangeNoOrderAndStrandNoJob(t *testing.T) {
 	var offset atomic.Int64
 	h := realHooks()
 	h.now = func() time.Time { return time.Now().Add(time.Duration(offset.Load())) }
-	dir := t.TempDir()
-	s := openAt(t, dir, h)
+	s, dir := openNew(t, h)
 	later := one("s", "later")
 	later.Delay = 24 * time.Hour
 	delayed := submit(t, s, later)
@@ -273,9 +262,7 @@ func TestClockJumpsChangeNoOrderAndStrandNoJob(t *testing.T) {
 		job, err := s.Job(t.Context(), delayed)
 		return err == nil && job.State == Pending
 	})
-	if got := claimAll(t, s, "s"); !slices.Equal(got, want) {
-		t.Errorf("claimed %v, want %v", got, want)
-	}
+	wantClaims(t, s, "s", want...)
 }
 
 func TestIDsRiseAndAreVersion7(t *testing.T) {

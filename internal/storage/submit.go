@@ -23,7 +23,7 @@ func CheckNames(names ...string) error {
 
 // CheckTick refuses a named tick that is no later than the last of its name.
 func CheckTick(tick Tick, last time.Time) error {
-	if tick.Name != "" && !stored(tick.At).After(last) {
+	if tick.Name != "" && !tick.At.Truncate(time.Microsecond).After(last) {
 		return ErrTickTaken
 	}
 	return nil

@@ -146,10 +146,10 @@ func end(job Job, state State, now time.Time) Job {
 	return job
 }
 
-// stored rounds a time down to the microseconds that the stores keep.
+// stored rounds a time down to the microseconds that the stores keep. In bbolt, 0 means not set.
 func stored(t time.Time) time.Time {
-	if t.IsZero() {
-		return t
+	if t.IsZero() || t.UnixMicro() == 0 {
+		return time.Time{}
 	}
 	return time.UnixMicro(t.UnixMicro())
 }

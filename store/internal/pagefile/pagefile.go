@@ -15,11 +15,11 @@ import (
 // ErrForeign says that a file has no sound meta page.
 var ErrForeign = errors.New("not a bbolt file")
 
-// ErrTangled marks a fault that bbolt would not notice, and would make worse by
+// ErrStructure marks a fault that bbolt would not notice, and would make worse by
 // writing: it would follow a loop, lose track of a page, or hand out one in use.
-var ErrTangled = errors.New("it does not fit the pages around it")
+var ErrStructure = errors.New("it does not fit the pages around it")
 
-func tangled(id uint64) error { return fmt.Errorf("page %d is bad: %w", id, ErrTangled) }
+func badStructure(id uint64) error { return fmt.Errorf("page %d is bad: %w", id, ErrStructure) }
 
 // bbolt's file format, version 2. Numbers are in the machine's byte order.
 const (
@@ -120,7 +120,7 @@ func (p page) overflow() uint64 { return uint64(order.Uint32(p[12:])) }
 // read reads a page, into buffer if that is large enough.
 func (f *File) read(id uint64, buffer []byte) (page, error) {
 	if id < 2 || id >= f.pages() {
-		return nil, fmt.Errorf("page %d is outside the file, so %w", id, ErrTangled)
+		return nil, fmt.Errorf("page %d is outside the file, so %w", id, ErrStructure)
 	}
 	if int64(cap(buffer)) < f.meta.pageSize {
 		buffer = make([]byte, f.meta.pageSize)
@@ -131,7 +131,7 @@ func (f *File) read(id uint64, buffer []byte) (page, error) {
 		return nil, fmt.Errorf("page %d has a bad header", id)
 	}
 	if err == nil && id+p.overflow() >= f.pages() {
-		return nil, tangled(id)
+		return nil, badStructure(id)
 	}
 	if err == nil && p.overflow() > 0 {
 		p = make(page, int64(p.overflow()+1)*f.meta.pageSize)

@@ -89,7 +89,7 @@ func (f *File) Walk(ctx context.Context, visit Visit, problem func(error)) error
 	for _, id := range free {
 		if id < f.pages() {
 			if w.seen[id] {
-				problem(tangled(id))
+				problem(badStructure(id))
 			}
 			w.seen[id] = true
 		}
@@ -126,7 +126,7 @@ func (w *walker) tree(id uint64, at position) {
 		return
 	}
 	if at.depth >= maxDepth {
-		w.problem(tangled(id))
+		w.problem(badStructure(id))
 		return
 	}
 	p, err := w.read(id, w.buffers[at.depth])
@@ -136,12 +136,12 @@ func (w *walker) tree(id uint64, at position) {
 	}
 	w.buffers[at.depth] = p
 	if p.overflow() > 0 && p.end() < int64(p.overflow())*w.meta.pageSize {
-		w.problem(tangled(id))
+		w.problem(badStructure(id))
 		return
 	}
 	for part := id; part <= id+p.overflow(); part++ {
 		if w.seen[part] {
-			w.problem(tangled(part))
+			w.problem(badStructure(part))
 			return
 		}
 		w.seen[part] = true
@@ -179,7 +179,7 @@ func (w *walker) node(id uint64, p page, at position) {
 		}
 	}
 	if !sound {
-		w.problem(tangled(id))
+		w.problem(badStructure(id))
 	}
 }
 

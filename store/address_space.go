@@ -7,11 +7,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// findAddresses says why an op does not fit under a cap on addresses. bbolt
+// findAddressSpace says why an op does not fit under a cap on addresses. bbolt
 // drops its mapping before it makes a larger one, and if that fails nothing can
 // be read or written again. So the end of the mapping counts as the end of the
 // disk, with the same reserve, unless a larger one is to be had.
-func (b *Bolt) findAddresses(c cost, kind class) error {
+func (b *Bolt) findAddressSpace(c cost, kind class) error {
 	if !b.remaps {
 		return nil
 	}

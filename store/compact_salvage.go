@@ -37,9 +37,6 @@ func Compact(ctx context.Context, dir string, progress Progress) (report Report,
 // cannot be served come over as failed. The report lists the damage.
 func Salvage(ctx context.Context, path, newDir string, progress Progress) (report Report, err error) {
 	err = withSource(path, func(s *source) error {
-		if err := makeDir(newDir); err != nil {
-			return err
-		}
 		if _, err := os.Lstat(filepath.Join(newDir, fileName)); err == nil {
 			return fmt.Errorf("%s holds data already (%w); name a new directory", newDir, os.ErrExist)
 		}
@@ -73,7 +70,7 @@ func (s *source) rebuild(ctx context.Context, dir string, report *Report, progre
 		}
 		if err == nil {
 			b.closing = true
-			err = errors.Join(b.apply(touch), ctx.Err())
+			err = errors.Join(b.commitOne(touch), ctx.Err())
 		}
 		report.Size = b.space.size
 		return errors.Join(err, b.db.Close())
@@ -92,7 +89,7 @@ func (s *source) copyValues(ctx context.Context, to *Bolt, report *Report, progr
 	seq := s.head().seq
 	flush := func() error {
 		defer func() { values, size = values[:0], 0 }()
-		return to.apply(func(t *txn) error {
+		return to.commitOne(func(t *txn) error {
 			t.head.seq = seq
 			for _, v := range values {
 				t.putSealed(v.in, v.key, v.sealed)
@@ -125,21 +122,21 @@ func (s *source) copyValues(ctx context.Context, to *Bolt, report *Report, progr
 
 // cleanUp makes a store that lacks some of its values consistent again.
 func (b *Bolt) cleanUp(ctx context.Context, report *Report, progress Progress) error {
-	if err := b.apply((*txn).rebuildIndexes); err != nil {
+	if err := b.commitOne((*txn).rebuildIndexes); err != nil {
 		return err
 	}
-	return b.apply(func(t *txn) error {
+	return b.commitOne(func(t *txn) error {
 		// The audit reads only, and ends before the first change.
 		a := audit{view: &t.view, ctx: ctx, report: report}
 		if err := a.run(progress); err != nil {
 			return err
 		}
-		for i := range a.doomed {
-			if _, err := t.condemn(&a.doomed[i]); err != nil {
+		for i := range a.failures {
+			if _, err := t.failJob(&a.failures[i]); err != nil {
 				return err
 			}
 		}
-		for _, id := range a.broken {
+		for _, id := range a.badRequests {
 			t.deleteFrames(requestsTable, id)
 		}
 		for _, key := range a.badKeys {

@@ -123,7 +123,7 @@ func (b *Bolt) sendSnapshot(ctx context.Context, conn net.Conn) error {
 	size := max(b.head.fileSize, tx.Size())
 	b.mu.Unlock()
 	defer release(tx)
-	to := &impatientWriter{conn: conn, stall: b.hooks.snapshotStall, due: time.Now().Add(b.hooks.snapshotStall)}
+	to := &deadlineWriter{conn: conn, stall: b.hooks.snapshotStall, due: time.Now().Add(b.hooks.snapshotStall)}
 	if err := binary.Write(to, binary.BigEndian, size); err != nil {
 		return err
 	}
@@ -134,14 +134,14 @@ func (b *Bolt) sendSnapshot(ctx context.Context, conn net.Conn) error {
 	return err
 }
 
-// impatientWriter fails when its reader stalls or falls behind snapshotMinRate.
-type impatientWriter struct {
+// deadlineWriter fails when its reader stalls or falls behind snapshotMinRate.
+type deadlineWriter struct {
 	conn  net.Conn
 	stall time.Duration
 	due   time.Time
 }
 
-func (w *impatientWriter) Write(p []byte) (int, error) {
+func (w *deadlineWriter) Write(p []byte) (int, error) {
 	w.due = w.due.Add(time.Duration(len(p)) * time.Second / snapshotMinRate)
 	if err := w.conn.SetWriteDeadline(earliest(w.due, time.Now().Add(w.stall))); err != nil {
 		return 0, err

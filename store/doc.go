@@ -1,0 +1,52 @@
+// Package store keeps jobs. It defines the [Store] interface and fills it with
+// bbolt ([Bolt]); package postgres fills it for several servers at once, and
+// package storetest holds both to the same promises.
+//
+// # A job's way
+//
+// Submit stores a job. Claim takes it for one attempt, Settle records how that
+// attempt ended, Reply reads the result, and Forget closes the job in any state.
+//
+//	From                 By                                To
+//	(nothing)            Submit                            Pending, or Scheduled if delayed
+//	Scheduled            RunAt comes, or RetryNow          Pending
+//	Pending              Claim                             Running
+//	Running              Release, Unclaim, or a restart    Pending, in its old place
+//	Running              Retry                             Scheduled, or Pending with no delay
+//	not final            Succeed                           Done
+//	not final            Fail, ExpiresAt comes, or damage  Failed
+//	Done                 its reply is found damaged        Failed
+//	Failed               RetryNow                          Pending
+//	Done, Failed         Keep has passed                   (nothing)
+//
+// The pending jobs of one service and priority are a queue, in the order that
+// they were accepted. A job that is retried goes to the back. These rules are
+// pure functions in internal/storage, which both stores call.
+//
+// # Invariants of Bolt
+//
+//   - One commit runs at a time, and takes all the writes that came during the last.
+//   - bbolt shows a commit one sync before it is safe, so reads wait for that
+//     sync, and Claim passes over its jobs.
+//   - Memory changes and listeners hear only after the sync. A failed
+//     transaction is dropped whole, so nothing needs undoing.
+//   - Claims live in memory, and a running job is pending in the file. So a crash
+//     frees all claims. An attempt is written only once it has run for 100 ms.
+//   - Every value has a checksum. The queues, timers and totals are derived from
+//     the jobs, and are rebuilt when they are found damaged.
+//   - The file grows before a transaction starts, and keeps a reserve so that
+//     closes work on a full disk.
+//
+// # Files
+//
+//	store.go, types.go             the interface and its types
+//	bolt.go, file.go, dir.go       opening, validating, locking and closing
+//	submit.go, ids.go, claim.go    Submit, Import and Claim
+//	settle.go, timers.go           changes by callers, and by the clock
+//	read.go, list.go, view.go      reads, and lookups within a transaction
+//	writer.go, txn.go, publish.go  a write's way: batched, applied, then made known
+//	fault.go, repair.go            getting over failed commits and damage
+//	space.go, address_space.go     room on the disk and in the mapping
+//	format.go, codec.go, frames.go the bytes in the file (see docs/storage.md)
+//	the others                     the data tools: backup, check, compact, salvage, export
+package store
