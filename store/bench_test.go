@@ -28,12 +28,12 @@ func addBacklog(t testing.TB, s *Bolt, jobs int) {
 
 // measure runs one commit's work repeatedly, and reports its rate and the pages it writes.
 func measure(b *testing.B, s *Bolt, jobs int, work func()) {
-	before := s.db.Stats().TxStats.PageAlloc
+	before := pagesWritten(s)
 	for b.Loop() {
 		work()
 	}
 	b.ReportMetric(float64(b.N*jobs)/b.Elapsed().Seconds(), "jobs/s")
-	b.ReportMetric(float64(s.db.Stats().TxStats.PageAlloc-before)/pageSize/float64(b.N), "pages/op")
+	b.ReportMetric(float64(pagesWritten(s)-before)/float64(b.N), "pages/op")
 }
 
 func BenchmarkSubmit(b *testing.B) {

@@ -166,7 +166,7 @@ func sortedIDs(ids []uuid.UUID) []uuid.UUID {
 func TestADamagedPageCostsOnlyItsJobs(t *testing.T) {
 	dir, ids := storedJobs(t, 500)
 	saved := filepath.Join(t.TempDir(), "saved")
-	wipePagesWith(t, dir, numbered(250))
+	editPages(t, dir, holding(numbered(250)), wipe)
 
 	report, err := Salvage(t.Context(), dir, saved, nil)
 	if must(t, err); report.Jobs != 500 || report.Faults == 0 {

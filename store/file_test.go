@@ -5,7 +5,7 @@ import (
 	"encoding/binary"
 	"os"
 	"path/filepath"
-	"strings"
+	"slices"
 	"testing"
 
 	"go.etcd.io/bbolt"
@@ -35,7 +35,7 @@ func wantFiles(t *testing.T, dir string, want ...string) {
 	for _, entry := range entries {
 		names = append(names, entry.Name())
 	}
-	if strings.Join(names, " ") != strings.Join(want, " ") {
+	if !slices.Equal(names, want) {
 		t.Fatalf("the directory holds %q, want %q", names, want)
 	}
 }
@@ -88,25 +88,15 @@ func TestUnusableFilesAreRefusedAndLeftUntouched(t *testing.T) {
 				return tx.Bucket(tableNames[headerTable]).Put(formatKey, seal(headerTable, formatKey, binary.AppendUvarint(nil, formatVersion+1)))
 			})
 		}, "newer format"},
-		"bad list of free pages": {replace(func(data []byte) []byte {
-			for page := data; len(page) > 0; page = page[pageSize:] {
-				if binary.NativeEndian.Uint16(page[8:]) == 0x10 {
-					clear(page[:pageSize])
-				}
-			}
-			return data
-		}), "--salvage"},
-		"a page that claims its neighbours": {replace(func(data []byte) []byte {
-			for page := data; len(page) > 0; page = page[pageSize:] {
-				if bytes.Contains(page[:pageSize], numbered(100)) {
-					binary.NativeEndian.PutUint32(page[12:], 1)
-				}
-			}
-			return data
-		}), "does not fit"},
+		"bad list of free pages": {func(t *testing.T, dir string) {
+			editPages(t, dir, func(page []byte) bool { return binary.NativeEndian.Uint16(page[8:]) == 0x10 }, wipe)
+		}, "--salvage"},
+		"a page that claims its neighbours": {func(t *testing.T, dir string) {
+			editPages(t, dir, holding(numbered(100)), func(page []byte) { binary.NativeEndian.PutUint32(page[12:], 1) })
+		}, "does not fit"},
 		"bad page after a crash": {func(t *testing.T, dir string) {
 			dropFreeList(t, dir)
-			wipePagesWith(t, dir, numbered(100))
+			editPages(t, dir, holding(numbered(100)), wipe)
 		}, "--salvage"},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -133,18 +123,24 @@ func TestUnusableFilesAreRefusedAndLeftUntouched(t *testing.T) {
 	}
 }
 
-// wipePagesWith zeroes each page that holds a text.
-func wipePagesWith(t *testing.T, dir string, text []byte) {
+// editPages changes each page of a data file that is chosen.
+func editPages(t *testing.T, dir string, chosen func(page []byte) bool, edit func(page []byte)) {
 	t.Helper()
 	editFile(t, dir, func(data []byte) []byte {
-		for page := data; len(page) > 0; page = page[pageSize:] {
-			if bytes.Contains(page[:pageSize], text) {
-				clear(page[:pageSize])
+		for page := range slices.Chunk(data, pageSize) {
+			if chosen(page) {
+				edit(page)
 			}
 		}
 		return data
 	})
 }
+
+func holding(text []byte) func([]byte) bool {
+	return func(page []byte) bool { return bytes.Contains(page, text) }
+}
+
+func wipe(page []byte) { clear(page) }
 
 func TestEitherMetaPageMayBeLostAfterACleanStop(t *testing.T) {
 	for page := range 2 {

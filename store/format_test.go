@@ -7,7 +7,6 @@ import (
 	"flag"
 	"io"
 	"os"
-	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -73,28 +72,23 @@ func checkSample(t *testing.T, dir string) {
 		{State: Pending, Attempts: 1, Size: 1, RunAt: at, StartedAt: at},
 	} {
 		want.ID, want.Service, want.Key, want.CreatedAt = ids[i], "batch", "all", at
-		if got := wantState(t, s, ids[i], want.State); got != want {
-			t.Errorf("got  %+v\nwant %+v", got, want)
-		}
+		testkit.Same(t, wantState(t, s, ids[i], want.State), want)
 	}
-	if _, reply, _ := s.Reply(t.Context(), ids[0]); !slices.Equal(testkit.Strings(reply), []string{"the reply", ""}) {
-		t.Errorf("the reply is %q", reply)
-	}
+	_, reply, _ := s.Reply(t.Context(), ids[0])
+	testkit.Same(t, testkit.Strings(reply), []string{"the reply", ""})
 	services, err := s.Services(t.Context())
-	if want := []Service{
+	must(t, err)
+	testkit.Same(t, services, []Service{
 		{Name: "batch", Counts: Counts{Scheduled: 1, Pending: 2, Done: 1, Failed: 1}, Bytes: 14, WaitingSince: at},
 		{Name: "paused", Paused: true},
 		{Name: "s\xff", Counts: Counts{Pending: 1}, Bytes: 3007, WaitingSince: at},
-	}; err != nil || !slices.Equal(services, want) {
-		t.Errorf("the services are %+v, %v", services, err)
-	}
+	})
 	claims, err := s.Claim(t.Context(), "s\xff", 5, 1<<20)
-	if want := []Claim{{Body: sampleRequest, Job: Job{
+	must(t, err)
+	testkit.Same(t, claims, []Claim{{Body: sampleRequest, Job: Job{
 		ID: single, Service: "s\xff", State: Running, Key: "k\x00", Priority: -7, Timeout: time.Minute, MaxAttempts: 5, Keep: time.Hour,
 		Envelope: true, Attempts: 1, Size: 3007, CreatedAt: at, RunAt: at, StartedAt: at, ExpiresAt: at.Add(9 * time.Hour),
-	}}}; err != nil || !reflect.DeepEqual(claims, want) {
-		t.Errorf("claimed %+v, %v", claims, err)
-	}
+	}}})
 	wantClaims(t, s, "batch", ids[3], ids[4], submit(t, s, one("batch", "new")))
 	wantSound(t, s, dir)
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/titanic/titanic/internal/storage"
+	"github.com/titanic/titanic/mdp"
 )
 
 // Frames are stored as their count, their lengths and then their bytes, cut
@@ -72,7 +73,7 @@ func (v *view) frames(in table, id uuid.UUID) (frames [][]byte, err error) {
 func (t *txn) putFrames(in table, id uuid.UUID, frames [][]byte) {
 	t.payload = storage.AppendLengths(t.payload[:0], frames)
 	part := t.payload
-	left := int64(len(part)) + storage.FramesSize(frames)
+	left := int64(len(part)) + mdp.Size(frames)
 	for number := uint32(0); left > 0; number++ {
 		size := int(min(left, chunkSize))
 		left -= int64(size)

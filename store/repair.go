@@ -10,6 +10,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/titanic/titanic/internal/storage"
+	"github.com/titanic/titanic/mdp"
 )
 
 const (
@@ -123,11 +124,11 @@ func (t *txn) replaceRecord(id uuid.UUID, service string) bool {
 	request, unreadable := t.frames(requestsTable, id)
 	r := record{Job: Job{
 		ID: id, Service: service, State: Failed, LastError: damage(jobsTable).Error(),
-		Size: storage.FramesSize(request), CreatedAt: t.now, RunAt: t.now, FinishedAt: t.now,
+		Size: mdp.Size(request), CreatedAt: t.now, RunAt: t.now, FinishedAt: t.now,
 	}}
 	if reply, err := t.frames(repliesTable, id); err != nil {
 		t.deleteFrames(repliesTable, id)
-	} else if r.State, r.Size = Done, r.Size+storage.FramesSize(reply); unreadable != nil {
+	} else if r.State, r.Size = Done, r.Size+mdp.Size(reply); unreadable != nil {
 		t.deleteFrames(requestsTable, id)
 	}
 	t.store.log.Error("a job's record is damaged", "uuid", fmt.Sprintf("%x", id[:]), "service", service, "state", r.State)

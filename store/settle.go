@@ -8,6 +8,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/titanic/titanic/internal/storage"
+	"github.com/titanic/titanic/mdp"
 )
 
 // change runs apply on a job, with its claim laid over the record. An unknown
@@ -42,20 +43,19 @@ func (b *Bolt) Settle(ctx context.Context, outcomes []Outcome) error {
 	if err := storage.CheckOutcomes(outcomes); err != nil {
 		return err
 	}
-	_, err := writeEach(ctx, b, updates, outcomes, func(o *Outcome) int64 {
-		return storedSize(o.Reply, o.Reason)
-	}, func(t *txn, o *Outcome) (bool, error) {
-		return t.change(o.ID, func(r *record, held *storage.Attempt) bool { return t.settle(o, r, held) })
-	})
+	size := func(o *Outcome) int64 { return storedSize(o.Reply, o.Reason) }
+	_, err := writeEach(ctx, b, updates, outcomes, size, (*txn).settle)
 	return err
 }
 
-func (t *txn) settle(o *Outcome, r *record, held *storage.Attempt) bool {
-	job, move := storage.Settle(r.Job, held, o, t.now)
-	if move != storage.Ignore && job.State == Done {
-		t.putFrames(repliesTable, r.ID, o.Reply)
-	}
-	return t.apply(r, job, move)
+func (t *txn) settle(o *Outcome) (bool, error) {
+	return t.change(o.ID, func(r *record, held *storage.Attempt) bool {
+		job, move := storage.Settle(r.Job, held, o, t.now)
+		if move != storage.Ignore && job.State == Done {
+			t.putFrames(repliesTable, r.ID, o.Reply)
+		}
+		return t.apply(r, job, move)
+	})
 }
 
 // Forget implements Store.
@@ -136,7 +136,7 @@ func (t *txn) dropReply(r *record) {
 	t.deleteFrames(repliesTable, r.ID)
 	if request, err := t.frames(requestsTable, r.ID); err == nil {
 		t.count(r, -1)
-		r.Size = storage.FramesSize(request)
+		r.Size = mdp.Size(request)
 		t.count(r, +1)
 	}
 }

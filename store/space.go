@@ -7,7 +7,7 @@ import (
 	"os"
 	"syscall"
 
-	"github.com/titanic/titanic/internal/storage"
+	"github.com/titanic/titanic/mdp"
 )
 
 // class says how far into the reserve an op may go on a full disk.
@@ -33,7 +33,7 @@ func (c *cost) add(more cost) {
 }
 
 func storedSize(frames [][]byte, texts ...string) int64 {
-	size := storage.FramesSize(frames) + int64(len(frames))
+	size := mdp.Size(frames) + int64(len(frames))
 	for _, text := range texts {
 		size += 2 * int64(len(text)) // in the record and in an index
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/titanic/titanic/internal/storage"
+	"github.com/titanic/titanic/mdp"
 )
 
 // Submit implements Store.
@@ -92,7 +93,7 @@ func (t *txn) add(s *Submission, digest [32]byte) []uuid.UUID {
 	ids := make([]uuid.UUID, len(s.Bodies))
 	for i, body := range s.Bodies {
 		ids[i] = t.store.ids.next(t.now)
-		r.ID, r.Size = ids[i], storage.FramesSize(body)
+		r.ID, r.Size = ids[i], mdp.Size(body)
 		t.putFrames(requestsTable, r.ID, body)
 		t.enqueue(&r)
 	}
@@ -188,24 +189,22 @@ func (b *Bolt) Import(ctx context.Context, records []Record) (int, error) {
 	}
 	return writeEach(ctx, b, adds, records, func(r *Record) int64 {
 		return storedSize(r.Request, r.Job.Service, r.Job.Key) + storedSize(r.Reply, r.Job.LastError)
-	}, func(t *txn, r *Record) (bool, error) {
-		if t.exists(r.Job.ID) {
-			return false, nil
-		}
-		if t.noRoom != nil {
-			return false, t.noRoom
-		}
-		t.restore(r)
-		return true, nil
-	})
+	}, (*txn).importRecord)
 }
 
-// restore stores a whole job at the back of its queue.
-func (t *txn) restore(whole *Record) {
+// importRecord stores a whole job at the back of its queue, unless it exists.
+func (t *txn) importRecord(whole *Record) (bool, error) {
+	if t.exists(whole.Job.ID) {
+		return false, nil
+	}
+	if t.noRoom != nil {
+		return false, t.noRoom
+	}
 	r := record{Job: storage.Imported(*whole, t.now).Job}
 	t.putFrames(requestsTable, r.ID, whole.Request)
 	if r.State == Done {
 		t.putFrames(repliesTable, r.ID, whole.Reply)
 	}
 	t.enqueue(&r)
+	return true, nil
 }

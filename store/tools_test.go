@@ -8,7 +8,6 @@ import (
 	"net"
 	"os"
 	"path/filepath"
-	"reflect"
 	"runtime"
 	"strings"
 	"testing"
@@ -47,9 +46,7 @@ func exported(t *testing.T, path string) (c contents) {
 func wantContents(t *testing.T, path string, want contents) {
 	t.Helper()
 	wantSound(t, nil, path)
-	if got := exported(t, path); !reflect.DeepEqual(got, want) {
-		t.Fatalf("%s holds\n%+v\nwant\n%+v", path, got, want)
-	}
+	testkit.Same(t, exported(t, path), want)
 }
 
 func TestToolsKeepEverything(t *testing.T) {

@@ -129,9 +129,7 @@ func TestWritesShareACommitAndFailAlone(t *testing.T) {
 	must(t, errors.Join(errs[0], errs[1], errs[4]))
 	wantError(t, errs[2], ErrDamaged)
 	wantText(t, errs[3], "shorten it")
-	if commits := disk.commits.Load() - before; commits != 1 {
-		t.Errorf("the writes took %d commits, want 1", commits)
-	}
+	testkit.Same(t, disk.commits.Load()-before, 1)
 	services, err := s.Services(t.Context())
 	must(t, err)
 	if len(services) != 1 || services[0].Counts != (Counts{Pending: 1, Done: 1}) {
@@ -157,6 +155,16 @@ func TestLargeClosesAreSpreadOverCommits(t *testing.T) {
 	}
 }
 
+// failIf returns a hook that calls fail instead while broken is set.
+func failIf[T any](broken *atomic.Bool, hook func(T) error, fail func() error) func(T) error {
+	return func(argument T) error {
+		if broken.Load() {
+			return fail()
+		}
+		return hook(argument)
+	}
+}
+
 func TestNothingIsAcknowledgedOnTrustAfterAFailedSync(t *testing.T) {
 	var broken atomic.Bool
 	h := realHooks()
@@ -166,12 +174,7 @@ func TestNothingIsAcknowledgedOnTrustAfterAFailedSync(t *testing.T) {
 		}
 		return syscall.EIO // as from the sync of the meta page
 	}
-	h.resyncMeta = func(file *os.File) error {
-		if broken.Load() {
-			return syscall.EIO
-		}
-		return resyncMeta(file)
-	}
+	h.resyncMeta = failIf(&broken, h.resyncMeta, func() error { return syscall.EIO })
 	s, dir := openNew(t, h)
 	old := submit(t, s, one("s", "old"))
 	keyed := one("s", "in doubt")
@@ -195,12 +198,7 @@ func TestNothingIsAcknowledgedOnTrustAfterAFailedSync(t *testing.T) {
 func TestReadsGoOnWhileDataCannotBeWritten(t *testing.T) {
 	var broken atomic.Bool
 	h := realHooks()
-	h.commit = func(tx *bbolt.Tx) error {
-		if broken.Load() {
-			return &os.PathError{Op: "write", Path: "/private/path", Err: syscall.EIO}
-		}
-		return tx.Commit()
-	}
+	h.commit = failIf(&broken, h.commit, func() error { return &os.PathError{Op: "write", Path: "/private/path", Err: syscall.EIO} })
 	s := openAt(t, t.TempDir(), h)
 	id := submit(t, s, one("s", "request"))
 	broken.Store(true)
@@ -219,18 +217,8 @@ func TestReadsGoOnWhileDataCannotBeWritten(t *testing.T) {
 func TestATransactionThatCannotEndHangsNothing(t *testing.T) {
 	var broken atomic.Bool
 	h := realHooks()
-	h.commit = func(tx *bbolt.Tx) error {
-		if broken.Load() {
-			panic("a bad page")
-		}
-		return tx.Commit()
-	}
-	h.rollback = func(tx *bbolt.Tx) error {
-		if broken.Load() {
-			panic("a bad list of pages")
-		}
-		return tx.Rollback()
-	}
+	h.commit = failIf(&broken, h.commit, func() error { panic("a bad page") })
+	h.rollback = failIf(&broken, h.rollback, func() error { panic("a bad list of pages") })
 	s, dir := openNew(t, h)
 	id := submit(t, s, one("s", "request"))
 	broken.Store(true)
@@ -281,12 +269,7 @@ func TestIDsRiseAndAreVersion7(t *testing.T) {
 	}
 }
 
-// pagesFor counts the pages that some work writes.
-func pagesFor(s *Bolt, work func()) int64 {
-	before := s.db.Stats().TxStats.PageAlloc
-	work()
-	return (s.db.Stats().TxStats.PageAlloc - before) / pageSize
-}
+func pagesWritten(s *Bolt) int64 { return s.db.Stats().TxStats.PageAlloc / pageSize }
 
 func TestSmallChangesWriteFewPages(t *testing.T) {
 	s := openAt(t, t.TempDir(), realHooks())
@@ -301,7 +284,9 @@ func TestSmallChangesWriteFewPages(t *testing.T) {
 			must(t, s.Settle(t.Context(), []Outcome{{ID: large, Verdict: Retry, Attempt: 1}}))
 		},
 	} {
-		if pages := pagesFor(s, work); pages == 0 || pages > 24 {
+		before := pagesWritten(s)
+		work()
+		if pages := pagesWritten(s) - before; pages == 0 || pages > 24 {
 			t.Errorf("%s wrote %d pages", name, pages)
 		}
 	}

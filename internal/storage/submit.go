@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/titanic/titanic/mdp"
 )
 
 // MaxName bounds service names, keys and the names of ticks, which the stores index.
@@ -63,18 +65,13 @@ func AppendLengths(to []byte, frames [][]byte) []byte {
 }
 
 // FramesSize is what frames add to a job's Size.
-func FramesSize(frames [][]byte) (size int64) {
-	for _, frame := range frames {
-		size += int64(len(frame))
-	}
-	return size
-}
+func FramesSize(frames [][]byte) int64 { return mdp.Size(frames) }
 
 // Cost is what a submission takes of the quotas.
 func Cost(s *Submission) Quota {
 	cost := Quota{Jobs: int64(len(s.Bodies))}
 	for _, body := range s.Bodies {
-		cost.Bytes += FramesSize(body)
+		cost.Bytes += mdp.Size(body)
 	}
 	return cost
 }
@@ -144,7 +141,7 @@ func Imported(record Record, now time.Time) Record {
 	if job.State != Done {
 		record.Reply = nil
 	}
-	job.Size = FramesSize(record.Request) + FramesSize(record.Reply)
+	job.Size = mdp.Size(record.Request) + mdp.Size(record.Reply)
 	if job.CreatedAt.IsZero() {
 		job.CreatedAt = now
 	}

@@ -3,6 +3,8 @@ package storage
 import (
 	"fmt"
 	"time"
+
+	"github.com/titanic/titanic/mdp"
 )
 
 // Move is what a rule has the store do with the job that it returns. Each state
@@ -60,7 +62,7 @@ func Settle(job Job, held *Attempt, o *Outcome, now time.Time) (Job, Move) {
 	}
 	switch o.Verdict {
 	case Succeed:
-		job.Size += FramesSize(o.Reply)
+		job.Size += mdp.Size(o.Reply)
 		return end(job, Done, now), ToBack
 	case Fail:
 		return Failure(job, o.Reason, now), ToBack
