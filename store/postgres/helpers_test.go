@@ -43,13 +43,7 @@ type server struct {
 
 func start(t *testing.T, url string, timing timing) server {
 	t.Helper()
-	return startWith(t, url, timing, store.Options{})
-}
-
-func startWith(t *testing.T, url string, timing timing, options store.Options) server {
-	t.Helper()
-	options.Log = testkit.Log(t)
-	opened, err := open(t.Context(), url, options, timing)
+	opened, err := open(t.Context(), url, store.Options{Log: testkit.Log(t)}, timing)
 	testkit.Must(t, err)
 	t.Cleanup(func() { testkit.Must(t, opened.Close()) })
 	return server{opened, t, url}
@@ -187,35 +181,31 @@ func (e *recorder) await(what any) {
 	delete(e.counts, what)
 }
 
-// connect returns a connection of the test's own.
-func connect(t *testing.T, url string) (conn *pgx.Conn, disconnect func()) {
+// connect returns a connection that lasts until the test ends.
+func connect(t *testing.T, url string) *pgx.Conn {
 	t.Helper()
 	conn, err := pgx.Connect(t.Context(), url)
 	testkit.Must(t, err)
-	return conn, func() { _ = conn.Close(context.Background()) }
+	t.Cleanup(func() { _ = conn.Close(context.Background()) })
+	return conn
 }
 
 func execute(t *testing.T, url, sql string, args ...any) {
 	t.Helper()
-	conn, disconnect := connect(t, url)
-	defer disconnect()
-	_, err := conn.Exec(t.Context(), sql, args...)
+	_, err := connect(t, url).Exec(t.Context(), sql, args...)
 	testkit.Must(t, err)
 }
 
 func query[T any](t *testing.T, url, sql string, args ...any) (value T) {
 	t.Helper()
-	conn, disconnect := connect(t, url)
-	defer disconnect()
-	testkit.Must(t, conn.QueryRow(t.Context(), sql, args...).Scan(&value))
+	testkit.Must(t, connect(t, url).QueryRow(t.Context(), sql, args...).Scan(&value))
 	return value
 }
 
-// awaitTrue waits until a query is.
+// awaitTrue waits until a query gives true.
 func awaitTrue(t *testing.T, url, sql string, args ...any) {
 	t.Helper()
-	conn, disconnect := connect(t, url)
-	defer disconnect()
+	conn := connect(t, url)
 	testkit.Until(t, sql, func() (met bool) {
 		testkit.Must(t, conn.QueryRow(t.Context(), sql, args...).Scan(&met))
 		return met

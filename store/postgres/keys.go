@@ -36,7 +36,7 @@ const keyColumn = `coalesce(CASE WHEN j.holds_key AND length(j.service) + length
 // each key has its row inserted before it is known whether it will be stored.
 // Usually it is, and nothing more need be written.
 type keyLocks struct {
-	proposed []*store.Key           // by submission; nil for one with no key
+	proposed map[int]*store.Key     // by submission, for those with a key
 	reserved map[keyName]*store.Key // the rows inserted in advance
 	holders  map[keyName]*store.Key // the submissions that the keys belong to
 }
@@ -45,10 +45,6 @@ type keyLocks struct {
 type keyName struct{ service, key string }
 
 func nameOf(key *store.Key) keyName { return keyName{key.Service, indexedKey(key.Service, key.Key)} }
-
-func newKeyLocks(submissions int) keyLocks {
-	return keyLocks{make([]*store.Key, submissions), map[keyName]*store.Key{}, map[keyName]*store.Key{}}
-}
 
 func (k keyLocks) propose(submission int, key store.Key) {
 	k.proposed[submission] = &key

@@ -127,7 +127,7 @@ func TestNothingIsAcknowledgedThatTheStandbyLacks(t *testing.T) {
 	ids := s.submit(jobs("", "to finish", "to close"))
 	testkit.Must(t, standby.Crash(t.Context()))
 
-	ctx := t.Context()
+	ctx, conn := t.Context(), connect(t, url)
 	submit := func() error { return s.try(jobs("k", "body")).Err }
 	settle := func() error { return s.Settle(ctx, []store.Outcome{success(ids[0], "reply")}) }
 	forget := func() error { return s.Forget(ctx, ids[1:]) }
@@ -135,13 +135,11 @@ func TestNothingIsAcknowledgedThatTheStandbyLacks(t *testing.T) {
 	readClosed := func() error { _, err := s.Job(ctx, ids[1]); return err }
 	for i, call := range []func() error{submit, submit, settle, settle, readReply, forget, forget, readClosed} {
 		answer := async(call)
-		conn, disconnect := connect(t, url)
 		testkit.Until(t, "the call ends", func() bool {
 			_, err := conn.Exec(ctx, `SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'`)
 			testkit.Must(t, err)
 			return len(answer) > 0
 		})
-		disconnect()
 		refused(t, fmt.Sprint("call ", i), <-answer, errUnconfirmed)
 	}
 	same(t, "keys on the primary", query[int](t, url, `SELECT count(*) FROM titanic.keys`), 1)
@@ -204,10 +202,7 @@ func TestACallEndsWithItsContext(t *testing.T) {
 	t.Parallel()
 	s := start(t, database(t), fast)
 	ids := s.submit(jobs("", "locked"))
-	conn, disconnect := connect(t, s.url)
-	defer disconnect()
-	_, err := conn.Exec(t.Context(), `BEGIN; SELECT FROM titanic.jobs FOR UPDATE`)
-	testkit.Must(t, err)
+	execute(t, s.url, `BEGIN; SELECT FROM titanic.jobs FOR UPDATE`)
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 	defer cancel()
 	refused(t, "Forget", s.Forget(ctx, ids), context.DeadlineExceeded)

@@ -73,7 +73,8 @@ func open(ctx context.Context, url string, options store.Options, timing timing)
 	}
 	s := &Store{id: uuid.New(), config: config, options: options, timing: timing, log: cmp.Or(options.Log, slog.Default())}
 	s.claims.lost, s.claims.starts = map[int64]int{}, map[int64]map[uuid.UUID]time.Time{}
-	s.listeners.changed, s.due.timer = map[uuid.UUID]string{}, time.NewTimer(0)
+	s.listeners.changed = map[uuid.UUID]string{}
+	s.due.timer = time.NewTimer(0)
 	s.listeners.wake, s.outbox.wake, s.vacuumWanted = newSignal(), newSignal(), newSignal()
 
 	first, err := s.connect(ctx)

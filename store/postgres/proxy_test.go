@@ -14,8 +14,6 @@ import (
 // the database sees what it would of a server stopped by SIGSTOP: open
 // connections on which nothing moves.
 type proxy struct {
-	url string
-
 	mu         sync.Mutex
 	thawed     *sync.Cond
 	frozen     bool
@@ -23,11 +21,12 @@ type proxy struct {
 	dropAnswer []byte                           // an answer with this in it is lost with its connection
 }
 
-func newProxy(t *testing.T, url string) *proxy {
+// startProxied opens a server behind a proxy, which thaws before the server is closed.
+func startProxied(t *testing.T, url string, timing timing) (server, *proxy) {
 	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
 	testkit.Must(t, err)
-	r := &proxy{url: strings.Replace(url, shared.Address, listener.Addr().String(), 1)}
-	r.thawed = sync.NewCond(&r.mu)
+	p := new(proxy)
+	p.thawed = sync.NewCond(&p.mu)
 	var pumps sync.WaitGroup
 	pumps.Go(func() {
 		for {
@@ -40,45 +39,40 @@ func newProxy(t *testing.T, url string) *proxy {
 				t.Error(err, near.Close())
 				return
 			}
-			pumps.Go(func() { r.pump(near, far, true) })
-			pumps.Go(func() { r.pump(far, near, false) })
+			pumps.Go(func() { p.pump(near, far, true) })
+			pumps.Go(func() { p.pump(far, near, false) })
 		}
 	})
 	t.Cleanup(func() {
 		_ = listener.Close()
 		pumps.Wait()
 	})
-	return r
+	s := start(t, strings.Replace(url, shared.Address, listener.Addr().String(), 1), timing)
+	t.Cleanup(p.thaw)
+	return s, p
 }
 
-// start opens a server behind the proxy, and thaws it before it is closed.
-func (r *proxy) start(t *testing.T, timing timing) server {
-	s := start(t, r.url, timing)
-	t.Cleanup(r.thaw)
-	return s
-}
-
-func (r *proxy) pump(from, to net.Conn, toDatabase bool) {
+func (p *proxy) pump(from, to net.Conn, toDatabase bool) {
 	defer func() { _, _ = from.Close(), to.Close() }()
 	buffer := make([]byte, 64<<10)
 	for {
 		n, err := from.Read(buffer)
 		data := buffer[:n]
-		r.mu.Lock()
-		if toDatabase && r.freezeAt != nil {
-			if at := r.freezeAt(data); at >= 0 {
+		p.mu.Lock()
+		if toDatabase && p.freezeAt != nil {
+			if at := p.freezeAt(data); at >= 0 {
 				_, _ = to.Write(data[:at])
-				data, r.freezeAt, r.frozen = data[at:], nil, true
+				data, p.freezeAt, p.frozen = data[at:], nil, true
 			}
 		}
-		lost := !toDatabase && r.dropAnswer != nil && bytes.Contains(data, r.dropAnswer)
+		lost := !toDatabase && p.dropAnswer != nil && bytes.Contains(data, p.dropAnswer)
 		if lost {
-			r.dropAnswer = nil
+			p.dropAnswer = nil
 		}
-		for r.frozen {
-			r.thawed.Wait()
+		for p.frozen {
+			p.thawed.Wait()
 		}
-		r.mu.Unlock()
+		p.mu.Unlock()
 		if lost || err != nil {
 			return
 		}
@@ -88,20 +82,20 @@ func (r *proxy) pump(from, to net.Conn, toDatabase bool) {
 	}
 }
 
-func (r *proxy) set(change func()) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
+func (p *proxy) set(change func()) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	change()
-	r.thawed.Broadcast()
+	p.thawed.Broadcast()
 }
 
-func (r *proxy) freeze() { r.set(func() { r.frozen = true }) }
-func (r *proxy) thaw()   { r.set(func() { r.frozen = false }) }
+func (p *proxy) freeze() { p.set(func() { p.frozen = true }) }
+func (p *proxy) thaw()   { p.set(func() { p.frozen = false }) }
 
-func (r *proxy) awaitFrozen(t *testing.T) {
+func (p *proxy) awaitFrozen(t *testing.T) {
 	t.Helper()
 	testkit.Until(t, "the proxy is frozen", func() (frozen bool) {
-		r.set(func() { frozen = r.frozen })
+		p.set(func() { frozen = p.frozen })
 		return frozen
 	})
 }

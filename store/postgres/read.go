@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -40,18 +41,16 @@ func readValue[T any](ctx context.Context, s *Store, sql string, args ...any) (v
 
 // readJob returns a job, and the stored frames that an SQL expression gives for it.
 func (s *Store) readJob(ctx context.Context, id uuid.UUID, frames string) (job store.Job, stored []byte, err error) {
-	missing := false
-	err = s.read(ctx, func(ctx context.Context, conn *pgx.Conn) (_ bool, err error) {
-		job, err = scanJob(conn.QueryRow(ctx, `SELECT `+jobColumns+`, `+frames+` FROM titanic.jobs j WHERE id = $1`, pgID(id)), &stored)
-		if missing = errors.Is(err, pgx.ErrNoRows); missing {
+	var scanErr error
+	err = s.read(ctx, func(ctx context.Context, conn *pgx.Conn) (bool, error) {
+		job, scanErr = scanJob(conn.QueryRow(ctx, `SELECT `+jobColumns+`, `+frames+` FROM titanic.jobs j WHERE id = $1`, pgID(id)), &stored)
+		if errors.Is(scanErr, pgx.ErrNoRows) {
+			scanErr = store.ErrNotFound
 			return true, nil
 		}
-		return job.State.Final(), err
+		return job.State.Final(), scanErr
 	})
-	if err == nil && missing {
-		err = store.ErrNotFound
-	}
-	if err != nil {
+	if err = cmp.Or(err, scanErr); err != nil {
 		return store.Job{}, nil, err
 	}
 	return job, stored, nil

@@ -74,17 +74,16 @@ func recordID(r *store.Record) pgtype.UUID { return pgID(r.Job.ID) }
 
 // changingColumns are the last arguments of insertSQL and updateSQL.
 func changingColumns(records []store.Record) []any {
-	type record = store.Record
 	return []any{
-		column(records, func(r *record) string { return string(r.Job.State) }),
-		column(records, func(r *record) int64 { return int64(r.Job.Attempts) }),
-		column(records, func(r *record) int64 { return int64(r.Job.Timeouts) }),
-		column(records, func(r *record) []byte { return []byte(r.Job.LastError) }),
-		column(records, func(r *record) int64 { return storage.FramesSize(r.Reply) }),
-		column(records, func(r *record) pgtype.Timestamptz { return pgTime(r.Job.RunAt) }),
-		column(records, func(r *record) pgtype.Timestamptz { return pgTime(r.Job.StartedAt) }),
-		column(records, func(r *record) pgtype.Timestamptz { return pgTime(r.Job.FinishedAt) }),
-		column(records, func(r *record) pgtype.Timestamptz { return pgTime(r.Job.ExpiresAt) }),
+		column(records, func(r *store.Record) string { return string(r.Job.State) }),
+		column(records, func(r *store.Record) int64 { return int64(r.Job.Attempts) }),
+		column(records, func(r *store.Record) int64 { return int64(r.Job.Timeouts) }),
+		column(records, func(r *store.Record) []byte { return []byte(r.Job.LastError) }),
+		column(records, func(r *store.Record) int64 { return storage.FramesSize(r.Reply) }),
+		column(records, func(r *store.Record) pgtype.Timestamptz { return pgTime(r.Job.RunAt) }),
+		column(records, func(r *store.Record) pgtype.Timestamptz { return pgTime(r.Job.StartedAt) }),
+		column(records, func(r *store.Record) pgtype.Timestamptz { return pgTime(r.Job.FinishedAt) }),
+		column(records, func(r *store.Record) pgtype.Timestamptz { return pgTime(r.Job.ExpiresAt) }),
 	}
 }
 
@@ -100,27 +99,26 @@ func (tx *transaction) insert(records []store.Record, holdKeys bool) {
 	if len(records) == 0 {
 		return
 	}
-	type record = store.Record
 	ids := column(records, recordID)
-	keyOf := func(r *record) []byte { return []byte(r.Job.Key) }
+	keyOf := func(r *store.Record) []byte { return []byte(r.Job.Key) }
 	if holdKeys {
-		keyOf = func(r *record) []byte { return []byte(indexedKey(r.Job.Service, r.Job.Key)) }
+		keyOf = func(r *store.Record) []byte { return []byte(indexedKey(r.Job.Service, r.Job.Key)) }
 	}
 	tx.batch.Queue(insertSQL, append([]any{
 		ids,
-		column(records, func(r *record) []byte { return []byte(r.Job.Service) }),
+		column(records, func(r *store.Record) []byte { return []byte(r.Job.Service) }),
 		column(records, keyOf),
-		column(records, func(r *record) bool { return holdKeys && r.Job.Key != "" }),
-		column(records, func(r *record) int64 { return int64(r.Job.Priority) }),
-		column(records, func(r *record) int64 { return int64(r.Job.Timeout) }),
-		column(records, func(r *record) int64 { return int64(r.Job.MaxAttempts) }),
-		column(records, func(r *record) int64 { return int64(r.Job.Keep) }),
-		column(records, func(r *record) bool { return r.Job.Envelope }),
-		column(records, func(r *record) int64 { return storage.FramesSize(r.Request) }),
-		column(records, func(r *record) pgtype.Timestamptz { return pgTime(r.Job.CreatedAt) }),
+		column(records, func(r *store.Record) bool { return holdKeys && r.Job.Key != "" }),
+		column(records, func(r *store.Record) int64 { return int64(r.Job.Priority) }),
+		column(records, func(r *store.Record) int64 { return int64(r.Job.Timeout) }),
+		column(records, func(r *store.Record) int64 { return int64(r.Job.MaxAttempts) }),
+		column(records, func(r *store.Record) int64 { return int64(r.Job.Keep) }),
+		column(records, func(r *store.Record) bool { return r.Job.Envelope }),
+		column(records, func(r *store.Record) int64 { return storage.FramesSize(r.Request) }),
+		column(records, func(r *store.Record) pgtype.Timestamptz { return pgTime(r.Job.CreatedAt) }),
 	}, changingColumns(records)...)...)
 	tx.batch.Queue(`INSERT INTO titanic.requests SELECT * FROM unnest($1::uuid[], $2::bytea[])`,
-		ids, column(records, func(r *record) []byte { return encodeFrames(r.Job.ID, r.Request) }))
+		ids, column(records, func(r *store.Record) []byte { return encodeFrames(r.Job.ID, r.Request) }))
 	tx.stored(records)
 }
 

@@ -91,8 +91,7 @@ func TestPollingFindsWhatWasNotAnnounced(t *testing.T) {
 func TestAFrozenServerLosesItsJobs(t *testing.T) {
 	t.Parallel()
 	url := database(t)
-	proxy := newProxy(t, url)
-	frozen := proxy.start(t, shortLease)
+	frozen, proxy := startProxied(t, url, shortLease)
 	ids := frozen.submit(jobs("", "1", "2", "3"))
 	var held []uuid.UUID
 	testkit.Until(t, "a claim within the short lease", func() bool { held = frozen.claim(2); return held != nil })
@@ -137,8 +136,7 @@ func TestRenewalKeepsClaimsAndGraceSparesALapse(t *testing.T) {
 func TestAServerFrozenInMidMessageFreesItsLocks(t *testing.T) {
 	t.Parallel()
 	url := database(t)
-	proxy := newProxy(t, url)
-	frozen := proxy.start(t, shortLease)
+	frozen, proxy := startProxied(t, url, shortLease)
 	id := frozen.submit(jobs("", "1"))[0]
 	// The statement that locks the job gets through, and half of the next.
 	proxy.set(func() { proxy.freezeAt = func(sent []byte) int { return bytes.Index(sent, []byte("stale")) } })
@@ -156,9 +154,8 @@ func TestAServerFrozenInMidMessageFreesItsLocks(t *testing.T) {
 func TestAServerFrozenBetweenRoundTripsFreesItsLocks(t *testing.T) {
 	t.Parallel()
 	url := database(t)
-	proxy := newProxy(t, url)
 	survivor := start(t, url, fast)
-	frozen := proxy.start(t, fast.with(func(t *timing) { t.idle = time.Second }))
+	frozen, proxy := startProxied(t, url, fast.with(func(t *timing) { t.idle = time.Second }))
 	proxy.set(func() {
 		proxy.freezeAt = func(sent []byte) int { return min(bytes.Index(sent, []byte("INSERT INTO titanic.jobs")), 0) }
 	})
@@ -172,18 +169,14 @@ func TestAServerFrozenBetweenRoundTripsFreesItsLocks(t *testing.T) {
 func TestAClaimWhoseAnswerIsLostIsUndone(t *testing.T) {
 	t.Parallel()
 	url := database(t)
-	proxy := newProxy(t, url)
-	s := proxy.start(t, fast)
+	s, proxy := startProxied(t, url, fast)
 	ids := s.submit(jobs("", "kept", "never seen"))
 	s.claim(1)
-	version := func() string {
-		return query[string](t, url, `SELECT xmin::text FROM titanic.jobs WHERE id = $1`, ids[1])
-	}
-	before, untouched := version(), s.job(ids[1])
+	version, untouched := query[string](t, url, `SELECT xmin::text FROM titanic.jobs WHERE id = $1`, ids[1]), s.job(ids[1])
 	proxy.set(func() { proxy.dropAnswer = []byte("never seen") })
 	_, err := s.Claim(t.Context(), echo, 1, 100)
 	same(t, "the claim fails", err != nil, true)
-	testkit.Until(t, "the claim commits", func() bool { return version() != before })
+	awaitTrue(t, url, `SELECT xmin::text <> $2 FROM titanic.jobs WHERE id = $1`, ids[1], version) // it had committed
 	same(t, "the job", s.await(ids[1], store.Pending), untouched)
 	same(t, "the other claim", s.job(ids[0]).State, store.Running)
 }
@@ -209,7 +202,8 @@ func TestQuotasHoldAcrossServers(t *testing.T) {
 	var stored atomic.Int64
 	var group errgroup.Group
 	for range 3 {
-		s := startWith(t, url, fast, store.Options{ServiceQuotas: map[string]store.Quota{echo: {Jobs: 25}}})
+		s := start(t, url, fast)
+		s.options.ServiceQuotas = map[string]store.Quota{echo: {Jobs: 25}}
 		group.Go(func() (err error) {
 			for ; err == nil; stored.Add(1) {
 				if err = s.try(jobs("", "body")).Err; errors.Is(err, store.ErrFull) {

@@ -55,7 +55,8 @@ type submitBatch struct {
 func newSubmitBatch(options store.Options, submissions []store.Submission) *submitBatch {
 	b := &submitBatch{
 		options: options, submissions: submissions, receipts: make([]store.Receipt, len(submissions)),
-		keys: newKeyLocks(len(submissions)), ticks: map[string]time.Time{}, used: map[string]store.Quota{},
+		keys:  keyLocks{map[int]*store.Key{}, map[keyName]*store.Key{}, map[keyName]*store.Key{}},
+		ticks: map[string]time.Time{}, used: map[string]store.Quota{},
 	}
 	for i, submission := range submissions {
 		if b.receipts[i].Err = checkNames(&submission); b.receipts[i].Err != nil {
