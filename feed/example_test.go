@@ -10,12 +10,13 @@ import (
 	"github.com/titanic/titanic/feed"
 	"github.com/titanic/titanic/internal/config"
 	"github.com/titanic/titanic/internal/testing/servertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/tsp"
 )
 
 // exampleServer stands for titanic serve --feed, holding one job of the service "resize".
 func exampleServer() (endpoint string, job tsp.ID, stop func()) {
-	server, stop := servertest.Example(func(s *config.Settings) { s.Feed = []string{servertest.AnyPort} })
+	server, stop := servertest.Example(func(s *config.Settings) { s.Feed = []string{testkit.AnyPort} })
 	client, err := tsp.Dial(server.Endpoint)
 	check(err)
 	job, err = client.Submit(context.Background(), "resize", []byte("cat.png"))

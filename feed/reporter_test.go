@@ -36,7 +36,7 @@ func TestReportsReachEveryServerWheneverItStarts(t *testing.T) {
 	keys := brokertest.NewKeys(t)
 	jobs, id := feedtest.NewStore(t), uuid.New()
 	first := feedtest.Start(t, jobs, feedserver.Config{Curve: keys.Server})
-	later := feedserver.Config{Endpoint: feedtest.FreeEndpoint(t), Curve: keys.Server}
+	later := feedserver.Config{Endpoint: testkit.FreeEndpoint(t), Curve: keys.Server}
 	reporter := newReporter(t, feed.Config{Servers: []string{later.Endpoint, first.Endpoint()}, Curve: keys.Worker})
 
 	testkit.Must(t, reporter.Report(id, "begun", 0))
@@ -80,7 +80,7 @@ func TestCloseSendsTheLastReport(t *testing.T) {
 
 func TestReporterWithoutAServerKeepsTheNewest(t *testing.T) {
 	t.Parallel()
-	endpoint := feedtest.FreeEndpoint(t)
+	endpoint := testkit.FreeEndpoint(t)
 	reporter, ids := newReporter(t, configFor(t, endpoint)), make([]uuid.UUID, 5000)
 	for i := range ids {
 		ids[i] = uuid.New()

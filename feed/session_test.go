@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/feed"
-	"github.com/titanic/titanic/internal/testing/feedtest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/internal/wire/chp"
@@ -35,7 +34,7 @@ type lossyFeed struct {
 }
 
 func startLossyFeed(t testing.TB) *lossyFeed {
-	at, err := chp.EndpointsOf(feedtest.FreeEndpoint(t))
+	at, err := chp.EndpointsOf(testkit.FreeEndpoint(t))
 	testkit.Must(t, err)
 	f := &lossyFeed{endpoint: at.Snapshot, chain: chp.NewChain(1), values: map[string][]byte{}}
 	loop, _ := testkit.Loop(t, func(loop *socket.Loop) {

@@ -30,7 +30,7 @@ func configFor(t testing.TB, endpoints ...string) feed.Config {
 
 func subscribe(t testing.TB, config feed.Config, options feed.Options) *feed.Subscriber {
 	t.Helper()
-	options.Timeout = cmp.Or(options.Timeout, testkit.Patience)
+	options.Timeout = cmp.Or(options.Timeout, testkit.Timeout)
 	sub, err := feed.Subscribe(t.Context(), config, options)
 	testkit.Must(t, err)
 	t.Cleanup(func() { _ = sub.Close() }) // the tests check how it ends
@@ -93,7 +93,7 @@ func TestHandlerHearsWhatChangedMeanwhile(t *testing.T) {
 			server, got := feedtest.Start(t, jobs, feedserver.Config{}), newRecorder()
 			config := configFor(t, server.Endpoint())
 			if fault == "failover" {
-				config.Servers = append(config.Servers, feedtest.FreeEndpoint(t))
+				config.Servers = append(config.Servers, testkit.FreeEndpoint(t))
 			}
 			subscribe(t, config, feed.Options{Subtree: feed.Jobs, Handler: got.handle})
 			for _, id := range ids {
@@ -185,11 +185,11 @@ func TestFirstSnapshotIsNoLagAndAHandlersErrorEnds(t *testing.T) {
 func TestSubscribeErrors(t *testing.T) {
 	t.Parallel()
 	keys := brokertest.NewKeys(t)
-	secure, absent := feedtest.Start(t, feedtest.NewStore(t), feedserver.Config{Curve: keys.Server}).Endpoint(), feedtest.FreeEndpoint(t)
+	secure, absent := feedtest.Start(t, feedtest.NewStore(t), feedserver.Config{Curve: keys.Server}).Endpoint(), testkit.FreeEndpoint(t)
 	subscribe(t, feed.Config{Servers: []string{secure}, Curve: keys.Client}, feed.Options{})
 
 	for _, key := range []*curve.Client{keys.Worker, nil} {
-		_, err := feed.Subscribe(t.Context(), feed.Config{Servers: []string{secure}, Curve: key}, feed.Options{Timeout: testkit.Patience})
+		_, err := feed.Subscribe(t.Context(), feed.Config{Servers: []string{secure}, Curve: key}, feed.Options{Timeout: testkit.Timeout})
 		// A server may hang up on a client with no key before it says why.
 		if err == nil || !strings.Contains(err.Error(), "CurveZMQ") || key != nil && !errors.Is(err, curve.ErrRefused) {
 			t.Errorf("the wrong key gives %v", err)
@@ -214,7 +214,7 @@ func TestSubscribeErrors(t *testing.T) {
 func TestFeedCoversEveryServerOfADatabase(t *testing.T) {
 	t.Parallel()
 	database := pgtest.New(t)
-	share := func(s *config.Settings) { s.Postgres, s.Feed = database.URL(), []string{feedtest.FreeEndpoint(t)} }
+	share := func(s *config.Settings) { s.Postgres, s.Feed = database.URL(), []string{testkit.FreeEndpoint(t)} }
 	first, second := servertest.Start(t, share), servertest.Start(t, share)
 	sub := subscribe(t, configFor(t, first.Feed, second.Feed), feed.Options{})
 	await := func(key, text string) {

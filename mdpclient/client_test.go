@@ -143,7 +143,7 @@ func TestNoBroker(t *testing.T) {
 func TestKeys(t *testing.T) {
 	t.Parallel()
 	keys := brokertest.NewKeys(t)
-	endpoint, _ := brokertest.Start(t, broker.Config{Curve: keys.Server})
+	endpoint := brokertest.Start(t, broker.Config{Curve: keys.Server}).Endpoint
 	reply, err := mdptest.Connect(t, mdpclient.Config{Curve: keys.Client}, endpoint).Call(testkit.Context(t), mdp.MMIService, []byte("echo"))
 	if err != nil || string(reply[0]) != mdp.MMINotFound {
 		t.Fatalf("got %q, %v", reply, err)

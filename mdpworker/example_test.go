@@ -11,6 +11,7 @@ import (
 	"github.com/titanic/titanic/feed"
 	"github.com/titanic/titanic/internal/config"
 	"github.com/titanic/titanic/internal/testing/servertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/mdpworker"
 	"github.com/titanic/titanic/tsp"
 )
@@ -65,7 +66,7 @@ func ExampleIdempotent() {
 }
 
 func ExampleRequest_Progress() {
-	server, stop := servertest.Example(func(s *config.Settings) { s.Feed = []string{servertest.AnyPort} })
+	server, stop := servertest.Example(func(s *config.Settings) { s.Feed = []string{testkit.AnyPort} })
 	defer stop()
 	ctx := submitOne(server, tsp.Options{Envelope: new(true)})
 	watcher, err := feed.Subscribe(ctx, feed.Config{Servers: []string{server.Feed}}, feed.Options{})

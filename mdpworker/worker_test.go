@@ -109,7 +109,7 @@ func TestConcurrency(t *testing.T) {
 
 func TestStopFinishesWhatIsHeldAndTakesNoMore(t *testing.T) {
 	t.Parallel()
-	endpoint, _ := brokertest.Start(t, broker.Config{})
+	endpoint := brokertest.Start(t, broker.Config{}).Endpoint
 	handler, entered, release := gate(t)
 	stop, result := start(t, mdpworker.Config{}, handler, endpoint)
 	client := connect(t, endpoint)
@@ -172,7 +172,8 @@ func TestFollowsTheActiveBroker(t *testing.T) {
 	first.Expect(t, mdp.Ready)
 
 	first.Role.Store([]string{mdp.MMIFound, mdp.BrokerPassive})
-	endpoint, stopSecond := brokertest.Start(t, broker.Config{Endpoint: second, Heartbeat: time.Hour})
+	started := brokertest.Start(t, broker.Config{Endpoint: second, Heartbeat: time.Hour})
+	endpoint, stopSecond := started.Endpoint, started.Stop
 	mdptest.WantReply(t, mdptest.Send(t, connect(t, endpoint), "x"), "x")
 	first.Expect(t, mdp.Disconnect)
 
@@ -205,7 +206,7 @@ func TestConcurrencyHoldsAcrossAMove(t *testing.T) {
 func TestKeys(t *testing.T) {
 	t.Parallel()
 	keys := brokertest.NewKeys(t)
-	endpoint, _ := brokertest.Start(t, broker.Config{Curve: keys.Server})
+	endpoint := brokertest.Start(t, broker.Config{Curve: keys.Server}).Endpoint
 	for name, key := range keys.Refused {
 		_, result := start(t, mdpworker.Config{Curve: key}, echo, endpoint)
 		if err := testkit.Receive(t, "Run's return", result); !errors.Is(err, curve.ErrRefused) {

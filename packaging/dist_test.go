@@ -56,7 +56,7 @@ func serve(t *testing.T, command ...string) (endpoint string) {
 	testkit.Must(t, err)
 	hear := func(want string) {
 		message := make([]byte, 100)
-		testkit.Must(t, systemd.SetDeadline(time.Now().Add(testkit.Patience)))
+		testkit.Must(t, systemd.SetDeadline(time.Now().Add(testkit.Timeout)))
 		size, _, err := systemd.ReadFrom(message)
 		testkit.Must(t, err)
 		expectIn(t, string(message[:size]), want)

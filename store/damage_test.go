@@ -89,7 +89,7 @@ func TestADamagedJobFailsAndTheOthersGoOn(t *testing.T) {
 	}
 }
 
-func TestAJobMissingFromItsLineRunsOnceTheOthersHave(t *testing.T) {
+func TestAJobMissingFromItsQueueRunsOnceTheOthersHave(t *testing.T) {
 	dir, ids := storedJobs(t, 2)
 	editTables(t, dir, nil, func(tx *bbolt.Tx) error {
 		queues := tx.Bucket(tableNames[queuesTable])

@@ -21,7 +21,7 @@ import (
 
 func TestAJobsLifeByEveryRoute(t *testing.T) {
 	t.Parallel()
-	server := servertest.Start(t, func(s *config.Settings) { s.Freelance = []string{servertest.AnyPort} })
+	server := servertest.Start(t, func(s *config.Settings) { s.Freelance = []string{testkit.AnyPort} })
 	dead := testkit.FreeEndpoint(t)
 	for name, config := range map[string]tsp.Config{
 		"broker":  {Brokers: []string{server.Endpoint}},
@@ -152,7 +152,7 @@ func TestWaitOutlastsALongOutage(t *testing.T) {
 func TestRequestThatNoSocketTakesIsTooLarge(t *testing.T) {
 	t.Parallel()
 	server := servertest.Start(t, func(s *config.Settings) {
-		s.MaxSize, s.MaxReplySize, s.Freelance = 1000, 1000, []string{servertest.AnyPort}
+		s.MaxSize, s.MaxReplySize, s.Freelance = 1000, 1000, []string{testkit.AnyPort}
 	})
 	job := make([]byte, socket.Headroom(1000)+1)
 	for _, config := range []tsp.Config{{Brokers: []string{server.Endpoint}}, {Servers: []string{server.Freelance}}} {

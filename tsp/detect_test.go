@@ -100,7 +100,7 @@ func TestDeadRegistrationsDoNotHideTheExtensions(t *testing.T) {
 func TestPlainServerGivesWayToTitanic(t *testing.T) {
 	t.Parallel()
 	ctx := testkit.Context(t)
-	endpoint, _ := brokertest.Start(t, broker.Config{})
+	endpoint := brokertest.Start(t, broker.Config{}).Endpoint
 	stop := servePlain(t, endpoint, lowerHex)
 	client := connect(t, tsp.Config{}, endpoint)
 	_, err := client.Submit(ctx, "echo", nil)
@@ -117,19 +117,19 @@ func TestPlainServerGivesWayToTitanic(t *testing.T) {
 func TestWhatIsMissingIsNamed(t *testing.T) {
 	t.Parallel()
 	keys := brokertest.NewKeys(t)
-	secured, _ := brokertest.Start(t, broker.Config{Curve: keys.Server})
+	secured := brokertest.Start(t, broker.Config{Curve: keys.Server}).Endpoint
 	nowhere := []string{testkit.FreeEndpoint(t)}
 	for name, c := range map[string]struct {
 		config   tsp.Config
 		deadline time.Duration
 		want     error
 	}{
-		"broker":                 {tsp.Config{Brokers: nowhere}, testkit.Patience, tsp.ErrNoBroker},
+		"broker":                 {tsp.Config{Brokers: nowhere}, testkit.Timeout, tsp.ErrNoBroker},
 		"broker, by a deadline":  {tsp.Config{Brokers: nowhere}, time.Second, tsp.ErrNoBroker},
-		"Titanic":                {tsp.Config{Brokers: []string{secured}, Curve: keys.Client}, testkit.Patience, tsp.ErrNoTitanic},
+		"Titanic":                {tsp.Config{Brokers: []string{secured}, Curve: keys.Client}, testkit.Timeout, tsp.ErrNoTitanic},
 		"Titanic, by a deadline": {tsp.Config{Brokers: []string{secured}, Curve: keys.Client}, 4 * time.Second, tsp.ErrNoTitanic},
-		"key":                    {tsp.Config{Brokers: []string{secured}}, testkit.Patience, curve.ErrRefused},
-		"Freelance server":       {tsp.Config{Servers: nowhere}, testkit.Patience, tsp.ErrNoTitanic},
+		"key":                    {tsp.Config{Brokers: []string{secured}}, testkit.Timeout, curve.ErrRefused},
+		"Freelance server":       {tsp.Config{Servers: nowhere}, testkit.Timeout, tsp.ErrNoTitanic},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -137,7 +137,7 @@ func TestWhatIsMissingIsNamed(t *testing.T) {
 			defer cancel()
 			_, err := connect(t, c.config, c.config.Brokers...).Wait(ctx, tsp.ID{1})
 			wantIs(t, err, c.want)
-			if errors.Is(err, tsp.ErrPending) || c.deadline == testkit.Patience && ctx.Err() != nil {
+			if errors.Is(err, tsp.ErrPending) || c.deadline == testkit.Timeout && ctx.Err() != nil {
 				t.Errorf("got %v", err)
 			}
 		})

@@ -12,6 +12,7 @@ import (
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/config"
 	"github.com/titanic/titanic/internal/testing/servertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/mdpworker"
 	"github.com/titanic/titanic/tsp"
 )
@@ -192,7 +193,7 @@ func ExampleNewClient_curve() {
 // startTitanic stands in for titanic serve, and for a worker of "upper" that
 // fails empty jobs.
 func startTitanic() (server *servertest.Server, stop func()) {
-	server, stopServer := servertest.Example(func(s *config.Settings) { s.Freelance = []string{servertest.AnyPort} })
+	server, stopServer := servertest.Example(func(s *config.Settings) { s.Freelance = []string{testkit.AnyPort} })
 	ctx, cancel := context.WithCancel(context.Background())
 	var worker sync.WaitGroup
 	worker.Go(func() {

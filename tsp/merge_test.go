@@ -27,7 +27,8 @@ type receipt struct {
 }
 
 func newRig(t *testing.T, timeout time.Duration) *rig {
-	endpoint, stop := brokertest.Start(t, broker.Config{})
+	started := brokertest.Start(t, broker.Config{})
+	endpoint, stop := started.Endpoint, started.Stop
 	return &rig{t, connect(t, tsp.Config{Timeout: timeout}, endpoint), serveScripted(t, endpoint), func() {
 		stop()
 		brokertest.Start(t, broker.Config{Endpoint: endpoint})

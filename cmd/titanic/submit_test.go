@@ -121,7 +121,7 @@ func TestSubmitStopsReadingAtASignal(t *testing.T) {
 }
 
 func TestSubmitFindsAServerInAList(t *testing.T) {
-	r := newRig(t, func(s *config.Settings) { s.Freelance = []string{servertest.AnyPort} })
+	r := newRig(t, func(s *config.Settings) { s.Freelance = []string{testkit.AnyPort} })
 	r.status(r.submit("s", "a", "--broker", "ipc://nobody", "--broker", r.Endpoint))
 	r.env = []string{"TITANIC_BROKER=ipc://nobody"}
 	r.status(r.submit("s", "a", "--freelance", "ipc://nobody,"+r.Freelance))

@@ -12,7 +12,7 @@ import (
 )
 
 func TestTracePrintsSafeLines(t *testing.T) {
-	server := servertest.StartBroker(t, func(s *config.Settings) { s.Trace = servertest.AnyPort })
+	server := servertest.StartBroker(t, func(s *config.Settings) { s.Trace = testkit.AnyPort })
 	p := bintest.Start(t, "trace", "--trace", server.Trace, "--no-heartbeats")
 	p.Await("tracing")
 	peer := testkit.Dial(t, server.Endpoint, socket.Options{Type: socket.Dealer, Identity: "alice"})

@@ -48,7 +48,7 @@ func TestIdleHTTPConnectionsLeaveDescriptorsFree(t *testing.T) {
 		t.Cleanup(func() { _ = conn.Close() })
 		last = conn
 	}
-	testkit.Must(t, last.SetDeadline(time.Now().Add(testkit.Patience)))
+	testkit.Must(t, last.SetDeadline(time.Now().Add(testkit.Timeout)))
 	_, _ = io.WriteString(last, "GET /healthz HTTP/1.0\r\n\r\n") // It may have been closed already.
 	if answer, err := io.ReadAll(last); len(answer) > 0 || errors.Is(err, os.ErrDeadlineExceeded) {
 		t.Errorf("the last connection was not turned away: it read %.40q, with error %v", answer, err)

@@ -65,7 +65,7 @@ func TestWatchChangesAsJSON(t *testing.T) {
 }
 
 func TestWatchErrors(t *testing.T) {
-	absent := feedtest.FreeEndpoint(t)
+	absent := testkit.FreeEndpoint(t)
 	bintest.Run(t, "watch").Want(t, exitUsage, "--feed")
 	bintest.Run(t, "watch", "--feed", "ipc://feed").Want(t, exitUsage, "tcp://HOST:PORT")
 	bintest.Run(t, "watch", "titanic.request", "--feed", absent).Want(t, exitUsage, "titanic.")

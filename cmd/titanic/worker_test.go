@@ -92,7 +92,7 @@ func TestWorkerCacheAnswersARepeatedJob(t *testing.T) {
 	r := newRig(t)
 	r.scratch()
 	r.worker("s", `printf x >> "$FILE"; cat "$FILE"`, "--cache", "10")
-	client, err := mdpclient.New(mdpclient.Config{Brokers: []string{r.Endpoint}, Timeout: testkit.Patience})
+	client, err := mdpclient.New(mdpclient.Config{Brokers: []string{r.Endpoint}, Timeout: testkit.Timeout})
 	testkit.Must(t, err)
 	defer func() { _ = client.Close() }()
 	for i, want := range []string{"x", "x", "xx"} {

@@ -3,14 +3,14 @@ package broker_test
 import (
 	"testing"
 
-	"github.com/titanic/titanic/internal/testing/brokerrig"
+	"github.com/titanic/titanic/internal/testing/brokertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
 
 // BenchmarkEcho has 64 clients and 8 workers, whose own costs are included.
 func BenchmarkEcho(b *testing.B) {
-	rig := brokerrig.Start(b, brokerrig.Quiet)
+	rig := brokertest.Start(b, brokertest.Quiet)
 	for range 8 {
 		rig.EchoWorker("echo")
 	}
@@ -29,7 +29,7 @@ func BenchmarkEcho(b *testing.B) {
 				}
 			}})
 			testkit.Must(b, err)
-			testkit.Must(b, client.Send(testkit.Frames("", brokerrig.ClientHeader, "echo", string(make([]byte, 256)))))
+			testkit.Must(b, client.Send(testkit.Frames("", brokertest.ClientHeader, "echo", string(make([]byte, 256)))))
 		}
 	})
 	<-done

@@ -10,14 +10,13 @@ import (
 
 	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/broker/routing"
-	"github.com/titanic/titanic/internal/testing/brokerrig"
 	"github.com/titanic/titanic/internal/testing/brokertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
 
 func TestFramesAreOpaque(t *testing.T) {
-	rig := brokerrig.Start(t, brokerrig.Quiet)
+	rig := brokertest.Start(t, brokertest.Quiet)
 	worker, client := rig.Worker("echo"), rig.ConnectWith(socket.Options{Identity: "alice"})
 	body := []string{"", "a", "", "\x00\xff", ""}
 	client.Ask("echo", body...)
@@ -31,7 +30,7 @@ func TestFramesAreOpaque(t *testing.T) {
 }
 
 func TestManagement(t *testing.T) {
-	rig := brokerrig.Start(t, brokerrig.Quiet)
+	rig := brokertest.Start(t, brokertest.Quiet)
 	client := rig.Connect()
 	client.Ask("s", "queued")
 	client.Call("mmi.service", "s", "404")
@@ -47,7 +46,7 @@ func TestManagement(t *testing.T) {
 }
 
 func TestReplyGoesToTheClientWhoseRequestItIs(t *testing.T) {
-	rig := brokerrig.Start(t, brokerrig.Quiet)
+	rig := brokertest.Start(t, brokertest.Quiet)
 	worker, client, other := rig.Worker("s"), rig.Connect(), rig.ConnectWith(socket.Options{Identity: "other"})
 	other.Sync()
 	client.Ask("s", "x")
@@ -55,44 +54,44 @@ func TestReplyGoesToTheClientWhoseRequestItIs(t *testing.T) {
 	worker.Answer("other", "secret")
 	client.WantReply("s", "secret")
 	worker.Answer("other", "again")
-	worker.Want(brokerrig.WorkerHeader, brokerrig.Disconnect)
+	worker.Want(brokertest.WorkerHeader, brokertest.Disconnect)
 	other.Sync()
 	client.Sync()
 }
 
 func TestUnexpectedCommandsGetDisconnect(t *testing.T) {
-	rig := brokerrig.Start(t, brokerrig.Quiet)
-	ready := []string{brokerrig.Ready, "s"}
+	rig := brokertest.Start(t, brokertest.Quiet)
+	ready := []string{brokertest.Ready, "s"}
 	for name, commands := range map[string][][]string{
-		"mmi name":         {{brokerrig.Ready, "mmi.mine"}},
-		"empty name":       {{brokerrig.Ready, ""}},
+		"mmi name":         {{brokertest.Ready, "mmi.mine"}},
+		"empty name":       {{brokertest.Ready, ""}},
 		"second READY":     {ready, ready},
-		"early heartbeat":  {{brokerrig.Heartbeat}},
-		"early reply":      {{brokerrig.Reply, "c", "", "x"}},
-		"reply while idle": {ready, {brokerrig.Reply, "c", "", "x"}},
-		"request":          {ready, {brokerrig.Request, "c", "", "x"}},
-		"malformed":        {ready, {brokerrig.Reply}},
+		"early heartbeat":  {{brokertest.Heartbeat}},
+		"early reply":      {{brokertest.Reply, "c", "", "x"}},
+		"reply while idle": {ready, {brokertest.Reply, "c", "", "x"}},
+		"request":          {ready, {brokertest.Request, "c", "", "x"}},
+		"malformed":        {ready, {brokertest.Reply}},
 	} {
 		t.Log(name)
 		peer := rig.Connect()
 		for _, command := range commands {
 			peer.Command(command...)
 		}
-		peer.Want(brokerrig.WorkerHeader, brokerrig.Disconnect)
+		peer.Want(brokertest.WorkerHeader, brokertest.Disconnect)
 		testkit.Same(t, len(rig.Stats().Services), 0)
 	}
 	stranger := rig.Connect()
-	stranger.Command(brokerrig.Disconnect)
+	stranger.Command(brokertest.Disconnect)
 	stranger.Sync()
 }
 
 func TestMalformedMessagesDoNoHarm(t *testing.T) {
-	rig := brokerrig.Start(t, brokerrig.Quiet)
+	rig := brokertest.Start(t, brokertest.Quiet)
 	worker, client := rig.Worker("s"), rig.Connect()
 	malformed := [][]string{
-		{""}, {"x"}, {"", brokerrig.ClientHeader}, {"", brokerrig.ClientHeader, "s"}, {brokerrig.ClientHeader, "s", "x"},
-		{"", brokerrig.ClientHeader, "", "x"}, {"", brokerrig.ClientHeader, "a\nb", "x"}, {"", brokerrig.ClientHeader, strings.Repeat("n", 256), "x"},
-		{"", brokerrig.WorkerHeader}, {"", brokerrig.WorkerHeader, brokerrig.Ready}, {"", brokerrig.WorkerHeader, "\x09"}, {"", "MDPC02", "s", "x"},
+		{""}, {"x"}, {"", brokertest.ClientHeader}, {"", brokertest.ClientHeader, "s"}, {brokertest.ClientHeader, "s", "x"},
+		{"", brokertest.ClientHeader, "", "x"}, {"", brokertest.ClientHeader, "a\nb", "x"}, {"", brokertest.ClientHeader, strings.Repeat("n", 256), "x"},
+		{"", brokertest.WorkerHeader}, {"", brokertest.WorkerHeader, brokertest.Ready}, {"", brokertest.WorkerHeader, "\x09"}, {"", "MDPC02", "s", "x"},
 	}
 	for _, frames := range malformed {
 		client.Send(frames...)
@@ -104,7 +103,7 @@ func TestMalformedMessagesDoNoHarm(t *testing.T) {
 }
 
 func TestTruncatedMessagesAreNeverPassedOn(t *testing.T) {
-	rig := brokerrig.Start(t, brokerrig.Quiet)
+	rig := brokertest.Start(t, brokertest.Quiet)
 	worker, titanic, client := rig.Worker("s"), rig.Worker("titanic.request"), rig.Connect()
 	huge := make([]string, socket.MaxFrames+1)
 	client.Ask("s", huge...)
@@ -122,7 +121,7 @@ func TestTruncatedMessagesAreNeverPassedOn(t *testing.T) {
 }
 
 func TestPipelinedRequestsAllReturn(t *testing.T) {
-	rig := brokerrig.Start(t, brokerrig.Quiet)
+	rig := brokertest.Start(t, brokertest.Quiet)
 	client := rig.Connect()
 	const count = 5000
 	for n := range count {
@@ -137,18 +136,18 @@ func TestPipelinedRequestsAllReturn(t *testing.T) {
 
 func TestRights(t *testing.T) {
 	keys := brokertest.NewKeys(t)
-	rig := brokerrig.Start(t, broker.Config{Heartbeat: time.Hour, Curve: keys.Server})
+	rig := brokertest.Start(t, broker.Config{Heartbeat: time.Hour, Curve: keys.Server})
 	client, worker, operator := rig.ConnectAs(keys.Client), rig.ConnectAs(keys.Worker), rig.ConnectAs(keys.Operator)
 
-	client.Command(brokerrig.Ready, "s")
-	client.Want(brokerrig.WorkerHeader, brokerrig.Disconnect)
+	client.Command(brokertest.Ready, "s")
+	client.Want(brokertest.WorkerHeader, brokertest.Disconnect)
 	rig.AwaitLog("list it as a worker's")
-	for _, peer := range []brokerrig.Peer{client, worker} {
-		peer.Command(brokerrig.Ready, "titanic.request")
-		peer.Want(brokerrig.WorkerHeader, brokerrig.Disconnect)
+	for _, peer := range []brokertest.Peer{client, worker} {
+		peer.Command(brokertest.Ready, "titanic.request")
+		peer.Want(brokertest.WorkerHeader, brokertest.Disconnect)
 	}
-	operator.Command(brokerrig.Ready, "titanic.request")
-	worker.Command(brokerrig.Ready, "s")
+	operator.Command(brokertest.Ready, "titanic.request")
+	worker.Command(brokertest.Ready, "s")
 	worker.Ask("titanic.request", "by a worker")
 	worker.Ask("mmi.service", "s")
 	worker.Sync()
@@ -161,9 +160,9 @@ func TestRights(t *testing.T) {
 
 func TestAClientsKeyCannotReplyUnderAWorkersIdentity(t *testing.T) {
 	keys := brokertest.NewKeys(t)
-	rig := brokerrig.Start(t, broker.Config{Heartbeat: time.Hour, Curve: keys.Server})
+	rig := brokertest.Start(t, broker.Config{Heartbeat: time.Hour, Curve: keys.Server})
 	worker, client := rig.ConnectWith(socket.Options{Identity: "w", Client: keys.Worker}), rig.ConnectAs(keys.Client)
-	worker.Command(brokerrig.Ready, "s")
+	worker.Command(brokertest.Ready, "s")
 	client.Ask("s", "x")
 	address := worker.Take("x")
 	sameID := rig.ConnectWith(socket.Options{Identity: "w", Client: keys.Client})
@@ -184,7 +183,7 @@ func TestAClientsKeyCannotReplyUnderAWorkersIdentity(t *testing.T) {
 		sameID.Answer(address, "wrong")
 		select {
 		case m := <-sameID.Messages:
-			return string(m.Frames[len(m.Frames)-1]) == brokerrig.Disconnect
+			return string(m.Frames[len(m.Frames)-1]) == brokertest.Disconnect
 		case <-time.After(time.Second): // it came too early, and is ignored
 			return false
 		}
@@ -194,7 +193,7 @@ func TestAClientsKeyCannotReplyUnderAWorkersIdentity(t *testing.T) {
 
 func TestDebugLogTracesFrames(t *testing.T) {
 	var log testkit.Buffer
-	rig := brokerrig.Start(t, broker.Config{Log: slog.New(slog.NewTextHandler(&log, &slog.HandlerOptions{Level: slog.LevelDebug}))})
+	rig := brokertest.Start(t, broker.Config{Log: slog.New(slog.NewTextHandler(&log, &slog.HandlerOptions{Level: slog.LevelDebug}))})
 	rig.Connect().Call("mmi.service", "\x1b[2J", "404")
 	rig.Stop()
 	if text := log.String(); !regexp.MustCompile(`received.*x1b\[2J.*\n.*sent.*404`).MatchString(text) || strings.Contains(text, "\x1b") {
@@ -203,7 +202,7 @@ func TestDebugLogTracesFrames(t *testing.T) {
 }
 
 func TestServe(t *testing.T) {
-	rig := brokerrig.Start(t, brokerrig.Quiet)
+	rig := brokertest.Start(t, brokertest.Quiet)
 	rig.Serve("count", func(body [][]byte, reply func([][]byte)) {
 		reply(testkit.Frames(strconv.Itoa(min(len(body), 100_000))))
 	})
@@ -213,15 +212,15 @@ func TestServe(t *testing.T) {
 	client.WantReply("count", "0")
 	client.Ask("count", make([]string, socket.MaxFrames+1)...)
 	client.WantReply("count", "100000")
-	client.Command(brokerrig.Ready, "count")
-	client.Want(brokerrig.WorkerHeader, brokerrig.Disconnect)
+	client.Command(brokertest.Ready, "count")
+	client.Want(brokertest.WorkerHeader, brokertest.Disconnect)
 	rig.AwaitLog("is served by this process")
 }
 
 // slowClient asks for count replies, more than any buffer holds, and reads none of them.
-func slowClient(t *testing.T, config broker.Config, count int) (*brokerrig.Rig, brokerrig.Peer, string) {
+func slowClient(t *testing.T, config broker.Config, count int) (*brokertest.Rig, brokertest.Peer, string) {
 	t.Helper()
-	rig, padding, served := brokerrig.Start(t, config), strings.Repeat("x", 16<<10), 0
+	rig, padding, served := brokertest.Start(t, config), strings.Repeat("x", 16<<10), 0
 	rig.Serve("big", func(body [][]byte, reply func([][]byte)) {
 		served++
 		reply(append(body, []byte(padding)))
@@ -235,14 +234,14 @@ func slowClient(t *testing.T, config broker.Config, count int) (*brokerrig.Rig, 
 	return rig, client, padding
 }
 
-func pause(t *testing.T, p brokerrig.Peer, paused bool) {
+func pause(t *testing.T, p brokertest.Peer, paused bool) {
 	t.Helper()
 	testkit.Must(t, p.Do(func(s *socket.Socket) error { s.Pause(paused); return nil }))
 }
 
 func TestRepliesWaitForASlowClient(t *testing.T) {
 	const count = 4000
-	rig, client, padding := slowClient(t, brokerrig.Quiet, count)
+	rig, client, padding := slowClient(t, brokertest.Quiet, count)
 	rig.Connect().Sync()
 	pause(t, client, false)
 	for n := range count {
@@ -263,7 +262,7 @@ func TestHeldRepliesAreBounded(t *testing.T) {
 }
 
 func TestRepliesHeldForAClientThatLeavesAreCounted(t *testing.T) {
-	rig, client, _ := slowClient(t, brokerrig.Quiet, 4000)
+	rig, client, _ := slowClient(t, brokertest.Quiet, 4000)
 	client.Close()
 	rig.AwaitDrops("client_gone", 1)
 	rig.AwaitLog("its client has gone")

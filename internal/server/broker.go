@@ -30,21 +30,21 @@ func (p *process) startBroker(services ...link.Service) error {
 	}
 	if s.Star != "" {
 		pair := binarystar.Config{Primary: s.Star == "primary", Bind: s.StarBind, Peer: s.StarPeer, Curve: s.CurveClient}
-		if p.pair, err = binarystar.Start(p.loop, b, pair); err != nil {
+		if p.pair, err = binarystar.Start(b.Router, pair); err != nil {
 			return err
 		}
 	}
 	// Even with no --peer, since another broker may name this one.
-	if err := peering.Start(p.loop, b, peering.Config{Peers: s.Peers, Curve: s.CurveClient}); err != nil {
+	if err := peering.Start(b.Router, peering.Config{Peers: s.Peers, Curve: s.CurveClient}); err != nil {
 		return err
 	}
 	for _, workers := range s.Pirates {
-		if _, err := pirate.Start(p.loop, b, pirate.Config{Service: workers.Service, Endpoint: workers.Endpoint}); err != nil {
+		if _, err := pirate.Start(b.Router, pirate.Config{Service: workers.Service, Endpoint: workers.Endpoint}); err != nil {
 			return err
 		}
 	}
 	if s.Trace != "" {
-		p.addresses.Trace, err = trace.Start(p.loop, b, trace.Config{Endpoint: s.Trace})
+		p.addresses.Trace, err = trace.Start(b.Router, trace.Config{Endpoint: s.Trace})
 	}
 	return err
 }

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/internal/config"
-	"github.com/titanic/titanic/internal/testing/brokerrig"
+	"github.com/titanic/titanic/internal/testing/brokertest"
 	"github.com/titanic/titanic/internal/testing/pgtest"
 	"github.com/titanic/titanic/internal/testing/servertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
@@ -69,7 +69,7 @@ func fetch(t *testing.T, method, url, body string) string {
 func TestTitanicCastsNoVoteWhenThePairIsCut(t *testing.T) {
 	t.Parallel()
 	primaryState, backupState := testkit.FreeEndpoint(t), testkit.FreeEndpoint(t)
-	toPrimary, toBackup := brokerrig.NewProxy(t, primaryState), brokerrig.NewProxy(t, backupState)
+	toPrimary, toBackup := brokertest.NewProxy(t, primaryState), brokertest.NewProxy(t, backupState)
 	half := func(role, bind, peer string) *servertest.Server {
 		return servertest.StartBroker(t, func(s *config.Settings) { s.Star, s.StarBind, s.StarPeer = role, bind, peer })
 	}

@@ -64,9 +64,6 @@ func AppendLengths(to []byte, frames [][]byte) []byte {
 	return to
 }
 
-// FramesSize is what frames add to a job's Size.
-func FramesSize(frames [][]byte) int64 { return mdp.Size(frames) }
-
 // Cost is what a submission takes of the quotas.
 func Cost(s *Submission) Quota {
 	cost := Quota{Jobs: int64(len(s.Bodies))}

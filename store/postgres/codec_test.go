@@ -9,8 +9,8 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/mdp"
 	"github.com/titanic/titanic/store"
 )
 
@@ -23,7 +23,7 @@ func FuzzFrames(f *testing.F) {
 		if got, ok := decodeFrames(id, encodeFrames(id, frames)); !ok || !slices.EqualFunc(got, frames, bytes.Equal) {
 			t.Fatalf("%q came back as %q", frames, got)
 		}
-		if got, _ := decodeFrames(id, append(binary.BigEndian.AppendUint32(nil, checksum(id, data)), data...)); storage.FramesSize(got) > int64(len(data)) {
+		if got, _ := decodeFrames(id, append(binary.BigEndian.AppendUint32(nil, checksum(id, data)), data...)); mdp.Size(got) > int64(len(data)) {
 			t.Fatalf("%q came out of %q", got, data)
 		}
 	})

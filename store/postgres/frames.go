@@ -6,7 +6,7 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/titanic/titanic/internal/storage"
+	"github.com/titanic/titanic/mdp"
 )
 
 // Stored frames are a checksum and then each frame after its length, a varint.
@@ -19,7 +19,7 @@ func checksum(id uuid.UUID, data []byte) uint32 {
 }
 
 func encodeFrames(id uuid.UUID, frames [][]byte) []byte {
-	data := make([]byte, crc32.Size, crc32.Size+storage.FramesSize(frames)+int64(4*len(frames)))
+	data := make([]byte, crc32.Size, crc32.Size+mdp.Size(frames)+int64(4*len(frames)))
 	for _, frame := range frames {
 		data = appendField(data, frame)
 	}

@@ -1,13 +1,13 @@
 package postgres
 
-import "github.com/titanic/titanic/internal/storage"
+import "github.com/titanic/titanic/mdp"
 
 // maxStatementBytes keeps a statement far below the gigabyte that PostgreSQL takes.
 const maxStatementBytes = 32 << 20
 
 // statementSize is roughly what a job with these frames adds to a statement.
 func statementSize(frames [][]byte) int64 {
-	return storage.FramesSize(frames) + int64(len(frames)) + 256
+	return mdp.Size(frames) + int64(len(frames)) + 256
 }
 
 // splitter gathers items, and writes them in parts of about maxSize bytes.

@@ -8,6 +8,7 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/titanic/titanic/internal/storage"
+	"github.com/titanic/titanic/mdp"
 	"github.com/titanic/titanic/store"
 )
 
@@ -79,7 +80,7 @@ func changingColumns(records []store.Record) []any {
 		column(records, func(r *store.Record) int64 { return int64(r.Job.Attempts) }),
 		column(records, func(r *store.Record) int64 { return int64(r.Job.Timeouts) }),
 		column(records, func(r *store.Record) []byte { return []byte(r.Job.LastError) }),
-		column(records, func(r *store.Record) int64 { return storage.FramesSize(r.Reply) }),
+		column(records, func(r *store.Record) int64 { return mdp.Size(r.Reply) }),
 		column(records, func(r *store.Record) pgtype.Timestamptz { return pgTime(r.Job.RunAt) }),
 		column(records, func(r *store.Record) pgtype.Timestamptz { return pgTime(r.Job.StartedAt) }),
 		column(records, func(r *store.Record) pgtype.Timestamptz { return pgTime(r.Job.FinishedAt) }),
@@ -114,7 +115,7 @@ func (tx *transaction) insert(records []store.Record, holdKeys bool) {
 		column(records, func(r *store.Record) int64 { return int64(r.Job.MaxAttempts) }),
 		column(records, func(r *store.Record) int64 { return int64(r.Job.Keep) }),
 		column(records, func(r *store.Record) bool { return r.Job.Envelope }),
-		column(records, func(r *store.Record) int64 { return storage.FramesSize(r.Request) }),
+		column(records, func(r *store.Record) int64 { return mdp.Size(r.Request) }),
 		column(records, func(r *store.Record) pgtype.Timestamptz { return pgTime(r.Job.CreatedAt) }),
 	}, changingColumns(records)...)...)
 	tx.batch.Queue(`INSERT INTO titanic.requests SELECT * FROM unnest($1::uuid[], $2::bytea[])`,

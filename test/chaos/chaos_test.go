@@ -17,7 +17,7 @@ func TestMain(m *testing.M) {
 }
 
 func shortPlan(t *testing.T, layout topology) plan {
-	return plan{titanic: bintest.Path(), dir: t.TempDir(), topology: layout, seed: 1, clients: 8, jobs: 500, faults: 4, stallTimeout: 3 * testkit.Patience}
+	return plan{titanic: bintest.Path(), dir: t.TempDir(), topology: layout, seed: 1, clients: 8, jobs: 500, faults: 4, stallTimeout: 3 * testkit.Timeout}
 }
 
 func mustTry(t *testing.T, p plan) result {

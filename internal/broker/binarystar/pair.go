@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/curve"
-	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/broker/routing"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
@@ -40,7 +39,6 @@ const (
 
 // Pair is a broker's membership of a pair. Its methods are called on the loop.
 type Pair struct {
-	loop        *socket.Loop
 	router      *routing.Router
 	config      Config
 	machine     machine
@@ -62,18 +60,18 @@ type Status struct {
 	PeerAlive bool
 }
 
-// Start makes b passive until the pair's rules activate it.
-func Start(loop *socket.Loop, b *broker.Broker, config Config) (*Pair, error) {
+// Start makes a broker passive until the pair's rules activate it.
+func Start(router *routing.Router, config Config) (*Pair, error) {
 	if err := errors.Join(socket.CheckEndpoint(config.Bind), socket.CheckEndpoint(config.Peer)); err != nil {
 		return nil, fmt.Errorf("a Binary Star needs both --star-bind and --star-peer: %w", err)
 	}
 	if config.Bind == config.Peer {
 		return nil, errors.New("--star-peer is this broker's own --star-bind; give the other broker's")
 	}
-	p := &Pair{loop: loop, router: b.Router, config: config}
+	p := &Pair{router: router, config: config}
 	p.machine.report = report{id: rand.Uint64() | 1, primary: config.Primary}
 	var err error
-	p.out, err = loop.Listen(config.Bind, socket.Options{Type: socket.Pub, SendQueue: 16, MaxSize: 4096, Server: p.router.OperatorsOnly()})
+	p.out, err = router.Loop.Listen(config.Bind, socket.Options{Type: socket.Pub, SendQueue: 16, MaxSize: 4096, Server: p.router.OperatorsOnly()})
 	if err != nil {
 		return nil, fmt.Errorf("--star-bind: %w", err)
 	}
@@ -83,7 +81,7 @@ func Start(loop *socket.Loop, b *broker.Broker, config Config) (*Pair, error) {
 	}
 	p.router.SetActive(false)
 	p.router.Vote = p.vote
-	loop.Every(cmp.Or(config.Interval, 250*time.Millisecond), p.tick)
+	router.Loop.Every(cmp.Or(config.Interval, 250*time.Millisecond), p.tick)
 	return p, nil
 }
 
@@ -101,7 +99,7 @@ func (p *Pair) Status() Status {
 func (p *Pair) dial() error {
 	p.in.Close()
 	var err error
-	p.in, err = p.loop.Dial(p.config.Peer, socket.Options{
+	p.in, err = p.router.Loop.Dial(p.config.Peer, socket.Options{
 		Type: socket.Sub, MaxSize: 4096, Client: p.router.KeysTowards(p.config.Curve), OnMessage: p.receive,
 		OnEvent: func(event socket.Event) {
 			if event.Kind == socket.Refused {

@@ -7,14 +7,14 @@ import (
 	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/broker/binarystar"
 	"github.com/titanic/titanic/internal/broker/peering"
-	"github.com/titanic/titanic/internal/testing/brokerrig"
+	"github.com/titanic/titanic/internal/broker/routing"
 	"github.com/titanic/titanic/internal/testing/brokertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
 
 type member struct {
-	*brokerrig.Rig
+	*brokertest.Rig
 	t    *testing.T
 	pair *binarystar.Pair
 }
@@ -23,11 +23,11 @@ func start(t *testing.T, settings broker.Config, config binarystar.Config) *memb
 	t.Helper()
 	m := &member{t: t}
 	config.Interval = 100 * time.Millisecond
-	m.Rig = brokerrig.Start(t, settings, func(loop *socket.Loop, b *broker.Broker) (err error) {
-		if m.pair, err = binarystar.Start(loop, b, config); err != nil {
+	m.Rig = brokertest.Start(t, settings, func(router *routing.Router) (err error) {
+		if m.pair, err = binarystar.Start(router, config); err != nil {
 			return err
 		}
-		return peering.Start(loop, b, peering.Config{})
+		return peering.Start(router, peering.Config{})
 	})
 	return m
 }
@@ -53,13 +53,13 @@ func configs(t *testing.T) (primary, backup binarystar.Config) {
 func TestFailoverAndNoFailback(t *testing.T) {
 	t.Parallel()
 	primaryConfig, backupConfig := configs(t)
-	backup := start(t, brokerrig.Quiet, backupConfig)
+	backup := start(t, brokertest.Quiet, backupConfig)
 	backup.await("starting", false)
 	backup.wantVoteRefused()
 	worker, dispatcher := backup.Worker("s"), backup.Link()
 	dispatcher.Watch("s")
 
-	primary := start(t, brokerrig.Quiet, primaryConfig)
+	primary := start(t, brokertest.Quiet, primaryConfig)
 	primary.await("active", true)
 	backup.await("passive", true)
 	backup.wantVoteRefused()
@@ -71,13 +71,13 @@ func TestFailoverAndNoFailback(t *testing.T) {
 	client.RoundTrip(worker.Echo, "s", "vote")
 	dispatcher.Want("up true", "s has 1")
 
-	primary = start(t, brokerrig.Quiet, primaryConfig)
+	primary = start(t, brokertest.Quiet, primaryConfig)
 	primary.await("passive", true)
 	primary.wantVoteRefused()
 	backup.await("active", true)
 
 	backup.Stop()
-	backup = start(t, brokerrig.Quiet, backupConfig)
+	backup = start(t, brokertest.Quiet, backupConfig)
 	primary.await("active", true)
 	backup.await("passive", true)
 }
@@ -85,7 +85,7 @@ func TestFailoverAndNoFailback(t *testing.T) {
 func TestALonePrimaryServesOnAVote(t *testing.T) {
 	t.Parallel()
 	config, _ := configs(t)
-	primary := start(t, brokerrig.Quiet, config)
+	primary := start(t, brokertest.Quiet, config)
 	client := primary.Connect()
 	client.Call("mmi.service", "s", "404")
 	primary.await("active", false)
@@ -94,7 +94,7 @@ func TestALonePrimaryServesOnAVote(t *testing.T) {
 func TestAnEarlyVoteNeedsNoRetry(t *testing.T) {
 	t.Parallel()
 	primaryConfig, backupConfig := configs(t)
-	backup := start(t, brokerrig.Quiet, backupConfig)
+	backup := start(t, brokertest.Quiet, backupConfig)
 	primary := testkit.Listen(t, primaryConfig.Bind, socket.Options{Type: socket.XPub})
 	client := backup.Connect()
 	client.Sync()
@@ -114,14 +114,14 @@ func TestAnEarlyVoteNeedsNoRetry(t *testing.T) {
 func TestACutLink(t *testing.T) {
 	t.Parallel()
 	primaryConfig, backupConfig := configs(t)
-	proxies := []*brokerrig.Proxy{brokerrig.NewProxy(t, primaryConfig.Peer), brokerrig.NewProxy(t, backupConfig.Peer)}
+	proxies := []*brokertest.Proxy{brokertest.NewProxy(t, primaryConfig.Peer), brokertest.NewProxy(t, backupConfig.Peer)}
 	primaryConfig.Peer, backupConfig.Peer = proxies[0].Endpoint, proxies[1].Endpoint
 	cut := func(cut bool) {
 		for _, proxy := range proxies {
 			proxy.Cut(cut)
 		}
 	}
-	primary, backup := start(t, brokerrig.Quiet, primaryConfig), start(t, brokerrig.Quiet, backupConfig)
+	primary, backup := start(t, brokertest.Quiet, primaryConfig), start(t, brokertest.Quiet, backupConfig)
 	primary.await("active", true)
 	backup.await("passive", true)
 	cut(true)
@@ -130,12 +130,12 @@ func TestACutLink(t *testing.T) {
 
 	// All that Titanic's own programs send by themselves.
 	worker, server := backup.Worker("titanic.request"), backup.Connect()
-	worker.Command(brokerrig.Heartbeat)
+	worker.Command(brokertest.Heartbeat)
 	worker.Call("mmi.retire", "", "200")
 	server.Call("mmi.workers", "titanic.request", "200", "1")
 	backup.Link().Send(1, "s", "job")
-	neighbour := brokerrig.Start(t, broker.Config{}, func(loop *socket.Loop, b *broker.Broker) error {
-		return peering.Start(loop, b, peering.Config{Peers: []string{backup.Endpoint}})
+	neighbour := brokertest.Start(t, broker.Config{}, func(router *routing.Router) error {
+		return peering.Start(router, peering.Config{Peers: []string{backup.Endpoint}})
 	})
 	neighbour.AwaitLog("sharing work")
 	neighbour.Connect().Ask("titanic.request", "s", "x")
@@ -155,7 +155,7 @@ func TestTwoPrimaries(t *testing.T) {
 	t.Parallel()
 	first, second := configs(t)
 	second.Primary = true
-	a, b := start(t, brokerrig.Quiet, first), start(t, brokerrig.Quiet, second)
+	a, b := start(t, brokertest.Quiet, first), start(t, brokertest.Quiet, second)
 	a.AwaitLog("the same --star role")
 	b.AwaitLog("the same --star role")
 	testkit.Until(t, "one is active", func() bool { return a.Stats().Active != b.Stats().Active })
@@ -164,17 +164,17 @@ func TestTwoPrimaries(t *testing.T) {
 func TestWrongEndpoints(t *testing.T) {
 	t.Parallel()
 	config, _ := configs(t)
-	config.Peer = brokerrig.NewProxy(t, config.Bind).Endpoint
-	start(t, brokerrig.Quiet, config).AwaitLog("leads back to this broker")
+	config.Peer = brokertest.NewProxy(t, config.Bind).Endpoint
+	start(t, brokertest.Quiet, config).AwaitLog("leads back to this broker")
 
-	rig := brokerrig.Start(t, broker.Config{})
+	rig := brokertest.Start(t, broker.Config{})
 	for want, config := range map[string]binarystar.Config{
 		"needs both": {Bind: testkit.AnyPort},
 		"own":        {Bind: config.Bind, Peer: config.Bind},
 		"in use":     {Bind: config.Bind, Peer: config.Peer},
 	} {
-		err := rig.Try(func(loop *socket.Loop, b *broker.Broker) error {
-			_, err := binarystar.Start(loop, b, config)
+		err := rig.Try(func(router *routing.Router) error {
+			_, err := binarystar.Start(router, config)
 			return err
 		})
 		testkit.WantError(t, err, want)

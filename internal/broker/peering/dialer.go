@@ -31,7 +31,7 @@ type dialer struct {
 
 func (d *dialer) dial() error {
 	var err error
-	d.socket, err = d.loop.Dial(d.endpoint, socket.Options{
+	d.socket, err = d.router.Loop.Dial(d.endpoint, socket.Options{
 		Type: socket.Dealer, MaxSize: d.router.MaxMessage, Client: d.keys, OnMessage: d.receive, OnEvent: d.onEvent,
 	})
 	if err != nil {
@@ -79,7 +79,7 @@ func (d *dialer) onEvent(event socket.Event) {
 		d.hangUp(redialDelay)
 	default:
 		// The hello is not repeated: a broker without 8/MMI would queue each one for ever.
-		d.helloTimer = d.loop.After(mdp.Liveness*d.router.Heartbeat, func() {
+		d.helloTimer = d.router.Loop.After(mdp.Liveness*d.router.Heartbeat, func() {
 			d.logError(errors.New("it does not answer; it must be Titanic's broker and, with CurveZMQ, list this broker's key as an operator's"))
 		})
 	}

@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/curve"
-	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/broker/routing"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
@@ -36,7 +35,6 @@ const (
 )
 
 type peering struct {
-	loop     *socket.Loop
 	router   *routing.Router
 	id       string
 	sessions []*session          // oldest first
@@ -47,16 +45,16 @@ type peering struct {
 	offerTimer, checkTimer *socket.Timer
 }
 
-// Start lets b share work with its peers for as long as the loop runs.
-func Start(loop *socket.Loop, b *broker.Broker, config Config) error {
+// Start lets a broker share work with its peers for as long as the loop runs.
+func Start(router *routing.Router, config Config) error {
 	p := &peering{
-		loop: loop, router: b.Router, id: rand.Text(),
+		router: router, id: rand.Text(),
 		callers: map[string]*session{}, peerOffers: peerOffers{}, changed: map[string]struct{}{},
 	}
-	p.offerTimer, p.checkTimer = loop.NewTimer(p.offerChanges), loop.NewTimer(p.checkConnections)
+	p.offerTimer, p.checkTimer = router.Loop.NewTimer(p.offerChanges), router.Loop.NewTimer(p.checkConnections)
 	for _, endpoint := range config.Peers {
 		d := &dialer{peering: p, endpoint: endpoint, keys: p.router.KeysTowards(config.Curve)}
-		d.redialTimer = loop.NewTimer(d.redial)
+		d.redialTimer = router.Loop.NewTimer(d.redial)
 		if err := d.dial(); err != nil {
 			return fmt.Errorf("--peer: %w", err)
 		}

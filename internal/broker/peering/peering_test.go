@@ -8,24 +8,23 @@ import (
 
 	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/broker/peering"
-	"github.com/titanic/titanic/internal/testing/brokerrig"
+	"github.com/titanic/titanic/internal/broker/routing"
 	"github.com/titanic/titanic/internal/testing/brokertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
-	"github.com/titanic/titanic/internal/transport/socket"
 )
 
-func with(config peering.Config) brokerrig.Extension {
-	return func(loop *socket.Loop, b *broker.Broker) error { return peering.Start(loop, b, config) }
+func with(config peering.Config) brokertest.Extension {
+	return func(router *routing.Router) error { return peering.Start(router, config) }
 }
 
 // start runs a broker whose heartbeats are too rare to find anything out.
-func start(t *testing.T, endpoint string, peers ...string) *brokerrig.Rig {
+func start(t *testing.T, endpoint string, peers ...string) *brokertest.Rig {
 	t.Helper()
-	return brokerrig.Start(t, broker.Config{Endpoint: endpoint, Heartbeat: time.Hour}, with(peering.Config{Peers: peers}))
+	return brokertest.Start(t, broker.Config{Endpoint: endpoint, Heartbeat: time.Hour}, with(peering.Config{Peers: peers}))
 }
 
 // eachWay runs a test with the connection made by either broker, and by both.
-func eachWay(t *testing.T, test func(t *testing.T, home, away *brokerrig.Rig)) {
+func eachWay(t *testing.T, test func(t *testing.T, home, away *brokertest.Rig)) {
 	for _, way := range []string{"home lists away", "away lists home", "both list both"} {
 		t.Run(way, func(t *testing.T) {
 			t.Parallel()
@@ -39,7 +38,7 @@ func eachWay(t *testing.T, test func(t *testing.T, home, away *brokerrig.Rig)) {
 }
 
 func TestWorkGoesToAPeer(t *testing.T) {
-	eachWay(t, func(_ *testing.T, home, away *brokerrig.Rig) {
+	eachWay(t, func(_ *testing.T, home, away *brokertest.Rig) {
 		client, dispatcher := home.Connect(), home.Link()
 		dispatcher.Watch("s")
 		dispatcher.Want("up true", "s has 0")
@@ -61,7 +60,7 @@ func TestWorkGoesToAPeer(t *testing.T) {
 }
 
 func TestOwnWorkersComeFirstAndPeersTakeTheOverflow(t *testing.T) {
-	eachWay(t, func(_ *testing.T, home, away *brokerrig.Rig) {
+	eachWay(t, func(_ *testing.T, home, away *brokertest.Rig) {
 		near, far, client := home.Worker("s"), away.Worker("s"), home.Connect()
 		home.AwaitWorkers("s", 2)
 		client.Queue("s", "1", "2", "3")
@@ -73,7 +72,7 @@ func TestOwnWorkersComeFirstAndPeersTakeTheOverflow(t *testing.T) {
 }
 
 func TestABusyPeerGivesTurnsToABrokerWithNoWorkers(t *testing.T) {
-	eachWay(t, func(_ *testing.T, home, away *brokerrig.Rig) {
+	eachWay(t, func(_ *testing.T, home, away *brokertest.Rig) {
 		worker, local := away.Worker("s"), away.Connect()
 		for range 10 {
 			local.Ask("s", "local")
@@ -88,7 +87,7 @@ func TestABusyPeerGivesTurnsToABrokerWithNoWorkers(t *testing.T) {
 }
 
 func TestRequestsComeBackFromAPeerThatDies(t *testing.T) {
-	eachWay(t, func(t *testing.T, home, away *brokerrig.Rig) {
+	eachWay(t, func(t *testing.T, home, away *brokertest.Rig) {
 		first, second, client, dispatcher := away.Worker("s"), away.Worker("s"), home.Connect(), home.Link()
 		client.Ask("s", "x")
 		first.Take("x")
@@ -133,8 +132,8 @@ func TestAQueuedRequestComesBackWhenThePeerLosesItsWorkers(t *testing.T) {
 func TestASilentPeerIsDroppedAndJoinedAgain(t *testing.T) {
 	t.Parallel()
 	away := start(t, "")
-	proxy := brokerrig.NewProxy(t, away.Endpoint)
-	home := brokerrig.Start(t, broker.Config{Heartbeat: 250 * time.Millisecond}, with(peering.Config{Peers: []string{proxy.Endpoint}}))
+	proxy := brokertest.NewProxy(t, away.Endpoint)
+	home := brokertest.Start(t, broker.Config{Heartbeat: 250 * time.Millisecond}, with(peering.Config{Peers: []string{proxy.Endpoint}}))
 	away.EchoWorker("s")
 	home.AwaitWorkers("s", 1)
 	proxy.Cut(true)
@@ -162,7 +161,7 @@ func TestWorkMakesOneHop(t *testing.T) {
 	near.Take("x")
 }
 
-func serveTitanic(rig *brokerrig.Rig, answer string) {
+func serveTitanic(rig *brokertest.Rig, answer string) {
 	rig.Serve("titanic.reply", func(_ [][]byte, reply func([][]byte)) { reply(testkit.Frames(answer)) })
 }
 
@@ -206,7 +205,7 @@ func TestABrokerWithItsOwnTitanicKeepsItsRequests(t *testing.T) {
 
 func TestAMeshUnderLoadAnswersEachRequestOnce(t *testing.T) {
 	endpoints := []string{testkit.FreeEndpoint(t), testkit.FreeEndpoint(t), testkit.FreeEndpoint(t)}
-	var clients []brokerrig.Peer
+	var clients []brokertest.Peer
 	for i, endpoint := range endpoints {
 		rig := start(t, endpoint, endpoints...)
 		for range i {
@@ -235,22 +234,22 @@ func TestAMeshUnderLoadAnswersEachRequestOnce(t *testing.T) {
 
 func TestOnlyOperatorsPeer(t *testing.T) {
 	keys := brokertest.NewKeys(t)
-	away := brokerrig.Start(t, broker.Config{Curve: keys.Server}, with(peering.Config{}))
-	away.ConnectAs(keys.Worker).Command(brokerrig.Ready, "s")
+	away := brokertest.Start(t, broker.Config{Curve: keys.Server}, with(peering.Config{}))
+	away.ConnectAs(keys.Worker).Command(brokertest.Ready, "s")
 	peers := []string{away.Endpoint}
 
-	refused := brokerrig.Start(t, broker.Config{Heartbeat: 20 * time.Millisecond}, with(peering.Config{Peers: peers, Curve: keys.Client}))
+	refused := brokertest.Start(t, broker.Config{Heartbeat: 20 * time.Millisecond}, with(peering.Config{Peers: peers, Curve: keys.Client}))
 	away.AwaitLog("may not peer")
 	refused.AwaitLog("does not answer")
 	start(t, "", peers...).AwaitLog("cannot share work")
 
-	brokerrig.Start(t, broker.Config{}, with(peering.Config{Peers: peers, Curve: keys.Operator})).AwaitWorkers("s", 1)
-	brokerrig.Start(t, broker.Config{Curve: keys.Server}, with(peering.Config{Peers: peers})).AwaitWorkers("s", 1)
+	brokertest.Start(t, broker.Config{}, with(peering.Config{Peers: peers, Curve: keys.Operator})).AwaitWorkers("s", 1)
+	brokertest.Start(t, broker.Config{Curve: keys.Server}, with(peering.Config{Peers: peers})).AwaitWorkers("s", 1)
 	refused.AwaitWorkers("s", 0)
 }
 
 func TestABrokerThatDoesNotPeer(t *testing.T) {
-	home := start(t, "", brokerrig.Start(t, broker.Config{}).Endpoint)
+	home := start(t, "", brokertest.Start(t, broker.Config{}).Endpoint)
 	home.AwaitLog("it does not peer")
 	testkit.WantError(t, home.Try(with(peering.Config{Peers: []string{"5555"}})), "--peer")
 }

@@ -48,7 +48,7 @@ func (p *peering) begin(peerID, endpoint string, transmit func(message) error, o
 	if endpoint != "" {
 		s.log = s.log.With("endpoint", endpoint)
 	}
-	s.heartbeatTimer, s.unsent = p.loop.Every(p.router.Heartbeat, s.tick), outbox.New(p.loop, s.trySend, memorySize)
+	s.heartbeatTimer, s.unsent = p.router.Loop.Every(p.router.Heartbeat, s.tick), outbox.New(p.router.Loop, s.trySend, memorySize)
 	s.log.Info("sharing work with a peer")
 	p.add(s)
 	for _, service := range p.router.Offered() {
@@ -123,7 +123,7 @@ func (s *session) trySend(_ []byte, m message) bool {
 // endSoon may be called from inside the router, which end may not.
 func (s *session) endSoon(why string) {
 	if s.ending == nil {
-		s.ending = s.loop.After(drainDelay, func() { s.end(why) })
+		s.ending = s.router.Loop.After(drainDelay, func() { s.end(why) })
 	}
 }
 

@@ -91,7 +91,7 @@ func (s *session) noteOutcome(m message, truncated bool) {
 // take runs a peer's request on this broker's own workers.
 func (s *session) take(m message, truncated bool) {
 	if s.taken[m.requestID] != nil {
-		s.end("it used a ticket twice")
+		s.end("it used a request number twice")
 		return
 	}
 	switch capacity := s.router.Capacity(m.service); {

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/curve"
-	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/broker/routing"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
@@ -32,16 +31,15 @@ type listener struct {
 }
 
 // Start listens for workers for as long as the loop runs, and returns the endpoint that it bound.
-func Start(loop *socket.Loop, b *broker.Broker, config Config) (string, error) {
-	rt := b.Router
-	if err := rt.CheckWorker(config.Service, curve.AllRights); err != nil {
+func Start(router *routing.Router, config Config) (string, error) {
+	if err := router.CheckWorker(config.Service, curve.AllRights); err != nil {
 		return "", fmt.Errorf("--pirate: %w", err)
 	}
-	l := &listener{router: rt, service: config.Service, byConnection: map[int]*routing.Worker{}}
-	l.workers = rt.NewWorkerSet(l, cmp.Or(config.Heartbeat, time.Second))
+	l := &listener{router: router, service: config.Service, byConnection: map[int]*routing.Worker{}}
+	l.workers = router.NewWorkerSet(l, cmp.Or(config.Heartbeat, time.Second))
 	var err error
-	l.socket, err = loop.Listen(config.Endpoint, socket.Options{
-		Type: socket.Router, OnMessage: l.receive, OnEvent: l.onEvent, Connections: true, MaxSize: rt.MaxMessage, Server: rt.Curve,
+	l.socket, err = router.Loop.Listen(config.Endpoint, socket.Options{
+		Type: socket.Router, OnMessage: l.receive, OnEvent: l.onEvent, Connections: true, MaxSize: router.MaxMessage, Server: router.Curve,
 	})
 	if err != nil {
 		return "", fmt.Errorf("--pirate %s: %w", config.Service, err)

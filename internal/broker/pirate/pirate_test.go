@@ -7,7 +7,7 @@ import (
 
 	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/broker/pirate"
-	"github.com/titanic/titanic/internal/testing/brokerrig"
+	"github.com/titanic/titanic/internal/broker/routing"
 	"github.com/titanic/titanic/internal/testing/brokertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/socket"
@@ -15,10 +15,10 @@ import (
 
 const ready, heartbeat = "\x01", "\x02"
 
-func start(t *testing.T, config broker.Config, interval time.Duration) (rig *brokerrig.Rig, endpoint string) {
+func start(t *testing.T, config broker.Config, interval time.Duration) (rig *brokertest.Rig, endpoint string) {
 	t.Helper()
-	rig = brokerrig.Start(t, config, func(loop *socket.Loop, b *broker.Broker) (err error) {
-		endpoint, err = pirate.Start(loop, b, pirate.Config{Service: "s", Endpoint: testkit.AnyPort, Heartbeat: interval})
+	rig = brokertest.Start(t, config, func(router *routing.Router) (err error) {
+		endpoint, err = pirate.Start(router, pirate.Config{Service: "s", Endpoint: testkit.AnyPort, Heartbeat: interval})
 		return err
 	})
 	return rig, endpoint
@@ -67,7 +67,7 @@ func eachKind(t *testing.T, test func(t *testing.T, simple bool)) {
 }
 
 func TestAllKindsOfWorkerShareAService(t *testing.T) {
-	rig, endpoint := start(t, brokerrig.Quiet, time.Hour)
+	rig, endpoint := start(t, brokertest.Quiet, time.Hour)
 	var workers []worker
 	for _, simple := range []bool{true, false} {
 		workers = append(workers, dial(t, endpoint, simple, socket.Options{}))
@@ -168,7 +168,7 @@ func TestBadSettings(t *testing.T) {
 		"the broker's": {Service: "mmi.x", Endpoint: testkit.AnyPort},
 		"in use":       {Service: "other", Endpoint: endpoint},
 	} {
-		err := rig.Try(func(loop *socket.Loop, b *broker.Broker) error { _, err := pirate.Start(loop, b, config); return err })
+		err := rig.Try(func(router *routing.Router) error { _, err := pirate.Start(router, config); return err })
 		testkit.WantError(t, err, want)
 	}
 }

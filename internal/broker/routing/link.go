@@ -120,7 +120,7 @@ func (l *inProcessLink) postPresence(service string) {
 
 func (l *inProcessLink) post(event func()) {
 	if len(l.pending) == 0 {
-		l.router.loop.Post(l.deliver)
+		l.router.Loop.Post(l.deliver)
 	}
 	l.pending = append(l.pending, event)
 }

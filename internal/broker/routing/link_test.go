@@ -6,14 +6,14 @@ import (
 	"testing"
 
 	"github.com/titanic/titanic/internal/broker/routing"
-	"github.com/titanic/titanic/internal/testing/brokerrig"
+	"github.com/titanic/titanic/internal/testing/brokertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
 
 // hold serves a name in process, and hands out for each request a function that echoes its first frame.
-func hold(rig *brokerrig.Rig, name string) <-chan func() string {
+func hold(rig *brokertest.Rig, name string) <-chan func() string {
 	held := make(chan func() string, 1<<15)
 	rig.Serve(name, func(body [][]byte, reply func([][]byte)) {
 		held <- func() string {
@@ -25,7 +25,7 @@ func hold(rig *brokerrig.Rig, name string) <-chan func() string {
 }
 
 func TestAFullHandlerQueuesFairlyAndDelaysNoOther(t *testing.T) {
-	rig := brokerrig.Start(t, brokerrig.Quiet)
+	rig := brokertest.Start(t, brokertest.Quiet)
 	full, waits := hold(rig, "full"), hold(rig, "titanic.wait")
 	flooder, other := rig.Connect(), rig.Connect()
 	for range 4100 {
@@ -48,7 +48,7 @@ func TestAFullHandlerQueuesFairlyAndDelaysNoOther(t *testing.T) {
 }
 
 func TestAHandlerIsBoundedInBytes(t *testing.T) {
-	rig := brokerrig.Start(t, brokerrig.Quiet)
+	rig := brokertest.Start(t, brokertest.Quiet)
 	held, client, big := hold(rig, "s"), rig.Connect(), strings.Repeat("x", 33<<20)
 	for range 2 {
 		client.Ask("s", "big", big)
@@ -60,7 +60,7 @@ func TestAHandlerIsBoundedInBytes(t *testing.T) {
 }
 
 func TestRepliesGoOutAfterStopServing(t *testing.T) {
-	rig := brokerrig.Start(t, brokerrig.Quiet)
+	rig := brokertest.Start(t, brokertest.Quiet)
 	held, client := hold(rig, "s"), rig.Connect()
 	client.Ask("s", "1")
 	finish := testkit.Receive(t, "the request", held)
@@ -73,7 +73,7 @@ func TestRepliesGoOutAfterStopServing(t *testing.T) {
 }
 
 func TestLink(t *testing.T) {
-	rig := brokerrig.Start(t, brokerrig.Quiet)
+	rig := brokertest.Start(t, brokertest.Quiet)
 	dispatcher := rig.Link()
 	dispatcher.Watch("s")
 	dispatcher.Want("up true", "s has 0")
@@ -109,7 +109,7 @@ func TestLink(t *testing.T) {
 }
 
 func TestGoingPassiveEndsEveryRequest(t *testing.T) {
-	rig := brokerrig.Start(t, brokerrig.Quiet)
+	rig := brokertest.Start(t, brokertest.Quiet)
 	worker, dispatcher := rig.Worker("s"), rig.Link()
 	dispatcher.Watch("s")
 	dispatcher.Send(1, "s", "running")

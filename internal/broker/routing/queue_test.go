@@ -7,12 +7,12 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/internal/broker"
-	"github.com/titanic/titanic/internal/testing/brokerrig"
+	"github.com/titanic/titanic/internal/testing/brokertest"
 	"github.com/titanic/titanic/internal/transport/link"
 )
 
 func TestClientsTakeTurns(t *testing.T) {
-	rig := brokerrig.Start(t, brokerrig.Quiet)
+	rig := brokertest.Start(t, brokertest.Quiet)
 	rig.Connect().Queue("s", "a1", "a2", "a3")
 	rig.Connect().Queue("s", "b1")
 	dispatcher := rig.Link()
@@ -35,7 +35,7 @@ func TestAFloodCostsOnlyItsSender(t *testing.T) {
 		"services": {broker.Config{}, 10_500, func(n int) (string, string) { return strconv.Itoa(n), "x" }},
 	} {
 		t.Run(name, func(t *testing.T) {
-			rig := brokerrig.Start(t, flood.config)
+			rig := brokertest.Start(t, flood.config)
 			early, flooder, late, dispatcher := rig.Connect(), rig.Connect(), rig.Connect(), rig.Link()
 			for id := range link.RequestID(20) {
 				dispatcher.Send(id, "jobs", "job")
@@ -59,7 +59,7 @@ func TestAFloodCostsOnlyItsSender(t *testing.T) {
 
 func TestRequestsExpireOnlyWithoutWorkers(t *testing.T) {
 	const expiry = 50 * time.Millisecond
-	rig := brokerrig.Start(t, broker.Config{Heartbeat: time.Hour, Expiry: expiry})
+	rig := brokertest.Start(t, broker.Config{Heartbeat: time.Hour, Expiry: expiry})
 	worker, client, dispatcher := rig.Worker("slow"), rig.Connect(), rig.Link()
 	dispatcher.Send(1, "jobs", "job")
 	client.Queue("slow", "1", "2", "3")

@@ -77,7 +77,7 @@ func (rt *Router) Fail(r *Request, loss link.Loss) {
 		case maxDeaths:
 			rt.discard(r, WorkersLost)
 		default:
-			rt.loop.After(requeueDelay, func() { rt.requeue(r, false) })
+			rt.Loop.After(requeueDelay, func() { rt.requeue(r, false) })
 		}
 	}
 }

@@ -32,7 +32,8 @@ type Router struct {
 	// Hooks are nil until an extension sets them.
 	Hooks
 
-	loop     *socket.Loop
+	Loop *socket.Loop
+
 	services map[string]*service
 	waiting  waiting
 	links    []*inProcessLink
@@ -62,7 +63,7 @@ type Hooks struct {
 
 // New makes a router with no services.
 func New(loop *socket.Loop, config Config) *Router {
-	rt := &Router{Config: config, loop: loop, services: map[string]*service{}, disconnectRuns: disconnectRuns{}}
+	rt := &Router{Config: config, Loop: loop, services: map[string]*service{}, disconnectRuns: disconnectRuns{}}
 	rt.waiting.clients = map[string]*client{}
 	rt.waiting.expiryTimer = loop.NewTimer(rt.expire)
 	return rt

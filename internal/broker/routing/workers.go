@@ -61,9 +61,9 @@ type WorkerSet struct {
 // NewWorkerSet makes a set whose workers get a heartbeat every interval.
 func (rt *Router) NewWorkerSet(codec WorkerCodec, interval time.Duration) *WorkerSet {
 	ws := &WorkerSet{router: rt, codec: codec, workers: map[string]*Worker{}, interval: interval}
-	ws.heartbeatTimer = rt.loop.NewTimer(ws.tick)
-	ws.closes.checkTimer = rt.loop.NewTimer(ws.checkConnections)
-	ws.closes.drainTimer = rt.loop.NewTimer(ws.drain)
+	ws.heartbeatTimer = rt.Loop.NewTimer(ws.tick)
+	ws.closes.checkTimer = rt.Loop.NewTimer(ws.checkConnections)
+	ws.closes.drainTimer = rt.Loop.NewTimer(ws.drain)
 	return ws
 }
 
@@ -227,7 +227,7 @@ func (d disconnectRuns) countsAsUnsent(w *Worker) bool {
 		if len(d) >= rt.MaxServices {
 			return false
 		}
-		run = &disconnectRun{newest: rt.serial, spare: spare, end: rt.loop.NewTimer(func() { delete(d, name) })}
+		run = &disconnectRun{newest: rt.serial, spare: spare, end: rt.Loop.NewTimer(func() { delete(d, name) })}
 		d[name] = run
 	}
 	run.end.Reset(quiet)

@@ -7,7 +7,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/broker/routing"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
@@ -32,18 +31,18 @@ type publisher struct {
 	due      *socket.Timer
 }
 
-// Start publishes b's traffic for as long as the loop runs, and returns the endpoint that it bound.
-func Start(loop *socket.Loop, b *broker.Broker, config Config) (string, error) {
-	p := &publisher{router: b.Router, topics: map[string]struct{}{}, batch: []byte(header)}
+// Start publishes a broker's traffic for as long as the loop runs, and returns the endpoint that it bound.
+func Start(router *routing.Router, config Config) (string, error) {
+	p := &publisher{router: router, topics: map[string]struct{}{}, batch: []byte(header)}
 	if err := socket.CheckEndpoint(config.Endpoint); err != nil {
 		return "", fmt.Errorf("--trace: %w", err)
 	}
 	if p.router.Curve == nil && !socket.IsLoopback(config.Endpoint) {
 		return "", fmt.Errorf("--trace %s would show UUIDs and bodies to the network; bind it to 127.0.0.1, or set up CurveZMQ (titanic keygen --help)", config.Endpoint)
 	}
-	p.due = loop.NewTimer(p.flush)
+	p.due = router.Loop.NewTimer(p.flush)
 	var err error
-	p.socket, err = loop.Listen(config.Endpoint, socket.Options{
+	p.socket, err = router.Loop.Listen(config.Endpoint, socket.Options{
 		Type: socket.XPub, OnMessage: p.noteSubscription, SendQueue: sendQueue, MaxSize: 4096, Server: p.router.OperatorsOnly(),
 	})
 	if err != nil {

@@ -9,21 +9,21 @@ import (
 
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/broker"
+	"github.com/titanic/titanic/internal/broker/routing"
 	"github.com/titanic/titanic/internal/broker/trace"
-	"github.com/titanic/titanic/internal/testing/brokerrig"
 	"github.com/titanic/titanic/internal/testing/brokertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
 
-func at(endpoint string) brokerrig.Extension {
-	return func(loop *socket.Loop, b *broker.Broker) error {
-		_, err := trace.Start(loop, b, trace.Config{Endpoint: endpoint})
+func at(endpoint string) brokertest.Extension {
+	return func(router *routing.Router) error {
+		_, err := trace.Start(router, trace.Config{Endpoint: endpoint})
 		return err
 	}
 }
 
-func awaitTap(t *testing.T, rig *brokerrig.Rig, tapped bool) {
+func awaitTap(t *testing.T, rig *brokertest.Rig, tapped bool) {
 	t.Helper()
 	rig.Await("the tap follows the subscribers", func() bool { return (rig.Broker.Tap != nil) == tapped })
 }
@@ -38,7 +38,7 @@ func follow(t *testing.T, endpoint string, keys *curve.Client) (lines <-chan see
 	out := make(chan seen)
 	return out, testkit.Background(t, func(ctx context.Context) error {
 		return trace.Follower{
-			Endpoint: endpoint, Curve: keys, Timeout: testkit.Patience, Log: testkit.Log(t),
+			Endpoint: endpoint, Curve: keys, Timeout: testkit.Timeout, Log: testkit.Log(t),
 			OnRecord: func(r trace.Record, missed uint64) error {
 				select {
 				case out <- seen{r.String(), missed}:
@@ -63,7 +63,7 @@ func TestTrafficIsShownAcrossARestart(t *testing.T) {
 	endpoint := testkit.FreeEndpoint(t)
 	lines, _ := follow(t, endpoint, nil)
 	for range 2 {
-		rig := brokerrig.Start(t, brokerrig.Quiet, at(endpoint))
+		rig := brokertest.Start(t, brokertest.Quiet, at(endpoint))
 		awaitTap(t, rig, true)
 		worker := rig.Worker("s")
 		rig.ConnectWith(socket.Options{Identity: "c"}).Ask("s", "in")
@@ -76,7 +76,7 @@ func TestTrafficIsShownAcrossARestart(t *testing.T) {
 
 func TestTheTapIsOffWithNoSubscriber(t *testing.T) {
 	endpoint := testkit.FreeEndpoint(t)
-	rig := brokerrig.Start(t, broker.Config{}, at(endpoint))
+	rig := brokertest.Start(t, broker.Config{}, at(endpoint))
 	awaitTap(t, rig, false)
 	_, stop := follow(t, endpoint, nil)
 	awaitTap(t, rig, true)
@@ -86,7 +86,7 @@ func TestTheTapIsOffWithNoSubscriber(t *testing.T) {
 
 func TestAStuckSubscriberMissesLinesAndHoldsNothingUp(t *testing.T) {
 	endpoint := testkit.FreeEndpoint(t)
-	rig := brokerrig.Start(t, broker.Config{}, at(endpoint))
+	rig := brokertest.Start(t, broker.Config{}, at(endpoint))
 	lines, _ := follow(t, endpoint, nil)
 	awaitTap(t, rig, true)
 	// Far more than the queues and the kernel's buffers hold.
@@ -114,9 +114,9 @@ func TestAStuckSubscriberMissesLinesAndHoldsNothingUp(t *testing.T) {
 
 func TestOnlyOperatorsTrace(t *testing.T) {
 	keys, endpoint := brokertest.NewKeys(t), testkit.FreeEndpoint(t)
-	rig := brokerrig.Start(t, broker.Config{Curve: keys.Server}, at(endpoint))
+	rig := brokertest.Start(t, broker.Config{Curve: keys.Server}, at(endpoint))
 	for _, key := range []*curve.Client{keys.Client, keys.Worker} {
-		err := trace.Follower{Endpoint: endpoint, Curve: key, Timeout: testkit.Patience, Log: testkit.Log(t)}.Run(testkit.Context(t))
+		err := trace.Follower{Endpoint: endpoint, Curve: key, Timeout: testkit.Timeout, Log: testkit.Log(t)}.Run(testkit.Context(t))
 		if !errors.Is(err, curve.ErrRefused) {
 			t.Errorf("got %v, want a refusal", err)
 		}
@@ -128,7 +128,7 @@ func TestOnlyOperatorsTrace(t *testing.T) {
 }
 
 func TestRefusals(t *testing.T) {
-	rig := brokerrig.Start(t, broker.Config{})
+	rig := brokertest.Start(t, broker.Config{})
 	// No interface has this name, so nothing is bound even if the check fails.
 	testkit.WantError(t, rig.Try(at("tcp://no-such-interface:0")), "CurveZMQ")
 	for _, endpoint := range []string{testkit.FreeEndpoint(t), rig.Endpoint} {

@@ -78,7 +78,7 @@ func connect(t *testing.T, config freelance.Config, servers ...*server) *freelan
 	for _, s := range servers {
 		config.Servers = append(config.Servers, s.endpoint)
 	}
-	config.Timeout, config.Log = cmp.Or(config.Timeout, testkit.Patience), testkit.Log(t)
+	config.Timeout, config.Log = cmp.Or(config.Timeout, testkit.Timeout), testkit.Log(t)
 	client, err := freelance.New(config)
 	testkit.Must(t, err)
 	t.Cleanup(func() { testkit.Must(t, client.Close()) })

@@ -59,7 +59,7 @@ func (c client) message() chp.Message {
 // update passes over heartbeats.
 func (c client) update() (m chp.Message) {
 	c.t.Helper()
-	for range int(testkit.Patience.Seconds()) {
+	for range int(testkit.Timeout.Seconds()) {
 		if m = c.message(); m.Key != chp.Heartbeat {
 			return m
 		}

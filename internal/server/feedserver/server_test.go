@@ -234,7 +234,7 @@ func TestStartErrors(t *testing.T) {
 		_, err := feedserver.New(jobs, feedserver.Config{Endpoint: endpoint})
 		testkit.WantError(t, err, text)
 	}
-	at, err := chp.EndpointsOf(feedtest.FreeEndpoint(t))
+	at, err := chp.EndpointsOf(testkit.FreeEndpoint(t))
 	testkit.Must(t, err)
 	testkit.Listen(t, at.Collector, socket.Options{Type: socket.Router})
 	if _, err := feedserver.New(jobs, feedserver.Config{Endpoint: at.Snapshot}); !errors.Is(err, syscall.EADDRINUSE) || !strings.Contains(err.Error(), at.Collector) {

@@ -24,7 +24,7 @@ func TestClientOutlivesOneOfTwoServers(t *testing.T) {
 			ctx := testkit.Context(t)
 			database, err := cluster.NewDatabase(ctx)
 			testkit.Must(t, err)
-			share := func(s *config.Settings) { s.Postgres, s.Freelance = database, []string{servertest.AnyPort} }
+			share := func(s *config.Settings) { s.Postgres, s.Freelance = database, []string{testkit.AnyPort} }
 			first, second := servertest.Start(t, share), servertest.Start(t, share)
 			client, err := tsp.NewClient(tsp.Config{Servers: []string{first.Freelance, second.Freelance}, Strategy: strategy})
 			testkit.Must(t, err)

@@ -130,7 +130,7 @@ func (f *fixture) dial() net.Conn {
 	conn, err := new(net.Dialer).DialContext(f.t.Context(), "tcp", f.address())
 	testkit.Must(f.t, err)
 	f.t.Cleanup(func() { _ = conn.Close() })
-	testkit.Must(f.t, conn.SetDeadline(time.Now().Add(testkit.Patience)))
+	testkit.Must(f.t, conn.SetDeadline(time.Now().Add(testkit.Timeout)))
 	return conn
 }
 

@@ -86,7 +86,7 @@ func (c Command) Start(t testing.TB) *Process {
 	}
 	p.cmd.Env, p.cmd.Dir = append(proc.EnvWithout("TITANIC_"), c.Env...), c.Dir
 	p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = c.Stdin, &p.stdout, &p.stderr
-	p.cmd.WaitDelay = testkit.Patience / 10
+	p.cmd.WaitDelay = testkit.Timeout / 10
 	testkit.Must(t, p.cmd.Start())
 	go func() {
 		defer close(p.done)

@@ -1,5 +1,3 @@
-// Package brokertest runs brokers for the tests of their peers: one with the
-// behaviour of those in the ZeroMQ Guide, and Titanic's own.
 package brokertest
 
 import (
@@ -9,7 +7,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/mdp"
@@ -153,16 +150,4 @@ func (b *Stock) manage(m mdp.Message) string {
 		return mdp.MMIFound
 	}
 	return mdp.MMINotFound
-}
-
-// Start runs Titanic's broker. An empty config.Endpoint means any free port.
-func Start(t testing.TB, config broker.Config) (endpoint string, stop func()) {
-	t.Helper()
-	config.Endpoint = cmp.Or(config.Endpoint, testkit.AnyPort)
-	_, stop = testkit.Loop(t, func(loop *socket.Loop) {
-		b, err := broker.New(loop, config)
-		testkit.Must(t, err)
-		endpoint = b.Endpoint()
-	})
-	return endpoint, stop
 }

@@ -100,6 +100,3 @@ func Start(t testing.TB, jobs store.Store, config feedserver.Config, adjust ...f
 	}
 	return Server{Server: server, Stop: testkit.Background(t, server.Run)}
 }
-
-// FreeEndpoint is testkit.FreeEndpoint.
-func FreeEndpoint(t testing.TB) string { return testkit.FreeEndpoint(t) }

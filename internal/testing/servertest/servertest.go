@@ -15,9 +15,6 @@ import (
 	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
-// AnyPort is an endpoint on a free loopback port.
-const AnyPort = testkit.AnyPort
-
 // Server is a running Titanic server or lone broker.
 type Server struct {
 	// Endpoint is its broker: the built-in one, or the first that it joins.
@@ -72,7 +69,7 @@ func Example(adjust ...func(*config.Settings)) (s *Server, stop func()) {
 
 func settings(dir string, adjust []func(*config.Settings)) config.Settings {
 	s := config.Default()
-	s.Bind, s.HTTP, s.Data = AnyPort, "127.0.0.1:0", dir
+	s.Bind, s.HTTP, s.Data = testkit.AnyPort, "127.0.0.1:0", dir
 	for _, f := range adjust {
 		f(&s)
 	}

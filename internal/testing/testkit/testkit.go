@@ -13,16 +13,16 @@ import (
 	"github.com/titanic/titanic/internal/transport/socket"
 )
 
-// Patience bounds every wait in a test. It is long because it only decides how
+// Timeout bounds every wait in a test. It is long because it only decides how
 // soon a failure is reported.
-const Patience = 30 * time.Second
+const Timeout = 30 * time.Second
 
 // AnyPort is a loopback endpoint whose port the system chooses.
 const AnyPort = "tcp://127.0.0.1:0"
 
-// Context ends with the test, or after Patience.
+// Context ends with the test, or after Timeout.
 func Context(t testing.TB) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), Timeout)
 	t.Cleanup(cancel)
 	return ctx
 }
@@ -30,9 +30,9 @@ func Context(t testing.TB) context.Context {
 // Until waits for a condition, and fails the test if it does not come.
 func Until(t testing.TB, what string, condition func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(Patience); !condition(); time.Sleep(5 * time.Millisecond) {
+	for deadline := time.Now().Add(Timeout); !condition(); time.Sleep(5 * time.Millisecond) {
 		if time.Now().After(deadline) {
-			t.Fatalf("not within %v: %s", Patience, what)
+			t.Fatalf("not within %v: %s", Timeout, what)
 		}
 	}
 }
@@ -43,8 +43,8 @@ func Receive[T any](t testing.TB, what string, from <-chan T) T {
 	select {
 	case value := <-from:
 		return value
-	case <-time.After(Patience):
-		t.Fatalf("not within %v: %s", Patience, what)
+	case <-time.After(Timeout):
+		t.Fatalf("not within %v: %s", Timeout, what)
 		panic("unreachable")
 	}
 }

@@ -52,7 +52,7 @@ func startBrowser() (stop func(), err error) {
 		return nil, err
 	}
 	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(path), chromedp.DisableGPU,
-		chromedp.WSURLReadTimeout(2*testkit.Patience), chromedp.Flag("no-sandbox", os.Geteuid() == 0),
+		chromedp.WSURLReadTimeout(2*testkit.Timeout), chromedp.Flag("no-sandbox", os.Geteuid() == 0),
 		chromedp.Flag("disable-background-networking", true), chromedp.Flag("disable-component-update", true),
 		chromedp.Flag("disable-quic", true), chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"))
 	allocator, free := chromedp.NewExecAllocator(context.Background(), options...)
@@ -99,7 +99,7 @@ func newTab(t *testing.T, adjust ...func(*config.Settings)) *tab {
 
 func (p *tab) do(steps ...chromedp.Action[chromedp.Void]) {
 	p.t.Helper()
-	ctx, cancel := context.WithTimeout(p.ctx, testkit.Patience)
+	ctx, cancel := context.WithTimeout(p.ctx, testkit.Timeout)
 	defer cancel()
 	testkit.Must(p.t, chromedp.Do(ctx, steps...))
 }
@@ -120,7 +120,7 @@ func (p *tab) open(fragment string) {
 // until waits for a script to give a value.
 func (p *tab) until(script, want string) {
 	p.t.Helper()
-	deadline := time.Now().Add(testkit.Patience)
+	deadline := time.Now().Add(testkit.Timeout)
 	for {
 		got := p.eval(script)
 		if got == want {

@@ -69,7 +69,7 @@ func TestARowKeepsTheFocusWhenItMoves(t *testing.T) {
 }
 
 func TestAJobsPage(t *testing.T) {
-	p := newTab(t, func(s *config.Settings) { s.Feed = []string{servertest.AnyPort} })
+	p := newTab(t, func(s *config.Settings) { s.Feed = []string{testkit.AnyPort} })
 	var attempts atomic.Int32
 	finish := make(chan struct{})
 	p.server.Work("report", func(_ context.Context, r *mdpworker.Request) ([][]byte, error) {

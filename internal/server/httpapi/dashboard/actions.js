@@ -52,7 +52,7 @@ export const setPaused = (service, paused) => act(async () => {
 
 export const retryJob = (uuid) => act(async () => {
   await post(`jobs/${uuid}/retry`);
-  return 'The job is back in line.';
+  return 'The job is pending again.';
 });
 
 export const closeJob = (uuid, then) => act(async () => {

@@ -1,6 +1,6 @@
-// Package brokerrig runs a broker among hand-driven peers, for the tests of
-// the broker and its extensions.
-package brokerrig
+// Package brokertest runs brokers for tests: Titanic's own, with hand-driven
+// peers, and one that behaves like those in the ZeroMQ Guide.
+package brokertest
 
 import (
 	"cmp"
@@ -33,7 +33,7 @@ type Rig struct {
 }
 
 // Extension is attached to a broker before it serves.
-type Extension func(*socket.Loop, *broker.Broker) error
+type Extension func(*routing.Router) error
 
 // Start runs a broker until the test ends.
 func Start(t testing.TB, config broker.Config, extensions ...Extension) *Rig {
@@ -47,7 +47,7 @@ func Start(t testing.TB, config broker.Config, extensions ...Extension) *Rig {
 		testkit.Must(t, err)
 		r.Endpoint = r.Broker.Endpoint()
 		for _, extension := range extensions {
-			testkit.Must(t, extension(loop, r.Broker))
+			testkit.Must(t, extension(r.Broker.Router))
 		}
 	})
 	return r
@@ -62,7 +62,7 @@ func (r *Rig) Do(f func()) {
 // Try attaches an extension to the running broker.
 func (r *Rig) Try(extension Extension) (err error) {
 	r.t.Helper()
-	r.Do(func() { err = extension(r.loop, r.Broker) })
+	r.Do(func() { err = extension(r.Broker.Router) })
 	return err
 }
 

@@ -1,4 +1,4 @@
-package brokerrig
+package brokertest
 
 import (
 	"fmt"

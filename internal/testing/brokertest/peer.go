@@ -1,4 +1,4 @@
-package brokerrig
+package brokertest
 
 import (
 	"errors"
@@ -74,7 +74,7 @@ func (p Peer) Ask(service string, body ...string) {
 // Next returns the next message that is no heartbeat.
 func (p Peer) Next() []string {
 	p.t.Helper()
-	for deadline := time.Now().Add(testkit.Patience); time.Now().Before(deadline); {
+	for deadline := time.Now().Add(testkit.Timeout); time.Now().Before(deadline); {
 		if frames := p.Receive(); !slices.Equal(frames, []string{"", WorkerHeader, Heartbeat}) {
 			return frames
 		}
