@@ -1,6 +1,7 @@
 package testkit
 
 import (
+	"errors"
 	"reflect"
 	"strings"
 	"testing"
@@ -32,4 +33,14 @@ func WantError(t testing.TB, err error, texts ...string) {
 		return
 	}
 	WantText(t, err.Error(), texts...)
+}
+
+// WantIs fails the test unless err wraps each of targets.
+func WantIs(t testing.TB, err error, targets ...error) {
+	t.Helper()
+	for _, target := range targets {
+		if !errors.Is(err, target) {
+			t.Fatalf("got the error %v, want %v", err, target)
+		}
+	}
 }
