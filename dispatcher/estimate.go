@@ -1,6 +1,9 @@
 package dispatcher
 
-import "time"
+import (
+	"cmp"
+	"time"
+)
 
 const (
 	// minWindow is the window of a service until it shows that it can use more.
@@ -25,13 +28,10 @@ type workerEstimate struct {
 }
 
 func (w *workerEstimate) window() int {
-	switch {
-	case w.replies > 0:
+	if w.replies > 0 {
 		return max(minWindow, int(2*w.workers+0.5))
-	case w.firstWindow > 0:
-		return w.firstWindow
 	}
-	return minWindow
+	return cmp.Or(w.firstWindow, minWindow)
 }
 
 // drained says that no request is queued, so replies show the quickest time afresh.
@@ -43,9 +43,7 @@ func (w *workerEstimate) observe(a *attempt, ahead int, now instant) {
 		return
 	}
 	took := max(now-a.sentAt, time.Microsecond)
-	if w.quickest == 0 || took < w.quickest {
-		w.quickest = took
-	}
+	w.quickest = min(cmp.Or(w.quickest, took), took)
 	w.replies++
 	w.workers = max(w.workers, float64(ahead+1)*float64(w.quickest)/float64(took))
 	if w.replies >= roundsPerEpoch*w.window() {

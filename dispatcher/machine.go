@@ -84,8 +84,7 @@ type service struct {
 func newMachine(e env, config Config, random *rand.Rand) *machine {
 	return &machine{
 		env: e, config: config, random: random,
-		services: map[string]*service{}, byID: map[link.RequestID]*attempt{},
-		byJob: map[uuid.UUID][]*attempt{},
+		services: map[string]*service{}, byID: map[link.RequestID]*attempt{}, byJob: map[uuid.UUID][]*attempt{},
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/store"
 )
@@ -22,9 +23,7 @@ func onEachBroker(t *testing.T, config Config, workers int, scenario func(t *tes
 			b := s.addBroker(certainty)
 			b.addWorkers("s", workers)
 			scenario(t, s, b)
-			if len(s.violations) > 0 {
-				t.Error(strings.Join(s.violations, "\n"))
-			}
+			testkit.Same(t, s.violations, nil)
 		})
 	}
 }
@@ -176,9 +175,8 @@ func TestTimeoutsDoubleUpToAnHourAndAttemptsRunOut(t *testing.T) {
 		for _, a := range s.attempts {
 			reasons = append(reasons, strings.TrimPrefix(a.Reason, "no reply within "))
 		}
-		if got := strings.Join(reasons, " "); got != "20m0s 40m0s 1h0m0s 1h0m0s" || job.State != store.Failed {
-			t.Errorf("the job is %s after waits of %s", job.State, got)
-		}
+		testkit.Same(t, reasons, []string{"20m0s", "40m0s", "1h0m0s", "1h0m0s"})
+		testkit.Same(t, job.State, store.Failed)
 	})
 }
 

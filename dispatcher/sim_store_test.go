@@ -54,10 +54,7 @@ func (s *simStore) submit(job simJob) *simJob {
 	s.positions++
 	binary.BigEndian.PutUint64(j.ID[:], uint64(len(s.jobs)+1))
 	j.State, j.position, j.body = store.Pending, s.positions, [][]byte{j.ID[:], nil, {0, 0xff}}
-	if s.jobs = append(s.jobs, j); s.byID == nil {
-		s.byID = map[uuid.UUID]*simJob{}
-	}
-	s.byID[j.ID] = j
+	s.jobs, s.byID[j.ID] = append(s.jobs, j), j
 	s.announce(j)
 	return j
 }

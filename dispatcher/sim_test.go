@@ -8,6 +8,8 @@ import (
 	"sort"
 	"time"
 
+	"github.com/google/uuid"
+
 	"github.com/titanic/titanic/store"
 )
 
@@ -45,7 +47,7 @@ type simEvent struct {
 func newSim(seed uint64, config Config) *sim {
 	config.MaxReplySize = 1 << 20
 	s := &sim{random: rand.New(rand.NewPCG(seed, 0)), config: config}
-	s.store.sim = s
+	s.store = simStore{sim: s, byID: map[uuid.UUID]*simJob{}}
 	s.restart()
 	return s
 }

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/store"
 )
@@ -180,7 +181,6 @@ func TestSimulationCatchesCrossedRepliesTheSameWayEachTime(t *testing.T) {
 			runs[i] += fmt.Sprint(simulate(seed, 0.5))
 		}
 	}
-	if !strings.Contains(runs[0], "wrong reply") || runs[0] != runs[1] {
-		t.Errorf("want the same wrong replies twice, got:\n%s\n%s", runs[0], runs[1])
-	}
+	testkit.WantText(t, runs[0], "wrong reply")
+	testkit.Same(t, runs[0], runs[1])
 }

@@ -251,9 +251,8 @@ func (t *target) surelyAhead(a *attempt) int {
 }
 
 func (t *target) observeRun(took time.Duration) {
-	if took = max(took, time.Microsecond); t.runTime == 0 {
-		t.runTime = took
-	}
+	took = max(took, time.Microsecond)
+	t.runTime = cmp.Or(t.runTime, took)
 	t.runTime += (took - t.runTime) / 16
 }
 

@@ -91,9 +91,7 @@ func TestTitanicCastsNoVoteWhenThePairIsCut(t *testing.T) {
 	r.server.Restart()
 	r.Collect(r.Batch("s", 3))
 	r.Want(r.Call(wire.ServiceWait, stranded[0], "500"), "300")
-	if !passive() {
-		t.Fatal("Titanic's own traffic made the backup active")
-	}
+	testkit.Same(t, passive(), true) // Titanic's own traffic is no vote
 
 	primary.Stop()
 	atBackup.Want(atBackup.Call(mdp.MMIService, "stranded"), "200") // a client's vote

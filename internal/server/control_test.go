@@ -3,6 +3,7 @@ package server_test
 import (
 	"fmt"
 	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -59,11 +60,11 @@ func TestTimedOptions(t *testing.T) {
 
 func TestServiceSettingsApplyToStockClientsJobs(t *testing.T) {
 	onBrokers(t, mainBrokers, func(r *rig) {
-		var running, most atomic.Int32
+		var running, overlaps atomic.Int32
 		r.workers("Mail.Send", 4, func([]string) []string {
 			defer running.Add(-1)
 			if running.Add(1) > 1 {
-				most.Add(1)
+				overlaps.Add(1)
 			}
 			time.Sleep(5 * time.Millisecond) // the job's work
 			return []string{"\x00TITANIC-RETRY", "no"}
@@ -75,9 +76,9 @@ func TestServiceSettingsApplyToStockClientsJobs(t *testing.T) {
 		for _, id := range ids {
 			r.Want(r.Outcome(id), "400", "failed", "no")
 		}
-		if r.wantRuns(10); most.Load() > 0 || r.Status(ids[0]).Priority != 7 {
-			r.Errorf("%d runs overlapped, and the status is %+v", most.Load(), r.Status(ids[0]))
-		}
+		r.wantRuns(10)
+		testkit.Same(r, overlaps.Load(), 0)
+		testkit.Same(r, r.Status(ids[0]).Priority, 7)
 		own := r.Accepted(r.Call(wire.ServiceSubmit, `{"priority":0}`, "Mail.Send", "x"))
 		testkit.Same(r, r.Status(own).Priority, 0)
 	}, service("Mail.Send", config.Service{Concurrency: 1, Defaults: wire.Options{MaxAttempts: 1, Priority: new(7)}}))
@@ -158,9 +159,6 @@ func TestEachNewJobIsCountedOnceHoweverItCame(t *testing.T) {
 		fetch(t, http.MethodPost, r.server.URL+"/api/v1/jobs", `{"service": "s", "frames": ["x"], "options": {"key": "http"}}`)
 	}
 	testkit.WantText(t, metricsOf(t, r.server), `titanic_submitted_total{service="s"} 5`+"\n")
-	testkit.Until(t, "a periodic job is counted", func() bool {
-		text := metricsOf(t, r.server)
-		return strings.Contains(text, `titanic_submitted_total{service="ticked"}`) &&
-			!strings.Contains(text, `titanic_submitted_total{service="ticked"} 0`)
-	})
+	counted := regexp.MustCompile(`titanic_submitted_total{service="ticked"} [1-9]`)
+	testkit.Until(t, "a periodic job is counted", func() bool { return counted.MatchString(metricsOf(t, r.server)) })
 }

@@ -185,9 +185,8 @@ func TestGoClientFindsAServerThatJoinsAStockBrokerLater(t *testing.T) {
 			defer func() { testkit.Must(t, client.Close()) }()
 			early, cancel := context.WithTimeout(t.Context(), 300*time.Millisecond)
 			defer cancel()
-			if _, err := client.Submit(early, "s", nil); err == nil {
-				t.Fatal("a job was accepted with no server")
-			}
+			_, err = client.Submit(early, "s", nil)
+			testkit.WantError(t, err) // there is no server yet
 			r := newRig(t, joining(endpoint))
 			r.workers("s", 1, echo)
 			r.Collect(r.Batch("s", 1))

@@ -25,6 +25,9 @@ import (
 // broker, where each costs only memory.
 const localWaiters = 100_000
 
+// drainGrace bounds the wait for requests under way when stopping.
+const drainGrace = 1500 * time.Millisecond
+
 // jobServer is a process with a store and a dispatcher.
 type jobServer struct {
 	*process
@@ -170,7 +173,10 @@ func (j *jobServer) startHTTP() error {
 
 // finishRequests takes no more requests, and answers those that it has.
 func (j *jobServer) finishRequests() {
-	j.await(len(j.outside)+1, func(done func()) {
+	parts := len(j.outside) + 1
+	finished := make(chan struct{}, parts)
+	done := func() { finished <- struct{}{} }
+	j.loop.Post(func() {
 		if j.broker != nil {
 			j.broker.StopServing()
 		}
@@ -182,4 +188,15 @@ func (j *jobServer) finishRequests() {
 		}
 		j.services.Drain(done)
 	})
+	timeUp := time.After(drainGrace)
+	for range parts {
+		select {
+		case <-finished:
+		case <-j.loop.Stopped():
+			return
+		case <-timeUp:
+			j.Log.Warn("stopping with requests unanswered; their clients will retry")
+			return
+		}
+	}
 }

@@ -6,18 +6,15 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/broker/binarystar"
 	"github.com/titanic/titanic/internal/config"
 	"github.com/titanic/titanic/internal/server/httpapi"
+	"github.com/titanic/titanic/internal/server/live"
 	"github.com/titanic/titanic/internal/server/metrics"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
-
-// drainGrace bounds each wait for requests under way when stopping.
-const drainGrace = 1500 * time.Millisecond
 
 // Options are what a server needs beside its settings.
 type Options struct {
@@ -76,7 +73,7 @@ func RunBroker(ctx context.Context, settings config.Settings, options Options) e
 	if err := p.startBroker(); err != nil {
 		return err
 	}
-	if err := p.listenHTTP(httpapi.Config{Live: p.liveState(nil)}); err != nil {
+	if err := p.listenHTTP(httpapi.Config{Live: p.liveState(func(*live.State) {})}); err != nil {
 		return err
 	}
 	return p.run(ctx)
@@ -139,23 +136,6 @@ func (p *process) reportReady() {
 	p.Log.LogAttrs(context.Background(), slog.LevelInfo, "ready", attrs...)
 	if p.OnReady != nil {
 		p.OnReady(a)
-	}
-}
-
-// await runs begin on the loop, and waits a while for it to call done n times.
-func (p *process) await(n int, begin func(done func())) {
-	calls := make(chan struct{}, n)
-	p.loop.Post(func() { begin(func() { calls <- struct{}{} }) })
-	timeUp := time.After(drainGrace)
-	for range n {
-		select {
-		case <-calls:
-		case <-p.loop.Stopped():
-			return
-		case <-timeUp:
-			p.Log.Warn("stopping with requests unanswered; their clients will retry")
-			return
-		}
 	}
 }
 

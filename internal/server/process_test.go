@@ -80,9 +80,9 @@ func TestTellsSystemdWhenItIsReadyAndWhenItStops(t *testing.T) {
 	testkit.Must(t, systemd.SetDeadline(deadline))
 	expect := func(want string) {
 		state := make([]byte, 64)
-		if n, err := systemd.Read(state); err != nil || string(state[:n]) != want {
-			t.Fatalf("systemd heard %q, %v; want %q", state[:max(n, 0)], err, want)
-		}
+		n, err := systemd.Read(state)
+		testkit.Must(t, err)
+		testkit.Same(t, string(state[:n]), want)
 	}
 	args, _ := serveArgs(t)
 	server := bintest.Command{Args: args, Env: []string{"NOTIFY_SOCKET=" + systemd.LocalAddr().String()}}.Start(t)

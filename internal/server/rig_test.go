@@ -96,9 +96,7 @@ func (r *rig) awaitRuns(count int) {
 
 func (r *rig) wantRuns(count int) {
 	r.Helper()
-	if runs := len(r.ran()); runs != count {
-		r.Fatalf("workers got %d requests, want %d", runs, count)
-	}
+	testkit.Same(r, len(r.ran()), count)
 }
 
 // work answers a request. Nil is a crash: the connection closes with no reply.

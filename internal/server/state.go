@@ -8,7 +8,7 @@ import (
 	"github.com/titanic/titanic/internal/transport/link"
 )
 
-// liveState reads the state of the connections on the loop. more may add to it.
+// liveState reads the state of the connections on the loop. more adds to it.
 func (p *process) liveState(more func(*live.State)) live.Source {
 	return func(ctx context.Context) (live.State, error) {
 		state := &live.State{Workers: map[string]link.Presence{}}
@@ -16,9 +16,7 @@ func (p *process) liveState(more func(*live.State)) live.Source {
 			if p.broker != nil {
 				p.describeBroker(state)
 			}
-			if more != nil {
-				more(state)
-			}
+			more(state)
 		})
 		if err != nil {
 			return live.State{}, err

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/titanic/titanic/internal/config"
+	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/testing/tsptest"
 	"github.com/titanic/titanic/internal/wire"
 )
@@ -52,9 +53,7 @@ func TestSizeLimits(t *testing.T) {
 
 		r.workers("s", 1, func(body []string) []string { return []string{body[0], body[0]} })
 		r.Want(r.Outcome(r.Request("s", half)), "200", half, half)
-		if reason := r.WantRefusal(r.Outcome(r.Request("s", half+"x")), "400", wire.CodeFailed); !strings.Contains(reason, "--max-reply-size") {
-			r.Errorf("an oversize reply failed its job with %q", reason)
-		}
+		testkit.WantText(r, r.WantRefusal(r.Outcome(r.Request("s", half+"x")), "400", wire.CodeFailed), "--max-reply-size")
 		r.wantRuns(2)
 	}, func(s *config.Settings) { s.MaxSize, s.MaxReplySize = 1000, 1000 })
 }

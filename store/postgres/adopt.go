@@ -19,12 +19,6 @@ type Adoption struct {
 	Clashes int64
 }
 
-// The stages that Adopt reports.
-const (
-	stageJobs = "copying jobs"
-	stageKeys = "copying keys" // of which the total is not known
-)
-
 // Adopt copies in all of a bbolt data directory or backup that no server has
 // open: jobs with their IDs and order, keys, pauses and ticks. It leaves the
 // source as it is. Calling it again finishes a copy that was interrupted, and
@@ -39,10 +33,7 @@ func (s *Store) Adopt(ctx context.Context, path string, progress store.Progress)
 		Total: func(jobs int64) { total = jobs },
 		Pause: func(service string) error { return s.adoptPause(ctx, service) },
 		Tick: func(tick store.Tick) error {
-			return s.write(ctx, func(tx *transaction) error {
-				tx.saveTick(tick)
-				return nil
-			})
+			return s.write(ctx, statement(saveTickSQL, []byte(indexedKey("", tick.Name)), pgTime(tick.At)))
 		},
 	})
 	if err != nil {
@@ -57,14 +48,14 @@ func (s *Store) Adopt(ctx context.Context, path string, progress store.Progress)
 		stored, err := s.importRecords(ctx, records, true)
 		if done.Jobs += int64(stored); err == nil {
 			done.Skipped += int64(len(records) - stored)
-			progress(stageJobs, done.Jobs+done.Skipped, total)
+			progress("copying jobs", done.Jobs+done.Skipped, total)
 		}
 		return err
 	}}
 	keys := splitter[store.Key]{maxSize: maxSize, sizeOf: sizeOfKey, write: func(keys []store.Key) error {
 		clashes, err := s.adoptKeys(ctx, keys)
 		done.Clashes, keysDone = done.Clashes+clashes, keysDone+int64(len(keys))
-		progress(stageKeys, keysDone, 0)
+		progress("copying keys", keysDone, 0) // their total is not known
 		return err
 	}}
 	err = store.Export(ctx, path, store.Exporter{Record: records.add, Key: func(key store.Key) error {
@@ -84,13 +75,10 @@ func (s *Store) Adopt(ctx context.Context, path string, progress store.Progress)
 
 // adoptPause pauses a service only the first time, as it may have been resumed since.
 func (s *Store) adoptPause(ctx context.Context, service string) error {
-	return s.write(ctx, func(tx *transaction) error {
-		tx.batch.Queue(`
-			WITH first AS (INSERT INTO titanic.adopted VALUES ($1) ON CONFLICT DO NOTHING RETURNING id)
-			INSERT INTO titanic.pauses SELECT $2::bytea FROM first ON CONFLICT DO NOTHING`,
-			pgID(uuid.NewSHA1(uuid.Nil, []byte("pause "+service))), []byte(service))
-		return nil
-	})
+	return s.write(ctx, statement(`
+		WITH first AS (INSERT INTO titanic.adopted VALUES ($1) ON CONFLICT DO NOTHING RETURNING id)
+		INSERT INTO titanic.pauses SELECT $2::bytea FROM first ON CONFLICT DO NOTHING`,
+		pgID(uuid.NewSHA1(uuid.Nil, []byte("pause "+service))), []byte(service)))
 }
 
 // adoptKeysSQL enforces keys for as long as those of their jobs last that

@@ -40,28 +40,28 @@ func TestAdoptionSurvivesInterruptionAndRepeats(t *testing.T) {
 	own := s.submit(jobs("clash", "ours"))
 	interrupted, interrupt := context.WithCancel(ctx)
 	done, err := s.Adopt(interrupted, dir, func(string, int64, int64) { interrupt() })
-	refused(t, "the first try", err, context.Canceled)
-	same(t, "the first try", done, Adoption{Jobs: 1000})
-	same(t, "claims while paused", s.claim(1), nil)
+	testkit.WantIs(t, err, context.Canceled)
+	testkit.Same(t, done, Adoption{Jobs: 1000})
+	testkit.Same(t, s.claim(1), nil) // claims while paused
 	testkit.Must(t, s.SetPaused(ctx, echo, false))
 	s.forget(bulk[0])
 
 	for _, want := range []Adoption{{Jobs: 203, Skipped: 1000, Clashes: 1}, {Skipped: 1203, Clashes: 1}} {
 		done, err = s.Adopt(ctx, dir, nil)
 		testkit.Must(t, err)
-		same(t, "a further try", done, want)
+		testkit.Same(t, done, want)
 	}
-	same(t, "the queue", s.claim(2000), slices.Concat(own, batched[2:], clashing, bulk[1:]))
-	same(t, "the reply", s.reply(batched[1]), []string{"reply"})
-	same(t, "the key", s.job(batched[1]).Key, long)
-	refused(t, "the tick", s.try(tick).Err, store.ErrTickTaken)
-	refused(t, "the key with another body", s.try(jobs(long, "other")).Err, store.ErrKeyConflict)
+	testkit.Same(t, s.claim(2000), slices.Concat(own, batched[2:], clashing, bulk[1:]))
+	testkit.Same(t, s.reply(batched[1]), []string{"reply"})
+	testkit.Same(t, s.job(batched[1]).Key, long)
+	testkit.WantIs(t, s.try(tick).Err, store.ErrTickTaken)
+	testkit.WantIs(t, s.try(jobs(long, "other")).Err, store.ErrKeyConflict) // the key with another body
 
 	s.forget(clashing[0], batched[1])
-	same(t, "the key that clashed", s.submit(jobs("clash", "ours")), own)
-	same(t, "the key while one job exists", s.submit(batch), batched)
+	testkit.Same(t, s.submit(jobs("clash", "ours")), own) // the key that clashed
+	testkit.Same(t, s.submit(batch), batched)             // the key while one job exists
 	s.forget(batched[2])
 	_, err = s.Adopt(ctx, dir, nil)
 	testkit.Must(t, err)
-	same(t, "the key is free", slices.ContainsFunc(s.submit(batch), func(id uuid.UUID) bool { return slices.Contains(batched, id) }), false)
+	testkit.Same(t, slices.ContainsFunc(s.submit(batch), func(id uuid.UUID) bool { return slices.Contains(batched, id) }), false) // the key is free
 }

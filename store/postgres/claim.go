@@ -71,7 +71,9 @@ func (s *Store) Claim(ctx context.Context, service string, limit int, maxBytes i
 			return nil, err
 		}
 		if len(claims) > 0 || len(damaged) == 0 {
-			s.countClaimed(len(claims))
+			if s.claimed.Add(int64(len(claims))) >= vacuumEvery {
+				s.vacuumWanted.send()
+			}
 			return claims, nil
 		}
 	}

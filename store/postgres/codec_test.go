@@ -58,6 +58,6 @@ func FuzzCursor(f *testing.F) {
 		filter.Cursor = want.cursor(filter)
 		got, err := parseCursor(filter)
 		testkit.Must(t, err)
-		same(t, "the position", got, want)
+		testkit.Same(t, got, want)
 	})
 }

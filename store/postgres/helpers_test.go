@@ -2,9 +2,7 @@ package postgres
 
 import (
 	"context"
-	"errors"
 	"math"
-	"reflect"
 	"sync"
 	"testing"
 	"time"
@@ -210,20 +208,6 @@ func awaitTrue(t *testing.T, url, sql string, args ...any) {
 		testkit.Must(t, conn.QueryRow(t.Context(), sql, args...).Scan(&met))
 		return met
 	})
-}
-
-func same[T any](t *testing.T, what string, got, want T) {
-	t.Helper()
-	if !reflect.DeepEqual(got, want) {
-		t.Fatalf("%s:\n got %+v\nwant %+v", what, got, want)
-	}
-}
-
-func refused(t *testing.T, what string, err, want error) {
-	t.Helper()
-	if !errors.Is(err, want) {
-		t.Fatalf("%s: got error %v, want %v", what, err, want)
-	}
 }
 
 // async starts work, and returns where its error will come.

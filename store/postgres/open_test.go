@@ -63,7 +63,7 @@ func TestServersThatStartTogetherMakeOneSchema(t *testing.T) {
 		})
 	}
 	testkit.Must(t, group.Wait())
-	same(t, "jobs", query[int](t, url, `SELECT count(*) FROM titanic.jobs`), 1)
+	testkit.Same(t, query[int](t, url, `SELECT count(*) FROM titanic.jobs`), 1)
 }
 
 func TestAPlainUserNeedsOnlyTheSchema(t *testing.T) {
@@ -72,13 +72,12 @@ func TestAPlainUserNeedsOnlyTheSchema(t *testing.T) {
 	user := fmt.Sprintf("user_%x", uuid.New().ID())
 	execute(t, url, `CREATE USER `+user+` PASSWORD '`+shared.Password+`'`)
 	plain := strings.Replace(url, "titanic:", user+":", 1)
-	if _, err := Open(t.Context(), plain, store.Options{}); err == nil || !strings.Contains(err.Error(), "must own") {
-		t.Fatalf("with no rights: %v", err)
-	}
+	_, err := Open(t.Context(), plain, store.Options{})
+	testkit.WantError(t, err, "must own")
 	execute(t, url, `CREATE SCHEMA titanic AUTHORIZATION `+user)
 	s := start(t, plain, fast)
-	same(t, "claims", s.submit(jobs("k", "body")), s.claim(1))
-	_, err := s.Usage(t.Context())
+	testkit.Same(t, s.submit(jobs("k", "body")), s.claim(1))
+	_, err = s.Usage(t.Context())
 	testkit.Must(t, err)
 }
 
@@ -87,7 +86,7 @@ func TestANewerSchemaIsRefused(t *testing.T) {
 	running := start(t, database(t), fast)
 	execute(t, running.url, `UPDATE titanic.version SET version = $1`, schemaVersion+1)
 	_, err := Open(t.Context(), running.url, store.Options{})
-	refused(t, "Open", err, newerSchemaError(schemaVersion+1))
+	testkit.WantIs(t, err, newerSchemaError(schemaVersion+1))
 	testkit.Until(t, "a running server stops serving", func() bool { return isPermanent(running.Writable(t.Context())) })
 }
 
@@ -101,19 +100,19 @@ func TestSchemaVersion1Opens(t *testing.T) {
 	s := start(t, url, fast)
 
 	ids := s.submit(jobs("batch", "done", "failed", "running", "pending", "closed"))
-	same(t, "the reply", s.reply(ids[0]), []string{"reply", "", "\x00\xff"})
-	same(t, "the reason", s.job(ids[1]).LastError, "broken\x00\xff")
+	testkit.Same(t, s.reply(ids[0]), []string{"reply", "", "\x00\xff"})
+	testkit.Same(t, s.job(ids[1]).LastError, "broken\x00\xff")
 	s.await(ids[2], store.Pending)
-	same(t, "claims", s.claim(9), ids[2:4])
+	testkit.Same(t, s.claim(9), ids[2:4])
 	_, err = s.Job(t.Context(), ids[4])
-	refused(t, "the closed job", err, store.ErrNotFound)
-	same(t, "services", s.services(), []store.Service{
+	testkit.WantIs(t, err, store.ErrNotFound) // the closed job
+	testkit.Same(t, s.services(), []store.Service{
 		{Name: echo, Counts: store.Counts{Running: 2, Done: 1, Failed: 1}, Bytes: 31},
 		{Name: "later\xff", Paused: true, Counts: store.Counts{Scheduled: 1}, Bytes: 9},
 	})
 	tick, err := s.LastTick(t.Context(), "nightly")
 	testkit.Must(t, err)
-	same(t, "the tick", tick.UTC(), time.Date(2026, 1, 2, 3, 4, 5, 0, time.UTC))
+	testkit.Same(t, tick.UTC(), time.Date(2026, 1, 2, 3, 4, 5, 0, time.UTC))
 	s.forget(ids...)
 	s.submit(jobs("batch", "another body"))
 }
@@ -135,6 +134,6 @@ func TestADeadHostIsTriedOnlyOnce(t *testing.T) {
 	s := start(t, strings.Replace(database(t), "@", "@"+dead.Addr().String()+",", 1), fast)
 	s.submit(jobs("", "body"))
 	testkit.Must(t, dead.Close())
-	refused(t, "the listener", testkit.Receive(t, "its end", listening), net.ErrClosed)
-	same(t, "tries", tries, 1)
+	testkit.WantIs(t, testkit.Receive(t, "its end", listening), net.ErrClosed)
+	testkit.Same(t, tries, 1)
 }

@@ -55,7 +55,7 @@ func TestTheDatabaseComesLateCrashesAndFreezes(t *testing.T) {
 		isFault(t, "Writable", s.Writable(t.Context()))
 		testkit.Must(t, fault.end())
 		e.await("missed")
-		same(t, "attempts of the job that ran throughout", s.await(id, store.Running).Attempts, 1)
+		testkit.Same(t, s.await(id, store.Running).Attempts, 1) // attempts of the job that ran throughout
 	}
 	testkit.Must(t, cluster.Freeze())
 	testkit.Must(t, testkit.Receive(t, "Close on a frozen database", async(s.Close)))
@@ -110,7 +110,7 @@ func TestFailoverLosesNoAcknowledgedJob(t *testing.T) {
 
 	for id, done := range jobsDone.Range {
 		if reply := servers[0].reply(id.(uuid.UUID)); done == true {
-			same(t, "an acknowledged reply", reply, []string{fmt.Sprint(id)})
+			testkit.Same(t, reply, []string{fmt.Sprint(id)}) // an acknowledged reply
 		}
 	}
 	t.Logf("found all %d acknowledged jobs", acknowledged.Load())
@@ -140,9 +140,10 @@ func TestNothingIsAcknowledgedThatTheStandbyLacks(t *testing.T) {
 			testkit.Must(t, err)
 			return len(answer) > 0
 		})
-		refused(t, fmt.Sprint("call ", i), <-answer, errUnconfirmed)
+		t.Log("call", i)
+		testkit.WantIs(t, <-answer, errUnconfirmed)
 	}
-	same(t, "keys on the primary", query[int](t, url, `SELECT count(*) FROM titanic.keys`), 1)
+	testkit.Same(t, query[int](t, url, `SELECT count(*) FROM titanic.keys`), 1)
 
 	testkit.Must(t, standby.Restart(ctx))
 	testkit.Must(t, errors.Join(submit(), settle(), forget(), readReply()))
@@ -157,11 +158,11 @@ func TestAFullDiskIsErrFull(t *testing.T) {
 		CREATE FUNCTION titanic.no_space() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE disk_full; END $$;
 		CREATE TRIGGER no_space BEFORE INSERT ON titanic.requests EXECUTE FUNCTION titanic.no_space();
 		CREATE TRIGGER no_space BEFORE INSERT ON titanic.servers EXECUTE FUNCTION titanic.no_space()`)
-	refused(t, "Submit", s.try(jobs("k", "body")).Err, store.ErrFull)
-	refused(t, "Writable", s.Writable(t.Context()), store.ErrFull)
+	testkit.WantIs(t, s.try(jobs("k", "body")).Err, store.ErrFull)
+	testkit.WantIs(t, s.Writable(t.Context()), store.ErrFull)
 	late := start(t, s.url, fast)
 	late.forget(ids[0])
-	same(t, "counts", s.services()[0].Counts, store.Counts{Pending: 1})
+	testkit.Same(t, s.services()[0].Counts, store.Counts{Pending: 1})
 	awaitTrue(t, s.url, `SELECT vacuum_count > 0 FROM pg_stat_user_tables WHERE relname = 'requests'`)
 
 	execute(t, s.url, `DROP TRIGGER no_space ON titanic.servers`)
@@ -182,20 +183,20 @@ func TestDamagedFramesFailTheirJobAlone(t *testing.T) {
 	execute(t, s.url, `DELETE FROM titanic.requests WHERE id = $1`, ids[2])
 	execute(t, s.url, `UPDATE titanic.replies SET frames = frames || '\x00'`)
 
-	same(t, "claims", s.claim(1), ids[3:4])
+	testkit.Same(t, s.claim(1), ids[3:4])
 	for _, id := range ids[:3] {
 		_, err := s.Request(t.Context(), id)
-		refused(t, "Request", err, store.ErrDamaged)
-		same(t, "the reason", s.await(id, store.Failed).LastError, err.Error())
+		testkit.WantIs(t, err, store.ErrDamaged)
+		testkit.Same(t, s.await(id, store.Failed).LastError, err.Error())
 	}
 	job, reply, err := s.Reply(t.Context(), ids[4])
 	testkit.Must(t, err)
-	same(t, "a damaged reply", fmt.Sprint(job.State, " ", job.LastError, len(reply)), "failed "+damageTo("reply").Error()+"0")
+	testkit.Same(t, fmt.Sprint(job.State, " ", job.LastError, len(reply)), "failed "+damageTo("reply").Error()+"0") // a damaged reply
 	revived, err := s.RetryNow(t.Context(), ids[4:])
 	testkit.Must(t, err)
-	same(t, "revived", revived, 1)
+	testkit.Same(t, revived, 1)
 	s.settle(success(ids[4], "again"))
-	same(t, "the new reply", s.reply(ids[4]), []string{"again"})
+	testkit.Same(t, s.reply(ids[4]), []string{"again"})
 }
 
 func TestACallEndsWithItsContext(t *testing.T) {
@@ -205,6 +206,6 @@ func TestACallEndsWithItsContext(t *testing.T) {
 	execute(t, s.url, `BEGIN; SELECT FROM titanic.jobs FOR UPDATE`)
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 	defer cancel()
-	refused(t, "Forget", s.Forget(ctx, ids), context.DeadlineExceeded)
+	testkit.WantIs(t, s.Forget(ctx, ids), context.DeadlineExceeded)
 	s.submit(jobs("", "free"))
 }

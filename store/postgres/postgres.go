@@ -75,7 +75,7 @@ func open(ctx context.Context, url string, options store.Options, timing timing)
 	s.claims.lost, s.claims.starts = map[int64]int{}, map[int64]map[uuid.UUID]time.Time{}
 	s.listeners.changed = map[uuid.UUID]string{}
 	s.due.timer = time.NewTimer(0)
-	s.listeners.wake, s.outbox.wake, s.vacuumWanted = newSignal(), newSignal(), newSignal()
+	s.listeners.wake, s.outbox.wake, s.vacuumWanted = make(signal, 1), make(signal, 1), make(signal, 1)
 
 	first, err := s.connect(ctx)
 	if err != nil && (ctx.Err() != nil || isPermanent(err)) {
@@ -112,10 +112,8 @@ func (s *Store) Close() error {
 	return nil
 }
 
-// signal wakes one goroutine, and never blocks the sender.
+// signal wakes one goroutine, and never blocks the sender. Its capacity is 1.
 type signal chan struct{}
-
-func newSignal() signal { return make(signal, 1) }
 
 func (s signal) send() {
 	select {

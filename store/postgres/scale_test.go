@@ -23,7 +23,7 @@ func TestWorkDoesNotGrowWithTheBacklog(t *testing.T) {
 		urgent := jobs("k", "1", "2", "3")
 		urgent.Priority = 1
 		ids := s.submit(urgent)
-		same(t, "claims", s.claim(3), ids)
+		testkit.Same(t, s.claim(3), ids)
 		s.settle(success(ids[0], "reply"), store.Outcome{ID: ids[1], Attempt: 1, Verdict: store.Retry, Delay: time.Hour})
 		s.reply(ids[0])
 		_, err := s.RetryNow(ctx, ids)
@@ -70,7 +70,8 @@ func TestAnOverlongNameFailsAlone(t *testing.T) {
 	t.Parallel()
 	s := start(t, database(t), fast)
 	receipts := s.Submit(t.Context(), []store.Submission{{Service: strings.Repeat("s", maxIndexed+1)}, jobs("k", "body")})
-	same(t, "which are refused", []bool{receipts[0].Err != nil, receipts[1].Err != nil}, []bool{true, false})
+	testkit.WantError(t, receipts[0].Err, "shorten it")
+	testkit.Must(t, receipts[1].Err)
 }
 
 func TestPartsKeepOrderAndBound(t *testing.T) {
@@ -80,5 +81,5 @@ func TestPartsKeepOrderAndBound(t *testing.T) {
 		got = append(got, part)
 		return nil
 	}))
-	same(t, "parts", got, [][]int64{{1, half, half}, {3 * half}, {2}})
+	testkit.Same(t, got, [][]int64{{1, half, half}, {3 * half}, {2}})
 }

@@ -29,24 +29,24 @@ func (s server) awaitInterest(want interest) {
 
 func TestServersShareEverything(t *testing.T) {
 	t.Parallel()
-	url := database(t)
-	a, b := start(t, url, fast), start(t, url, fast)
+	a := start(t, database(t), fast)
+	b := start(t, a.url, fast)
 	ids := a.submit(jobs("k", "1", "2"))
-	same(t, "the key", b.submit(jobs("k", "1", "2")), ids)
-	refused(t, "the key with another body", b.try(jobs("k", "3")).Err, store.ErrKeyConflict)
+	testkit.Same(t, b.submit(jobs("k", "1", "2")), ids)
+	testkit.WantIs(t, b.try(jobs("k", "3")).Err, store.ErrKeyConflict) // the key with another body
 	tick := store.Submission{Service: echo, Tick: store.Tick{Name: "nightly", At: time.Now()}}
 	a.submit(tick)
-	refused(t, "the tick", b.try(tick).Err, store.ErrTickTaken)
+	testkit.WantIs(t, b.try(tick).Err, store.ErrTickTaken)
 	testkit.Must(t, a.SetPaused(t.Context(), echo, true))
-	same(t, "claims while paused", b.claim(9), nil)
+	testkit.Same(t, b.claim(9), nil) // claims while paused
 	testkit.Must(t, b.SetPaused(t.Context(), echo, false))
 
-	same(t, "a's claims", a.claim(1), ids[:1])
-	same(t, "b's claims", b.claim(9), ids[1:])
+	testkit.Same(t, a.claim(1), ids[:1])
+	testkit.Same(t, b.claim(9), ids[1:])
 	b.settle(store.Outcome{ID: ids[0], Attempt: 1, Verdict: store.Release})
-	same(t, "a's job after b's outcome", b.job(ids[0]).State, store.Running)
+	testkit.Same(t, b.job(ids[0]).State, store.Running) // a's job after b's outcome
 	testkit.Must(t, a.Close())
-	same(t, "claims straight after Close", b.claim(9), ids[:1])
+	testkit.Same(t, b.claim(9), ids[:1]) // claims straight after Close
 }
 
 func TestNotificationsCrossServers(t *testing.T) {
@@ -83,7 +83,7 @@ func TestPollingFindsWhatWasNotAnnounced(t *testing.T) {
 	for range 3 {
 		testkit.Must(t, s.poll(t.Context()))
 	}
-	same(t, "reminders with no claim between", e.times(echo), 0)
+	testkit.Same(t, e.times(echo), 0) // reminders with no claim between
 	execute(t, s.url, `UPDATE titanic.jobs SET expires_at = now()`)
 	e.await(id)
 }
@@ -101,8 +101,8 @@ func TestAFrozenServerLosesItsJobs(t *testing.T) {
 	e, _ := survivor.listen(false)
 	survivor.await(ids[0], store.Pending)
 	e.await("missed")
-	same(t, "claims, in their old order", survivor.claim(9), ids)
-	same(t, "attempts", survivor.job(ids[0]).Attempts, 2)
+	testkit.Same(t, survivor.claim(9), ids) // claims, in their old order
+	testkit.Same(t, survivor.job(ids[0]).Attempts, 2)
 	survivor.settle(success(ids[0], "survivor"))
 
 	proxy.thaw()
@@ -111,8 +111,8 @@ func TestAFrozenServerLosesItsJobs(t *testing.T) {
 			success(ids[0], "stale"), {ID: ids[1], Attempt: 1, Verdict: store.Release}, {ID: ids[1], Attempt: 2, Verdict: store.Fail},
 		}) == nil
 	})
-	same(t, "the reply", survivor.reply(ids[0]), []string{"survivor"})
-	same(t, "the job that moved", survivor.job(ids[1]).State, store.Running)
+	testkit.Same(t, survivor.reply(ids[0]), []string{"survivor"})
+	testkit.Same(t, survivor.job(ids[1]).State, store.Running) // the job that moved
 }
 
 func TestRenewalKeepsClaimsAndGraceSparesALapse(t *testing.T) {
@@ -130,7 +130,7 @@ func TestRenewalKeepsClaimsAndGraceSparesALapse(t *testing.T) {
 	awaitRenewal(newcomer)
 	awaitRenewal(newcomer)
 	testkit.Must(t, newcomer.poll(t.Context()))
-	same(t, "the job", newcomer.job(id).State, store.Running)
+	testkit.Same(t, newcomer.job(id).State, store.Running)
 }
 
 func TestAServerFrozenInMidMessageFreesItsLocks(t *testing.T) {
@@ -147,15 +147,14 @@ func TestAServerFrozenInMidMessageFreesItsLocks(t *testing.T) {
 	survivor := start(t, url, fast)
 	survivor.settle(success(id, "survivor"))
 	proxy.thaw()
-	same(t, "the frozen write fails", testkit.Receive(t, "its end", stale) != nil, true)
-	same(t, "the reply", survivor.reply(id), []string{"survivor"})
+	testkit.WantError(t, testkit.Receive(t, "the frozen write ends", stale))
+	testkit.Same(t, survivor.reply(id), []string{"survivor"})
 }
 
 func TestAServerFrozenBetweenRoundTripsFreesItsLocks(t *testing.T) {
 	t.Parallel()
-	url := database(t)
-	survivor := start(t, url, fast)
-	frozen, proxy := startProxied(t, url, fast.with(func(t *timing) { t.idle = time.Second }))
+	survivor := start(t, database(t), fast)
+	frozen, proxy := startProxied(t, survivor.url, fast.with(func(t *timing) { t.idle = time.Second }))
 	proxy.set(func() {
 		proxy.freezeAt = func(sent []byte) int { return min(bytes.Index(sent, []byte("INSERT INTO titanic.jobs")), 0) }
 	})
@@ -163,7 +162,7 @@ func TestAServerFrozenBetweenRoundTripsFreesItsLocks(t *testing.T) {
 	proxy.awaitFrozen(t)
 	survivor.submit(jobs("k", "survivor"))
 	proxy.thaw()
-	same(t, "the frozen write fails", testkit.Receive(t, "its end", stale) != nil, true)
+	testkit.WantError(t, testkit.Receive(t, "the frozen write ends", stale))
 }
 
 func TestAClaimWhoseAnswerIsLostIsUndone(t *testing.T) {
@@ -175,10 +174,10 @@ func TestAClaimWhoseAnswerIsLostIsUndone(t *testing.T) {
 	version, untouched := query[string](t, url, `SELECT xmin::text FROM titanic.jobs WHERE id = $1`, ids[1]), s.job(ids[1])
 	proxy.set(func() { proxy.dropAnswer = []byte("never seen") })
 	_, err := s.Claim(t.Context(), echo, 1, 100)
-	same(t, "the claim fails", err != nil, true)
+	testkit.WantError(t, err)
 	awaitTrue(t, url, `SELECT xmin::text <> $2 FROM titanic.jobs WHERE id = $1`, ids[1], version) // it had committed
-	same(t, "the job", s.await(ids[1], store.Pending), untouched)
-	same(t, "the other claim", s.job(ids[0]).State, store.Running)
+	testkit.Same(t, s.await(ids[1], store.Pending), untouched)
+	testkit.Same(t, s.job(ids[0]).State, store.Running) // the other claim
 }
 
 func TestEarlierStartsAreKeptWhileTheClaimRuns(t *testing.T) {
@@ -191,9 +190,9 @@ func TestEarlierStartsAreKeptWhileTheClaimRuns(t *testing.T) {
 	s.claim(1)
 	testkit.Must(t, s.pruneClaims(t.Context()))
 	s.settle(store.Outcome{ID: id, Attempt: 2, Verdict: store.Unclaim})
-	same(t, "the job", s.job(id), released)
+	testkit.Same(t, s.job(id), released)
 	testkit.Must(t, s.pruneClaims(t.Context()))
-	same(t, "claims in memory", len(s.claims.starts), 0)
+	testkit.Same(t, len(s.claims.starts), 0)
 }
 
 func TestQuotasHoldAcrossServers(t *testing.T) {
@@ -214,7 +213,7 @@ func TestQuotasHoldAcrossServers(t *testing.T) {
 		})
 	}
 	testkit.Must(t, group.Wait())
-	same(t, "jobs", stored.Load(), 25)
+	testkit.Same(t, stored.Load(), 25)
 }
 
 // Any deadlock would fail a call here, or TestMain if it hit background work.
@@ -225,13 +224,11 @@ func TestServersNeverDeadlockAndCountsStayRight(t *testing.T) {
 	var claimed sync.Map
 	for seed := range uint64(4) {
 		s, random := start(t, url, fast), rand.New(rand.NewPCG(seed, 0))
-		group.Go(func() error {
-			for range 15 {
-				if err := churn(s, random, &claimed); err != nil {
-					return err
-				}
+		group.Go(func() (err error) {
+			for round := 0; round < 15 && err == nil; round++ {
+				err = churn(s, random, &claimed)
 			}
-			return nil
+			return err
 		})
 	}
 	testkit.Must(t, group.Wait())

@@ -104,7 +104,7 @@ func (b *submitBatch) run(tx *transaction) error {
 			b.receipts[i] = store.Receipt{Err: err}
 		} else if b.receipts[i] = b.admit(i, tx.now); name != "" && b.receipts[i].Err == nil {
 			b.ticks[name] = tick.At.Truncate(time.Microsecond)
-			tx.saveTick(tick)
+			tx.batch.Queue(saveTickSQL, []byte(name), pgTime(tick.At))
 		}
 	}
 	b.keys.save(tx)
@@ -157,12 +157,10 @@ func (b *submitBatch) lockTicks(tx *transaction) {
 		Query(eachRow(func() { b.ticks[string(name)] = at.Time }, &name, &at))
 }
 
-// saveTick queues the recording of a tick, unless there is a later one.
-func (tx *transaction) saveTick(tick store.Tick) {
-	tx.batch.Queue(`
-		INSERT INTO titanic.ticks AS t (name, at) VALUES ($1, $2)
-		ON CONFLICT (name) DO UPDATE SET at = greatest(t.at, excluded.at)`, []byte(indexedKey("", tick.Name)), pgTime(tick.At))
-}
+// saveTickSQL records a tick, unless there is a later one.
+const saveTickSQL = `
+	INSERT INTO titanic.ticks AS t (name, at) VALUES ($1, $2)
+	ON CONFLICT (name) DO UPDATE SET at = greatest(t.at, excluded.at)`
 
 func (b *submitBatch) admit(i int, now time.Time) store.Receipt {
 	submission, ids := &b.submissions[i], b.receipts[i].IDs

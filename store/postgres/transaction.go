@@ -19,7 +19,7 @@ type transaction struct {
 	conn     *pgx.Conn
 	batch    *pgx.Batch
 	begun    bool
-	leaseEnd time.Time // of this server's server lease, by the database's clock
+	leaseEnd time.Time // of the server lease, by the database's clock
 	now      time.Time // by the database's clock, at the last flush
 
 	events  events        // to announce after the commit
@@ -71,6 +71,14 @@ func (s *Store) write(ctx context.Context, build func(*transaction) error) error
 		tx.batch.Queue(barrierSQL)
 		return err
 	})
+}
+
+// statement builds a transaction from one SQL statement.
+func statement(sql string, args ...any) func(*transaction) error {
+	return func(tx *transaction) error {
+		tx.batch.Queue(sql, args...)
+		return nil
+	}
 }
 
 // commit is a transaction that costs no write if it changes nothing.
@@ -149,10 +157,7 @@ func (s *Store) confirm(ctx context.Context, se *session) error {
 		return nil
 	}
 	number := b.started.Add(1)
-	err := s.transact(ctx, se, func(tx *transaction) error {
-		tx.batch.Queue(barrierSQL)
-		return nil
-	})
+	err := s.transact(ctx, se, statement(barrierSQL))
 	if err == nil {
 		b.finished = number
 	}

@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"cmp"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -42,9 +43,7 @@ func parseURL(url string) (*pgxpool.Config, error) {
 	}
 	config.PingTimeout = defaultConnectTimeout
 	conn := config.ConnConfig
-	if conn.ConnectTimeout == 0 {
-		conn.ConnectTimeout = defaultConnectTimeout
-	}
+	conn.ConnectTimeout = cmp.Or(conn.ConnectTimeout, defaultConnectTimeout)
 	conn.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
 	conn.DefaultQueryExecMode = pgx.QueryExecModeCacheStatement
 	conn.OnNotice = recordUnconfirmedCommit

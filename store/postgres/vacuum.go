@@ -28,12 +28,6 @@ func (s *Store) diskIsFull() bool {
 // queue for later claims to step over, and autovacuum comes once a minute at best.
 const vacuumEvery = 25_000
 
-func (s *Store) countClaimed(jobs int) {
-	if s.claimed.Add(int64(jobs)) >= vacuumEvery {
-		s.vacuumWanted.send()
-	}
-}
-
 // runVacuum vacuums when autovacuum would be too late, for a tenth of the time at most.
 func (s *Store) runVacuum(ctx context.Context) {
 	for receive(ctx, s.vacuumWanted) {

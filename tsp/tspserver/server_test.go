@@ -100,9 +100,7 @@ func TestKeysMakeSubmitsRepeatable(t *testing.T) {
 	batch := r.Call(wire.ServiceBatch, key, "other", "a", "b")
 	r.Want(r.Call(wire.ServiceBatch, key, "other", "a", "b"), "200", batch[1], batch[2])
 	r.Want(r.Call(wire.ServiceClose, id), "200")
-	if r.Submit(key, "c") == id {
-		r.Error("a closed job kept its key")
-	}
+	testkit.Same(t, r.Submit(key, "c") == id, false) // a closed job frees its key
 }
 
 func TestWaitEndsWithItsJob(t *testing.T) {

@@ -3,6 +3,7 @@ package tspserver
 import (
 	"context"
 	"encoding/hex"
+	"slices"
 
 	"github.com/google/uuid"
 
@@ -36,16 +37,10 @@ func (s *Server) handleSubmit(body [][]byte, reply replyFunc) {
 }
 
 func (s *Server) handleBatch(body [][]byte, reply replyFunc) {
-	options, ok := readOptions(body, reply)
-	if !ok {
-		return
+	if options, ok := readOptions(body, reply); ok {
+		jobs := slices.AppendSeq(make([][][]byte, 0, len(body)-2), slices.Chunk(body[2:], 1))
+		s.admit(body[1], options, jobs, reply)
 	}
-	frames := body[2:]
-	jobs := make([][][]byte, len(frames))
-	for i := range frames {
-		jobs[i] = frames[i : i+1 : i+1]
-	}
-	s.admit(body[1], options, jobs, reply)
 }
 
 // readOptions refuses a request that does not start with options and a service.
@@ -81,9 +76,9 @@ func (s *Server) store(ctx context.Context, submits []submitRequest) {
 		for i, receipt := range receipts {
 			if receipt.Err != nil {
 				submits[i].reply(s.refuse(receipt.Err))
-				continue
+			} else {
+				submits[i].reply(accepted(receipt.IDs))
 			}
-			submits[i].reply(accepted(receipt.IDs))
 		}
 		s.answered(len(submits))
 	})

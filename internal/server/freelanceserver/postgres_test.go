@@ -22,8 +22,7 @@ func TestClientOutlivesOneOfTwoServers(t *testing.T) {
 	for name, strategy := range map[string]tsp.Strategy{"live": tsp.UseLive, "in turn": tsp.TryInTurn, "all": tsp.AskAll} {
 		t.Run(name, func(t *testing.T) {
 			ctx := testkit.Context(t)
-			database, err := cluster.NewDatabase(ctx)
-			testkit.Must(t, err)
+			database := cluster.Database(t)
 			share := func(s *config.Settings) { s.Postgres, s.Freelance = database, []string{testkit.AnyPort} }
 			first, second := servertest.Start(t, share), servertest.Start(t, share)
 			client, err := tsp.NewClient(tsp.Config{Servers: []string{first.Freelance, second.Freelance}, Strategy: strategy})
@@ -48,9 +47,7 @@ func TestClientOutlivesOneOfTwoServers(t *testing.T) {
 						if err != nil {
 							return err
 						}
-						if len(reply) != 1 || string(reply[0]) != string([]byte{byte(caller), byte(i)}) {
-							t.Errorf("job %d of caller %d has the reply %q", i, caller, reply)
-						}
+						testkit.Same(t, reply, [][]byte{{byte(caller), byte(i)}})
 					}
 					return nil
 				})

@@ -74,7 +74,6 @@ func (b *budget) spent() bool { return b.count >= b.maxCount || b.bytes >= b.max
 
 // Start binds the socket, which the loop closes when it ends.
 func Start(loop *socket.Loop, config Config, services []link.Service) (*Server, error) {
-	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	s := &Server{
 		config: config, handlers: map[string]link.Handler{}, maxHeld: maxHeldBytes,
 		working: budget{maxCount: 4096, maxBytes: 64 << 20},

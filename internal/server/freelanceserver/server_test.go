@@ -2,8 +2,6 @@ package freelanceserver
 
 import (
 	"cmp"
-	"errors"
-	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -36,7 +34,7 @@ type held struct {
 func start(t *testing.T, config Config, adjust func(*Server)) *rig {
 	r := &rig{t: t, held: make(chan held, 100)}
 	hold := func(body [][]byte, reply func([][]byte)) { r.held <- held{testkit.Strings(body), reply} }
-	config.Endpoint, config.Log = cmp.Or(config.Endpoint, "tcp://127.0.0.1:0"), testkit.Log(t)
+	config.Endpoint, config.Log = cmp.Or(config.Endpoint, testkit.AnyPort), testkit.Log(t)
 	r.loop, _ = testkit.Loop(t, func(loop *socket.Loop) {
 		var err error
 		r.Server, err = Start(loop, config, []link.Service{
@@ -121,10 +119,9 @@ func TestWildcardStandsForLoopback(t *testing.T) {
 func TestStartErrors(t *testing.T) {
 	taken := start(t, Config{}, nil).endpoint
 	testkit.Loop(t, func(loop *socket.Loop) {
-		if _, err := Start(loop, Config{Endpoint: taken}, nil); !errors.Is(err, syscall.EADDRINUSE) {
-			t.Errorf("a port in use gives %v", err)
-		}
-		for _, config := range []Config{{Endpoint: "5560"}, {Endpoint: "tcp://127.0.0.1:0", Identity: "server-1"}} {
+		_, err := Start(loop, Config{Endpoint: taken}, nil)
+		testkit.WantIs(t, err, syscall.EADDRINUSE)
+		for _, config := range []Config{{Endpoint: "5560"}, {Endpoint: testkit.AnyPort, Identity: "server-1"}} {
 			_, err := Start(loop, config, nil)
 			testkit.WantError(t, err, "not an endpoint")
 		}
@@ -180,12 +177,8 @@ func TestRequestsOverTheBoundWaitTheirTurn(t *testing.T) {
 func TestWaitsDelayNothing(t *testing.T) {
 	r := start(t, Config{}, func(s *Server) { s.working.maxCount, s.waiting.maxCount = 2, 5 })
 	client := r.dial()
-	for i := range 6 {
+	for _, want := range []string{"60000", "60000", "60000", "60000", "60000", "0"} {
 		client.Send("w", "titanic.wait", "id", "60000")
-		want := "60000"
-		if i == 5 {
-			want = "0"
-		}
 		testkit.Same(t, r.next().body[1], want)
 	}
 	client.Send("1", "titanic.status")
@@ -230,9 +223,7 @@ func TestSlowReaderLosesNoReply(t *testing.T) {
 	other.Expect("PONG")
 	testkit.Must(t, client.Do(func(s *socket.Socket) error { s.Pause(false); return nil }))
 	for i := range 1000 {
-		if got := client.Receive()[0]; got != fmt.Sprint(i) {
-			t.Fatalf("reply %d is for request %s", i, got)
-		}
+		testkit.Same(t, client.Receive()[0], strconv.Itoa(i))
 	}
 }
 

@@ -116,9 +116,8 @@ func TestLabelsAreBoundedAndNothingIsUncounted(t *testing.T) {
 		fmt.Sprintf(`titanic_submitted_total{service="titanic.other"} %d`, overflowed))
 	labels := regexp.MustCompile(`service="[^"]*"`).FindAllString(text, -1)
 	slices.Sort(labels)
-	if n := len(slices.Compact(labels)); n != maxLabelled+1 || len(r.services) != maxTracked {
-		t.Errorf("%d labels and %d services", n, len(r.services))
-	}
+	testkit.Same(t, len(slices.Compact(labels)), maxLabelled+1)
+	testkit.Same(t, len(r.services), maxTracked)
 }
 
 func TestIdleServicesGiveUpTheirLabels(t *testing.T) {
@@ -177,9 +176,7 @@ func TestThroughputAndStreaks(t *testing.T) {
 		for _, s := range samples {
 			sum = Sample{sum.Submitted + s.Submitted, sum.Succeeded + s.Succeeded, sum.Unsuccessful + s.Unsuccessful}
 		}
-		if sum != want {
-			t.Errorf("%q has %+v, want %+v", service, sum, want)
-		}
+		testkit.Same(t, sum, want)
 	}
 	if recent := r.Recent("mail"); recent.Streak != 4 || recent.LastFailure != Timeout {
 		t.Errorf("after timeouts: %+v", recent)
@@ -193,13 +190,12 @@ func TestThroughputAndStreaks(t *testing.T) {
 
 func TestHooksDoNotAllocate(t *testing.T) {
 	m := New("")
-	if n := testing.AllocsPerRun(100, func() {
+	allocations := testing.AllocsPerRun(100, func() {
 		m.Submitted("mail", 1)
 		m.AttemptEnded("mail", Retry, time.Second, time.Second)
 		m.Committed(time.Millisecond)
-	}); n > 0 {
-		t.Errorf("%v allocations", n)
-	}
+	})
+	testkit.Same(t, allocations, 0)
 }
 
 var metricName = regexp.MustCompile(`\btitanic_\w+`)
@@ -238,9 +234,7 @@ func TestTheManualListsEveryMetric(t *testing.T) {
 		return slices.Compact(slices.Sorted(slices.Values(metricName.FindAllString(text, -1))))
 	}
 	types := regexp.MustCompile(`# TYPE \w+`).FindAllString(newRig(t).scrape(), -1)
-	if listed, served := names(string(page)), names(strings.Join(types, " ")); !slices.Equal(listed, served) {
-		t.Errorf("listed %v\nserved %v", listed, served)
-	}
+	testkit.Same(t, names(string(page)), names(strings.Join(types, " ")))
 }
 
 func BenchmarkHooks(b *testing.B) {

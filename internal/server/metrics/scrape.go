@@ -95,8 +95,7 @@ func (s *scraper) Collect(metrics chan<- prometheus.Metric) {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), storeTimeout)
 	defer cancel()
-	err = errors.Join(s.collectServices(ctx, out, state), s.collectUsage(ctx, out))
-	if err != nil {
+	if err = errors.Join(s.collectServices(ctx, out, state), s.collectUsage(ctx, out)); err != nil {
 		s.log.Warn("cannot read the store for metrics", "error", err)
 	}
 	out.flag(readableDesc, err == nil)

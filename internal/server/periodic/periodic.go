@@ -67,14 +67,11 @@ type ticker struct {
 }
 
 func (t ticker) run(ctx context.Context) {
-	for failures := 0; ; {
+	for failures := 0; ctx.Err() == nil; {
 		sleep, err := t.step(ctx)
-		switch {
-		case ctx.Err() != nil:
-			return
-		case err == nil:
+		if err == nil {
 			failures = 0
-		default:
+		} else if ctx.Err() == nil {
 			if failures == 0 {
 				t.log.Warn("cannot submit a periodic job; trying until it works", "error", err)
 			}
@@ -82,7 +79,6 @@ func (t ticker) run(ctx context.Context) {
 		}
 		select {
 		case <-ctx.Done():
-			return
 		case <-time.After(sleep):
 		}
 	}

@@ -4,12 +4,12 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/google/uuid"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/titanic/titanic/internal/server/admission"
 	"github.com/titanic/titanic/internal/testing/testkit"
@@ -71,13 +71,11 @@ func (c *clockedStore) awaitReads(t *testing.T) {
 func start(t *testing.T, st store.Store, expression string, servers int) (stop func()) {
 	job := Job{Name: "hourly", Schedule: schedule(t, expression, ""), Service: "report", Body: testkit.Frames("a", ""), Options: wire.Options{MaxAttempts: 2}}
 	return testkit.Background(t, func(ctx context.Context) error {
-		var running sync.WaitGroup
-		failures := make([]error, servers)
-		for i := range servers {
-			running.Go(func() { failures[i] = Run(ctx, st, rules, []Job{job}, testkit.Log(t)) })
+		var running errgroup.Group
+		for range servers {
+			running.Go(func() error { return Run(ctx, st, rules, []Job{job}, testkit.Log(t)) })
 		}
-		running.Wait()
-		return errors.Join(failures...)
+		return running.Wait()
 	})
 }
 

@@ -71,12 +71,8 @@ func TestLatestMissedTick(t *testing.T) {
 		"* * * * * *": now, "@every 1s": now, "@hourly": at(t, "2027-06-15 10:00Z"), "@yearly": at(t, "2027-01-01 00:00Z"),
 	} {
 		s := schedule(t, expression, "")
-		if got := s.latest(since, now.Add(time.Second-1)); !got.Equal(want) {
-			t.Errorf("%s: got %v, want %v", expression, got, want)
-		}
-		if got := s.latest(want, now); !got.IsZero() {
-			t.Errorf("%s: %v is due again", expression, got)
-		}
+		testkit.Same(t, s.latest(since, now.Add(time.Second-1)).UTC(), want.UTC())
+		testkit.Same(t, s.latest(want, now), time.Time{}) // it is not due again
 	}
 }
 
