@@ -45,16 +45,11 @@ func withSocketPath(dir string, use func(path string) error) error {
 	return errors.Join(use(fmt.Sprintf("/proc/self/fd/%d/%s", opened.Fd(), socketName)), opened.Close())
 }
 
-// backupServer serves one copy at a time.
-type backupServer struct {
-	cancel context.CancelFunc
-	done   chan struct{}
-}
-
-func (b *Bolt) serveBackups(dir string) (*backupServer, error) {
+// serveBackups starts to serve one copy at a time, until ctx ends.
+func (b *Bolt) serveBackups(ctx context.Context, dir string) error {
 	socket, err := filepath.Abs(filepath.Join(dir, socketName))
 	if err != nil {
-		return nil, err
+		return err
 	}
 	if info, err := os.Lstat(socket); err == nil && info.Mode().Type() == os.ModeSocket {
 		_ = os.Remove(socket) // The directory's lock shows that its owner is dead.
@@ -65,7 +60,7 @@ func (b *Bolt) serveBackups(dir string) (*backupServer, error) {
 	}}
 	var listener net.Listener
 	err = withSocketPath(dir, func(path string) (err error) {
-		if listener, err = private.Listen(context.Background(), "unix", path); err != nil {
+		if listener, err = private.Listen(ctx, "unix", path); err != nil {
 			return err
 		}
 		listener.(*net.UnixListener).SetUnlinkOnClose(false) // path may not last.
@@ -75,24 +70,14 @@ func (b *Bolt) serveBackups(dir string) (*backupServer, error) {
 		return nil
 	})
 	if err != nil {
-		return nil, err
+		return err
 	}
-	ctx, cancel := context.WithCancel(context.Background())
-	s := &backupServer{cancel: cancel, done: make(chan struct{})}
 	context.AfterFunc(ctx, func() { _ = listener.Close() })
-	go func() {
-		defer close(s.done)
+	b.backups.Go(func() {
 		b.acceptBackups(ctx, listener)
 		_ = os.Remove(socket)
-	}()
-	return s, nil
-}
-
-func (s *backupServer) stop() {
-	if s != nil {
-		s.cancel()
-		<-s.done
-	}
+	})
+	return nil
 }
 
 func (b *Bolt) acceptBackups(ctx context.Context, listener net.Listener) {

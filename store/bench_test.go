@@ -80,8 +80,7 @@ func BenchmarkClaimAndSettle(b *testing.B) {
 func BenchmarkOpen(b *testing.B) {
 	for _, saved := range []bool{true, false} {
 		b.Run(fmt.Sprintf("freelist=%v", saved), func(b *testing.B) {
-			dir := b.TempDir()
-			s := openAt(b, dir, realHooks())
+			s, dir := openNew(b, realHooks())
 			addBacklog(b, s, *backlog)
 			must(b, s.Close())
 			if !saved {

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -25,7 +26,9 @@ type Bolt struct {
 	file    *os.File // the one that db uses
 	remaps  bool     // whether the file is mapped only as far as it is needed
 	unlock  func()   // frees the directory
-	backups *backupServer
+
+	backups     sync.WaitGroup // the goroutine that serves them
+	stopBackups context.CancelFunc
 
 	requestsMu     sync.RWMutex // held to send on requests, and exclusively to set requestsClosed
 	requestsClosed bool
@@ -126,8 +129,9 @@ func open(ctx context.Context, dir string, options Options, h hooks) (b *Bolt, e
 		unlock()
 		return nil, err
 	}
-	b.unlock = unlock
-	if b.backups, err = b.serveBackups(dir); err != nil {
+	serving, stop := context.WithCancel(context.Background())
+	b.unlock, b.stopBackups = unlock, stop
+	if err := b.serveBackups(serving, dir); err != nil {
 		b.log.Warn("backups will need the server to be stopped", "error", err)
 	}
 	go b.runWriter()
@@ -137,7 +141,7 @@ func open(ctx context.Context, dir string, options Options, h hooks) (b *Bolt, e
 // load opens a data file for writing, but does not start the writer.
 func load(ctx context.Context, path string, options Options, h hooks) (*Bolt, error) {
 	b := &Bolt{
-		options: options, log: options.Log, hooks: h, ids: newIDSource(),
+		options: options, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)), hooks: h, ids: newIDSource(),
 		requests: make(chan request, queuedRequests), wakeup: make(chan struct{}, 1),
 		stopping: make(chan struct{}), stopped: make(chan struct{}),
 		claims:   claimSet{byID: map[uuid.UUID]*claim{}, cursors: map[queue]claimCursor{}, running: map[string]int64{}},
@@ -146,9 +150,6 @@ func load(ctx context.Context, path string, options Options, h hooks) (*Bolt, er
 	}
 	b.persistTimer.Stop()
 	b.close = sync.OnceValue(b.shutDown)
-	if b.log == nil {
-		b.log = slog.New(slog.DiscardHandler)
-	}
 	var err error
 	if b.space.size, b.freeListSaved, err = validateFile(ctx, path, b.log); err != nil {
 		return nil, err
@@ -220,7 +221,8 @@ func (b *Bolt) Close() error { return b.close() }
 
 func (b *Bolt) shutDown() error {
 	defer b.unlock()
-	b.backups.stop()
+	b.stopBackups()
+	b.backups.Wait()
 	b.requestsMu.Lock()
 	b.requestsClosed = true
 	close(b.stopping)

@@ -61,25 +61,15 @@ func (d *damagedFile) Error() string {
 
 func (*damagedFile) Unwrap() error { return ErrDamaged }
 
-// dataFile takes the name of a data directory or of a file, and returns the file's.
-func dataFile(path string) (string, error) {
+// withSource runs use on the file at path, or in the data directory at path.
+func withSource(path string, use func(*source) error) error {
 	if info, err := os.Stat(path); err == nil && info.IsDir() {
 		path = filepath.Join(path, fileName)
 	}
-	if _, err := os.Stat(path); errors.Is(err, os.ErrNotExist) {
-		return "", fmt.Errorf("there is no data at %s (%w); check the path", path, os.ErrNotExist)
-	}
-	return path, nil
-}
-
-// withSource runs use on the file at path, or in the data directory at path.
-func withSource(path string, use func(*source) error) error {
-	path, err := dataFile(path)
-	if err != nil {
-		return err
-	}
 	s, err := openSource(path)
-	if err != nil {
+	if errors.Is(err, os.ErrNotExist) {
+		return fmt.Errorf("there is no data at %s (%w); check the path", path, os.ErrNotExist)
+	} else if err != nil {
 		return err
 	}
 	defer s.close()

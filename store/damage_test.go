@@ -37,9 +37,7 @@ func damageValue(t *testing.T, dir string, in table, prefix []byte) {
 
 func wantDamaged(t *testing.T, s *Bolt, id uuid.UUID) {
 	t.Helper()
-	if job := wantState(t, s, id, Failed); !strings.Contains(job.LastError, "damaged") {
-		t.Fatalf("the reason is %q", job.LastError)
-	}
+	testkit.WantText(t, wantState(t, s, id, Failed).LastError, "damaged")
 }
 
 func TestADamagedJobFailsAndTheOthersGoOn(t *testing.T) {
@@ -62,27 +60,24 @@ func TestADamagedJobFailsAndTheOthersGoOn(t *testing.T) {
 				dir, ids := storedJobs(t, 100)
 				victim, others := ids[50], slices.Concat(ids[:50], ids[51:])
 				damage(t, dir, victim)
-				_, err := Check(t.Context(), dir, nil)
-				wantError(t, err, ErrDamaged)
+				wantIs(t, errorOf(Check(t.Context(), dir, nil)), ErrDamaged)
 
 				s := openAt(t, dir, realHooks())
-				switch err = nil; first {
+				switch first {
 				case "read":
-					_, err = s.Job(t.Context(), victim)
+					must(t, errorOf(s.Job(t.Context(), victim)))
 				case "list":
-					_, err = s.List(t.Context(), Filter{Limit: 1000})
+					must(t, errorOf(s.List(t.Context(), Filter{Limit: 1000})))
 				case "close":
-					err = s.Forget(t.Context(), []uuid.UUID{victim})
+					must(t, s.Forget(t.Context(), []uuid.UUID{victim}))
 				}
-				must(t, err)
 				wantClaims(t, s, "s", others...)
 				if first != "close" {
 					wantDamaged(t, s, victim)
 					must(t, s.Forget(t.Context(), []uuid.UUID{victim}))
 				}
-				if _, err := s.Job(t.Context(), victim); !errors.Is(err, ErrNotFound) || totalJobs(t, s) != 99 {
-					t.Fatalf("after the close: %v, and %d jobs", err, totalJobs(t, s))
-				}
+				wantIs(t, errorOf(s.Job(t.Context(), victim)), ErrNotFound)
+				testkit.Same(t, totalJobs(t, s), 99)
 				wantSound(t, s, dir)
 			})
 		}
@@ -133,34 +128,28 @@ func TestDamageToIndexesAndSumsLosesNoJob(t *testing.T) {
 	} {
 		t.Run(in.String(), func(t *testing.T) {
 			t.Parallel()
-			dir, h := t.TempDir(), realHooks()
-			s := openAt(t, dir, h)
+			h := realHooks()
+			s, dir := openNew(t, h)
 			ids := submitMany(t, s, "s", 50)
 			later := Submission{Service: "s", Bodies: [][][]byte{{{1}}, {{2}}}, Delay: time.Hour, Key: "k", Tick: Tick{Name: "t", At: time.Now()}}
 			receipt := s.Submit(t.Context(), []Submission{later})[0]
 			must(t, errors.Join(receipt.Err, s.SetPaused(t.Context(), "paused", true), s.Close()))
 			damageValue(t, dir, in, prefix)
-			_, err := Check(t.Context(), dir, nil)
-			wantError(t, err, ErrDamaged)
+			wantIs(t, errorOf(Check(t.Context(), dir, nil)), ErrDamaged)
 
 			h.now = func() time.Time { return time.Now().Add(2 * time.Hour) }
 			s = openAt(t, dir, h)
 			must(t, s.SetPaused(t.Context(), "paused", false)) // By its end the clock's moves are made.
 			ids = append(append(ids, receipt.IDs...), submit(t, s, one("s", "new")))
-			got := claimAll(t, s, "s")
-			got = append(got, claimAll(t, s, "s")...)
-			if totalJobs(t, s) != 53 || !slices.Equal(sortedIDs(got), ids) {
-				t.Fatalf("claimed %d of %d jobs, want 53", len(got), totalJobs(t, s))
-			}
+			got := slices.Concat(claimAll(t, s, "s"), claimAll(t, s, "s"))
+			slices.SortFunc(got, func(a, b uuid.UUID) int { return bytes.Compare(a[:], b[:]) })
+			testkit.Same(t, got, ids)
+			testkit.Same(t, totalJobs(t, s), 53)
 			later.Tick.At = later.Tick.At.Add(time.Hour)
 			must(t, s.Submit(t.Context(), []Submission{later})[0].Err)
 			wantSound(t, s, dir)
 		})
 	}
-}
-
-func sortedIDs(ids []uuid.UUID) []uuid.UUID {
-	return slices.SortedFunc(slices.Values(ids), func(a, b uuid.UUID) int { return bytes.Compare(a[:], b[:]) })
 }
 
 func TestADamagedPageCostsOnlyItsJobs(t *testing.T) {
@@ -191,15 +180,13 @@ var damageSeeds = flag.Int("damage-seeds", 45, "files that TestRandomDamage trie
 // frames, and salvage makes a sound file.
 func TestRandomDamage(t *testing.T) {
 	t.Parallel()
-	origin := t.TempDir()
-	s := openAt(t, origin, realHooks())
+	s, origin := openNew(t, realHooks())
 	ids := submitMany(t, s, "s", 300)
 	for _, id := range ids[:40] {
 		succeed(t, s, id, id.String())
 	}
 	must(t, s.Close())
-	_, err := Compact(t.Context(), origin, nil) // so that most bytes matter
-	must(t, err)
+	must(t, errorOf(Compact(t.Context(), origin, nil))) // so that most bytes matter
 	sound := readFile(t, pathIn(origin))
 	for seed := range uint64(*damageSeeds) {
 		random, data, dir := rand.New(rand.NewPCG(seed, 0)), bytes.Clone(sound), t.TempDir()

@@ -2,7 +2,7 @@
 // bbolt ([Bolt]); package postgres fills it for several servers at once, and
 // package storetest holds both to the same promises.
 //
-// # A job's way
+// # A job's states
 //
 // Submit stores a job. Claim takes it for one attempt, Settle records how that
 // attempt ended, Reply reads the result, and Forget closes the job in any state.
@@ -44,8 +44,8 @@
 //	submit.go, ids.go, claim.go    Submit, Import and Claim
 //	settle.go, timers.go           changes by callers, and by the clock
 //	read.go, list.go, view.go      reads, and lookups within a transaction
-//	writer.go, txn.go, publish.go  a write's way: batched, applied, then made known
-//	fault.go, repair.go            getting over failed commits and damage
+//	writer.go, txn.go, publish.go  writes: batched, applied, then made known
+//	fault.go, repair.go            recovery from failed commits and damage
 //	space.go, address_space.go     room on the disk and in the mapping
 //	format.go, codec.go, frames.go the bytes in the file (see docs/storage.md)
 //	the others                     the data tools: backup, check, compact, salvage, export

@@ -9,6 +9,8 @@ import (
 	"testing"
 
 	"go.etcd.io/bbolt"
+
+	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
 func TestNewDataIsPrivate(t *testing.T) {
@@ -35,16 +37,12 @@ func wantFiles(t *testing.T, dir string, want ...string) {
 	for _, entry := range entries {
 		names = append(names, entry.Name())
 	}
-	if !slices.Equal(names, want) {
-		t.Fatalf("the directory holds %q, want %q", names, want)
-	}
+	testkit.Same(t, names, want)
 }
 
 func TestSecondOpenerIsRefused(t *testing.T) {
-	dir := t.TempDir()
-	first := openAt(t, dir, realHooks())
-	_, err := Open(t.Context(), dir, Options{})
-	wantText(t, err, "in use by another process")
+	first, dir := openNew(t, realHooks())
+	wantError(t, errorOf(Open(t.Context(), dir, Options{})), "in use by another process")
 	submit(t, first, one("s", "the first is unharmed"))
 	wantFiles(t, dir, socketName, fileName)
 }
@@ -105,16 +103,10 @@ func TestUnusableFilesAreRefusedAndLeftUntouched(t *testing.T) {
 			c.damage(t, dir)
 			before := readFile(t, pathIn(dir))
 			for range 2 { // The first try leaves no lock behind.
-				_, err := Open(t.Context(), dir, Options{})
-				wantText(t, err, c.want)
-				wantText(t, err, pathIn(dir))
+				wantError(t, errorOf(Open(t.Context(), dir, Options{})), c.want, pathIn(dir))
 			}
-			if _, err := Check(t.Context(), dir, nil); err == nil {
-				t.Error("Check found nothing wrong")
-			}
-			if _, err := Compact(t.Context(), dir, nil); err == nil {
-				t.Error("Compact took the file")
-			}
+			wantError(t, errorOf(Check(t.Context(), dir, nil)))
+			wantError(t, errorOf(Compact(t.Context(), dir, nil)))
 			if !bytes.Equal(before, readFile(t, pathIn(dir))) {
 				t.Error("the file was changed")
 			}

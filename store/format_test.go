@@ -16,7 +16,7 @@ import (
 )
 
 // The sample was written by the first release, and must never be written again.
-// A new format gets a sample of its own, from writeSample.
+// A new format gets a sample of its own, from sampleDir.
 const samplePath = "../testdata/format1.db.gz"
 
 var newSample = flag.String("write-sample", "", "write a sample of the current format to this new file")
@@ -37,9 +37,9 @@ func sampleHooks() hooks {
 	return h
 }
 
-// writeSample stores a job in each state, keys, a pause and a tick.
-func writeSample(t *testing.T, dir string) {
-	s := openAt(t, dir, sampleHooks())
+// sampleDir stores a job in each state, keys, a pause and a tick.
+func sampleDir(t *testing.T) string {
+	s, dir := openNew(t, sampleHooks())
 	submit(t, s, sampleSingle)
 	submit(t, s, sampleBatch)
 	ids := claimAll(t, s, "batch")
@@ -50,9 +50,10 @@ func writeSample(t *testing.T, dir string) {
 		{ID: ids[3], Attempt: 1, Verdict: Unclaim},
 	})) // The fifth is still running.
 	must(t, errors.Join(s.Forget(t.Context(), ids[5:]), s.SetPaused(t.Context(), "paused", true), s.Close()))
+	return dir
 }
 
-// checkSample holds a store to what writeSample did.
+// checkSample holds a store to what sampleDir stored.
 func checkSample(t *testing.T, dir string) {
 	t.Helper()
 	s := openAt(t, dir, sampleHooks())
@@ -91,12 +92,6 @@ func checkSample(t *testing.T, dir string) {
 	}}})
 	wantClaims(t, s, "batch", ids[3], ids[4], submit(t, s, one("batch", "new")))
 	wantSound(t, s, dir)
-}
-
-func sampleDir(t *testing.T) string {
-	dir := t.TempDir()
-	writeSample(t, dir)
-	return dir
 }
 
 func TestCurrentFormat(t *testing.T) {

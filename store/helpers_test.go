@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
 	"testing"
 
 	"github.com/google/uuid"
@@ -16,14 +15,9 @@ import (
 	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
-var must, wantText = testkit.Must, testkit.WantError
+var must, wantIs, wantError = testkit.Must, testkit.WantIs, testkit.WantError
 
-func wantError(t testing.TB, err, want error) {
-	t.Helper()
-	if !errors.Is(err, want) {
-		t.Fatalf("got error %v, want %v", err, want)
-	}
-}
+func errorOf[T any](_ T, err error) error { return err }
 
 func pathIn(dir string) string { return filepath.Join(dir, fileName) }
 
@@ -98,9 +92,7 @@ func claimAll(t testing.TB, s *Bolt, service string) (ids []uuid.UUID) {
 
 func wantClaims(t testing.TB, s *Bolt, service string, want ...uuid.UUID) {
 	t.Helper()
-	if got := claimAll(t, s, service); !slices.Equal(got, want) {
-		t.Fatalf("claimed %v, want %v", got, want)
-	}
+	testkit.Same(t, claimAll(t, s, service), want)
 }
 
 func wantState(t testing.TB, s *Bolt, id uuid.UUID, want State) Job {

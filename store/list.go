@@ -66,7 +66,7 @@ func (b *Bolt) List(ctx context.Context, filter Filter) (page Page, err error) {
 }
 
 // eachListed visits the entries that a filter selects, and any that is damaged.
-// It leaps over other services and states.
+// It seeks past other services and states.
 func (b *Bolt) eachListed(v *view, filter Filter, after []byte, visit func(key, value []byte) bool) {
 	var start []byte
 	if after != nil {

@@ -125,16 +125,14 @@ func TestPowerLossKeepsWhatTheToolsWrote(t *testing.T) {
 		wrote string
 		tool  func() error
 	}{
-		{dir, func() error { _, err := Compact(t.Context(), dir, nil); return err }},
-		{backup, func() error { _, err := Backup(t.Context(), dir, backup, false, nil); return err }},
+		{dir, func() error { return errorOf(Compact(t.Context(), dir, nil)) }},
+		{backup, func() error { return errorOf(Backup(t.Context(), dir, backup, false, nil)) }},
 		{restored, func() error { _, _, err := Restore(t.Context(), backup, restored, false, nil); return err }},
 	} {
 		must(t, step.tool())
 		d.cutPower()
 		d.restart()
-		if report := wantSound(t, nil, step.wrote); report.Jobs != 1000 {
-			t.Errorf("%s has %d jobs", step.wrote, report.Jobs)
-		}
+		testkit.Same(t, wantSound(t, nil, step.wrote).Jobs, 1000)
 	}
 }
 

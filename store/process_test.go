@@ -116,7 +116,7 @@ func TestKillLosesNothingAcknowledged(t *testing.T) {
 				must(t, cmd.Process.Kill())
 			}
 		}
-		wantText(t, cmd.Wait(), "killed")
+		wantError(t, cmd.Wait(), "killed")
 	}
 	s := openAt(t, dir, realHooks())
 	if broken := acknowledged.broken(t, s); broken > 0 {

@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -34,11 +35,8 @@ func (b *Bolt) requestRepair(ctx context.Context) error {
 // repairNow builds the derived tables anew. It is the one answer to every bad
 // record, entry or sum, and the only work whose cost grows with the backlog.
 func (b *Bolt) repairNow() error {
-	if b.repairErr == nil && time.Since(b.repairedAt) < repairPause {
-		return errInconsistent // It has just been done, and did not help.
-	}
 	if time.Since(b.repairedAt) < repairPause {
-		return b.repairErr
+		return cmp.Or(b.repairErr, errInconsistent) // It has just failed, or been done and not helped.
 	}
 	b.log.Error("the data file is damaged; rebuilding its indexes")
 	if b.repairErr = b.findRoom(cost{jobs: int(b.total.Jobs / 2)}, frees); b.repairErr == nil {

@@ -124,19 +124,14 @@ func (t *txn) failJob(d *jobFailure) (bool, error) {
 		if d.reason != storage.ReasonExpired {
 			t.store.log.Error("a damaged job has failed", "uuid", fmt.Sprintf("%x", r.ID[:]), "service", r.Service, "error", d.reason)
 		}
-		if r.State == Done {
-			t.dropReply(r)
+		if r.State == Done { // It is the reply that is damaged.
+			t.deleteFrames(repliesTable, r.ID)
+			if request, err := t.frames(requestsTable, r.ID); err == nil {
+				t.count(r, -1)
+				r.Size = mdp.Size(request)
+				t.count(r, +1)
+			}
 		}
 		return t.apply(r, storage.Failure(r.Job, d.reason, t.now), storage.ToBack)
 	})
-}
-
-// dropReply deletes a damaged reply.
-func (t *txn) dropReply(r *record) {
-	t.deleteFrames(repliesTable, r.ID)
-	if request, err := t.frames(requestsTable, r.ID); err == nil {
-		t.count(r, -1)
-		r.Size = mdp.Size(request)
-		t.count(r, +1)
-	}
 }

@@ -24,7 +24,7 @@ func fillUp(t testing.TB, s *Bolt) (ids []uuid.UUID) {
 		for n := 0; shape.size < 300_000 || n < 3; n++ {
 			receipt := s.Submit(t.Context(), []Submission{batch})[0]
 			if receipt.Err != nil {
-				wantError(t, receipt.Err, ErrFull)
+				wantIs(t, receipt.Err, ErrFull)
 				break
 			}
 			ids = append(ids, receipt.IDs...)
@@ -41,27 +41,20 @@ func checkFullDisk(t testing.TB, s *Bolt) {
 	keyed.Key, brief.Keep = "k", time.Millisecond
 	keyedID, briefID := submit(t, s, keyed), submit(t, s, brief)
 	ids := fillUp(t, s)
-	wantError(t, s.Writable(t.Context()), ErrFull)
-	if total := totalJobs(t, s); total != int64(len(ids)+2) {
-		t.Fatalf("%d jobs are stored, but %d were acknowledged", total, len(ids)+2)
-	}
-	if submit(t, s, keyed) != keyedID {
-		t.Fatal("a repeated key got another ID")
-	}
+	wantIs(t, s.Writable(t.Context()), ErrFull)
+	testkit.Same(t, totalJobs(t, s), int64(len(ids)+2))
+	testkit.Same(t, submit(t, s, keyed), keyedID)
 
 	// A reply that does not fit is refused, without harm to its job or to one that does.
 	huge := Outcome{ID: keyedID, Reply: [][]byte{make([]byte, 1<<20)}}
-	wantError(t, s.Settle(t.Context(), []Outcome{huge, {ID: briefID, Reply: testkit.Frames("fits")}}), ErrFull)
+	wantIs(t, s.Settle(t.Context(), []Outcome{huge, {ID: briefID, Reply: testkit.Frames("fits")}}), ErrFull)
 	wantState(t, s, keyedID, Pending)
-	testkit.Until(t, "the timed close", func() bool {
-		_, err := s.Job(t.Context(), briefID)
-		return errors.Is(err, ErrNotFound)
-	})
+	testkit.Until(t, "the timed close", func() bool { return errors.Is(errorOf(s.Job(t.Context(), briefID)), ErrNotFound) })
 
 	// Replies use up their share of the reserve, and closes still work, in the costliest order.
 	for _, id := range ids {
 		if err := s.Settle(t.Context(), []Outcome{{ID: id, Reply: [][]byte{make([]byte, 20_000)}}}); err != nil {
-			wantError(t, err, ErrFull)
+			wantIs(t, err, ErrFull)
 			break
 		}
 	}
@@ -92,8 +85,7 @@ func TestFullDisk(t *testing.T) {
 	t.Parallel()
 	var limit atomic.Int64
 	limit.Store(3 << 20)
-	dir := t.TempDir()
-	s := openAt(t, dir, smallDisk(&limit))
+	s, dir := openNew(t, smallDisk(&limit))
 	checkFullDisk(t, s)
 	must(t, s.Close())
 	if size := int64(len(readFile(t, pathIn(dir)))); size > limit.Load() {
@@ -121,7 +113,7 @@ func TestACapOnAddressesIsAFullDisk(t *testing.T) {
 	}
 	s := openAt(t, dir, h)
 	checkFullDisk(t, s)
-	wantText(t, s.Writable(t.Context()), "ulimit -v")
+	wantError(t, s.Writable(t.Context()), "ulimit -v")
 	tx, err := s.db.Begin(false)
 	must(t, err)
 	if tx.Size() >= 4<<20 {

@@ -8,7 +8,7 @@ import (
 
 const (
 	// maxSleep bounds how late a timed move is after the wall clock jumps. It
-	// also spaces the tries to get over a fault.
+	// also spaces the tries to recover from a fault.
 	maxSleep = time.Second
 	// maxDueJobs bounds the timed moves in one commit, so that they delay no client long.
 	maxDueJobs = 512

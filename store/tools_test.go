@@ -49,20 +49,22 @@ func wantContents(t *testing.T, path string, want contents) {
 	testkit.Same(t, exported(t, path), want)
 }
 
+func restore(t *testing.T, file, dir string, overwrite bool) error {
+	_, _, err := Restore(t.Context(), file, dir, overwrite, nil)
+	return err
+}
+
 func TestToolsKeepEverything(t *testing.T) {
 	dir, elsewhere := sampleDir(t), t.TempDir()
 	want := exported(t, dir)
 	backup, restored, salvaged := filepath.Join(elsewhere, "backup"), filepath.Join(elsewhere, "a", "b"), filepath.Join(elsewhere, "c")
-	_, err := Backup(t.Context(), dir, backup, false, nil)
-	must(t, err)
-	_, _, err = Restore(t.Context(), backup, restored, false, nil)
-	must(t, err)
+	must(t, errorOf(Backup(t.Context(), dir, backup, false, nil)))
+	must(t, restore(t, backup, restored, false))
 	report, err := Salvage(t.Context(), backup, salvaged, nil)
 	if must(t, err); report.Faults != 0 || report.Jobs != want.Total {
 		t.Errorf("the report is %+v", report)
 	}
-	_, err = Compact(t.Context(), dir, nil)
-	must(t, err)
+	must(t, errorOf(Compact(t.Context(), dir, nil)))
 	for _, path := range []string{backup, restored, salvaged, dir} {
 		wantContents(t, path, want)
 	}
@@ -75,8 +77,7 @@ func TestCompactGivesSpaceBack(t *testing.T) {
 	s, dir := openNew(t, realHooks())
 	ids := submitMany(t, s, "s", 10_000)
 	must(t, s.Forget(t.Context(), ids[10:]))
-	_, err := Compact(t.Context(), dir, nil)
-	wantError(t, err, errInUse)
+	wantIs(t, errorOf(Compact(t.Context(), dir, nil)), errInUse)
 	must(t, s.Close())
 	report, err := Compact(t.Context(), dir, nil)
 	must(t, err)
@@ -106,9 +107,8 @@ func TestBackupWhileServingHasAllThatWasAcknowledged(t *testing.T) {
 		}
 	}
 	must(t, s.Close())
-	wantError(t, <-stopped, ErrClosed)
-	_, _, err := Restore(t.Context(), backup, dir+"2", false, nil)
-	must(t, err)
+	wantIs(t, <-stopped, ErrClosed)
+	must(t, restore(t, backup, dir+"2", false))
 	wantClaims(t, openAt(t, dir+"2", realHooks()), "s", ids...)
 }
 
@@ -120,8 +120,7 @@ func TestAStalledBackupIsDropped(t *testing.T) {
 	must(t, withSocketPath(dir, func(path string) error {
 		conn, err := net.Dial("unix", path)
 		must(t, err)
-		_, err = io.ReadFull(conn, make([]byte, 8))
-		must(t, err)
+		must(t, errorOf(io.ReadFull(conn, make([]byte, 8))))
 		submit(t, s, one("s", "writes go on"))
 		testkit.Until(t, "the read ends", func() bool { return s.longReads.Load() == 0 })
 		return conn.Close()
@@ -132,21 +131,16 @@ func TestToolsOverwriteNothingUnasked(t *testing.T) {
 	dir, other, backup := sampleDir(t), t.TempDir(), filepath.Join(t.TempDir(), "backup")
 	s := openAt(t, other, realHooks())
 	submit(t, s, one("s", "precious"))
-	_, err := Backup(t.Context(), dir, backup, false, nil)
-	must(t, err)
-	_, _, err = Restore(t.Context(), backup, other, true, nil)
-	wantError(t, err, errInUse)
+	must(t, errorOf(Backup(t.Context(), dir, backup, false, nil)))
+	wantIs(t, restore(t, backup, other, true), errInUse)
+	wantIs(t, errorOf(Backup(t.Context(), dir, pathIn(other), true, nil)), errInUse) // the file of another server
 	must(t, s.Close())
 	precious, sample := exported(t, other), exported(t, dir)
 
-	_, err = Backup(t.Context(), other, backup, false, nil)
-	wantError(t, err, os.ErrExist)
-	_, err = Backup(t.Context(), other, pathIn(other), true, nil)
-	wantText(t, err, "the data file itself")
-	_, _, err = Restore(t.Context(), backup, other, false, nil)
-	wantError(t, err, os.ErrExist)
-	_, err = Salvage(t.Context(), dir, other, nil)
-	wantError(t, err, os.ErrExist)
+	wantIs(t, errorOf(Backup(t.Context(), other, backup, false, nil)), os.ErrExist)
+	wantError(t, errorOf(Backup(t.Context(), other, pathIn(other), true, nil)), "the data file itself")
+	wantIs(t, restore(t, backup, other, false), os.ErrExist)
+	wantIs(t, errorOf(Salvage(t.Context(), dir, other, nil)), os.ErrExist)
 	wantContents(t, other, precious)
 
 	_, kept, err := Restore(t.Context(), backup, other, true, nil)
@@ -155,22 +149,14 @@ func TestToolsOverwriteNothingUnasked(t *testing.T) {
 	wantContents(t, kept, precious)
 }
 
-func TestBackupDoesNotReplaceTheFileOfAnotherServer(t *testing.T) {
-	other := t.TempDir()
-	openAt(t, other, realHooks())
-	_, err := Backup(t.Context(), sampleDir(t), pathIn(other), true, nil)
-	wantError(t, err, errInUse)
-}
-
 func TestDamageIsNeitherBackedUpNorRestoredAsSound(t *testing.T) {
 	dir, elsewhere := sampleDir(t), t.TempDir()
 	flipIn(t, dir, "the reply")
 	report, err := Backup(t.Context(), dir, filepath.Join(elsewhere, "backup"), false, nil)
-	if wantError(t, err, ErrDamaged); len(report.Problems) != 1 || !strings.Contains(report.Problems[0], "its reply is damaged") {
+	if wantIs(t, err, ErrDamaged); len(report.Problems) != 1 || !strings.Contains(report.Problems[0], "its reply is damaged") {
 		t.Errorf("the report is %+v", report)
 	}
-	_, _, err = Restore(t.Context(), filepath.Join(elsewhere, "backup.damaged"), elsewhere, false, nil)
-	wantError(t, err, ErrDamaged)
+	wantIs(t, restore(t, filepath.Join(elsewhere, "backup.damaged"), elsewhere, false), ErrDamaged)
 	wantFiles(t, elsewhere, "backup.damaged")
 	for _, r := range exported(t, dir).Records {
 		if r.Job.State == Done {
@@ -196,15 +182,14 @@ func TestInterruptedToolsLeaveNothingBehind(t *testing.T) {
 	before := readFile(t, pathIn(dir))
 	for name, tool := range map[string]func(context.Context, Progress) error{
 		"backup": func(ctx context.Context, p Progress) error {
-			_, err := Backup(ctx, dir, filepath.Join(out, "backup"), false, p)
-			return err
+			return errorOf(Backup(ctx, dir, filepath.Join(out, "backup"), false, p))
 		},
 		"restore": func(ctx context.Context, p Progress) error {
 			_, _, err := Restore(ctx, pathIn(dir), out, false, p)
 			return err
 		},
-		"salvage": func(ctx context.Context, p Progress) error { _, err := Salvage(ctx, dir, out, p); return err },
-		"compact": func(ctx context.Context, p Progress) error { _, err := Compact(ctx, dir, p); return err },
+		"salvage": func(ctx context.Context, p Progress) error { return errorOf(Salvage(ctx, dir, out, p)) },
+		"compact": func(ctx context.Context, p Progress) error { return errorOf(Compact(ctx, dir, p)) },
 	} {
 		stages := []string{StageCopying, StageChecking}
 		if name == "salvage" || name == "compact" {

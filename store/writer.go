@@ -157,8 +157,8 @@ func (b *Bolt) commitWaiting(attempts []op) {
 	b.recheckSpace()
 	b.recoverFromFault()
 	var ops []*op
-	if sweep := b.timerOp(); sweep != nil {
-		ops = append(ops, sweep)
+	if due := b.timerOp(); due != nil {
+		ops = append(ops, due)
 	}
 	for i := range attempts {
 		ops = append(ops, &attempts[i])

@@ -54,6 +54,21 @@ func (d *slowDisk) during(t *testing.T, write func() error, check func()) {
 	must(t, testkit.Receive(t, "the write's end", done))
 }
 
+// queued has writes queue up in order behind a commit, and counts the commits that they then take.
+func (d *slowDisk) queued(t *testing.T, s *Bolt, writes ...func() error) (errs []error, commits int64) {
+	var wg sync.WaitGroup
+	errs = make([]error, len(writes))
+	d.during(t, func() error { return s.SetPaused(t.Context(), "s", true) }, func() {
+		d.commits.Store(0)
+		for i, write := range writes {
+			wg.Go(func() { errs[i] = write() })
+			testkit.Until(t, "the write is queued", func() bool { return len(s.requests) == i+1 })
+		}
+	})
+	wg.Wait()
+	return errs, d.commits.Load()
+}
+
 func TestReadsDoNotShowWhatIsNotSynced(t *testing.T) {
 	s, disk := openSlow(t)
 	id := submit(t, s, one("s", "request"))
@@ -61,13 +76,12 @@ func TestReadsDoNotShowWhatIsNotSynced(t *testing.T) {
 		ctx, cancel := context.WithTimeout(t.Context(), 30*time.Millisecond)
 		defer cancel()
 		_, _, err := s.Reply(ctx, id)
-		wantError(t, err, context.DeadlineExceeded)
+		wantIs(t, err, context.DeadlineExceeded)
 	}
 	disk.during(t, func() error { return s.Settle(t.Context(), []Outcome{{ID: id}}) }, wantWait)
 	wantState(t, s, id, Done)
 	disk.during(t, func() error { return s.Forget(t.Context(), []uuid.UUID{id}) }, wantWait)
-	_, err := s.Job(t.Context(), id)
-	wantError(t, err, ErrNotFound)
+	wantIs(t, errorOf(s.Job(t.Context(), id)), ErrNotFound)
 }
 
 func TestClaimDoesNotWaitForACommitNorTakeItsJobs(t *testing.T) {
@@ -77,9 +91,7 @@ func TestClaimDoesNotWaitForACommitNorTakeItsJobs(t *testing.T) {
 	disk.during(t, func() (err error) {
 		urgent, err = trySubmit(s, Submission{Service: "s", Priority: 5, Bodies: [][][]byte{{nil}}})
 		return err
-	}, func() {
-		wantClaims(t, s, "s", old)
-	})
+	}, func() { wantClaims(t, s, "s", old) })
 	wantClaims(t, s, "s", urgent)
 }
 
@@ -96,16 +108,15 @@ func TestAWokenJobIsClaimedOnceSyncedAndAheadOfLaterOnes(t *testing.T) {
 		others = others[1:]
 	}
 	claimOne()
-	disk.during(t, func() error { _, err := s.RetryNow(t.Context(), []uuid.UUID{delayed}); return err }, claimOne)
+	disk.during(t, func() error { return errorOf(s.RetryNow(t.Context(), []uuid.UUID{delayed})) }, claimOne)
 	wantClaims(t, s, "s", delayed, others[0])
 }
 
 func TestWritesShareACommitAndFailAlone(t *testing.T) {
 	s, disk := openSlow(t)
 	ids := submitMany(t, s, "s", 2)
-	var wg sync.WaitGroup
 	writes := []func() error{
-		func() error { _, err := trySubmit(s, one("s", "new")); return err },
+		func() error { return errorOf(trySubmit(s, one("s", "new"))) },
 		func() error { return s.Settle(t.Context(), []Outcome{{ID: ids[0]}}) },
 		func() error {
 			return s.writeOne(t.Context(), op{run: func(t *txn) error {
@@ -113,23 +124,14 @@ func TestWritesShareACommitAndFailAlone(t *testing.T) {
 				panic("as on a bad page")
 			}})
 		},
-		func() error { _, err := trySubmit(s, one(strings.Repeat("s", 40_000), "")); return err },
+		func() error { return errorOf(trySubmit(s, one(strings.Repeat("s", 40_000), ""))) },
 		func() error { return s.Forget(t.Context(), ids[1:]) },
 	}
-	errs := make([]error, len(writes))
-	var before int64
-	disk.during(t, func() error { return s.SetPaused(t.Context(), "s", true) }, func() {
-		before = disk.commits.Load()
-		for i, write := range writes {
-			wg.Go(func() { errs[i] = write() })
-			testkit.Until(t, "the write is queued", func() bool { return len(s.requests) == i+1 })
-		}
-	})
-	wg.Wait()
+	errs, commits := disk.queued(t, s, writes...)
 	must(t, errors.Join(errs[0], errs[1], errs[4]))
-	wantError(t, errs[2], ErrDamaged)
-	wantText(t, errs[3], "shorten it")
-	testkit.Same(t, disk.commits.Load()-before, 1)
+	wantIs(t, errs[2], ErrDamaged)
+	wantError(t, errs[3], "shorten it")
+	testkit.Same(t, commits, 1)
 	services, err := s.Services(t.Context())
 	must(t, err)
 	if len(services) != 1 || services[0].Counts != (Counts{Pending: 1, Done: 1}) {
@@ -141,16 +143,11 @@ func TestLargeClosesAreSpreadOverCommits(t *testing.T) {
 	s, disk := openSlow(t)
 	large := Submission{Service: "s", Bodies: [][][]byte{{make([]byte, commitRemoves)}}}
 	ids := append([]uuid.UUID{submit(t, s, large)}, submitMany(t, s, "s", 2)...)
-	done, before := make(chan error, 2), int64(0)
-	disk.during(t, func() error { return s.SetPaused(t.Context(), "s", true) }, func() {
-		before = disk.commits.Load()
-		for i, part := range [][]uuid.UUID{ids[:2], ids[2:]} {
-			go func() { done <- s.Forget(t.Context(), part) }()
-			testkit.Until(t, "the close is queued", func() bool { return len(s.requests) == i+1 })
-		}
-	})
-	must(t, errors.Join(<-done, <-done))
-	if commits, left := disk.commits.Load()-before, totalJobs(t, s); commits < 2 || left != 0 {
+	errs, commits := disk.queued(t, s,
+		func() error { return s.Forget(t.Context(), ids[:2]) },
+		func() error { return s.Forget(t.Context(), ids[2:]) })
+	must(t, errors.Join(errs...))
+	if left := totalJobs(t, s); commits < 2 || left != 0 {
 		t.Errorf("%d commits left %d jobs", commits, left)
 	}
 }
@@ -181,13 +178,11 @@ func TestNothingIsAcknowledgedOnTrustAfterAFailedSync(t *testing.T) {
 	keyed.Key = "k"
 	broken.Store(true)
 	for range 2 { // The second time, bbolt has the key.
-		_, err := trySubmit(s, keyed)
-		wantError(t, err, syscall.EIO)
+		wantIs(t, errorOf(trySubmit(s, keyed)), syscall.EIO)
 	}
-	wantError(t, s.Forget(t.Context(), []uuid.UUID{{1}}), syscall.EIO)
-	wantError(t, s.Writable(t.Context()), syscall.EIO)
-	_, err := s.Job(t.Context(), old)
-	wantError(t, err, syscall.EIO)
+	wantIs(t, s.Forget(t.Context(), []uuid.UUID{{1}}), syscall.EIO)
+	wantIs(t, s.Writable(t.Context()), syscall.EIO)
+	wantIs(t, errorOf(s.Job(t.Context(), old)), syscall.EIO)
 
 	broken.Store(false)
 	testkit.Until(t, "the store resumes by itself", func() bool { return s.Writable(t.Context()) == nil })
@@ -203,10 +198,10 @@ func TestReadsGoOnWhileDataCannotBeWritten(t *testing.T) {
 	id := submit(t, s, one("s", "request"))
 	broken.Store(true)
 	err := s.Settle(t.Context(), []Outcome{{ID: id}})
-	if wantError(t, err, syscall.EIO); strings.Contains(err.Error(), "private") {
+	if wantIs(t, err, syscall.EIO); strings.Contains(err.Error(), "private") {
 		t.Errorf("the error shows a path: %v", err)
 	}
-	wantError(t, s.Writable(t.Context()), syscall.EIO)
+	wantIs(t, s.Writable(t.Context()), syscall.EIO)
 	wantState(t, s, id, Pending)
 	broken.Store(false)
 	testkit.Until(t, "the store resumes by itself", func() bool { return s.Writable(t.Context()) == nil })
@@ -223,11 +218,11 @@ func TestATransactionThatCannotEndHangsNothing(t *testing.T) {
 	id := submit(t, s, one("s", "request"))
 	broken.Store(true)
 	for range 2 {
-		wantError(t, s.Forget(t.Context(), []uuid.UUID{id}), ErrDamaged)
+		wantIs(t, s.Forget(t.Context(), []uuid.UUID{id}), ErrDamaged)
 	}
 	wantState(t, s, id, Pending)
-	wantText(t, s.Writable(t.Context()), "--salvage")
-	wantError(t, s.Close(), ErrDamaged)
+	wantError(t, s.Writable(t.Context()), "--salvage")
+	wantIs(t, s.Close(), ErrDamaged)
 	wantSound(t, nil, dir)
 }
 

@@ -1,6 +1,8 @@
 package storetest
 
 import (
+	"errors"
+	"maps"
 	"math"
 	"slices"
 
@@ -82,29 +84,29 @@ func pauseStopsClaims(s *subject) {
 func claimsAreExclusive(s *subject) {
 	const workers, each = 6, 30
 	var submitted, taken [workers][]uuid.UUID
-	var faults [workers]error
-	together(workers, func(w int) {
-		for round := 0; faults[w] == nil; round++ {
+	s.must(errors.Join(together(workers, func(w int) error {
+		for round := 0; ; round++ {
 			if round < each/5 {
 				receipt := s.Submit(s.ctx, []store.Submission{jobs(echo, "a", "b", "c", "d", "e")})[0]
-				if submitted[w], faults[w] = append(submitted[w], receipt.IDs...), receipt.Err; receipt.Err != nil {
-					return
+				if receipt.Err != nil {
+					return receipt.Err
 				}
+				submitted[w] = append(submitted[w], receipt.IDs...)
 			}
 			claims, err := s.Claim(s.ctx, echo, 3, math.MaxInt64)
-			if faults[w] = err; err != nil || len(claims) == 0 && round >= each/5 {
-				return
+			if err != nil || len(claims) == 0 && round >= each/5 {
+				return err
 			}
 			var outcomes []store.Outcome
 			for _, claim := range claims {
 				outcomes = append(outcomes, store.Outcome{ID: claim.Job.ID, Attempt: 1, Reply: [][]byte{claim.Job.ID[:]}})
 			}
-			taken[w], faults[w] = append(taken[w], claimed(claims)...), s.Settle(s.ctx, outcomes)
+			taken[w] = append(taken[w], claimed(claims)...)
+			if err := s.Settle(s.ctx, outcomes); err != nil {
+				return err
+			}
 		}
-	})
-	for _, fault := range faults {
-		s.must(fault)
-	}
+	})...))
 	s.sameSet("jobs claimed", slices.Concat(taken[:]...), slices.Concat(submitted[:]...)...)
 	equal(s, "counts", s.service(echo).Counts, store.Counts{Done: workers * each})
 	for _, id := range taken[0] {
@@ -266,10 +268,7 @@ func retryNowRevives(s *subject) {
 	ids := s.oneInEachState(echo)
 	failed, waiting := s.add(store.Submission{TTL: never}), s.add(store.Submission{TTL: never, Delay: never / 2})
 	s.settle(failure(failed, "broken"))
-	all := []uuid.UUID{failed, waiting, failed, uuid.New()}
-	for _, id := range ids {
-		all = append(all, id)
-	}
+	all := slices.AppendSeq([]uuid.UUID{failed, waiting, failed, uuid.New()}, maps.Values(ids))
 	equal(s, "revived", s.retryNow(all...), 4)
 	equal(s, "revived again", s.retryNow(all...), 0)
 	equal(s, "counts", s.service(echo).Counts, store.Counts{Pending: 5, Running: 1, Done: 1})

@@ -10,11 +10,6 @@ import (
 	"github.com/titanic/titanic/store"
 )
 
-func (s *subject) awaitTime(at time.Time) {
-	s.t.Helper()
-	testkit.Until(s.t, "the store's clock passes "+at.String(), func() bool { return s.now().After(at) })
-}
-
 func delaysEnd(s *subject) {
 	distant := time.Date(9999, 12, 31, 0, 0, 0, 1000, time.UTC)
 	waiting, dated := s.add(store.Submission{Delay: never}), s.add(store.Submission{RunAt: distant})
@@ -71,7 +66,8 @@ func ttlFailsUnfinishedJobs(s *subject) {
 	}
 
 	expired, live := s.add(store.Submission{TTL: time.Microsecond}), s.add(store.Submission{})
-	s.awaitTime(s.job(expired).ExpiresAt)
+	expiry := s.job(expired).ExpiresAt
+	testkit.Until(s.t, "the TTL has passed", func() bool { return s.now().After(expiry) })
 	s.sameIDs("claims behind an expired job", s.claim(echo, 1), live)
 	s.await(expired, store.Failed)
 }

@@ -68,8 +68,7 @@ func foreignCursorsAreRefused(s *subject) {
 		{Cursor: "not a cursor"}, {Cursor: "AA"}, {Service: echo, Cursor: "\x00\xff"},
 	} {
 		filter.Limit = 1
-		_, err := s.List(s.ctx, filter)
-		s.refused("cursor "+filter.Cursor, err, store.ErrBadCursor)
+		s.refused("cursor "+filter.Cursor, errorOf(s.List(s.ctx, filter)), store.ErrBadCursor)
 	}
 }
 

@@ -138,13 +138,13 @@ func listenersHearChangesInOrder(s *subject) {
 	for i := range ids {
 		ids[i] = s.add(store.Submission{Service: string(rune('a' + i))})
 	}
-	var faults [len(ids)]error
-	together(len(ids), func(i int) {
-		for attempt := 1; attempt <= 8 && faults[i] == nil; attempt++ {
-			if _, faults[i] = s.Claim(s.ctx, string(rune('a'+i)), 1, 100); faults[i] == nil {
-				faults[i] = s.Settle(s.ctx, []store.Outcome{{ID: ids[i], Attempt: attempt, Verdict: store.Release}})
+	faults := together(len(ids), func(i int) (err error) {
+		for attempt := 1; attempt <= 8 && err == nil; attempt++ {
+			if _, err = s.Claim(s.ctx, string(rune('a'+i)), 1, 100); err == nil {
+				err = s.Settle(s.ctx, []store.Outcome{{ID: ids[i], Attempt: attempt, Verdict: store.Release}})
 			}
 		}
+		return err
 	})
 	for i, id := range ids {
 		s.must(faults[i])

@@ -11,6 +11,7 @@ import (
 	"github.com/google/uuid"
 	"pgregory.net/rapid"
 
+	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/store"
 )
 
@@ -25,9 +26,7 @@ func Model(t *testing.T, empty func(*testing.T) Opener) {
 		"rapid.seed": "1912", "rapid.checks": "15", "rapid.steps": "40", "rapid.nofailfile": "true", "rapid.shrinktime": "5s",
 	} {
 		if !given[name] {
-			if err := flag.Set(name, value); err != nil {
-				t.Fatal(err)
-			}
+			testkit.Must(t, flag.Set(name, value))
 		}
 	}
 	s := newSubject(t, empty(t))

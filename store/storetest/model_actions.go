@@ -220,15 +220,12 @@ func (m *model) importOne(t *rapid.T) {
 // race closes a job while its reply arrives. Whichever is first, it is gone.
 func (m *model) race(t *rapid.T) {
 	id := pick(t, "unfinished job", m.inState("", store.Running, store.Pending)...).Job.ID
-	var faults [2]error
-	together(2, func(i int) {
+	m.s.must(errors.Join(together(2, func(i int) error {
 		if i == 0 {
-			faults[i] = m.s.Forget(m.s.ctx, []uuid.UUID{id})
-		} else {
-			faults[i] = m.s.Settle(m.s.ctx, []store.Outcome{success(id, "reply")})
+			return m.s.Forget(m.s.ctx, []uuid.UUID{id})
 		}
-	})
-	m.s.must(errors.Join(faults[:]...))
+		return m.s.Settle(m.s.ctx, []store.Outcome{success(id, "reply")})
+	})...))
 	m.remove(id)
 	m.s.isGone(id)
 }

@@ -1,6 +1,7 @@
 package storetest
 
 import (
+	"slices"
 	"sync/atomic"
 
 	"github.com/google/uuid"
@@ -54,33 +55,27 @@ func reopeningCatchesUpWithTheClock(s *subject) {
 
 func closeFinishesWrites(s *subject) {
 	const writers = 4
-	var (
-		acknowledged [writers][]uuid.UUID
-		refusals     [writers]error
-		written      atomic.Int64
-	)
-	closing, finished := s.Store, make(chan struct{})
+	var acknowledged [writers][]uuid.UUID
+	var written atomic.Int64
+	closing, refusals := s.Store, make(chan []error, 1)
 	go func() {
-		defer close(finished)
-		together(writers, func(w int) {
-			for refusals[w] == nil {
+		refusals <- together(writers, func(w int) error {
+			for {
 				receipt := closing.Submit(s.ctx, []store.Submission{jobs(echo, "body")})[0]
-				if refusals[w] = receipt.Err; receipt.Err == nil {
-					acknowledged[w] = append(acknowledged[w], receipt.IDs...)
-					written.Add(1)
+				if receipt.Err != nil {
+					return receipt.Err
 				}
+				acknowledged[w] = append(acknowledged[w], receipt.IDs...)
+				written.Add(1)
 			}
 		})
 	}()
 	testkit.Until(s.t, "some writes", func() bool { return written.Load() >= 20 })
 	s.reopen(store.Options{})
-	testkit.Receive(s.t, "the writers stop", finished)
-	var want []uuid.UUID
-	for w := range writers {
-		s.refused("a write after Close", refusals[w], store.ErrClosed)
-		want = append(want, acknowledged[w]...)
+	for _, err := range testkit.Receive(s.t, "the writers stop", refusals) {
+		s.refused("a write after Close", err, store.ErrClosed)
 	}
-	s.sameSet("jobs", s.list(store.Filter{Limit: 1000}, nil), want...)
+	s.sameSet("jobs", s.list(store.Filter{Limit: 1000}, nil), slices.Concat(acknowledged[:]...)...)
 }
 
 func closedStoresRefuse(s *subject) {

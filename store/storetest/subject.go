@@ -1,6 +1,7 @@
 package storetest
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -160,9 +161,7 @@ func (s *subject) submit(submission store.Submission) []uuid.UUID {
 // add submits one job with these options, to echo unless they name a service.
 func (s *subject) add(options store.Submission) uuid.UUID {
 	s.report.Helper()
-	if options.Service == "" {
-		options.Service = echo
-	}
+	options.Service = cmp.Or(options.Service, echo)
 	options.Bodies = [][][]byte{testkit.Frames("body")}
 	return s.submit(options)[0]
 }
@@ -241,11 +240,9 @@ func (s *subject) hasReply(id uuid.UUID, want [][]byte) {
 
 func (s *subject) isGone(id uuid.UUID) {
 	s.report.Helper()
-	_, err := s.Job(s.ctx, id)
-	s.refused("Job", err, store.ErrNotFound)
-	_, err = s.Request(s.ctx, id)
-	s.refused("Request", err, store.ErrNotFound)
-	_, _, err = s.Reply(s.ctx, id)
+	s.refused("Job", errorOf(s.Job(s.ctx, id)), store.ErrNotFound)
+	s.refused("Request", errorOf(s.Request(s.ctx, id)), store.ErrNotFound)
+	_, _, err := s.Reply(s.ctx, id)
 	s.refused("Reply", err, store.ErrNotFound)
 }
 
@@ -257,10 +254,7 @@ func (s *subject) await(id uuid.UUID, state store.State) store.Job {
 
 func (s *subject) awaitGone(id uuid.UUID) {
 	s.t.Helper()
-	testkit.Until(s.t, "the job is gone", func() bool {
-		_, err := s.Job(s.ctx, id)
-		return errors.Is(err, store.ErrNotFound)
-	})
+	testkit.Until(s.t, "the job is gone", func() bool { return errors.Is(errorOf(s.Job(s.ctx, id)), store.ErrNotFound) })
 }
 
 func (s *subject) now() time.Time {

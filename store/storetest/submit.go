@@ -175,24 +175,27 @@ func keysCoverBatches(s *subject) {
 	equal(s, "jobs", s.service(echo).Counts.Total(), 3)
 }
 
-// together runs work several times at once.
-func together(times int, work func(i int)) {
+// together runs work several times at once, and returns the error of each.
+func together(times int, work func(i int) error) []error {
 	var group sync.WaitGroup
+	errs := make([]error, times)
 	for i := range times {
-		group.Go(func() { work(i) })
+		group.Go(func() { errs[i] = work(i) })
 	}
 	group.Wait()
+	return errs
 }
 
 func keysRace(s *subject) {
 	const callers, keys = 6, 20
 	var receipts [callers][]store.Receipt
-	together(callers, func(caller int) {
+	together(callers, func(caller int) error {
 		submissions := make([]store.Submission, keys)
 		for i := range submissions {
 			submissions[i] = keyed(fmt.Sprint((i+caller*3)%keys), jobs(echo, "body"))
 		}
 		receipts[caller] = s.Submit(s.ctx, submissions)
+		return nil
 	})
 	for caller := range callers {
 		for i, receipt := range receipts[caller] {
@@ -231,13 +234,11 @@ func ticksAdvance(s *subject) {
 // storedOf makes the same submission many times at once. It returns how many
 // were stored; the others must get the refusal.
 func (s *subject) storedOf(times int, submission store.Submission, refusal error) (stored int) {
-	receipts := make([]store.Receipt, times)
-	together(times, func(i int) { receipts[i] = s.Submit(s.ctx, []store.Submission{submission})[0] })
-	for _, receipt := range receipts {
-		if receipt.Err == nil {
+	for _, err := range together(times, func(int) error { return s.Submit(s.ctx, []store.Submission{submission})[0].Err }) {
+		if err == nil {
 			stored++
 		} else {
-			s.refused("a loser", receipt.Err, refusal)
+			s.refused("a loser", err, refusal)
 		}
 	}
 	return stored

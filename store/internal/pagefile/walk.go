@@ -2,6 +2,7 @@ package pagefile
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 )
@@ -119,10 +120,7 @@ type position struct {
 }
 
 func (w *walker) tree(id uint64, at position) {
-	if w.err == nil {
-		w.err = w.ctx.Err()
-	}
-	if w.err != nil {
+	if w.err = cmp.Or(w.err, w.ctx.Err()); w.err != nil {
 		return
 	}
 	if at.depth >= maxDepth {
