@@ -33,6 +33,7 @@ type Reporter struct {
 	client
 	stop         context.CancelFunc
 	anyListening chan struct{} // closed once any server has listened
+	listened     func()        // closes it
 
 	collectors []*collector // on the loop, as is pause
 	pause      *socket.Timer
@@ -60,6 +61,7 @@ func NewReporter(config Config) (*Reporter, error) {
 		return nil, err
 	}
 	r := &Reporter{client: c, anyListening: make(chan struct{}), byJob: map[[16]byte]*list.Element{}}
+	r.listened = sync.OnceFunc(func() { close(r.anyListening) })
 	r.pause = r.loop.NewTimer(r.sendRound)
 	for _, server := range r.servers {
 		to := &collector{reporter: r, endpoint: server.Collector}
@@ -172,11 +174,7 @@ func (c *collector) onSubscription(m socket.Message) {
 	}
 	c.listening, c.sent = true, 0
 	c.reporter.sendRound()
-	select {
-	case <-c.reporter.anyListening:
-	default:
-		close(c.reporter.anyListening)
-	}
+	c.reporter.listened()
 }
 
 func (c *collector) onEvent(event socket.Event) {

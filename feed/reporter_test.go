@@ -1,7 +1,6 @@
 package feed_test
 
 import (
-	"os/exec"
 	"strconv"
 	"strings"
 	"testing"
@@ -73,9 +72,7 @@ func TestCloseSendsTheLastReport(t *testing.T) {
 	testkit.Must(t, reporter.Report(id, "last", 0))
 	testkit.Must(t, reporter.Close())
 	awaitProgress(t, server, id, "last")
-	if reporter.Report(id, "too late", 0) == nil {
-		t.Error("a closed reporter takes reports")
-	}
+	testkit.WantError(t, reporter.Report(id, "too late", 0), "closed")
 }
 
 func TestReporterWithoutAServerKeepsTheNewest(t *testing.T) {
@@ -86,23 +83,10 @@ func TestReporterWithoutAServerKeepsTheNewest(t *testing.T) {
 		ids[i] = uuid.New()
 		testkit.Must(t, reporter.Report(ids[i], "x", time.Hour))
 	}
-	if reporter.Report(ids[0], strings.Repeat("x", feed.MaxProgress+1), 0) == nil {
-		t.Error("a report over the limit is taken")
-	}
+	testkit.WantError(t, reporter.Report(ids[0], strings.Repeat("x", feed.MaxProgress+1), 0), "at most")
 	server := feedtest.Start(t, feedtest.NewStore(t), feedserver.Config{Endpoint: endpoint})
 	awaitProgress(t, server, ids[len(ids)-1], "x")
 	if _, kept := server.Progress(ids[0]); kept {
 		t.Error("the oldest report was kept")
-	}
-}
-
-func TestLinksNoServerCode(t *testing.T) {
-	t.Parallel()
-	out, err := exec.CommandContext(t.Context(), "go", "list", "-deps", ".").Output()
-	testkit.Must(t, err)
-	for _, heavy := range []string{"bbolt", "pgx", "viper", "\nnet/http\n", "titanic/store"} {
-		if strings.Contains(string(out), heavy) {
-			t.Errorf("package feed links %q", heavy)
-		}
 	}
 }

@@ -3,6 +3,7 @@ package feed
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"time"
 
 	"github.com/titanic/titanic/internal/transport/socket"
@@ -165,11 +166,7 @@ func (s *session) endSnapshot(sequence uint64) {
 		s.subscriber.restart(errGap)
 		return
 	}
-	for key, m := range s.early {
-		if m.Sequence <= sequence {
-			delete(s.early, key)
-		}
-	}
+	maps.DeleteFunc(s.early, func(_ string, m chp.Message) bool { return m.Sequence <= sequence })
 	s.phase, s.last = settling, max(s.last, sequence)
 	if len(s.subscriber.replica) == 0 {
 		s.ask(chp.AskLatest)

@@ -120,9 +120,7 @@ func TestLossDuringASnapshotIsNoticed(t *testing.T) {
 			f.send(f.set("/jobs/a/2", "x"))
 		}
 	})
-	if all := subscribe(t, configFor(t, f.endpoint), feed.Options{Subtree: feed.Jobs}).All(); len(all) != 2 {
-		t.Errorf("the replica is %s", all)
-	}
+	testkit.Same(t, len(subscribe(t, configFor(t, f.endpoint), feed.Options{Subtree: feed.Jobs}).All()), 2)
 }
 
 func TestJobThatMovesDuringASnapshotHasNotGone(t *testing.T) {

@@ -58,9 +58,7 @@ func (r recorder) handle(_ context.Context, u feed.Update) error {
 
 func (r recorder) expect(t *testing.T, key, value string) {
 	t.Helper()
-	if got := testkit.Receive(t, "an update", r); got != key+" "+value {
-		t.Fatalf("got %s, want %s %s", got, key, value)
-	}
+	testkit.Same(t, testkit.Receive(t, "an update", r), key+" "+value)
 }
 
 func TestReplicaFollowsItsSubtree(t *testing.T) {
@@ -78,9 +76,7 @@ func TestReplicaFollowsItsSubtree(t *testing.T) {
 	got.expect(t, feed.JobKey("a", jobs.Add("a", 1)[0]), "pending")
 	jobs.Remove(old)
 	got.expect(t, feed.JobKey("a", old), "gone")
-	if value := sub.Get(feed.JobKey("a", old)); value != nil {
-		t.Errorf("the closed job is %s", value)
-	}
+	testkit.Same(t, sub.Get(feed.JobKey("a", old)), nil)
 	testkit.Must(t, sub.Close())
 }
 
@@ -155,9 +151,8 @@ func TestSlowHandlerEndsTheSubscription(t *testing.T) {
 			}
 			sub := subscribe(t, configFor(t, server.Endpoint()), options)
 			jobs.Add("a", 20)
-			if err := sub.Wait(); !errors.Is(err, feed.ErrTooSlow) || !strings.Contains(err.Error(), limit) {
-				t.Errorf("got %v", err)
-			}
+			testkit.WantIs(t, sub.Wait(), feed.ErrTooSlow)
+			testkit.WantError(t, sub.Wait(), limit)
 		})
 	}
 }
@@ -177,9 +172,7 @@ func TestFirstSnapshotIsNoLagAndAHandlersErrorEnds(t *testing.T) {
 			return nil
 		},
 	})
-	if err := sub.Wait(); !errors.Is(err, enough) {
-		t.Errorf("got %v", err)
-	}
+	testkit.WantIs(t, sub.Wait(), enough)
 }
 
 func TestSubscribeErrors(t *testing.T) {
@@ -196,18 +189,16 @@ func TestSubscribeErrors(t *testing.T) {
 		}
 	}
 	_, err := feed.Subscribe(t.Context(), configFor(t, absent), feed.Options{Timeout: 100 * time.Millisecond})
-	if !errors.Is(err, feed.ErrNoServer) || !strings.Contains(err.Error(), absent) {
-		t.Errorf("no server gives %v", err)
-	}
+	testkit.WantIs(t, err, feed.ErrNoServer)
+	testkit.WantError(t, err, absent)
 	for _, options := range []feed.Options{{Subtree: "/jobs"}, {Subtree: "/jobs/a b/"}, {Parallel: -1}} {
 		if _, err := feed.Subscribe(t.Context(), configFor(t, absent), options); err == nil || errors.Is(err, feed.ErrNoServer) {
 			t.Errorf("%+v gives %v", options, err)
 		}
 	}
 	for _, config := range []feed.Config{{}, configFor(t, "5556")} {
-		if _, err := feed.Subscribe(t.Context(), config, feed.Options{}); err == nil {
-			t.Errorf("%v is accepted", config.Servers)
-		}
+		_, err := feed.Subscribe(t.Context(), config, feed.Options{})
+		testkit.WantError(t, err)
 	}
 }
 

@@ -30,15 +30,6 @@ func run(t *testing.T, argv ...string) string {
 	return strings.TrimSpace(string(output))
 }
 
-func expectIn(t *testing.T, text string, parts ...string) {
-	t.Helper()
-	for _, part := range parts {
-		if !strings.Contains(text, part) {
-			t.Errorf("%q is not in:\n%s", part, text)
-		}
-	}
-}
-
 func start(t *testing.T, argv ...string) *proc.Process {
 	t.Helper()
 	process, err := proc.Start(filepath.Join(t.TempDir(), "log"), argv...)
@@ -59,7 +50,7 @@ func serve(t *testing.T, command ...string) (endpoint string) {
 		testkit.Must(t, systemd.SetDeadline(time.Now().Add(testkit.Timeout)))
 		size, _, err := systemd.ReadFrom(message)
 		testkit.Must(t, err)
-		expectIn(t, string(message[:size]), want)
+		testkit.WantText(t, string(message[:size]), want)
 	}
 	t.Setenv("NOTIFY_SOCKET", path)
 	endpoint = testkit.FreeEndpoint(t)
@@ -69,7 +60,7 @@ func serve(t *testing.T, command ...string) (endpoint string) {
 		server.Signal(syscall.SIGTERM)
 		hear("STOPPING=1")
 		testkit.Until(t, "the server ends", func() bool { return server.Ended() != nil })
-		expectIn(t, server.Ended().Error(), "exit status 0")
+		testkit.WantText(t, server.Ended().Error(), "exit status 0")
 		testkit.Must(t, systemd.Close())
 	})
 	start(t, command[0], "worker", "upper", "--broker", endpoint, "--", "tr", "a-z", "A-Z")
@@ -79,7 +70,7 @@ func serve(t *testing.T, command ...string) (endpoint string) {
 func runMainJob(t *testing.T, titanic, endpoint string) {
 	t.Helper()
 	id := run(t, titanic, "submit", "upper", "hello", "--broker", endpoint)
-	expectIn(t, run(t, titanic, "reply", id, "--wait", "30s", "--broker", endpoint), "HELLO")
+	testkit.WantText(t, run(t, titanic, "reply", id, "--wait", "30s", "--broker", endpoint), "HELLO")
 	run(t, titanic, "close", id, "--broker", endpoint)
 }
 
@@ -99,10 +90,10 @@ func TestPackages(t *testing.T) {
 	t.Run("deb", func(t *testing.T) {
 		t.Chdir(t.TempDir())
 		run(t, "dpkg-deb", "--raw-extract", deb, "root")
-		expectIn(t, run(t, "cat", "root/DEBIAN/control"), "Version: 1.2.3~rc1", "libzmq5", "libc6", "adduser")
-		expectIn(t, run(t, "cat", "root/DEBIAN/conffiles"), "/etc/titanic/titanic.yaml")
-		expectIn(t, run(t, "dpkg-deb", "--contents", deb), "completions/titanic", "_titanic", "titanic.fish", "alerts.yml", "docs/install.md")
-		expectIn(t, run(t, "root/usr/bin/titanic", "version"), "1.2.3~rc1")
+		testkit.WantText(t, run(t, "cat", "root/DEBIAN/control"), "Version: 1.2.3~rc1", "libzmq5", "libc6", "adduser")
+		testkit.WantText(t, run(t, "cat", "root/DEBIAN/conffiles"), "/etc/titanic/titanic.yaml")
+		testkit.WantText(t, run(t, "dpkg-deb", "--contents", deb), "completions/titanic", "_titanic", "titanic.fish", "alerts.yml", "docs/install.md")
+		testkit.WantText(t, run(t, "root/usr/bin/titanic", "version"), "1.2.3~rc1")
 
 		_, after, _ := strings.Cut(run(t, "cat", "root/lib/systemd/system/titanic.service"), "\nExecStart=")
 		line, _, _ := strings.Cut(after, "\n")
@@ -164,7 +155,7 @@ func TestModuleThroughGit(t *testing.T) {
 
 	run(t, "go", "install", module+"/cmd/titanic@"+commit)
 	titanic := filepath.Join(bin, "titanic")
-	expectIn(t, run(t, titanic, "version"), "titanic v")
+	testkit.WantText(t, run(t, titanic, "version"), "titanic v")
 	endpoint := serve(t, titanic, "serve")
 	runMainJob(t, titanic, endpoint)
 
@@ -172,7 +163,7 @@ func TestModuleThroughGit(t *testing.T) {
 	run(t, "go", "mod", "init", "example.com/application")
 	run(t, "go", "get", module+"/tsp@"+commit)
 	run(t, "go", "build", "-o", "application")
-	expectIn(t, run(t, "./application", endpoint), "IMPORTED")
+	testkit.WantText(t, run(t, "./application", endpoint), "IMPORTED")
 	linked := run(t, "go", "list", "-deps")
 	for _, heavy := range []string{"bbolt", "pgx", "viper", "net/http"} {
 		if strings.Contains(linked, heavy) {

@@ -19,11 +19,7 @@ import (
 const maxBenchPeers = 10000
 
 func newBenchCommand() *cobra.Command {
-	var (
-		d            load.Deployment
-		size, length string
-		asJSON       bool
-	)
+	d, size := load.Deployment{Limit: load.Limit{Time: 3 * time.Second}}, int64(256)
 	cmd := &cobra.Command{
 		Use:   "bench [WORK...]",
 		Short: "Measure a running deployment",
@@ -47,22 +43,22 @@ With CurveZMQ, the key needs both client and worker rights.`,
 	flags.IntVar(&d.Clients, "clients", 64, "clients, each with one request in flight")
 	flags.IntVar(&d.Workers, "workers", 8, "workers")
 	flags.Int64Var(&d.Limit.Jobs, "jobs", 50000, "about the most jobs in one measurement")
-	flags.StringVar(&length, "for", "3s", "longest `DURATION` of a measurement other than drain")
-	flags.StringVar(&size, "size", "256B", "`SIZE` of a job")
-	flags.BoolVar(&asJSON, "json", false, "print JSON")
+	flags.Var(config.DurationFlag(&d.Limit.Time), "for", "longest `DURATION` of a measurement other than drain")
+	flags.Var(config.SizeFlag(&size), "size", "`SIZE` of a job")
+	asJSON := flags.Bool("json", false, "print JSON")
 
 	return withSettings(cmd, config.Keys.With("broker", "heartbeat"), func(ctx context.Context, settings config.Settings, log *slog.Logger, works []string) error {
 		if len(works) == 0 {
 			works = load.Works()
 		}
-		if err := checkBench(&d, works, size, length); err != nil {
+		if err := checkBench(d, works, size); err != nil {
 			return err
 		}
-		d.Brokers, d.Curve, d.Heartbeat, d.Log = settings.Brokers, settings.CurveClient, settings.Heartbeat, log
+		d.Size, d.Brokers, d.Curve, d.Heartbeat, d.Log = int(size), settings.Brokers, settings.CurveClient, settings.Heartbeat, log
 		var rows []benchRow
 		err := d.Run(ctx, works, func(work string, result load.Result) {
 			row := benchRow{work, result.Jobs, result.Took.Seconds(), result.Rate(), result.P50.Seconds() * 1000, result.P99.Seconds() * 1000}
-			if rows = append(rows, row); asJSON {
+			if rows = append(rows, row); *asJSON {
 				return
 			}
 			if len(rows) == 1 {
@@ -70,15 +66,14 @@ With CurveZMQ, the key needs both client and worker rights.`,
 			}
 			fmt.Fprintf(cmd.OutOrStdout(), benchLine, work, humanize.Comma(row.Jobs), humanize.Comma(int64(row.Rate)), benchLatency(row.P50), benchLatency(row.P99))
 		})
-		if err != nil || !asJSON {
+		if err != nil || !*asJSON {
 			return err
 		}
 		return json.NewEncoder(cmd.OutOrStdout()).Encode(rows)
 	})
 }
 
-// checkBench also sets the size and the length.
-func checkBench(d *load.Deployment, works []string, size, length string) error {
+func checkBench(d load.Deployment, works []string, size int64) error {
 	for _, work := range works {
 		if !slices.Contains(load.Works(), work) {
 			return usagef("unknown work %q; choose from %s", work, strings.Join(load.Works(), ", "))
@@ -87,18 +82,8 @@ func checkBench(d *load.Deployment, works []string, size, length string) error {
 	if min(d.Clients, d.Workers) < 1 || max(d.Clients, d.Workers) > maxBenchPeers || d.Limit.Jobs < 1 {
 		return usagef("--clients and --workers must be from 1 to %d, and --jobs at least 1", maxBenchPeers)
 	}
-	bytes, err := config.ParseSize(size)
-	if err != nil {
-		return usagef("--size: %w", err)
-	}
-	if d.Size = int(bytes); bytes > 1<<30 {
+	if size > config.LargestMessage {
 		return usagef("--size must be at most 1GiB")
-	}
-	if d.Limit.Time, err = config.ParseDuration(length); err != nil {
-		return usagef("--for: %w", err)
-	}
-	if d.Limit.Time < time.Millisecond {
-		return usagef("--for must be at least 1ms")
 	}
 	return nil
 }

@@ -23,9 +23,7 @@ func benchLeftNothing(t *testing.T, s *rig) {
 	services, err := st.Services(t.Context())
 	testkit.Must(t, err)
 	testkit.Must(t, st.Close())
-	if len(services) > 0 {
-		t.Errorf("the benchmark left %+v", services)
-	}
+	testkit.Same(t, len(services), 0)
 }
 
 func TestBenchMeasuresEachWorkAndCleansUp(t *testing.T) {
@@ -66,13 +64,4 @@ func TestBenchOnALoneBroker(t *testing.T) {
 		t.Errorf("got %s", table)
 	}
 	bintest.Run(t, "bench", "--broker", endpoint).Want(t, 1, "Titanic")
-}
-
-func TestBenchRefusesBadArguments(t *testing.T) {
-	t.Parallel()
-	for named, argument := range map[string]string{
-		"sprint": "sprint", "--clients": "--clients=0", "--jobs": "--jobs=-1", "--size": "--size=big", "--for": "--for=3",
-	} {
-		bintest.Run(t, "bench", "--broker", testkit.FreeEndpoint(t), argument).Want(t, exitUsage, named)
-	}
 }

@@ -64,9 +64,8 @@ func TestDataToolsRefuseWhatIsNotTheirs(t *testing.T) {
 		bintest.Run(t, append(args, "--data", missing)...).Want(t, exitError, "there is no data at")
 	}
 	for _, path := range []string{missing, backup, backup + ".partial"} {
-		if _, err := os.Stat(path); err == nil {
-			t.Errorf("%s was created", path)
-		}
+		_, err := os.Stat(path)
+		testkit.WantIs(t, err, os.ErrNotExist)
 	}
 	bintest.Run(t, "backup", "--data", missing, "-").Want(t, exitUsage, "name a file")
 	bintest.Run(t, "compact", "--postgres", "postgres:///unused").Want(t, exitUsage, "pg_dump")

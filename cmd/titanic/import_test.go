@@ -59,7 +59,6 @@ func TestImportOfNoDirectoryMakesNoStore(t *testing.T) {
 	t.Parallel()
 	data := filepath.Join(t.TempDir(), "data")
 	bintest.Run(t, "import", "absent", "--data", data).Want(t, 1, "absent")
-	if _, err := os.Stat(data); err == nil {
-		t.Error("the data directory was made")
-	}
+	_, err := os.Stat(data)
+	testkit.WantIs(t, err, os.ErrNotExist)
 }

@@ -86,7 +86,7 @@ func usagef(format string, args ...any) error {
 // execute runs one command line and returns its exit status.
 func execute(ctx context.Context, args []string) int {
 	root, started := newRoot(), false
-	trackStart(root, &started)
+	root.PersistentPreRun = func(*cobra.Command, []string) { started = true }
 	root.SetArgs(attachWait(root, args))
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {
@@ -107,19 +107,6 @@ func execute(ctx context.Context, args []string) int {
 	}
 	fmt.Fprintln(root.ErrOrStderr(), "titanic:", terminal.EscapeLines(text))
 	return status
-}
-
-// trackStart sets started once a command has accepted its command line.
-func trackStart(cmd *cobra.Command, started *bool) {
-	if run := cmd.RunE; run != nil {
-		cmd.RunE = func(cmd *cobra.Command, args []string) error {
-			*started = true
-			return run(cmd, args)
-		}
-	}
-	for _, child := range cmd.Commands() {
-		trackStart(child, started)
-	}
 }
 
 func newRoot() *cobra.Command {

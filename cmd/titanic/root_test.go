@@ -51,6 +51,12 @@ func TestUsageErrorsExit2(t *testing.T) {
 		"worker titanic.request -- cat":      "Titanic's own",
 		"worker s --concurrency 0 -- cat":    "--concurrency",
 		"keygen keys/":                       "name for the key",
+		"trace":                              "--trace ENDPOINT",
+		"bench sprint":                       "sprint",
+		"bench --clients=0":                  "--clients",
+		"bench --jobs=-1":                    "--jobs",
+		"bench --size=big":                   "--size",
+		"bench --for=3":                      "--for",
 	} {
 		// Should a check be missing, the command must still reach no one else's broker.
 		result := bintest.Command{Args: strings.Fields(args), Env: []string{"TITANIC_BROKER=ipc://nobody"}}.Run(t)

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -115,16 +116,14 @@ func (c *submitCommand) body(ctx context.Context, frames []string) ([][]byte, er
 		_, err := input.ReadFrom(io.LimitReader(c.InOrStdin(), config.LargestMessage+1))
 		read <- err
 	}()
+	var err error
 	select {
 	case <-ctx.Done():
-	case err := <-read:
-		if err != nil {
-			return nil, fmt.Errorf("nothing is stored: %w", err)
-		}
+	case err = <-read:
 	}
 	// Ctrl-C also ends the program that writes the input, which is then incomplete.
-	if ctx.Err() != nil {
-		return nil, fmt.Errorf("nothing is stored: %w", ctx.Err())
+	if err = cmp.Or(err, ctx.Err()); err != nil {
+		return nil, fmt.Errorf("nothing is stored: %w", err)
 	}
 	if input.Len() > config.LargestMessage {
 		return nil, errors.New("stdin has over 1 GiB, which no server takes; submit where the data is, not the data")

@@ -70,9 +70,8 @@ func TestSubmitOptions(t *testing.T) {
 	testkit.Same(t, r.submit("s", "a", "--key", "k"), uuid)
 	r.run("submit", "s", "b", "--key", "k").Want(t, exitError, "different body")
 	r.run("submit", "s", "eleven bytes").Want(t, exitError, "too-large")
-	if r.status(r.submit("late", "a")).State != tsp.StateScheduled || r.status(r.submit("late", "a", "--delay", "0s")).State != tsp.StatePending {
-		t.Error("--delay 0s does not override the service's delay")
-	}
+	testkit.Same(t, r.status(r.submit("late", "a")).State, tsp.StateScheduled)
+	testkit.Same(t, r.status(r.submit("late", "a", "--delay", "0s")).State, tsp.StatePending)
 }
 
 func TestSubmitTimeoutIsTheJobsOwn(t *testing.T) {

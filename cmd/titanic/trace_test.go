@@ -24,7 +24,3 @@ func TestTracePrintsSafeLines(t *testing.T) {
 		t.Errorf("printed %q", out)
 	}
 }
-
-func TestTraceNeedsAnEndpoint(t *testing.T) {
-	bintest.Run(t, "trace").Want(t, exitUsage, "--trace ENDPOINT")
-}

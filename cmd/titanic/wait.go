@@ -82,8 +82,6 @@ func awaitReply(ctx context.Context, client *tsp.Client, id tsp.ID) ([][]byte, e
 func jobError(id tsp.ID, err error) error {
 	refusal, refused := errors.AsType[*tsp.Error](err)
 	switch {
-	case err == nil:
-		return nil
 	case errors.Is(err, tsp.ErrPending):
 		return withExit(exitPending, fmt.Errorf("job %[1]v is still pending; to wait for it: titanic reply %[1]v --wait", id))
 	case errors.Is(err, tsp.ErrUnknown):

@@ -47,7 +47,7 @@ changed meanwhile. It exits 1 if its output is read too slowly to keep up.`,
 		}
 		if len(args) == 1 {
 			if err := tsp.CheckService(args[0]); err != nil {
-				return usagef("%w", err)
+				return withExit(exitUsage, err)
 			}
 			w.service = args[0]
 		}
@@ -154,13 +154,11 @@ func watchText(at time.Time, key chp.Key, u feed.Update) (string, error) {
 	var err error
 	switch id := hex.EncodeToString(key.ID[:]); key.Kind {
 	case chp.ServiceKind:
-		kind = "service"
 		text, err = watchCounts(u.Value)
-		text = key.Service + "  " + text
+		kind, text = "service", key.Service+"  "+text
 	case chp.JobKind:
-		kind = "job"
 		text, err = watchJob(u.Value)
-		text = id + "  " + key.Service + "  " + text
+		kind, text = "job", id+"  "+key.Service+"  "+text
 	default:
 		kind, text = "progress", id+"  "+string(u.Value)
 		if u.Value == nil {

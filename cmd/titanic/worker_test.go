@@ -112,7 +112,5 @@ func TestWorkerGetsPeriodicJobsFromTheFile(t *testing.T) {
 	env := []string{"TITANIC_CONFIG=" + dir + "/titanic.yaml"}
 	bintest.Command{Args: []string{"serve"}, Env: env}.Start(t)
 	bintest.Command{Args: []string{"worker", "Tick.Tock", "--", "sh", "-c", `echo "$(cat) $TITANIC_ATTEMPT" >> ticks`}, Env: env, Dir: dir}.Start(t)
-	if got := bintest.AwaitLines(t, dir+"/ticks", 2); got[0] != "tick 1" || got[1] != "tick 1" {
-		t.Errorf("the worker got %q", got)
-	}
+	testkit.Same(t, bintest.AwaitLines(t, dir+"/ticks", 2)[:2], []string{"tick 1", "tick 1"})
 }

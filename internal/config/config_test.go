@@ -1,7 +1,6 @@
 package config
 
 import (
-	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -165,9 +164,8 @@ func TestPathsAndTokens(t *testing.T) {
 	t.Setenv("HOME", "/home/someone")
 	file := "--config=" + write(t, dir+"/t.yaml", "data: jobs\nhttp-token-file: token\nhttp-tls-ca: ~/ca.pem")
 	_, err := load(t, All, file)
-	if testkit.WantError(t, err, "http-token-file in "); !errors.Is(err, fs.ErrNotExist) {
-		t.Errorf("%v does not wrap the file's error", err)
-	}
+	testkit.WantError(t, err, "http-token-file in ")
+	testkit.WantIs(t, err, fs.ErrNotExist)
 	write(t, dir+"/token", "\n")
 	_, err = load(t, All, file)
 	testkit.WantError(t, err, "alone on one line")

@@ -35,7 +35,7 @@ func AddOptionFlags(flags *pflag.FlagSet, o *wire.Options) {
 			return "", errors.New("the key is empty")
 		}
 		return text, nil
-	}, func(key string) string { return key })
+	}, strings.Clone)
 	f["run-at"] = field(&o.RunAt, "TIME", parseTime, func(t time.Time) string { return t.Format(time.RFC3339) })
 	for name, help := range map[string]string{
 		"key":          "while a job with this key exists, print its UUID and store no other",

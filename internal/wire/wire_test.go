@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/wire"
 )
 
@@ -20,9 +21,8 @@ func TestOptionsFrames(t *testing.T) {
 		`{"priority":0,"envelope":false}`:   {Priority: new(0), Envelope: new(false)},
 	} {
 		var got wire.Options
-		if err := got.UnmarshalJSON([]byte(frame)); err != nil || !reflect.DeepEqual(got, want) {
-			t.Errorf("%s reads as %+v, %v", frame, got, err)
-		}
+		testkit.Must(t, got.UnmarshalJSON([]byte(frame)))
+		testkit.Same(t, got, want)
 	}
 }
 
@@ -39,25 +39,17 @@ func TestBadOptionsAreNamed(t *testing.T) {
 		`{"max_attempts":0}`: `"max_attempts"`, `{"max_attempts":2147483648}`: `"max_attempts"`, `{"envelope":"yes"}`: `"envelope"`,
 		`{` + strings.Repeat(" ", 16<<10) + `}`: "bytes",
 	} {
-		if err := new(wire.Options).UnmarshalJSON([]byte(frame)); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("%.60s: got %v, want %s named", frame, err, want)
-		}
+		testkit.WantError(t, new(wire.Options).UnmarshalJSON([]byte(frame)), want)
 	}
 }
 
 func TestAJobsOptionsBeatTheDefaults(t *testing.T) {
 	var defaults, own wire.Options
-	if err := defaults.UnmarshalJSON([]byte(everyOption)); err != nil {
-		t.Fatal(err)
-	}
+	testkit.Must(t, defaults.UnmarshalJSON([]byte(everyOption)))
 	want := defaults
 	want.Key = ""
-	if got := own.WithDefaults(defaults); !reflect.DeepEqual(got, want) {
-		t.Errorf("with no options of its own: %+v", got)
-	}
-	if err := own.UnmarshalJSON([]byte(`{"delay":"0s","priority":0,"envelope":false}`)); err != nil {
-		t.Fatal(err)
-	}
+	testkit.Same(t, own.WithDefaults(defaults), want)
+	testkit.Must(t, own.UnmarshalJSON([]byte(`{"delay":"0s","priority":0,"envelope":false}`)))
 	if got := own.WithDefaults(defaults); got.Delay != 0 || got.RunAt.After(time.Now()) || *got.Priority != 0 || *got.Envelope || got.TTL != time.Hour {
 		t.Errorf("with explicit zeros: %+v", got)
 	}

@@ -34,74 +34,74 @@ type fakeJob struct {
 	request, reply [][]byte
 }
 
-func (l *fakeServer) serve(ctx context.Context, service string, frames [][]byte) [][]byte {
+func (s *fakeServer) serve(ctx context.Context, service string, frames [][]byte) [][]byte {
 	switch service {
 	case tsp.ServiceRequest:
-		return l.submit(nil, string(frames[0]), frames[1:])
+		return s.submit(nil, string(frames[0]), frames[1:])
 	case tsp.ServiceSubmit:
-		return l.submit(frames[0], string(frames[1]), frames[2:])
+		return s.submit(frames[0], string(frames[1]), frames[2:])
 	case tsp.ServiceBatch:
-		return l.submit(frames[0], string(frames[1]), slices.Collect(slices.Chunk(frames[2:], 1))...)
+		return s.submit(frames[0], string(frames[1]), slices.Collect(slices.Chunk(frames[2:], 1))...)
 	case tsp.ServiceClose:
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		if l.breaks != staysClosed {
-			delete(l.jobs, string(frames[0]))
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if s.breaks != staysClosed {
+			delete(s.jobs, string(frames[0]))
 		}
 		return testkit.Frames(tsp.StatusOK)
 	}
-	return l.reply(ctx, string(frames[0]))
+	return s.reply(ctx, string(frames[0]))
 }
 
-func (l *fakeServer) submit(options []byte, service string, bodies ...[][]byte) [][]byte {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if answer, known := l.keys[string(options)]; known && options != nil && l.breaks != keyedOnce {
+func (s *fakeServer) submit(options []byte, service string, bodies ...[][]byte) [][]byte {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if answer, known := s.keys[string(options)]; known && options != nil && s.breaks != keyedOnce {
 		return answer
 	}
 	answer := testkit.Frames(tsp.StatusOK)
 	for _, request := range bodies {
 		id := uuid.New()
-		if l.breaks == framesIntact {
+		if s.breaks == framesIntact {
 			request = slices.DeleteFunc(request, func(frame []byte) bool { return len(frame) == 0 })
 		}
 		if options != nil {
 			request = jobframe.Wrap(jobframe.Envelope{ID: id, Attempt: 1}, request)
 		}
-		if l.breaks != uniqueIDs || l.lastID == "" {
-			l.lastID = tsp.ID(id).String()
+		if s.breaks != uniqueIDs || s.lastID == "" {
+			s.lastID = tsp.ID(id).String()
 		}
-		if l.breaks != nothingLost {
-			l.jobs[l.lastID] = &fakeJob{service: service, request: request}
+		if s.breaks != nothingLost {
+			s.jobs[s.lastID] = &fakeJob{service: service, request: request}
 		}
-		answer = append(answer, []byte(l.lastID))
+		answer = append(answer, []byte(s.lastID))
 	}
-	l.keys[string(options)] = answer
+	s.keys[string(options)] = answer
 	return answer
 }
 
 // reply runs a job when it is first asked about.
-func (l *fakeServer) reply(ctx context.Context, id string) [][]byte {
-	l.mu.Lock()
-	j := l.jobs[id]
-	run := j != nil && (j.reply == nil || l.breaks == replyIsFinal) && l.breaks != allFinish
-	l.mu.Unlock()
+func (s *fakeServer) reply(ctx context.Context, id string) [][]byte {
+	s.mu.Lock()
+	j := s.jobs[id]
+	run := j != nil && (j.reply == nil || s.breaks == replyIsFinal) && s.breaks != allFinish
+	s.mu.Unlock()
 	if j == nil {
 		return testkit.Frames(tsp.StatusUnknown)
 	}
-	if l.breaks == noRefusals {
+	if s.breaks == noRefusals {
 		return (&tsp.Error{Code: tsp.CodeFailed, Text: "gave up"}).Frames()
 	}
 	var reply [][]byte
 	if run {
-		reply, _ = l.client.Call(ctx, j.service, j.request...) // with none, the job stays pending
+		reply, _ = s.client.Call(ctx, j.service, j.request...) // with none, the job stays pending
 	}
 
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if _, failed := jobframe.ParseFailure(reply); reply != nil && !failed && (j.reply == nil || l.breaks == replyIsFinal) {
-		if j.reply = reply; l.breaks == rightReply {
-			j.reply, l.lastReply = l.lastReply, reply
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if _, failed := jobframe.ParseFailure(reply); reply != nil && !failed && (j.reply == nil || s.breaks == replyIsFinal) {
+		if j.reply = reply; s.breaks == rightReply {
+			j.reply, s.lastReply = s.lastReply, reply
 		}
 	}
 	if j.reply == nil {
@@ -117,11 +117,11 @@ func fakeTopology(t *testing.T, breaks promise) topology {
 		quiet := slog.New(slog.DiscardHandler)
 		client, err := mdpclient.New(mdpclient.Config{Brokers: c.brokers, Log: quiet})
 		testkit.Must(t, err)
-		l := &fakeServer{breaks: breaks, client: client, jobs: map[string]*fakeJob{}, keys: map[string][][]byte{}}
+		s := &fakeServer{breaks: breaks, client: client, jobs: map[string]*fakeJob{}, keys: map[string][][]byte{}}
 		for _, service := range []string{tsp.ServiceRequest, tsp.ServiceSubmit, tsp.ServiceBatch, tsp.ServiceReply, tsp.ServiceWait, tsp.ServiceClose} {
 			config := mdpworker.Config{Service: service, Brokers: c.brokers, Concurrency: 4, Heartbeat: heartbeat, Log: quiet}
 			serve := func(ctx context.Context, r *mdpworker.Request) ([][]byte, error) {
-				return l.serve(ctx, service, r.Body), nil
+				return s.serve(ctx, service, r.Body), nil
 			}
 			testkit.Background(t, func(ctx context.Context) error { return mdpworker.Run(ctx, config, serve) })
 		}
@@ -136,7 +136,7 @@ func fakePlan(t *testing.T, breaks promise) plan {
 	return p
 }
 
-func TestCheckerCatchesLyingServers(t *testing.T) {
+func TestCheckerCatchesEachBrokenPromise(t *testing.T) {
 	t.Parallel()
 	for _, broken := range []promise{nothingLost, rightReply, replyIsFinal, staysClosed, keyedOnce, uniqueIDs, framesIntact, noRefusals, allFinish} {
 		t.Run(string(broken), func(t *testing.T) {
@@ -149,11 +149,9 @@ func TestCheckerCatchesLyingServers(t *testing.T) {
 	}
 }
 
-func TestCheckerPassesAnHonestStandIn(t *testing.T) {
+func TestCheckerPassesACorrectServer(t *testing.T) {
 	t.Parallel()
-	if r := mustTry(t, fakePlan(t, "")); len(r.violations) > 0 {
-		t.Error(describe(r.violations))
-	}
+	testkit.Same(t, describe(mustTry(t, fakePlan(t, "")).violations), "")
 }
 
 func TestCheckerCatchesAServerThatIsDownOrSilent(t *testing.T) {

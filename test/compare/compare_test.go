@@ -38,9 +38,8 @@ func TestEachRowHasTheTrialsOfItsTargets(t *testing.T) {
 			}
 		}
 	}
-	if _, _, err := choose(rows, []string{"sprint"}); err == nil {
-		t.Error("an unknown row was accepted")
-	}
+	_, _, err := choose(rows, []string{"sprint"})
+	testkit.WantError(t, err, "sprint")
 }
 
 func TestReportGivesMediansAndMisses(t *testing.T) {

@@ -14,7 +14,7 @@ import (
 	"github.com/titanic/titanic/internal/cli/load"
 )
 
-// A peer is another server, set to sync before it acknowledges.
+// A competitor is another server, set to sync before it acknowledges.
 type competitor struct {
 	command func(r *rig, host, port string) ([]string, error)
 	// client returns what submits so many jobs and awaits their acknowledgements.

@@ -140,8 +140,7 @@ func plan(s settings) []row {
 	}
 }
 
-func rowNames(rows []row) []string {
-	var names []string
+func rowNames(rows []row) (names []string) {
 	for _, r := range rows {
 		names = append(names, r.name)
 	}

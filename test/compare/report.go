@@ -23,8 +23,7 @@ func median(values []float64) float64 {
 	return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2
 }
 
-func (t *trial) values(f figure) []float64 {
-	var values []float64
+func (t *trial) values(f figure) (values []float64) {
 	for _, round := range t.rounds {
 		if value, ok := round[f]; ok {
 			values = append(values, value)

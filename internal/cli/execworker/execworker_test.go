@@ -155,7 +155,6 @@ func TestAStoppedCommandGivesNoReply(t *testing.T) {
 
 func TestTimeLimit(t *testing.T) {
 	_, err := run(t, Config{Args: []string{"sleep", "60"}, TimeLimit: 20 * time.Millisecond})
-	if err == nil || mdpworker.IsPermanent(err) || !strings.Contains(err.Error(), "--time-limit of 20ms") {
-		t.Errorf("got %v", err)
-	}
+	testkit.WantError(t, err, "--time-limit of 20ms")
+	testkit.Same(t, mdpworker.IsPermanent(err), false)
 }

@@ -65,5 +65,5 @@ func (g *guard) send(number int) {
 
 func (g *guard) close() {
 	_ = g.input.Close()
-	_ = g.cmd.Wait() // tell has reported an early death
+	_ = g.cmd.Wait() // send has reported an early death
 }

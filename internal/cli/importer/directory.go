@@ -172,7 +172,5 @@ func (s *Source) unreadable(name string, cause error, outcome string) Notice {
 	if pathError, ok := errors.AsType[*fs.PathError](cause); ok {
 		cause = pathError.Err
 	}
-	n := s.notice(name, cause.Error()+"; "+outcome)
-	n.Unreadable = true
-	return n
+	return Notice{Path: filepath.Join(s.dir, name), Text: cause.Error() + "; " + outcome, Unreadable: true}
 }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/binary"
 	"encoding/hex"
-	"errors"
 	"os/exec"
 	"slices"
 	"strconv"
@@ -66,9 +65,7 @@ for protocol in range(6):
 		testkit.Must(t, err)
 		files = append(files, file)
 	}
-	if len(files) != 6 {
-		t.Fatalf("Python wrote %d pickles", len(files))
-	}
+	testkit.Same(t, len(files), 6)
 	return files
 }
 
@@ -155,9 +152,8 @@ func TestPicklesOfOtherThingsAreRefused(t *testing.T) {
 func TestFrameCountIsBounded(t *testing.T) {
 	_, inLines := splitLines(bytes.Repeat([]byte("\n"), maxFrames))
 	_, inCZMQ := czmq(4, binary.BigEndian)(make([]byte, 4*(maxFrames+1)))
-	if !errors.Is(inLines, errTooManyFrames) || !errors.Is(inCZMQ, errTooManyFrames) {
-		t.Errorf("got %v and %v", inLines, inCZMQ)
-	}
+	testkit.WantIs(t, inLines, errTooManyFrames)
+	testkit.WantIs(t, inCZMQ, errTooManyFrames)
 }
 
 func FuzzPickle(f *testing.F) {

@@ -3,7 +3,6 @@ package importer
 import (
 	"context"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -122,9 +121,8 @@ func TestImportKeepsUUIDsOrderAndReplies(t *testing.T) {
 
 			f.expectReply(done, "B", "")
 			claim := f.expectQueue(first, last)[0]
-			if !slices.Equal(testkit.Strings(claim.Body), []string{"a\x00\xff", ""}) || claim.Job.CreatedAt.Unix() != 1e9+1 {
-				t.Errorf("the first job is %+v", claim)
-			}
+			testkit.Same(t, testkit.Strings(claim.Body), []string{"a\x00\xff", ""})
+			testkit.Same(t, claim.Job.CreatedAt.Unix(), 1e9+1)
 		})
 	}
 }
@@ -193,9 +191,8 @@ func TestInterruptedImportResumesInOrder(t *testing.T) {
 	ctx, interrupt := context.WithCancel(t.Context())
 	defer interrupt()
 	summary, err := f.run(ctx, func(int) { interrupt() })
-	if !errors.Is(err, context.Canceled) || summary.Imported != batchJobs {
-		t.Fatalf("got %+v, %v", summary, err)
-	}
+	testkit.WantIs(t, err, context.Canceled)
+	testkit.Same(t, summary.Imported, batchJobs)
 	f.expectImport(Summary{Imported: 5, Existing: batchJobs})
 	f.expectQueue(ids...)
 }

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"unicode/utf8"
 )
@@ -82,13 +83,7 @@ func unpickle(file []byte) ([][]byte, error) {
 	u := unpickler{input: file, memo: map[uint64]value{}, budget: len(file)}
 	for range maxFrames * maxOpcodesByFrame {
 		op := byte(u.number(1))
-		if op == opStop {
-			u.pop(kindList)
-			u.require(len(u.stack) == 0 && len(u.input) == 0)
-		} else {
-			u.step(op)
-		}
-		switch {
+		switch u.step(op); {
 		case u.err != nil:
 			return nil, u.err
 		case op == opStop:
@@ -100,6 +95,9 @@ func unpickle(file []byte) ([][]byte, error) {
 
 func (u *unpickler) step(op byte) {
 	switch op {
+	case opStop:
+		u.pop(kindList)
+		u.require(len(u.stack) == 0 && len(u.input) == 0)
 	case opProto:
 		if version := u.number(1); version > highestProtocol {
 			u.fail(fmt.Errorf("pickle protocol %d is unknown", version))
@@ -174,7 +172,7 @@ func (u *unpickler) push(kind valueKind, data []byte) {
 
 func (u *unpickler) pushTuple(items []value) {
 	u.require(len(items) <= 2)
-	u.stack = append(u.stack, value{kind: kindTuple, items: append([]value(nil), items...)})
+	u.stack = append(u.stack, value{kind: kindTuple, items: slices.Clone(items)})
 }
 
 func (u *unpickler) top() value {

@@ -101,18 +101,16 @@ func TestBatchesShrinkToTheServersLimit(t *testing.T) {
 	r.want("k", input, lines...)
 	testkit.Same(t, len(r.bodies), 1000)
 	got, err := r.submit(t.Context(), "", strings.NewReader("a\nb\nc\n"+strings.Repeat("x", 1001)+"\nd\n"))
-	if testkit.WantError(t, err, "stopped at line 4: too-large", "lines 1 to 3 are stored"); len(got) != 3 {
-		t.Errorf("stored %q", got)
-	}
+	testkit.WantError(t, err, "stopped at line 4: too-large", "lines 1 to 3 are stored")
+	testkit.Same(t, len(got), 3)
 }
 
 func TestAKeyMakesItRepeatableWhateverTheTiming(t *testing.T) {
 	r := newRig(t)
 	// The trickle goes on only if no line is held back.
 	got, err := r.submit(testkit.Context(t), "slow", r.trickle("a\n", "b\nc\nd\n", "e\nf\n"))
-	if err != nil || len(got) != 6 {
-		t.Fatalf("stored %q; %v", got, err)
-	}
+	testkit.Must(t, err)
+	testkit.Same(t, len(got), 6)
 	r.want("slow", "a\nb\nc\nd\ne\nf\ng\n", "a", "b", "c", "d", "e", "f", "g")
 	_, err = r.submit(t.Context(), "slow", strings.NewReader("a\nX\nc\nd\n"))
 	testkit.WantError(t, err, "stopped at line 2", "differs")

@@ -37,7 +37,6 @@ func TestProgressIsSilentOffATerminal(t *testing.T) {
 	bar := NewProgress(&out, "copying", 10, Bytes)
 	bar.Add(1)
 	bar.Set(5, 20)
-	if bar.Clear(); out.Len() > 0 {
-		t.Errorf("wrote %q", &out)
-	}
+	bar.Clear()
+	testkit.Same(t, out.String(), "")
 }

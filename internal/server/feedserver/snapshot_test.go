@@ -95,9 +95,7 @@ func TestStalledSnapshotEnds(t *testing.T) {
 	testkit.Until(t, "the snapshot ends with its client", func() bool { return server.Streams() == 0 })
 
 	stall(t, server)
-	if got := snapshot(t, server, chp.JobsOf("a")); len(got) != 1 {
-		t.Errorf("the client that waited for its place got %v", got)
-	}
+	testkit.Same(t, len(snapshot(t, server, chp.JobsOf("a"))), 1) // it waits for a stream
 
 	stall(t, server)
 	server.Stop()
@@ -149,9 +147,7 @@ func BenchmarkSnapshot(b *testing.B) {
 		for len(ended) == 0 {
 			during.submit(jobs)
 		}
-		if n := <-ended; n != *backlog {
-			b.Fatalf("the snapshot has %d jobs", n)
-		}
+		testkit.Same(b, <-ended, *backlog)
 	}
 	b.ReportMetric(float64(b.N**backlog)/b.Elapsed().Seconds(), "jobs/s")
 	before.report(b, "before")

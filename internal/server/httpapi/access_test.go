@@ -8,7 +8,6 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
-	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -47,9 +46,8 @@ func TestListenRefusesWhatCannotWork(t *testing.T) {
 		_, err := Listen(config)
 		testkit.WantError(t, err, want)
 	}
-	if _, err := Listen(Config{Address: busy}); !errors.Is(err, syscall.EADDRINUSE) {
-		t.Errorf("a busy port gives %v", err)
-	}
+	_, err := Listen(Config{Address: busy})
+	testkit.WantIs(t, err, syscall.EADDRINUSE)
 }
 
 func TestCloseFreesThePort(t *testing.T) {
@@ -74,9 +72,7 @@ func TestTheTokenGuardsAllData(t *testing.T) {
 			continue
 		}
 		for _, header := range []string{"", "Bearer", "Bearer sesam", "Bearer sesame1", "Basic sesame", "sesame"} {
-			if f.ask(line, "", "Authorization", header).want(401).header.Get("WWW-Authenticate") == "" {
-				t.Errorf("%s has no challenge", line)
-			}
+			testkit.WantText(t, f.ask(line, "", "Authorization", header).want(401).header.Get("WWW-Authenticate"), "Bearer")
 		}
 	}
 	f.ask("GET /", "").want(200, "<title>Titanic")
@@ -144,9 +140,8 @@ func TestBodiesAreBounded(t *testing.T) {
 		_, err := io.WriteString(conn, "POST /api/v1/jobs HTTP/1.1\r\nHost: localhost\r\n"+rest)
 		testkit.Must(t, err)
 		line, err := bufio.NewReader(conn).ReadString('\n')
-		if err != nil || !strings.Contains(line, " 413 ") {
-			t.Errorf("%.30q: got %q, %v", rest, line, err)
-		}
+		testkit.Must(t, err)
+		testkit.WantText(t, line, " 413 ")
 		testkit.Must(t, conn.Close())
 	}
 }
@@ -154,9 +149,8 @@ func TestBodiesAreBounded(t *testing.T) {
 func TestConnectionsAreBounded(t *testing.T) {
 	f := start(t)
 	f.server.connections.Add(maxConnections)
-	if _, err := f.dial().Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
-		t.Errorf("one connection too many got %v", err)
-	}
+	_, err := f.dial().Read(make([]byte, 1))
+	testkit.WantIs(t, err, io.EOF)
 	testkit.Until(t, "it to be uncounted", func() bool { return f.server.connections.Load() == maxConnections })
 	f.server.connections.Add(-1)
 	f.ask("GET /healthz", "").want(200)

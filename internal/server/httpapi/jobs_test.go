@@ -143,9 +143,7 @@ func TestListFollowsFiltersAndCursors(t *testing.T) {
 			}
 		}
 		byID := func(a, b uuid.UUID) int { return bytes.Compare(a[:], b[:]) }
-		if !slices.Equal(slices.SortedFunc(slices.Values(got), byID), slices.SortedFunc(slices.Values(want), byID)) {
-			t.Errorf("%s: listed %v, want %v", query, got, want)
-		}
+		testkit.Same(t, slices.SortedFunc(slices.Values(got), byID), slices.SortedFunc(slices.Values(want), byID))
 	}
 	for query, text := range map[string]string{
 		"state=dead": "unknown state", "limit=0": "limit", "limit=1001": "limit", "cursor=junk": "cursor",

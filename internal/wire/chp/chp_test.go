@@ -1,7 +1,7 @@
 package chp_test
 
 import (
-	"errors"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -19,13 +19,10 @@ func TestMessageOnTheWire(t *testing.T) {
 	m := chp.Message{Key: "/k", Sequence: 258, Properties: chp.Property("a", "b=c") + chp.Property(chp.TTL, "5"), Value: []byte("v")}
 	want := []string{"/k", "\x00\x00\x00\x00\x00\x00\x01\x02", "", "a=b=c\nttl=5\n", "v"}
 	testkit.Same(t, testkit.Strings(m.Frames()), want)
-	if a, ttl, none := m.Property("a"), m.Property(chp.TTL), m.Property("t"); a != "b=c" || ttl != "5" || none != "" {
-		t.Errorf("properties are %q, %q and %q", a, ttl, none)
-	}
+	testkit.Same(t, []string{m.Property("a"), m.Property(chp.TTL), m.Property("t")}, []string{"b=c", "5", ""})
 	for _, bad := range [][]string{nil, {"/k", "12345678", "v"}, {"/k", "1", "", "", "v"}, {"/k", "12345678", "short", "", "v"}} {
-		if _, err := chp.Parse(testkit.Frames(bad...)); !errors.Is(err, chp.ErrMalformed) {
-			t.Errorf("%q gives %v", bad, err)
-		}
+		_, err := chp.Parse(testkit.Frames(bad...))
+		testkit.WantIs(t, err, chp.ErrMalformed)
 	}
 }
 
@@ -62,13 +59,11 @@ func spell(key chp.Key) string {
 
 func TestEndpoints(t *testing.T) {
 	got, err := chp.EndpointsOf("tcp://[::1]:65533")
-	if want := (chp.Endpoints{Snapshot: "tcp://[::1]:65533", Publisher: "tcp://[::1]:65534", Collector: "tcp://[::1]:65535"}); err != nil || got != want {
-		t.Errorf("got %+v, %v", got, err)
-	}
+	testkit.Must(t, err)
+	testkit.Same(t, got, chp.Endpoints{Snapshot: "tcp://[::1]:65533", Publisher: "tcp://[::1]:65534", Collector: "tcp://[::1]:65535"})
 	for _, bad := range []string{"", "ipc://feed", "tcp://127.0.0.1", "tcp://127.0.0.1:0", "tcp://127.0.0.1:65534", "127.0.0.1:7000"} {
-		if _, err := chp.EndpointsOf(bad); err == nil {
-			t.Errorf("%q is accepted", bad)
-		}
+		_, err := chp.EndpointsOf(bad)
+		testkit.WantError(t, err, strconv.Quote(bad))
 	}
 }
 
