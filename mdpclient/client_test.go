@@ -225,13 +225,12 @@ func TestCloseEndsCalls(t *testing.T) {
 func TestBadConfig(t *testing.T) {
 	t.Parallel()
 	good := []string{testkit.FreeEndpoint(t)}
-	for _, config := range []mdpclient.Config{
-		{Brokers: []string{good[0], "localhost"}},
-		{Brokers: good, Attempts: -1},
-		{Brokers: good, Curve: &curve.Client{}},
+	for want, config := range map[string]mdpclient.Config{
+		"not an endpoint": {Brokers: []string{good[0], "localhost"}},
+		"negative":        {Brokers: good, Attempts: -1},
+		"secret key":      {Brokers: good, Curve: &curve.Client{}},
 	} {
-		if _, err := mdpclient.New(config); err == nil {
-			t.Errorf("New accepted %+v", config)
-		}
+		_, err := mdpclient.New(config)
+		testkit.WantError(t, err, want)
 	}
 }

@@ -1,17 +1,14 @@
 package mdpclient_test
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"log"
-	"sync"
 	"time"
 
 	"github.com/titanic/titanic/internal/testing/servertest"
 	"github.com/titanic/titanic/mdpclient"
-	"github.com/titanic/titanic/mdpworker"
 )
 
 func ExampleClient_Call() {
@@ -61,21 +58,11 @@ func ExampleClient_Send() {
 
 // startClient returns a client of a new broker, which has a worker of "upper".
 func startClient() (client *mdpclient.Client, stop func()) {
-	server, stopServer := servertest.Example()
-	ctx, cancel := context.WithCancel(context.Background())
-	var worker sync.WaitGroup
-	worker.Go(func() {
-		check(mdpworker.Run(ctx, mdpworker.Config{Service: "upper", Brokers: []string{server.Endpoint}},
-			func(_ context.Context, request *mdpworker.Request) ([][]byte, error) {
-				return [][]byte{bytes.ToUpper(request.Body[0])}, nil
-			}))
-	})
+	server, stopServer := servertest.ExampleWithWorker()
 	client, err := mdpclient.New(mdpclient.Config{Brokers: []string{server.Endpoint}})
 	check(err)
 	return client, func() {
 		check(client.Close())
-		cancel()
-		worker.Wait()
 		stopServer()
 	}
 }

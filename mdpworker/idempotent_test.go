@@ -74,15 +74,13 @@ func TestIdempotentRepeatsWaitForTheFirst(t *testing.T) {
 		synctest.Wait()
 		ended, cancel := context.WithCancel(t.Context())
 		cancel()
-		if _, err := handler(ended, &mdpworker.Request{UUID: "a"}); !errors.Is(err, context.Canceled) {
-			t.Errorf("a repeat whose context has ended got %v", err)
-		}
+		_, err := handler(ended, &mdpworker.Request{UUID: "a"})
+		testkit.WantIs(t, err, context.Canceled)
 		outcomes <- errors.New("the first fails, and one repeat takes over")
 		testkit.WantError(t, <-results, "the first fails")
 		outcomes <- nil
 		callers.Wait()
-		if err := errors.Join(<-results, <-results, <-results); err != nil || len(runs) != 2 {
-			t.Errorf("%d runs, %v; want two and no error", len(runs), err)
-		}
+		testkit.Must(t, errors.Join(<-results, <-results, <-results))
+		testkit.Same(t, len(runs), 2)
 	})
 }

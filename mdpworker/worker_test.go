@@ -124,9 +124,7 @@ func TestStopFinishesWhatIsHeldAndTakesNoMore(t *testing.T) {
 
 	start(t, mdpworker.Config{}, echo, endpoint)
 	mdptest.WantReply(t, second, "second")
-	if len(entered) > 0 {
-		t.Error("the stopping worker took another request")
-	}
+	testkit.Same(t, len(entered), 0) // the stopping worker took no other
 }
 
 func TestGraceEndsHandlersContext(t *testing.T) {
@@ -173,11 +171,10 @@ func TestFollowsTheActiveBroker(t *testing.T) {
 
 	first.Role.Store([]string{mdp.MMIFound, mdp.BrokerPassive})
 	started := brokertest.Start(t, broker.Config{Endpoint: second, Heartbeat: time.Hour})
-	endpoint, stopSecond := started.Endpoint, started.Stop
-	mdptest.WantReply(t, mdptest.Send(t, connect(t, endpoint), "x"), "x")
+	mdptest.WantReply(t, mdptest.Send(t, connect(t, second), "x"), "x")
 	first.Expect(t, mdp.Disconnect)
 
-	stopSecond()
+	started.Stop()
 	first.Expect(t, mdp.Ready) // passive, and about to take over
 }
 
@@ -194,9 +191,7 @@ func TestConcurrencyHoldsAcrossAMove(t *testing.T) {
 	client := connect(t, secondEndpoint)
 	calls := []*mdpclient.Pending{mdptest.Send(t, client, "x"), mdptest.Send(t, client, "x")}
 	testkit.Until(t, "the worker has one", func() bool { return second.Workers("echo") == 1 && second.Queued("echo") == 1 })
-	if len(entered) > 0 {
-		t.Error("two handlers run at once")
-	}
+	testkit.Same(t, len(entered), 0) // no second handler runs
 	close(release)
 	for _, p := range calls {
 		mdptest.WantReply(t, p, "x")
@@ -207,11 +202,9 @@ func TestKeys(t *testing.T) {
 	t.Parallel()
 	keys := brokertest.NewKeys(t)
 	endpoint := brokertest.Start(t, broker.Config{Curve: keys.Server}).Endpoint
-	for name, key := range keys.Refused {
+	for _, key := range keys.Refused {
 		_, result := start(t, mdpworker.Config{Curve: key}, echo, endpoint)
-		if err := testkit.Receive(t, "Run's return", result); !errors.Is(err, curve.ErrRefused) {
-			t.Errorf("%s: got %v", name, err)
-		}
+		testkit.WantIs(t, testkit.Receive(t, "Run's return", result), curve.ErrRefused)
 	}
 	start(t, mdpworker.Config{Curve: keys.Worker}, echo, endpoint)
 	mdptest.WantReply(t, mdptest.Send(t, mdptest.Connect(t, mdpclient.Config{Curve: keys.Client}, endpoint), "x"), "x")
@@ -220,15 +213,13 @@ func TestKeys(t *testing.T) {
 func TestBadConfig(t *testing.T) {
 	t.Parallel()
 	good := []string{testkit.FreeEndpoint(t)}
-	for _, config := range []mdpworker.Config{
-		{Brokers: good},
-		{Brokers: good, Service: "mmi.x"},
-		{Brokers: good, Service: "x", Concurrency: -1},
-		{Brokers: good, Service: "x", Feeds: []string{"nowhere"}},
-		{Brokers: []string{"nowhere"}, Service: "x"},
+	for want, config := range map[string]mdpworker.Config{
+		"empty":           {Brokers: good},
+		"the broker's":    {Brokers: good, Service: "mmi.x"},
+		"negative":        {Brokers: good, Service: "x", Concurrency: -1},
+		"the feed":        {Brokers: good, Service: "x", Feeds: []string{"nowhere"}},
+		"not an endpoint": {Brokers: []string{"nowhere"}, Service: "x"},
 	} {
-		if mdpworker.Run(testkit.Context(t), config, echo) == nil {
-			t.Errorf("Run accepted %+v", config)
-		}
+		testkit.WantError(t, mdpworker.Run(testkit.Context(t), config, echo), want)
 	}
 }

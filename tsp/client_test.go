@@ -31,28 +31,27 @@ func TestAJobsLifeByEveryRoute(t *testing.T) {
 		"all":     {Servers: []string{dead, server.Freelance}, Strategy: tsp.AskAll},
 	} {
 		t.Run(name, func(t *testing.T) {
-			ctx, client := testkit.Context(t), connect(t, config, config.Brokers...)
+			ctx, client := testkit.Context(t), servertest.Connect(t, config, config.Brokers...)
 			id, err := client.Submit(ctx, name, testkit.Frames("", "\x00", "")...)
 			testkit.Must(t, err)
 			_, err = client.Reply(ctx, id)
-			wantIs(t, err, tsp.ErrPending)
+			testkit.WantIs(t, err, tsp.ErrPending)
 
-			work(t, name, server.Endpoint)
-			reply, err := client.Wait(ctx, id)
-			wantFrames(t, reply, err, "", "\x00", "")
+			servertest.Echo(t, name, server.Endpoint)
+			wantReply(t, client, id, "", "\x00", "")
 			if status, err := client.Status(ctx, id); err != nil || status.ID != id || status.State != tsp.StateDone {
 				t.Errorf("got %+v, %v", status, err)
 			}
 			testkit.Must(t, client.CloseJob(ctx, id))
 			_, err = client.Wait(ctx, id)
-			wantIs(t, err, tsp.ErrUnknown)
+			testkit.WantIs(t, err, tsp.ErrUnknown)
 		})
 	}
 }
 
 func TestBadSubmissionsNeedNoServer(t *testing.T) {
 	t.Parallel()
-	ctx, client := t.Context(), connect(t, tsp.Config{}, testkit.FreeEndpoint(t))
+	ctx, client := t.Context(), servertest.Connect(t, tsp.Config{}, testkit.FreeEndpoint(t))
 	_, noBody := client.Submit(ctx, "echo")
 	_, badName := client.Submit(ctx, tsp.ServiceClose, nil)
 	_, badOption := client.SubmitWith(ctx, "echo", tsp.Options{TTL: -1}, nil)
@@ -68,8 +67,8 @@ func TestBadSubmissionsNeedNoServer(t *testing.T) {
 func TestConcurrentSubmitsEachGetTheirOwnJob(t *testing.T) {
 	t.Parallel()
 	server := servertest.Start(t, func(s *config.Settings) { s.MaxSize = 1000 })
-	ctx, client := testkit.Context(t), connect(t, tsp.Config{}, server.Endpoint)
-	work(t, "echo", server.Endpoint)
+	ctx, client := testkit.Context(t), servertest.Connect(t, tsp.Config{}, server.Endpoint)
+	servertest.Echo(t, "echo", server.Endpoint)
 	var callers errgroup.Group
 	for i := range 300 {
 		callers.Go(func() error {
@@ -95,7 +94,7 @@ func TestConcurrentSubmitsEachGetTheirOwnJob(t *testing.T) {
 func TestThousandsOfWaitsStarveNothingAndSurviveARestart(t *testing.T) {
 	t.Parallel()
 	server := servertest.Start(t)
-	ctx, client := testkit.Context(t), connect(t, tsp.Config{}, server.Endpoint)
+	ctx, client := testkit.Context(t), servertest.Connect(t, tsp.Config{}, server.Endpoint)
 	idle, err := client.Submit(ctx, "nobody", nil)
 	testkit.Must(t, err)
 	late, err := client.Submit(ctx, "echo", []byte("late"))
@@ -119,22 +118,20 @@ func TestThousandsOfWaitsStarveNothingAndSurviveARestart(t *testing.T) {
 		testkit.Must(t, err)
 	}
 	server.Restart()
-	work(t, "echo", server.Endpoint)
-	reply, err := client.Wait(ctx, late)
-	wantFrames(t, reply, err, "late")
+	servertest.Echo(t, "echo", server.Endpoint)
+	wantReply(t, client, late, "late")
 }
 
 func TestWaitOutlastsALongOutage(t *testing.T) {
 	t.Parallel()
 	server := servertest.Start(t)
-	ctx, client := testkit.Context(t), connect(t, tsp.Config{}, server.Endpoint)
+	ctx, client := testkit.Context(t), servertest.Connect(t, tsp.Config{}, server.Endpoint)
 	id, err := client.Submit(ctx, "echo", []byte("x"))
 	testkit.Must(t, err)
 	short, cancel := context.WithTimeout(ctx, 3*time.Second)
 	defer cancel()
 	_, err = client.Wait(short, id)
-	wantIs(t, err, tsp.ErrPending)
-	wantIs(t, err, context.DeadlineExceeded)
+	testkit.WantIs(t, err, tsp.ErrPending, context.DeadlineExceeded)
 
 	server.Stop()
 	var waiter errgroup.Group
@@ -143,9 +140,9 @@ func TestWaitOutlastsALongOutage(t *testing.T) {
 		return err
 	})
 	_, err = client.Reply(ctx, id)
-	wantIs(t, err, tsp.ErrNoBroker)
+	testkit.WantIs(t, err, tsp.ErrNoBroker)
 	server.Restart()
-	work(t, "echo", server.Endpoint)
+	servertest.Echo(t, "echo", server.Endpoint)
 	testkit.Must(t, waiter.Wait())
 }
 
@@ -156,7 +153,7 @@ func TestRequestThatNoSocketTakesIsTooLarge(t *testing.T) {
 	})
 	job := make([]byte, socket.Headroom(1000)+1)
 	for _, config := range []tsp.Config{{Brokers: []string{server.Endpoint}}, {Servers: []string{server.Freelance}}} {
-		_, err := connect(t, config, config.Brokers...).Submit(testkit.Context(t), "echo", job)
+		_, err := servertest.Connect(t, config, config.Brokers...).Submit(testkit.Context(t), "echo", job)
 		if !strings.Contains(fmt.Sprint(err), "--max-size") || config.Brokers != nil && codeOf(err) != tsp.CodeTooLarge {
 			t.Errorf("%+v: got %v", config, err)
 		}
@@ -172,13 +169,12 @@ func TestBinaryStarFailover(t *testing.T) {
 	}
 	brokers := []string{pair[0].Endpoint, pair[1].Endpoint}
 	servertest.Start(t, beside(brokers...))
-	work(t, "echo", brokers...)
-	client := connect(t, tsp.Config{}, brokers...)
+	servertest.Echo(t, "echo", brokers...)
+	client := servertest.Connect(t, tsp.Config{}, brokers...)
 	for _, dying := range pair {
 		id, err := client.Submit(testkit.Context(t), "echo", []byte("x"))
 		testkit.Must(t, err)
-		reply, err := client.Wait(testkit.Context(t), id)
-		wantFrames(t, reply, err, "x")
+		wantReply(t, client, id, "x")
 		dying.Stop()
 	}
 }
@@ -186,7 +182,7 @@ func TestBinaryStarFailover(t *testing.T) {
 func BenchmarkSubmit(b *testing.B) {
 	for name, options := range map[string]tsp.Options{"merged": {}, "alone": {Priority: new(0)}} {
 		b.Run(name, func(b *testing.B) {
-			client, job := connect(b, tsp.Config{}, servertest.Start(b).Endpoint), make([]byte, 256)
+			client, job := servertest.Connect(b, tsp.Config{}, servertest.Start(b).Endpoint), make([]byte, 256)
 			b.SetParallelism(32)
 			b.ResetTimer()
 			b.RunParallel(func(pb *testing.PB) {

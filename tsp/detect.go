@@ -1,6 +1,7 @@
 package tsp
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -121,13 +122,10 @@ func (c *Client) redetect(ctx context.Context) (*serverKind, error) {
 	}
 	// A deadline should not hide its cause.
 	trouble := c.transport.Check()
-	if trouble == nil && !c.answered.Load() && time.Since(start) > graceIfUnknown {
-		trouble = noTitanic("")
-	}
-	if trouble == nil {
+	if trouble == nil && (c.answered.Load() || time.Since(start) <= graceIfUnknown) {
 		return nil, ctx.Err()
 	}
-	return nil, fmt.Errorf("%w: %w", ctx.Err(), trouble)
+	return nil, fmt.Errorf("%w: %w", ctx.Err(), cmp.Or(trouble, noTitanic("")))
 }
 
 type detectAnswer struct {

@@ -34,27 +34,25 @@ func TestPlainServerBehindEveryBroker(t *testing.T) {
 			t.Parallel()
 			ctx, stock := testkit.Context(t), brokertest.StartStock(t, "", behaviour)
 			servePlain(t, stock.Endpoint, []func(uuid.UUID) string{lowerHex, upperHex, uuid.UUID.String}[i%3])
-			client := connect(t, tsp.Config{}, stock.Endpoint)
+			client := servertest.Connect(t, tsp.Config{}, stock.Endpoint)
 
 			id, err := client.Submit(ctx, "echo", testkit.Frames("a", "")...)
 			testkit.Must(t, err)
-			reply, err := client.Wait(ctx, id)
-			wantFrames(t, reply, err, "a", "")
+			wantReply(t, client, id, "a", "")
 			ids, err := client.SubmitBatch(ctx, "echo", tsp.Options{}, testkit.Frames("b", "c"))
 			testkit.Must(t, err)
 
 			// Another client has not seen how the server spells.
-			other := connect(t, tsp.Config{}, stock.Endpoint)
-			reply, err = other.Wait(ctx, ids[1])
-			wantFrames(t, reply, err, "c")
+			other := servertest.Connect(t, tsp.Config{}, stock.Endpoint)
+			wantReply(t, other, ids[1], "c")
 			testkit.Must(t, other.CloseJob(ctx, id))
 			_, err = client.Reply(ctx, id)
-			wantIs(t, err, tsp.ErrUnknown)
+			testkit.WantIs(t, err, tsp.ErrUnknown)
 
 			_, err = client.SubmitWith(ctx, "echo", tsp.Options{Key: "k"}, nil)
-			wantIs(t, err, tsp.ErrNoExtensions)
+			testkit.WantIs(t, err, tsp.ErrNoExtensions)
 			_, err = client.Status(ctx, id)
-			wantIs(t, err, tsp.ErrNoExtensions)
+			testkit.WantIs(t, err, tsp.ErrNoExtensions)
 			testkit.Same(t, stock.Queued(tsp.ServiceSubmit)+stock.Queued(tsp.ServiceBatch), 0) // no submission is left
 		})
 	}
@@ -66,16 +64,16 @@ func TestTitanicThatStartsLaterBehindEveryBroker(t *testing.T) {
 		t.Run(string(behaviour), func(t *testing.T) {
 			t.Parallel()
 			ctx, stock := testkit.Context(t), brokertest.StartStock(t, "", behaviour)
-			client := connect(t, tsp.Config{}, stock.Endpoint)
+			client := servertest.Connect(t, tsp.Config{}, stock.Endpoint)
 			_, err := client.Submit(ctx, "echo", nil)
-			wantIs(t, err, tsp.ErrNoTitanic)
+			testkit.WantIs(t, err, tsp.ErrNoTitanic)
 			testkit.Same(t, stock.Queued(tsp.ServiceRequest)+stock.Queued(tsp.ServiceSubmit), 0) // no submission is left
 
 			servePlain(t, stock.Endpoint, lowerHex)
 			serveScripted(t, stock.Endpoint)
 			testkit.Until(t, "the extensions are there", func() bool { return stock.Workers(tsp.ServiceStatus) > 0 })
 			_, err = client.Status(ctx, tsp.ID{1})
-			wantIs(t, err, tsp.ErrUnknown)
+			testkit.WantIs(t, err, tsp.ErrUnknown)
 		})
 	}
 }
@@ -93,8 +91,8 @@ func TestDeadRegistrationsDoNotHideTheExtensions(t *testing.T) {
 	testkit.Until(t, "the extensions are there", func() bool {
 		return stock.Workers(tsp.ServiceStatus) > 2 && stock.Workers(tsp.ServiceSubmit) > 0
 	})
-	_, err := connect(t, tsp.Config{}, stock.Endpoint).Status(testkit.Context(t), tsp.ID{1})
-	wantIs(t, err, tsp.ErrUnknown)
+	_, err := servertest.Connect(t, tsp.Config{}, stock.Endpoint).Status(testkit.Context(t), tsp.ID{1})
+	testkit.WantIs(t, err, tsp.ErrUnknown)
 }
 
 func TestPlainServerGivesWayToTitanic(t *testing.T) {
@@ -102,7 +100,7 @@ func TestPlainServerGivesWayToTitanic(t *testing.T) {
 	ctx := testkit.Context(t)
 	endpoint := brokertest.Start(t, broker.Config{}).Endpoint
 	stop := servePlain(t, endpoint, lowerHex)
-	client := connect(t, tsp.Config{}, endpoint)
+	client := servertest.Connect(t, tsp.Config{}, endpoint)
 	_, err := client.Submit(ctx, "echo", nil)
 	testkit.Must(t, err)
 	stop()
@@ -135,8 +133,8 @@ func TestWhatIsMissingIsNamed(t *testing.T) {
 			t.Parallel()
 			ctx, cancel := context.WithTimeout(t.Context(), c.deadline)
 			defer cancel()
-			_, err := connect(t, c.config, c.config.Brokers...).Wait(ctx, tsp.ID{1})
-			wantIs(t, err, c.want)
+			_, err := servertest.Connect(t, c.config, c.config.Brokers...).Wait(ctx, tsp.ID{1})
+			testkit.WantIs(t, err, c.want)
 			if errors.Is(err, tsp.ErrPending) || c.deadline == testkit.Timeout && ctx.Err() != nil {
 				t.Errorf("got %v", err)
 			}

@@ -1,24 +1,20 @@
 package tsp_test
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"log"
-	"sync"
 	"time"
 
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/config"
 	"github.com/titanic/titanic/internal/testing/servertest"
-	"github.com/titanic/titanic/internal/testing/testkit"
-	"github.com/titanic/titanic/mdpworker"
 	"github.com/titanic/titanic/tsp"
 )
 
 func Example() {
-	server, stop := startTitanic()
+	server, stop := servertest.ExampleWithWorker()
 	defer stop()
 	ctx := context.Background()
 
@@ -134,7 +130,7 @@ func ExampleClient_Status() {
 
 func ExampleDial_failover() {
 	primary, stopPrimary := servertest.Example()
-	backup, stop := startTitanic()
+	backup, stop := servertest.ExampleWithWorker()
 	defer stop()
 	stopPrimary()
 
@@ -148,7 +144,7 @@ func ExampleDial_failover() {
 
 // Servers that run with --freelance need no broker between them and the client.
 func ExampleNewClient_freelance() {
-	server, stop := startTitanic()
+	server, stop := servertest.ExampleWithWorker()
 	defer stop()
 	ctx := context.Background()
 
@@ -190,31 +186,9 @@ func ExampleNewClient_curve() {
 	// stored: false refused: true
 }
 
-// startTitanic stands in for titanic serve, and for a worker of "upper" that
-// fails empty jobs.
-func startTitanic() (server *servertest.Server, stop func()) {
-	server, stopServer := servertest.Example(func(s *config.Settings) { s.Freelance = []string{testkit.AnyPort} })
-	ctx, cancel := context.WithCancel(context.Background())
-	var worker sync.WaitGroup
-	worker.Go(func() {
-		check(mdpworker.Run(ctx, mdpworker.Config{Service: "upper", Brokers: []string{server.Endpoint}},
-			func(_ context.Context, request *mdpworker.Request) ([][]byte, error) {
-				if len(request.Body[0]) == 0 {
-					return nil, mdpworker.Permanent(errors.New("there is no text"))
-				}
-				return [][]byte{bytes.ToUpper(request.Body[0])}, nil
-			}))
-	})
-	return server, func() {
-		cancel()
-		worker.Wait()
-		stopServer()
-	}
-}
-
-// startClient is startTitanic and a client of it.
+// startClient returns a client of a new server, which has a worker of "upper".
 func startClient() (client *tsp.Client, stop func()) {
-	server, stopServer := startTitanic()
+	server, stopServer := servertest.ExampleWithWorker()
 	client, err := tsp.Dial(server.Endpoint)
 	check(err)
 	return client, func() {

@@ -1,7 +1,6 @@
 package tsp_test
 
 import (
-	"context"
 	"errors"
 	"flag"
 	"slices"
@@ -14,7 +13,6 @@ import (
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/transport/socket"
-	"github.com/titanic/titanic/mdpworker"
 	"github.com/titanic/titanic/tsp"
 )
 
@@ -24,28 +22,6 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-func connect(t testing.TB, config tsp.Config, brokers ...string) *tsp.Client {
-	config.Brokers = brokers
-	client, err := tsp.NewClient(config)
-	testkit.Must(t, err)
-	t.Cleanup(func() { testkit.Must(t, client.Close()) })
-	return client
-}
-
-// work echoes the jobs of a service until the test ends.
-func work(t *testing.T, service string, brokers ...string) {
-	config := mdpworker.Config{Service: service, Brokers: brokers, Concurrency: 8, Log: testkit.Log(t)}
-	echo := func(_ context.Context, r *mdpworker.Request) ([][]byte, error) { return r.Body, nil }
-	testkit.Background(t, func(ctx context.Context) error { return mdpworker.Run(ctx, config, echo) })
-}
-
-func wantIs(t *testing.T, err, want error) {
-	t.Helper()
-	if !errors.Is(err, want) {
-		t.Fatalf("got %v, want %v", err, want)
-	}
-}
-
 func codeOf(err error) tsp.Code {
 	if refusal, ok := errors.AsType[*tsp.Error](err); ok {
 		return refusal.Code
@@ -53,9 +29,9 @@ func codeOf(err error) tsp.Code {
 	return ""
 }
 
-func wantFrames(t *testing.T, frames [][]byte, err error, want ...string) {
+func wantReply(t *testing.T, client *tsp.Client, id tsp.ID, want ...string) {
 	t.Helper()
-	if err != nil || !slices.Equal(testkit.Strings(frames), want) {
+	if frames, err := client.Wait(testkit.Context(t), id); err != nil || !slices.Equal(testkit.Strings(frames), want) {
 		t.Fatalf("got %q, %v; want %q", frames, err, want)
 	}
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/testing/brokertest"
+	"github.com/titanic/titanic/internal/testing/servertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/tsp"
 )
@@ -28,10 +29,9 @@ type receipt struct {
 
 func newRig(t *testing.T, timeout time.Duration) *rig {
 	started := brokertest.Start(t, broker.Config{})
-	endpoint, stop := started.Endpoint, started.Stop
-	return &rig{t, connect(t, tsp.Config{Timeout: timeout}, endpoint), serveScripted(t, endpoint), func() {
-		stop()
-		brokertest.Start(t, broker.Config{Endpoint: endpoint})
+	return &rig{t, servertest.Connect(t, tsp.Config{Timeout: timeout}, started.Endpoint), serveScripted(t, started.Endpoint), func() {
+		started.Stop()
+		brokertest.Start(t, broker.Config{Endpoint: started.Endpoint})
 	}}
 }
 
@@ -112,11 +112,11 @@ func TestMergedJobsKeepTheirOwnContexts(t *testing.T) {
 	s.expect(tsp.ServiceSubmit, "m", "n")
 
 	cancelEarly()
-	wantIs(t, (<-b).err, context.Canceled)
+	testkit.WantIs(t, (<-b).err, context.Canceled)
 	first.accept()
 	batch := s.expect(tsp.ServiceBatch, "a", "c", "d")
 	cancelLate()
-	wantIs(t, (<-a).err, context.Canceled)
+	testkit.WantIs(t, (<-a).err, context.Canceled)
 	batch.accept()
 	s.wantStored("c", c)
 	s.wantStored("d", d)
@@ -170,9 +170,9 @@ func TestCloseEndsMergingSubmits(t *testing.T) {
 	s.saturate()
 	a := s.enqueue(t.Context(), "a")
 	testkit.Must(t, s.client.Close())
-	wantIs(t, testkit.Receive(t, "a receipt", a).err, tsp.ErrClosed)
+	testkit.WantIs(t, testkit.Receive(t, "a receipt", a).err, tsp.ErrClosed)
 	_, err := s.client.Reply(t.Context(), tsp.ID{})
-	wantIs(t, err, tsp.ErrClosed)
+	testkit.WantIs(t, err, tsp.ErrClosed)
 }
 
 func TestWaitPacesItselfAndOutlastsStorageFaults(t *testing.T) {
@@ -188,7 +188,7 @@ func TestWaitPacesItselfAndOutlastsStorageFaults(t *testing.T) {
 		s.expect(tsp.ServiceWait).answer("300")
 	}
 	s.expect(tsp.ServiceWait).answer("200", "done")
-	wantFrames(t, testkit.Receive(t, "the reply", replies), nil, "done")
+	testkit.Same(t, testkit.Receive(t, "the reply", replies), testkit.Frames("done"))
 	if took := time.Since(start); took < 600*time.Millisecond {
 		t.Errorf("seven requests came within %v", took)
 	}

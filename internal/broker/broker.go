@@ -31,23 +31,6 @@ const (
 	linger = 500 * time.Millisecond
 )
 
-func (c Config) resolve() (routing.Config, error) {
-	if c.Heartbeat < 0 || c.Expiry < 0 || c.MaxSize < 0 || c.MaxQueued < 0 || c.MaxQueuedBytes < 0 {
-		return routing.Config{}, errors.New("a broker's intervals and limits cannot be negative; use zero for the default")
-	}
-	maxMessage := socket.Headroom(c.MaxSize)
-	return routing.Config{
-		Heartbeat:      cmp.Or(c.Heartbeat, mdp.DefaultHeartbeat),
-		Expiry:         cmp.Or(c.Expiry, time.Minute),
-		MaxMessage:     maxMessage,
-		MaxQueued:      cmp.Or(c.MaxQueued, 100_000),
-		MaxQueuedBytes: cmp.Or(c.MaxQueuedBytes, max(2*maxMessage, 256<<20)),
-		MaxServices:    maxServices,
-		Curve:          c.Curve,
-		Log:            cmp.Or(c.Log, slog.New(slog.DiscardHandler)),
-	}, nil
-}
-
 // Broker is a router behind an MDP socket. It shares a socket loop with the rest
 // of a Titanic server, and its methods are called on that loop.
 type Broker struct {
@@ -58,15 +41,25 @@ type Broker struct {
 }
 
 // New binds a broker, which serves for as long as the loop runs.
-func New(loop *socket.Loop, config Config) (*Broker, error) {
-	resolved, err := config.resolve()
-	if err != nil {
-		return nil, err
+func New(loop *socket.Loop, c Config) (_ *Broker, err error) {
+	if c.Heartbeat < 0 || c.Expiry < 0 || c.MaxSize < 0 || c.MaxQueued < 0 || c.MaxQueuedBytes < 0 {
+		return nil, errors.New("a broker's intervals and limits cannot be negative; use zero for the default")
 	}
-	rt := routing.New(loop, resolved)
+	maxMessage := socket.Headroom(c.MaxSize)
+	rt := routing.New(loop, routing.Config{
+		Heartbeat:      cmp.Or(c.Heartbeat, mdp.DefaultHeartbeat),
+		Expiry:         cmp.Or(c.Expiry, time.Minute),
+		MaxMessage:     maxMessage,
+		MaxQueued:      cmp.Or(c.MaxQueued, 100_000),
+		MaxQueuedBytes: cmp.Or(c.MaxQueuedBytes, max(2*maxMessage, 256<<20)),
+		MaxServices:    maxServices,
+		Curve:          c.Curve,
+		Log:            cmp.Or(c.Log, slog.New(slog.DiscardHandler)),
+	})
 	s := &tracedSocket{router: rt, debug: rt.Log.Enabled(context.Background(), slog.LevelDebug)}
-	b := &Broker{Router: rt, socket: s, clients: newClients(loop, s), workers: newWorkers(s)}
-	s.raw, err = loop.Listen(cmp.Or(config.Endpoint, mdp.DefaultEndpoint), socket.Options{
+	b := &Broker{Router: rt, socket: s, clients: newClients(loop, s), workers: &workers{socket: s}}
+	b.workers.set = rt.NewWorkerSet(b.workers, rt.Heartbeat)
+	s.raw, err = loop.Listen(cmp.Or(c.Endpoint, mdp.DefaultEndpoint), socket.Options{
 		Type: socket.Router, OnMessage: b.receive, OnEvent: b.onEvent,
 		MaxSize: rt.MaxMessage, Linger: linger, Server: rt.Curve,
 	})

@@ -97,9 +97,8 @@ func TestMalformedMessagesDoNoHarm(t *testing.T) {
 		client.Send(frames...)
 	}
 	client.RoundTrip(worker.Echo, "s", "fine")
-	if stats := rig.Stats(); stats.Drops["malformed"] != uint64(len(malformed)) || len(stats.Services) != 1 {
-		t.Errorf("stats are %+v", stats)
-	}
+	testkit.Same(t, rig.Stats().Drops["malformed"], uint64(len(malformed)))
+	testkit.Same(t, len(rig.Stats().Services), 1)
 }
 
 func TestTruncatedMessagesAreNeverPassedOn(t *testing.T) {
@@ -177,7 +176,7 @@ func TestAClientsKeyCannotReplyUnderAWorkersIdentity(t *testing.T) {
 	address = worker.Take("y")
 	worker.Close()
 	sameID.Close()
-	testkit.Until(t, "the namesake is dismissed", func() bool {
+	testkit.Until(t, "the peer with the same identity gets DISCONNECT", func() bool {
 		sameID = rig.ConnectWith(socket.Options{Identity: "w", Client: keys.Client})
 		defer sameID.Close()
 		sameID.Answer(address, "wrong")

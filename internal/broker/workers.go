@@ -13,12 +13,6 @@ type workers struct {
 	set    *routing.WorkerSet
 }
 
-func newWorkers(s *tracedSocket) *workers {
-	ws := &workers{socket: s}
-	ws.set = s.router.NewWorkerSet(ws, s.router.Heartbeat)
-	return ws
-}
-
 func (ws *workers) receive(from []byte, command mdp.Message, m socket.Message) {
 	switch w := ws.set.Heard(from); {
 	case command.Kind == mdp.Ready && w == nil:

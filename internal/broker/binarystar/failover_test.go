@@ -10,7 +10,6 @@ import (
 	"github.com/titanic/titanic/internal/config"
 	"github.com/titanic/titanic/internal/testing/servertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
-	"github.com/titanic/titanic/mdpworker"
 	"github.com/titanic/titanic/tsp"
 )
 
@@ -21,13 +20,8 @@ func TestFailoverUnderLoadLosesNothing(t *testing.T) {
 	backup := servertest.StartBroker(t, func(s *config.Settings) { s.Star, s.StarBind, s.StarPeer = "backup", b, a })
 	brokers := []string{primary.Endpoint, backup.Endpoint}
 	servertest.Start(t, func(s *config.Settings) { s.Brokers = brokers })
-	client, err := tsp.Dial(brokers...)
-	testkit.Must(t, err)
-	t.Cleanup(func() { _ = client.Close() })
-	testkit.Background(t, func(ctx context.Context) error {
-		echo := func(_ context.Context, r *mdpworker.Request) ([][]byte, error) { return r.Body, nil }
-		return mdpworker.Run(ctx, mdpworker.Config{Service: "echo", Brokers: brokers, Concurrency: 4}, echo)
-	})
+	servertest.Echo(t, "echo", brokers...)
+	client := servertest.Connect(t, tsp.Config{}, brokers...)
 	var finished [8]atomic.Int64
 	for i := range finished {
 		testkit.Background(t, func(ctx context.Context) error {

@@ -1,7 +1,6 @@
 package binarystar
 
 import (
-	"fmt"
 	"slices"
 	"testing"
 )
@@ -138,14 +137,11 @@ func explore(t *testing.T, r rules, visit func(pairState)) {
 	}
 }
 
-func eachRoleAssignment(t *testing.T, test func(t *testing.T, primary [2]bool)) {
-	for _, primary := range [][2]bool{{true, false}, {true, true}} {
-		t.Run(fmt.Sprint("primary ", primary), func(t *testing.T) { test(t, primary) })
-	}
-}
+// roleAssignments has the right one, and the mistake of two primaries.
+var roleAssignments = [][2]bool{{true, false}, {true, true}}
 
 func TestWhileTheLinkHolds(t *testing.T) {
-	eachRoleAssignment(t, func(t *testing.T, primary [2]bool) {
+	for _, primary := range roleAssignments {
 		explore(t, rules{primary: primary, starts: 4}, func(w pairState) {
 			if w.actives() > 1 {
 				t.Fatalf("both are active in %+v", w)
@@ -161,17 +157,17 @@ func TestWhileTheLinkHolds(t *testing.T) {
 				}
 			}
 		})
-	})
+	}
 }
 
 func TestExactlyOneIsActiveOnceTheLinkIsBack(t *testing.T) {
-	eachRoleAssignment(t, func(t *testing.T, primary [2]bool) {
+	for _, primary := range roleAssignments {
 		explore(t, rules{primary: primary, starts: 3, cuts: true}, func(w pairState) {
 			if w.up(0) && w.up(1) && w.settle().actives() != 1 {
 				t.Fatalf("%+v settles as %+v", w, w.settle())
 			}
 		})
-	})
+	}
 }
 
 func TestOnlyAVoteActivatesTheBackup(t *testing.T) {

@@ -8,7 +8,6 @@ package peering
 import (
 	"crypto/rand"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/titanic/titanic/curve"
@@ -86,23 +85,13 @@ func (p *peering) answer(from routing.Caller, body [][]byte, truncated bool) {
 	}
 }
 
-func (p *peering) add(s *session) {
-	p.sessions = append(p.sessions, s)
-	p.router.Peers = p
-	p.chooseSessions()
-}
-
-func (p *peering) remove(s *session) {
-	p.sessions = slices.DeleteFunc(p.sessions, func(other *session) bool { return other == s })
-	if len(p.sessions) == 0 {
+// setSessions has work go by one connection to each peer. Brokers that list
+// each other have two, and their workers must not count twice.
+func (p *peering) setSessions(sessions []*session) {
+	p.sessions, p.router.Peers = sessions, p
+	if len(sessions) == 0 {
 		p.router.Peers = nil
 	}
-	p.chooseSessions()
-}
-
-// chooseSessions sends work by one connection to each peer. Brokers that list
-// each other have two, and their workers must not count twice.
-func (p *peering) chooseSessions() {
 	seen := map[string]bool{}
 	for _, s := range p.sessions {
 		s.standby, seen[s.peerID] = seen[s.peerID], true

@@ -3,6 +3,7 @@ package peering
 import (
 	"errors"
 	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/titanic/titanic/internal/broker/routing"
@@ -50,7 +51,7 @@ func (p *peering) begin(peerID, endpoint string, transmit func(message) error, o
 	}
 	s.heartbeatTimer, s.unsent = p.router.Loop.Every(p.router.Heartbeat, s.tick), outbox.New(p.router.Loop, s.trySend, memorySize)
 	s.log.Info("sharing work with a peer")
-	p.add(s)
+	p.setSessions(append(p.sessions, s))
 	for _, service := range p.router.Offered() {
 		s.offer(service)
 	}
@@ -136,7 +137,7 @@ func (s *session) end(why string) {
 	s.heartbeatTimer.Stop()
 	s.log.Warn("lost a peer, as "+why, "requests", len(s.passed))
 	_ = s.transmit(message{command: cmdBye}) // or else it learns from the silence
-	s.remove(s)
+	s.setSessions(slices.DeleteFunc(s.sessions, func(other *session) bool { return other == s }))
 	s.onEnd()
 	s.recoverRequests()
 }

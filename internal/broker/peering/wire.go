@@ -1,6 +1,7 @@
 package peering
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strconv"
@@ -78,9 +79,7 @@ func decode(frames [][]byte) (message, error) {
 		if m.body = d.frames; len(m.body) == 0 && !routing.IsTitanic(m.service) {
 			d.fail(errors.New("no body"))
 		}
-	case cmdStarted:
-		m.requestID = d.number(64)
-	case cmdReply:
+	case cmdStarted, cmdReply:
 		m.requestID = d.number(64)
 		m.body = d.frames
 	case cmdLost:
@@ -104,11 +103,7 @@ type decoder struct {
 	err    error
 }
 
-func (d *decoder) fail(err error) {
-	if d.err == nil {
-		d.err = err
-	}
-}
+func (d *decoder) fail(err error) { d.err = cmp.Or(d.err, err) }
 
 func (d *decoder) text() string {
 	if len(d.frames) == 0 {

@@ -21,8 +21,6 @@ type handler struct {
 	bytes           int64
 }
 
-func (h *handler) hasRoom() bool { return h.requests < h.limit && h.bytes < handlerBytes }
-
 // Serve answers a service's requests in process, in place of any workers. The
 // handler counts as one worker, has many requests at once, and also gets those
 // that have no body or were truncated.

@@ -5,16 +5,14 @@ import "github.com/titanic/titanic/internal/transport/link"
 // linkAddress is what workers see as the client of a link's request.
 var linkAddress = []byte("titanic")
 
-// inProcessLink fills link.Link. Its events wait in order for a turn of the
-// loop, so the listener is never called from inside the router.
+// inProcessLink fills link.Link. Its events are posted to the loop, which keeps
+// their order, so the listener is never called from inside the router.
 type inProcessLink struct {
 	router   *Router
 	listener link.Events
 	requests map[link.RequestID]*Request
 	watched  map[string]int // the count last reported, or unreported
 	up       bool           // as last reported
-
-	pending, spare []func() // events to deliver
 }
 
 const unreported = -1
@@ -65,7 +63,7 @@ func (l *inProcessLink) end(r *Request) {
 }
 
 func (l *inProcessLink) Started(r *Request) {
-	l.post(func() {
+	l.router.Loop.Post(func() {
 		if !r.abandoned {
 			l.listener.Started(link.RequestID(r.ID))
 		}
@@ -73,7 +71,7 @@ func (l *inProcessLink) Started(r *Request) {
 }
 
 func (l *inProcessLink) Replied(r *Request, body [][]byte) {
-	l.post(func() {
+	l.router.Loop.Post(func() {
 		if !r.abandoned {
 			l.end(r)
 			l.listener.Replied(link.RequestID(r.ID), body)
@@ -82,7 +80,7 @@ func (l *inProcessLink) Replied(r *Request, body [][]byte) {
 }
 
 func (l *inProcessLink) Lost(r *Request, loss link.Loss) {
-	l.post(func() {
+	l.router.Loop.Post(func() {
 		if !r.abandoned {
 			l.end(r)
 			l.listener.Lost(link.RequestID(r.ID), loss)
@@ -91,7 +89,7 @@ func (l *inProcessLink) Lost(r *Request, loss link.Loss) {
 }
 
 func (l *inProcessLink) setUp(up bool) {
-	l.post(func() {
+	l.router.Loop.Post(func() {
 		l.up = up
 		for service := range l.watched {
 			l.Watch(service, true)
@@ -109,28 +107,11 @@ func (l *inProcessLink) postPresence(service string) {
 	if _, watched := l.watched[service]; !watched {
 		return
 	}
-	l.post(func() {
+	l.router.Loop.Post(func() {
 		reported, watched := l.watched[service]
 		if workers := l.router.Workers(service); watched && l.up && workers != reported {
 			l.watched[service] = workers
 			l.listener.Presence(service, link.Presence{Certainty: link.Exact, Workers: workers})
 		}
 	})
-}
-
-func (l *inProcessLink) post(event func()) {
-	if len(l.pending) == 0 {
-		l.router.Loop.Post(l.deliver)
-	}
-	l.pending = append(l.pending, event)
-}
-
-func (l *inProcessLink) deliver() {
-	batch := l.pending
-	l.pending = l.spare[:0]
-	for _, event := range batch {
-		event()
-	}
-	clear(batch)
-	l.spare = batch
 }

@@ -92,8 +92,3 @@ func (rt *Router) passOn(s *service) {
 		rt.Peers.Pass(rt.takeTurn(turn.value), idleOnly)
 	}
 }
-
-// refusePeers hands back the peers' requests for a service that has lost its workers.
-func (rt *Router) refusePeers(s *service) {
-	rt.discardWhere(s, Expired, func(r *Request) bool { return r.Sender == FromPeer })
-}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/testing/brokertest"
+	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/link"
 )
 
@@ -69,9 +70,8 @@ func TestRequestsExpireOnlyWithoutWorkers(t *testing.T) {
 	if waited := time.Since(sent); waited < expiry {
 		t.Errorf("expired after %v", waited)
 	}
-	if rig.Service("absent").Name != "" || rig.Service("jobs").Queued != 1 {
-		t.Errorf("services are %+v", rig.Stats().Services)
-	}
+	testkit.Same(t, rig.Service("absent").Name, "")
+	testkit.Same(t, rig.Service("jobs").Queued, 1)
 	worker.Echo("1")
 	worker.Take("2")
 	worker.Close()

@@ -53,16 +53,14 @@ func (rt *Router) dispatch(s *service) {
 			rt.enqueue(r, true)
 		}
 	}
-	if rt.Peers != nil {
-		rt.passOn(s)
-	}
+	rt.passOn(s)
 	s.dispatching = false
 	rt.release(s)
 }
 
 func (rt *Router) hasRoom(s *service) bool {
 	if s.handler != nil {
-		return !rt.servingStopped && s.handler.hasRoom()
+		return !rt.servingStopped && s.handler.requests < s.handler.limit && s.handler.bytes < handlerBytes
 	}
 	return s.idle.head != nil
 }
@@ -88,7 +86,8 @@ func (rt *Router) workersChanged(s *service) {
 	rt.notifyLinks(s.name)
 	rt.capacityChanged(s)
 	if rt.Peers != nil && s.ownWorkers() == 0 {
-		rt.refusePeers(s)
+		// The peers get their requests back.
+		rt.discardWhere(s, Expired, func(r *Request) bool { return r.Sender == FromPeer })
 	}
 }
 

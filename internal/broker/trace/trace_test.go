@@ -2,7 +2,6 @@ package trace_test
 
 import (
 	"context"
-	"errors"
 	"strings"
 	"testing"
 	"time"
@@ -117,9 +116,7 @@ func TestOnlyOperatorsTrace(t *testing.T) {
 	rig := brokertest.Start(t, broker.Config{Curve: keys.Server}, at(endpoint))
 	for _, key := range []*curve.Client{keys.Client, keys.Worker} {
 		err := trace.Follower{Endpoint: endpoint, Curve: key, Timeout: testkit.Timeout, Log: testkit.Log(t)}.Run(testkit.Context(t))
-		if !errors.Is(err, curve.ErrRefused) {
-			t.Errorf("got %v, want a refusal", err)
-		}
+		testkit.WantIs(t, err, curve.ErrRefused)
 	}
 	lines, _ := follow(t, endpoint, keys.Operator)
 	awaitTap(t, rig, true)

@@ -38,14 +38,6 @@ type call struct {
 	err   error
 }
 
-func newCall(strategy Strategy, service string, body [][]byte) *call {
-	return &call{
-		frames:    append([][]byte{nil, []byte(service)}, body...),
-		broadcast: strategy == AskAll && repeatable(service, body),
-		done:      make(chan struct{}),
-	}
-}
-
 // repeatable reports whether several servers may act on a request.
 func repeatable(service string, body [][]byte) bool {
 	switch service {

@@ -120,7 +120,8 @@ func (c *Client) Call(ctx context.Context, service string, body ...[]byte) ([][]
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	k := newCall(c.config.Strategy, service, body)
+	k := &call{frames: append([][]byte{nil, []byte(service)}, body...), done: make(chan struct{})}
+	k.broadcast = c.config.Strategy == AskAll && repeatable(service, body)
 	c.loop.Post(func() { c.start(k) })
 	select {
 	case <-k.done:

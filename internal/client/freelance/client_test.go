@@ -71,7 +71,7 @@ func serve(t *testing.T, name, endpoint string, options socket.Options) *server 
 }
 
 func plain(t *testing.T, name string) *server {
-	return serve(t, name, "tcp://127.0.0.1:0", socket.Options{})
+	return serve(t, name, testkit.AnyPort, socket.Options{})
 }
 
 func connect(t *testing.T, config freelance.Config, servers ...*server) *freelance.Client {
@@ -229,14 +229,13 @@ func TestNoServer(t *testing.T) {
 	endpoint := testkit.FreeEndpoint(t)
 	client := connect(t, freelance.Config{Timeout: 200 * time.Millisecond}, &server{endpoint: endpoint})
 	_, err := client.Call(testkit.Context(t), "titanic.status")
-	if !errors.Is(err, freelance.ErrNoServer) || !strings.Contains(err.Error(), endpoint) {
-		t.Errorf("got %v", err)
-	}
+	testkit.WantIs(t, err, freelance.ErrNoServer)
+	testkit.WantError(t, err, endpoint)
 }
 
 func TestKeys(t *testing.T) {
 	keys := brokertest.NewKeys(t)
-	s := serve(t, "s", "tcp://127.0.0.1:0", socket.Options{Server: keys.Server})
+	s := serve(t, "s", testkit.AnyPort, socket.Options{Server: keys.Server})
 	expect(t, begin(t, connect(t, freelance.Config{Curve: keys.Client}, s), "titanic.status"), "200 s")
 	for fault, text := range map[string]string{"unlisted key": "does not allow the key", "wrong server key": "wrong server key", "no key": "requires a key"} {
 		_, err := connect(t, freelance.Config{Curve: keys.Refused[fault]}, s).Call(testkit.Context(t), "titanic.status")
@@ -247,7 +246,7 @@ func TestKeys(t *testing.T) {
 }
 
 func TestRequestThatEndsTheConnectionIsGivenUp(t *testing.T) {
-	client := connect(t, freelance.Config{}, serve(t, "s", "tcp://127.0.0.1:0", socket.Options{MaxSize: 1 << 20}))
+	client := connect(t, freelance.Config{}, serve(t, "s", testkit.AnyPort, socket.Options{MaxSize: 1 << 20}))
 	_, err := client.Call(testkit.Context(t), "titanic.request", make([]byte, 2<<20))
 	testkit.WantError(t, err, "--max-size")
 	expect(t, begin(t, client, "titanic.status"), "200 s")
@@ -262,9 +261,8 @@ func TestContextAndCloseEndCalls(t *testing.T) {
 		<-a.held
 		cancel()
 	}()
-	if _, err := client.Call(ctx, "titanic.wait"); !errors.Is(err, context.Canceled) {
-		t.Errorf("got %v", err)
-	}
+	_, err := client.Call(ctx, "titanic.wait")
+	testkit.WantIs(t, err, context.Canceled)
 	result := begin(t, client, "titanic.wait")
 	testkit.Receive(t, "the request", a.held)
 	testkit.Must(t, client.Close())

@@ -156,7 +156,7 @@ func (p *Pool) dialMissing() {
 		if r.conn != nil || r.busy {
 			continue
 		}
-		err := p.dial(r)
+		err := r.dial()
 		if p.dialFailed = err != nil; p.dialFailed {
 			if p.shortage.Allow() {
 				p.config.Log.Warn("cannot add a registration; trying again", "registered", p.open, "error", err)
@@ -169,16 +169,6 @@ func (p *Pool) dialMissing() {
 			return
 		}
 	}
-}
-
-// dial leaves the last descriptors to the jobs, unless the pool has no registration.
-func (p *Pool) dial(r *registration) error {
-	if p.open > 0 {
-		if err := socket.CheckSpareDescriptors(); err != nil {
-			return err
-		}
-	}
-	return r.dial()
 }
 
 func (p *Pool) opened() {

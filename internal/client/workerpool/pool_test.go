@@ -146,18 +146,14 @@ func TestBusyRegistrationOutlastsSilenceAndIdleOneDoesNot(t *testing.T) {
 		}
 	}
 	for range 3 * mdp.Liveness {
-		if from := r.expect(mdp.Heartbeat); from != worker {
-			t.Fatal("a busy registration was replaced")
-		}
+		testkit.Same(t, r.expect(mdp.Heartbeat), worker) // a busy registration is not replaced
 	}
 	job.reply("done")
 	r.expect(mdp.Reply, "done")
 	if r.expect(mdp.Ready) == worker {
 		t.Error("READY came on the old connection")
 	}
-	if err := r.trouble(); !errors.Is(err, workerpool.ErrSilent) {
-		t.Errorf("got %v, want ErrSilent", err)
-	}
+	testkit.WantIs(t, r.trouble(), workerpool.ErrSilent)
 }
 
 func TestLateBrokerGetsOneReadyEachAndNothingStale(t *testing.T) {

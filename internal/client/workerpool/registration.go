@@ -36,7 +36,13 @@ type registration struct {
 	leaving    *socket.Timer // while stopping
 }
 
+// dial leaves the last descriptors to the jobs, unless the pool has no registration.
 func (r *registration) dial() (err error) {
+	if r.pool.open > 0 {
+		if err := socket.CheckSpareDescriptors(); err != nil {
+			return err
+		}
+	}
 	c := &r.pool.config
 	r.conn, err = mdpconn.Dial(r.pool.loop, mdpconn.Config{
 		Endpoint: c.Endpoint, Curve: c.Curve, MaxSize: c.MaxSize, Linger: linger,

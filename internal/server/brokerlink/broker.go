@@ -33,9 +33,8 @@ type Config struct {
 
 // Broker is the connection to one broker, and the dispatcher's link.Link to it.
 //
-// One probe tells whether the broker is there and carries the
-// management questions. When its connection ends, all that the broker held is
-// taken as lost.
+// One probe tells whether the broker is there and carries the management
+// questions. When its connection ends, all that the broker held is taken as lost.
 type Broker struct {
 	loop   *socket.Loop
 	config Config
@@ -107,7 +106,10 @@ func (b *Broker) onDown(cause error) {
 		b.warn("cannot connect to the broker; will try again", cause)
 	}
 	b.connected, b.distance = false, distance{}
-	b.endMMIProbe()
+	b.mmi.timer.Stop()
+	b.mmi.worker.Close()
+	b.mmi = mmiProbe{wasTitanic: b.mmi.wasTitanic}
+	b.allowDisconnect(false)
 	b.endStaleCleanup()
 	b.watcher.timer.Stop()
 	b.setActive(false)

@@ -126,10 +126,3 @@ func (b *Broker) setCertainty(certainty link.Certainty) {
 	b.setActive(true)
 	b.poll()
 }
-
-func (b *Broker) endMMIProbe() {
-	b.mmi.timer.Stop()
-	b.mmi.worker.Close()
-	b.mmi = mmiProbe{wasTitanic: b.mmi.wasTitanic}
-	b.allowDisconnect(false)
-}

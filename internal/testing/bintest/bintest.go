@@ -106,11 +106,7 @@ func (r Result) Want(t testing.TB, status int, onStderr ...string) Result {
 	if r.Status != status {
 		t.Fatalf("exit status %d, want %d\nstdout: %.2000s\nstderr: %.2000s", r.Status, status, r.Stdout, r.Stderr)
 	}
-	for _, text := range onStderr {
-		if !strings.Contains(r.Stderr, text) {
-			t.Fatalf("stderr lacks %q:\n%.2000s", text, r.Stderr)
-		}
-	}
+	testkit.WantText(t, r.Stderr, onStderr...)
 	return r
 }
 

@@ -47,10 +47,12 @@ func (l *Link) Want(events ...string) {
 
 type events chan string
 
-func (e events) Up(up bool)               { e <- fmt.Sprint("up ", up) }
-func (e events) Started(t link.RequestID) { e <- fmt.Sprint("started ", t) }
+func (e events) Up(up bool)                { e <- fmt.Sprint("up ", up) }
+func (e events) Started(id link.RequestID) { e <- fmt.Sprint("started ", id) }
 
-func (e events) Replied(t link.RequestID, body [][]byte) { e <- fmt.Sprintf("replied %d %s", t, body) }
+func (e events) Replied(id link.RequestID, body [][]byte) {
+	e <- fmt.Sprintf("replied %d %s", id, body)
+}
 
 func (e events) Presence(service string, p link.Presence) {
 	if p.Certainty != link.Exact {
@@ -59,7 +61,7 @@ func (e events) Presence(service string, p link.Presence) {
 	e <- fmt.Sprintf("%s has %d", service, p.Workers)
 }
 
-func (e events) Lost(t link.RequestID, loss link.Loss) {
+func (e events) Lost(id link.RequestID, loss link.Loss) {
 	names := map[link.Loss]string{link.Unsent: "unsent", link.WorkerGone: "worker gone", link.ReplyTooLarge: "too large"}
-	e <- fmt.Sprintf("lost %d %s", t, names[loss])
+	e <- fmt.Sprintf("lost %d %s", id, names[loss])
 }

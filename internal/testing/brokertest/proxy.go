@@ -1,6 +1,7 @@
 package brokertest
 
 import (
+	"context"
 	"net"
 	"strings"
 	"sync"
@@ -24,9 +25,8 @@ func NewProxy(t testing.TB, to string) *Proxy {
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
 	testkit.Must(t, err)
 	p := &Proxy{Endpoint: "tcp://" + listener.Addr().String()}
-	var open []net.Conn
-	var accepting, forwarding sync.WaitGroup
-	accepting.Go(func() {
+	var running sync.WaitGroup
+	running.Go(func() {
 		for {
 			near, err := listener.Accept()
 			if err != nil {
@@ -37,18 +37,14 @@ func NewProxy(t testing.TB, to string) *Proxy {
 				_ = near.Close()
 				continue
 			}
-			open = append(open, near, far)
-			forwarding.Go(func() { p.forward(near, far) })
-			forwarding.Go(func() { p.forward(far, near) })
+			context.AfterFunc(ctx, func() { _, _ = near.Close(), far.Close() })
+			running.Go(func() { p.forward(near, far) })
+			running.Go(func() { p.forward(far, near) })
 		}
 	})
 	t.Cleanup(func() {
 		_ = listener.Close()
-		accepting.Wait()
-		for _, conn := range open {
-			_ = conn.Close()
-		}
-		forwarding.Wait()
+		running.Wait()
 	})
 	return p
 }

@@ -53,17 +53,17 @@ func start(t testing.TB, run func(context.Context, config.Settings, server.Optio
 // Example is Start for runnable examples, which have no testing.TB. It panics on failure.
 func Example(adjust ...func(*config.Settings)) (s *Server, stop func()) {
 	dir, err := os.MkdirTemp("", "titanic-example-")
-	if err != nil {
-		panic(err)
-	}
+	must(err)
 	s = &Server{log: slog.New(slog.DiscardHandler), run: server.Run, Settings: settings(dir, adjust)}
 	if err := s.launch(); err != nil {
 		panic(errors.Join(err, os.RemoveAll(dir)))
 	}
-	return s, func() {
-		if err := errors.Join(s.stop(), os.RemoveAll(dir)); err != nil {
-			panic(err)
-		}
+	return s, func() { must(errors.Join(s.stop(), os.RemoveAll(dir))) }
+}
+
+func must(err error) {
+	if err != nil {
+		panic(err)
 	}
 }
 

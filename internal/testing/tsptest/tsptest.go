@@ -34,13 +34,19 @@ func (c Client) WantRefusal(got []string, status string, code wire.Code) string 
 	return got[2]
 }
 
+// success returns the frames after a 200, and fails the test unless there are count of them.
+func (c Client) success(reply []string, count int) []string {
+	c.Helper()
+	if len(reply) != count+1 || reply[0] != "200" {
+		c.Fatalf("got %.100q, want 200 and %d more frames", reply, count)
+	}
+	return reply[1:]
+}
+
 // Accepted returns the UUID from the reply to a submit.
 func (c Client) Accepted(reply []string) string {
 	c.Helper()
-	if len(reply) != 2 || reply[0] != "200" {
-		c.Fatalf("the job was not accepted: %.100q", reply)
-	}
-	return reply[1]
+	return c.success(reply, 1)[0]
 }
 
 // Request stores a job by titanic.request.
@@ -66,11 +72,7 @@ func Numbers(count int) (texts []string) {
 // Batch stores jobs whose bodies are the numbers up to count.
 func (c Client) Batch(service string, count int) []string {
 	c.Helper()
-	reply := c.Call(wire.ServiceBatch, append([]string{"", service}, Numbers(count)...)...)
-	if len(reply) != count+1 || reply[0] != "200" {
-		c.Fatalf("the batch was not accepted: %.100q", reply)
-	}
-	return reply[1:]
+	return c.success(c.Call(wire.ServiceBatch, append([]string{"", service}, Numbers(count)...)...), count)
 }
 
 // Outcome waits for a job to end, and returns what titanic.wait said.
@@ -94,10 +96,7 @@ func (c Client) Collect(ids []string) {
 // Status asks titanic.status.
 func (c Client) Status(id string) (status wire.Status) {
 	c.Helper()
-	reply := c.Call(wire.ServiceStatus, id)
-	if len(reply) != 2 || reply[0] != "200" {
-		c.Fatalf("titanic.status said %q", reply)
-	}
-	testkit.Must(c, json.Unmarshal([]byte(reply[1]), &status))
+	reply := c.success(c.Call(wire.ServiceStatus, id), 1)
+	testkit.Must(c, json.Unmarshal([]byte(reply[0]), &status))
 	return status
 }

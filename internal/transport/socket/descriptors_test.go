@@ -5,6 +5,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"sync"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -59,16 +60,13 @@ func TestSpareSocketsStopBeforeNeededOnes(t *testing.T) {
 	testkit.Must(t, err)
 	defer loop.Close()
 	testkit.Must(t, socket.CheckSpareDescriptors())
-	takeDescriptors(t, 200)
-	if err := socket.CheckSpareDescriptors(); !errors.Is(err, socket.ErrNoDescriptors) {
-		t.Errorf("with two thirds taken: %v", err)
-	}
+	takeDescriptors(t, 200) // two thirds
+	testkit.WantIs(t, socket.CheckSpareDescriptors(), socket.ErrNoDescriptors)
 	_, err = loop.Open(socket.Options{Type: socket.Dealer})
 	testkit.Must(t, err)
-	takeDescriptors(t, 240)
-	if _, err := loop.Open(socket.Options{Type: socket.Dealer}); !errors.Is(err, socket.ErrNoDescriptors) {
-		t.Errorf("with only the reserve left: %v", err)
-	}
+	takeDescriptors(t, 240) // all but the reserve
+	_, err = loop.Open(socket.Options{Type: socket.Dealer})
+	testkit.WantIs(t, err, socket.ErrNoDescriptors)
 }
 
 func TestAListenerKeepsTheReserve(t *testing.T) {
@@ -76,18 +74,13 @@ func TestAListenerKeepsTheReserve(t *testing.T) {
 	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
 	testkit.Must(t, err)
 	listener = socket.KeepReserve(listener, testkit.Log(t))
-	ended := make(chan struct{})
-	go func() {
-		defer close(ended)
-		for {
-			conn, err := listener.Accept()
-			if err != nil {
-				return
-			}
+	var accepting sync.WaitGroup
+	accepting.Go(func() {
+		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
 			_, _ = io.WriteString(conn, "hello")
 			_ = conn.Close()
 		}
-	}()
+	})
 	expect := func(t *testing.T, want string) {
 		conn, err := new(net.Dialer).DialContext(t.Context(), "tcp", listener.Addr().String())
 		testkit.Must(t, err)
@@ -101,5 +94,5 @@ func TestAListenerKeepsTheReserve(t *testing.T) {
 	})
 	expect(t, "hello")
 	testkit.Must(t, listener.Close())
-	<-ended
+	accepting.Wait()
 }

@@ -81,7 +81,5 @@ func TestBindingDeletesOnlyAnAbandonedSocket(t *testing.T) {
 	abandoned.SetUnlinkOnClose(false)
 	testkit.Must(t, abandoned.Close())
 	testkit.Must(t, listen(path))
-	if err := listen(path); !errors.Is(err, syscall.EADDRINUSE) {
-		t.Errorf("binding to a socket in use: %v", err)
-	}
+	testkit.WantIs(t, listen(path), syscall.EADDRINUSE)
 }

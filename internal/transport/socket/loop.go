@@ -7,6 +7,7 @@
 package socket
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -48,14 +49,10 @@ type Loop struct {
 }
 
 // NewLoop makes a loop. Run or Close must follow. A nil log discards.
-func NewLoop(log *slog.Logger) (*Loop, error) {
-	return newLoop(log, newPoller)
-}
+func NewLoop(log *slog.Logger) (*Loop, error) { return newLoop(log, newPoller) }
 
 func newLoop(log *slog.Logger, newPoller func() (poller, error)) (*Loop, error) {
-	if log == nil {
-		log = slog.New(slog.DiscardHandler)
-	}
+	log = cmp.Or(log, slog.New(slog.DiscardHandler))
 	// libzmq aborts if it cannot get descriptors for its threads.
 	if err := checkDescriptors(); err != nil {
 		return nil, err

@@ -19,17 +19,18 @@ func withEachPoller(t *testing.T, test func(*testing.T, *Loop)) {
 	for name, newPoller := range map[string]func() (poller, error){"native": newPoller, "portable": newPortablePoller} {
 		t.Run(name, func(t *testing.T) {
 			loop, err := newLoop(nil, newPoller)
-			must(t, err)
+			wantIs(t, err, nil)
 			defer loop.Close()
 			test(t, loop)
 		})
 	}
 }
 
-func must(t *testing.T, err error) {
+// wantIs is testkit.WantIs, which imports this package. A nil target wants no error.
+func wantIs(t *testing.T, err, target error) {
 	t.Helper()
-	if err != nil {
-		t.Fatal(err)
+	if !errors.Is(err, target) {
+		t.Fatalf("got the error %v, want %v", err, target)
 	}
 }
 
@@ -39,7 +40,7 @@ func runUntilStopped(t *testing.T, loop *Loop, setUp func(stop func())) {
 	ctx, stop := context.WithTimeout(t.Context(), testTimeout)
 	defer stop()
 	setUp(stop)
-	must(t, loop.Run(ctx))
+	wantIs(t, loop.Run(ctx), nil)
 	if errors.Is(ctx.Err(), context.DeadlineExceeded) {
 		t.Fatal("the loop slept through its work")
 	}
@@ -131,21 +132,15 @@ func TestDoEndsWithItsContextOrTheLoop(t *testing.T) {
 		never := func() { t.Error("work ran on a loop that did not") }
 		ended, cancel := context.WithCancel(t.Context())
 		cancel()
-		if err := loop.Do(ended, never); !errors.Is(err, context.Canceled) {
-			t.Errorf("Do with an ended context: %v", err)
-		}
+		wantIs(t, loop.Do(ended, never), context.Canceled)
 		s, err := loop.Open(Options{Type: Dealer})
-		must(t, err)
+		wantIs(t, err, nil)
 		loop.Close()
 		loop.Close()
 		<-loop.Stopped()
 		loop.Post(never)
-		if err := loop.Do(t.Context(), never); !errors.Is(err, ErrStopped) {
-			t.Errorf("Do after Close: %v", err)
-		}
-		if err := s.Send([][]byte{nil}); !errors.Is(err, ErrClosed) {
-			t.Errorf("Send after Close: %v", err)
-		}
+		wantIs(t, loop.Do(t.Context(), never), ErrStopped)
+		wantIs(t, s.Send([][]byte{nil}), ErrClosed)
 	})
 }
 
@@ -159,11 +154,11 @@ func TestSocketsComeAndGoAndPause(t *testing.T) {
 				if router.paused {
 					t.Error("a message came while paused")
 				}
-				must(t, router.Send(m.Frames))
+				wantIs(t, router.Send(m.Frames), nil)
 				router.Pause(true)
 				loop.After(2*time.Millisecond, func() { router.Pause(false) })
 			}})
-			must(t, err)
+			wantIs(t, err, nil)
 			var ask func()
 			ask = func() {
 				var dealer *Socket
@@ -175,8 +170,8 @@ func TestSocketsComeAndGoAndPause(t *testing.T) {
 						ask()
 					}
 				}})
-				must(t, err)
-				must(t, dealer.Send([][]byte{[]byte("hello")}))
+				wantIs(t, err, nil)
+				wantIs(t, dealer.Send([][]byte{[]byte("hello")}), nil)
 			}
 			ask()
 		})
@@ -186,18 +181,14 @@ func TestSocketsComeAndGoAndPause(t *testing.T) {
 func TestRunningOutOfMemoryInAMessageEndsTheLoop(t *testing.T) {
 	withEachPoller(t, func(t *testing.T, loop *Loop) {
 		s, err := loop.Open(Options{Type: Dealer})
-		must(t, err)
+		wantIs(t, err, nil)
 		ctx, cancel := context.WithTimeout(t.Context(), testTimeout)
 		defer cancel()
 		loop.Post(func() {
 			_ = s.abandon(zmq.Errno(syscall.ENOMEM), false)
-			if err := s.Send([][]byte{nil}); !errors.Is(err, ErrClosed) {
-				t.Errorf("the next Send: %v", err)
-			}
+			wantIs(t, s.Send([][]byte{nil}), ErrClosed)
 		})
-		if err := loop.Run(ctx); !errors.Is(err, zmq.Errno(syscall.ENOMEM)) {
-			t.Errorf("Run returned %v", err)
-		}
+		wantIs(t, loop.Run(ctx), zmq.Errno(syscall.ENOMEM))
 	})
 }
 

@@ -1,6 +1,7 @@
 package socket
 
 import (
+	"cmp"
 	"errors"
 	"math"
 	"time"
@@ -66,6 +67,9 @@ func (o *Options) apply(z *zmq.Socket) error {
 	errs := []error{
 		z.SetLinger(o.Linger),
 		z.SetImmediate(o.Immediate),
+		z.SetSndhwm(cmp.Or(o.SendQueue, 1000)),
+		z.SetRcvhwm(cmp.Or(o.ReceiveQueue, 1000)),
+		z.SetMaxmsgsize(cmp.Or(o.MaxSize, -1)),
 		// A peer's machine can vanish without closing its connections. ZMTP's
 		// own heartbeats would see that too, but older peers do not speak them.
 		z.SetTcpKeepalive(1),
@@ -82,15 +86,6 @@ func (o *Options) apply(z *zmq.Socket) error {
 	}
 	if o.Type == XPub {
 		errs = append(errs, z.SetXpubVerbose(1))
-	}
-	if o.MaxSize > 0 {
-		errs = append(errs, z.SetMaxmsgsize(o.MaxSize))
-	}
-	if o.SendQueue > 0 {
-		errs = append(errs, z.SetSndhwm(o.SendQueue))
-	}
-	if o.ReceiveQueue > 0 {
-		errs = append(errs, z.SetRcvhwm(o.ReceiveQueue))
 	}
 	if o.Identity != "" {
 		errs = append(errs, z.SetIdentity(o.Identity))
