@@ -15,7 +15,6 @@ import (
 	"strings"
 	"sync/atomic"
 	"syscall"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -59,41 +58,6 @@ func Start(ctx context.Context, options Options) (*Cluster, error) {
 		return c.programs.run(ctx, "initdb", "-D", c.data(), "-U", "titanic", "--pwfile", passwordFile,
 			"--auth", "md5", "--encoding", "UTF8", "--no-locale", "--no-sync")
 	})
-}
-
-// StartStandby starts a copy of c, and returns once c's commits wait for it.
-func (c *Cluster) StartStandby(ctx context.Context) (*Cluster, error) {
-	standby, err := create(ctx, c.options, c.Password, func(standby *Cluster) error {
-		return c.programs.run(ctx, "pg_basebackup", "-D", standby.data(), "-d", c.URL(),
-			"--write-recovery-conf", "--checkpoint", "fast", "--no-sync")
-	})
-	if err != nil {
-		return nil, err
-	}
-	if err := c.awaitStandby(ctx); err != nil {
-		return nil, errors.Join(err, standby.Stop())
-	}
-	return standby, nil
-}
-
-func (c *Cluster) awaitStandby(ctx context.Context) error {
-	conn, err := pgx.Connect(ctx, c.URL())
-	if err != nil {
-		return err
-	}
-	defer func() { _ = conn.Close(ctx) }()
-	for _, statement := range []string{"ALTER SYSTEM SET synchronous_standby_names = '*'", "SELECT pg_reload_conf()"} {
-		if _, err := conn.Exec(ctx, statement); err != nil {
-			return err
-		}
-	}
-	for ; ; time.Sleep(10 * time.Millisecond) {
-		var ready bool
-		err := conn.QueryRow(ctx, "SELECT EXISTS (SELECT FROM pg_stat_replication WHERE sync_state = 'sync')").Scan(&ready)
-		if err != nil || ready {
-			return err
-		}
-	}
 }
 
 // cleanerScript cleans up when its input closes, which it also does if this
