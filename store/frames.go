@@ -15,6 +15,7 @@ import (
 // values or fewer, so it would rewrite large values whenever a neighbour
 // changed, and would need unbroken runs of free pages for them. With chunks a
 // body is written once, any free page will do, and a close needs little room.
+// Even a small body stays out of the job's record, which each retry and reply rewrites.
 const chunkSize = 976
 
 // chunkKey is the ID, followed by the chunk's number unless it is the first.

@@ -9,6 +9,7 @@ import (
 // startThreads has libzmq's threads wait for a free processor when they are
 // woken. Otherwise one preempts the loop after each message sent, and handles
 // them one by one. Where that is not allowed, they start later, as usual.
+// The other threads keep their policy, or a busy machine would slow a lone client severalfold.
 func (l *Loop) startThreads() {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
