@@ -13,6 +13,7 @@ import (
 
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wake"
 	"github.com/titanic/titanic/store"
 )
 
@@ -84,7 +85,7 @@ type Dispatcher struct {
 	// The loop never has more calls under way than these buffer, so it never blocks.
 	claims  chan claimCall
 	settles chan []store.Outcome
-	rescan  chan struct{}
+	rescan  wake.Signal
 }
 
 type claimCall struct {
@@ -99,7 +100,7 @@ func New(loop *socket.Loop, s store.Store, config Config) *Dispatcher {
 	d := &Dispatcher{
 		loop: loop, store: s, config: config, start: time.Now(),
 		timers: map[string]*socket.Timer{}, announced: map[string]bool{},
-		claims: make(chan claimCall, claimers), settles: make(chan []store.Outcome, 1), rescan: make(chan struct{}, 1),
+		claims: make(chan claimCall, claimers), settles: make(chan []store.Outcome, 1), rescan: wake.New(),
 	}
 	d.machine = newMachine((*loopEnv)(d), config, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())))
 	d.step = func() {
@@ -155,9 +156,9 @@ func (d *Dispatcher) Run(ctx context.Context) {
 			ids = slices.Clone(ids)
 			d.post(func() { d.machine.ended(ids) })
 		},
-		Missed: d.requestScan,
+		Missed: d.rescan.Send,
 	})()
-	d.requestScan()
+	d.rescan.Send()
 	workers.Go(func() { serve(working, d.rescan, func(struct{}) { d.scan(working) }) })
 	workers.Go(func() { serve(working, d.settles, func(o []store.Outcome) { d.settle(working, o) }) })
 	for range claimers {
@@ -206,20 +207,13 @@ func (d *Dispatcher) onReady(service string) {
 	}
 }
 
-func (d *Dispatcher) requestScan() {
-	select {
-	case d.rescan <- struct{}{}:
-	default:
-	}
-}
-
 // scan finds the services with pending jobs when no event will name them.
 func (d *Dispatcher) scan(ctx context.Context) {
 	services, err := d.store.Services(ctx)
 	d.post(func() {
 		if err != nil {
 			d.warn("cannot list the services; will try again", err)
-			d.loop.After(retryAfter, d.requestScan)
+			d.loop.After(retryAfter, d.rescan.Send)
 		}
 		for _, s := range services {
 			if s.Counts.Pending > 0 {

@@ -78,7 +78,7 @@ func TestEveryWorkerIsKeptBusyWithAShortQueue(t *testing.T) {
 }
 
 func TestLongJobsAmongShortOnesFindAllWorkers(t *testing.T) {
-	onEachBroker(t, Config{}, 50, func(t *testing.T, s *sim, b *simBroker) {
+	onEachBroker(t, Config{}, 50, func(t *testing.T, s *sim, _ *simBroker) {
 		var jobs []*simJob
 		for range 500 {
 			jobs = append(append(jobs, s.submit("s", 1, time.Millisecond)...), s.submit("s", 1, 20*time.Second)...)
@@ -88,7 +88,7 @@ func TestLongJobsAmongShortOnesFindAllWorkers(t *testing.T) {
 }
 
 func TestWaitingInTheQueueIsNoTimeout(t *testing.T) {
-	onEachBroker(t, Config{}, 1, func(t *testing.T, s *sim, b *simBroker) {
+	onEachBroker(t, Config{}, 1, func(t *testing.T, s *sim, _ *simBroker) {
 		s.finishOnce(t, 30*time.Minute, s.submit("s", 60, 29*time.Second)...)
 	})
 }
@@ -111,7 +111,7 @@ func TestAbsentServiceWaitsAndDelaysNoOther(t *testing.T) {
 }
 
 func TestJobsThatKillWorkersHoldUpNoOthers(t *testing.T) {
-	onEachBroker(t, Config{}, 1, func(t *testing.T, s *sim, b *simBroker) {
+	onEachBroker(t, Config{}, 1, func(t *testing.T, s *sim, _ *simBroker) {
 		s.finish(t, time.Second, s.submit("s", 1, 0)...)
 		poison := s.submit("s", 2, 0)
 		poison[0].poison, poison[1].poison = true, true
@@ -126,7 +126,7 @@ func TestJobsThatKillWorkersHoldUpNoOthers(t *testing.T) {
 }
 
 func TestARunOfJobsThatKillWorkersHoldsUpNoOthers(t *testing.T) {
-	onEachBroker(t, Config{}, 2, func(t *testing.T, s *sim, b *simBroker) {
+	onEachBroker(t, Config{}, 2, func(t *testing.T, s *sim, _ *simBroker) {
 		s.finish(t, time.Second, s.submit("s", 1, 0)...)
 		for _, job := range s.submit("s", 40, 0) {
 			job.poison = true
@@ -148,7 +148,7 @@ func TestAWorkerThatHangsCausesABoundedQueue(t *testing.T) {
 }
 
 func TestSlowJobsAfterAQuickOneFindAllWorkers(t *testing.T) {
-	onEachBroker(t, Config{}, 32, func(t *testing.T, s *sim, b *simBroker) {
+	onEachBroker(t, Config{}, 32, func(t *testing.T, s *sim, _ *simBroker) {
 		s.finish(t, time.Second, s.submit("s", 1, 0)...)
 		s.finishOnce(t, 4*time.Second, s.submit("s", 160, 500*time.Millisecond)...)
 	})
@@ -168,7 +168,7 @@ func TestLateReplyIsAccepted(t *testing.T) {
 }
 
 func TestTimeoutsDoubleUpToAnHourAndAttemptsRunOut(t *testing.T) {
-	onEachBroker(t, Config{Defaults: Policy{Timeout: 20 * time.Minute}}, 10, func(t *testing.T, s *sim, b *simBroker) {
+	onEachBroker(t, Config{Defaults: Policy{Timeout: 20 * time.Minute}}, 10, func(t *testing.T, s *sim, _ *simBroker) {
 		job := s.store.submit(simJob{Job: store.Job{Service: "s", MaxAttempts: 4}, takes: 100 * time.Hour})
 		s.finish(t, 181*time.Minute, job)
 		var reasons []string
@@ -181,7 +181,7 @@ func TestTimeoutsDoubleUpToAnHourAndAttemptsRunOut(t *testing.T) {
 }
 
 func TestBackoffStartsNearASecondAndDoublesToItsLimit(t *testing.T) {
-	onEachBroker(t, Config{Services: map[string]Policy{"s": {MaxBackoff: 8 * time.Second}}}, 1, func(t *testing.T, s *sim, b *simBroker) {
+	onEachBroker(t, Config{Services: map[string]Policy{"s": {MaxBackoff: 8 * time.Second}}}, 1, func(t *testing.T, s *sim, _ *simBroker) {
 		job := s.store.submit(simJob{Job: store.Job{Service: "s"}, refusals: 5})
 		s.finish(t, time.Minute, job)
 		for i, want := range []float64{1, 2, 4, 8, 8} {
@@ -194,7 +194,7 @@ func TestBackoffStartsNearASecondAndDoublesToItsLimit(t *testing.T) {
 
 func TestRateLimit(t *testing.T) {
 	for _, rate := range []float64{1.0 / 300, 10, 500} {
-		onEachBroker(t, Config{Defaults: Policy{Rate: rate}}, 8, func(t *testing.T, s *sim, b *simBroker) {
+		onEachBroker(t, Config{Defaults: Policy{Rate: rate}}, 8, func(t *testing.T, s *sim, _ *simBroker) {
 			ideal := time.Duration(300 / rate * float64(time.Second))
 			s.finish(t, ideal*11/10+200*time.Millisecond, s.submit("s", 300, 0)...)
 			if s.clock < ideal*95/100 {

@@ -1,7 +1,6 @@
 package dispatcher
 
 import (
-	"bytes"
 	"cmp"
 	"encoding/binary"
 	"slices"
@@ -31,8 +30,6 @@ type simJob struct {
 func (j *simJob) ended() bool { return j.closed || j.State.Final() }
 
 func (j *simJob) answer() [][]byte { return append([][]byte{[]byte("re"), nil}, j.body...) }
-
-func sameFrames(a, b [][]byte) bool { return slices.EqualFunc(a, b, bytes.Equal) }
 
 func queueOrder(a, b *simJob) int {
 	return cmp.Or(cmp.Compare(b.Priority, a.Priority), cmp.Compare(a.position, b.position))

@@ -23,7 +23,7 @@ var certainties = []link.Certainty{link.NoMMI, link.StickyMMI, link.IdleOnly, li
 // checkSend holds each request to the promises on frames and order, and to the
 // service's concurrency.
 func (s *sim) checkSend(job *simJob, service string, body [][]byte, enveloped bool) {
-	if service != job.Service || !sameFrames(body, job.body) || enveloped != job.Envelope {
+	if service != job.Service || !testkit.SameFrames(body, job.body) || enveloped != job.Envelope {
 		s.fail("job %d was sent changed", job.position)
 	}
 	if limit := s.config.Services[service].Concurrency; limit > 0 && s.machine.services[service].inFlight() > limit {
@@ -136,7 +136,7 @@ func (s *sim) injectFaults(span time.Duration) {
 
 func (s *sim) checkOutcome(j *simJob, faulty bool) {
 	switch {
-	case j.State == store.Done && !sameFrames(j.reply, j.answer()):
+	case j.State == store.Done && !testkit.SameFrames(j.reply, j.answer()):
 		s.fail("job %d has the wrong reply", j.position)
 	case j.State == store.Failed && (j.MaxAttempts == 0 || j.Attempts < j.MaxAttempts):
 		s.fail("job %d failed with attempts left: %s", j.position, j.LastError)

@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"log"
 	"time"
 
 	"github.com/titanic/titanic/feed"
@@ -25,11 +24,7 @@ func exampleServer() (endpoint string, job tsp.ID, stop func()) {
 	return server.Feed, job, stop
 }
 
-func check(err error) {
-	if err != nil {
-		log.Panic(err)
-	}
-}
+var check = servertest.Must
 
 func ExampleSubscribe() {
 	endpoint, _, stop := exampleServer()

@@ -7,6 +7,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/titanic/titanic/internal/wake"
 )
 
 // handlerPool spreads updates over handlers, each key always to the same one (the
@@ -22,7 +24,7 @@ type handlerPool struct {
 }
 
 type handlerQueue struct {
-	wake chan struct{}
+	wake wake.Signal
 
 	mu sync.Mutex
 	// Initial updates have a queue of their own, which goes first, so that the
@@ -40,7 +42,7 @@ type queuedUpdate struct {
 func startHandlers(ctx context.Context, fail func(error), options Options) *handlerPool {
 	pool := &handlerPool{options: options, fail: fail, seed: maphash.MakeSeed()}
 	for i := 0; i < options.Parallel && options.Handler != nil; i++ {
-		queue := &handlerQueue{wake: make(chan struct{}, 1)}
+		queue := &handlerQueue{wake: wake.New()}
 		pool.queues = append(pool.queues, queue)
 		pool.running.Go(func() { pool.serve(ctx, queue) })
 	}
@@ -68,10 +70,7 @@ func (pool *handlerPool) add(update Update, live bool) {
 		queue.later = append(queue.later, queuedUpdate{update, time.Now(), live})
 	}
 	queue.mu.Unlock()
-	select {
-	case queue.wake <- struct{}{}:
-	default:
-	}
+	queue.wake.Send()
 }
 
 func (pool *handlerPool) checkLag() {

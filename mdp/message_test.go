@@ -3,15 +3,14 @@ package mdp
 import (
 	"bytes"
 	"errors"
-	"slices"
 	"strings"
 	"testing"
+
+	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
 // wire turns "a|b" into frames.
 func wire(text string) [][]byte { return bytes.Split([]byte(text), []byte("|")) }
-
-func sameFrames(a, b [][]byte) bool { return slices.EqualFunc(a, b, bytes.Equal) }
 
 var wellFormed = map[string]Message{
 	"|MDPC01|echo|a||b":     {Kind: Client, Service: "echo", Body: wire("a||b")},
@@ -27,10 +26,10 @@ var wellFormed = map[string]Message{
 func TestMessagesAreThoseOfTheRFC(t *testing.T) {
 	for text, want := range wellFormed {
 		got, err := Parse(wire(text))
-		if err != nil || got.Kind != want.Kind || got.Service != want.Service || !bytes.Equal(got.Address, want.Address) || !sameFrames(got.Body, want.Body) {
+		if err != nil || got.Kind != want.Kind || got.Service != want.Service || !bytes.Equal(got.Address, want.Address) || !testkit.SameFrames(got.Body, want.Body) {
 			t.Errorf("%q parses as %+v, %v", text, got, err)
 		}
-		if frames := want.AppendFrames(wire("route")); !sameFrames(frames, wire("route|"+text)) {
+		if frames := want.AppendFrames(wire("route")); !testkit.SameFrames(frames, wire("route|"+text)) {
 			t.Errorf("%+v is sent as %q", want, frames)
 		}
 	}
@@ -68,7 +67,7 @@ func FuzzParse(f *testing.F) {
 		switch m, err := Parse(wire(text)); {
 		case err != nil && !errors.Is(err, ErrMalformed):
 			t.Fatalf("%q: unmarked error %v", text, err)
-		case err == nil && !sameFrames(m.Frames(), wire(text)):
+		case err == nil && !testkit.SameFrames(m.Frames(), wire(text)):
 			t.Fatalf("%q comes back as %q", text, m.Frames())
 		}
 	})

@@ -159,16 +159,9 @@ func TestKeys(t *testing.T) {
 // A container's port forwarder does this until the broker behind it has started.
 func TestHangUpIsNotBlamedOnKeys(t *testing.T) {
 	t.Parallel()
-	forwarder, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
-	testkit.Must(t, err)
-	t.Cleanup(func() { testkit.Must(t, forwarder.Close()) })
-	go func() {
-		for conn, err := forwarder.Accept(); err == nil; conn, err = forwarder.Accept() {
-			_ = conn.Close()
-		}
-	}()
+	forwarder := testkit.Proxy(t, testkit.FreeAddress(t), func(net.Conn, net.Conn, bool) {})
 	config := mdpclient.Config{Curve: brokertest.NewKeys(t).Client, ConnectTimeout: time.Second}
-	_, err = mdptest.Connect(t, config, "tcp://"+forwarder.Addr().String()).Call(t.Context(), "echo")
+	_, err := mdptest.Connect(t, config, "tcp://"+forwarder).Call(t.Context(), "echo")
 	wantError(t, err, mdpclient.ErrNoBroker)
 }
 

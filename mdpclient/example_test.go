@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log"
 	"time"
 
 	"github.com/titanic/titanic/internal/testing/servertest"
@@ -67,8 +66,4 @@ func startClient() (client *mdpclient.Client, stop func()) {
 	}
 }
 
-func check(err error) {
-	if err != nil {
-		log.Fatal(err)
-	}
-}
+var check = servertest.Must

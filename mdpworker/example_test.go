@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log"
 	"time"
 
 	"github.com/titanic/titanic/feed"
@@ -109,8 +108,4 @@ func submitOne(server *servertest.Server, options tsp.Options) context.Context {
 	return ctx
 }
 
-func check(err error) {
-	if err != nil {
-		log.Fatal(err)
-	}
-}
+var check = servertest.Must

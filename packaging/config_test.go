@@ -31,10 +31,8 @@ func TestSampleConfigLoads(t *testing.T) {
 }
 
 func TestSampleConfigLoadsWithAllItsExamples(t *testing.T) {
-	sample, err := os.ReadFile("titanic.yaml")
-	testkit.Must(t, err)
 	dir := t.TempDir()
-	text := regexp.MustCompile(`(?m)^#(\S|  )`).ReplaceAllString(string(sample), "$1")
+	text := regexp.MustCompile(`(?m)^#(\S|  )`).ReplaceAllString(testkit.ReadFile(t, "titanic.yaml"), "$1")
 	testkit.Must(t, os.WriteFile(filepath.Join(dir, "titanic.yaml"), []byte(strings.ReplaceAll(text, "/etc/titanic", dir)), 0o600))
 	// Any 40 characters of Z85 are a key.
 	for _, name := range []string{"server.key", "clients", "workers", "token"} {

@@ -15,6 +15,8 @@ import (
 
 	"github.com/google/uuid"
 	"go.etcd.io/bbolt"
+
+	"github.com/titanic/titanic/internal/wake"
 )
 
 // Bolt is the Store in one bbolt file, which one process has to itself.
@@ -33,7 +35,7 @@ type Bolt struct {
 	requestsMu     sync.RWMutex // held to send on requests, and exclusively to set requestsClosed
 	requestsClosed bool
 	requests       chan request  // read only under writeMu
-	wakeup         chan struct{} // tells runWriter that requests wait
+	wakeup         wake.Signal   // tells runWriter that requests wait
 	stopping       chan struct{} // closed once no more can come
 	stopped        chan struct{} // closed when the writer has ended
 	close          func() error  // runs once
@@ -142,7 +144,7 @@ func open(ctx context.Context, dir string, options Options, h hooks) (b *Bolt, e
 func load(ctx context.Context, path string, options Options, h hooks) (*Bolt, error) {
 	b := &Bolt{
 		options: options, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)), hooks: h, ids: newIDSource(),
-		requests: make(chan request, queuedRequests), wakeup: make(chan struct{}, 1),
+		requests: make(chan request, queuedRequests), wakeup: wake.New(),
 		stopping: make(chan struct{}), stopped: make(chan struct{}),
 		claims:   claimSet{byID: map[uuid.UUID]*claim{}, cursors: map[queue]claimCursor{}, running: map[string]int64{}},
 		services: map[string]totals{}, paused: map[string]bool{},

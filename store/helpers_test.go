@@ -128,12 +128,7 @@ func wantSound(t testing.TB, s *Bolt, path string) Report {
 	return report
 }
 
-func readFile(t testing.TB, path string) []byte {
-	t.Helper()
-	data, err := os.ReadFile(path)
-	must(t, err)
-	return data
-}
+func readFile(t testing.TB, path string) []byte { return []byte(testkit.ReadFile(t, path)) }
 
 // editFile changes the bytes of a data file in place.
 func editFile(t testing.TB, dir string, edit func(data []byte) []byte) {

@@ -4,7 +4,6 @@ package store
 
 import (
 	"os"
-	"os/exec"
 	"path/filepath"
 	"sync"
 	"testing"
@@ -30,21 +29,16 @@ func newDisk(t *testing.T, size int64) *disk {
 	must(t, os.Mkdir(d.root, dirMode))
 	must(t, os.WriteFile(d.image, nil, fileMode))
 	must(t, os.Truncate(d.image, size))
-	d.run("mkfs.ext4", "-q", "-b", "4096", "-m", "0", d.image)
+	testkit.Run(d.t, "mkfs.ext4", "-q", "-b", "4096", "-m", "0", d.image)
 	d.mount()
-	t.Cleanup(func() { d.run("umount", d.root) })
+	t.Cleanup(func() { testkit.Run(d.t, "umount", d.root) })
 	return d
 }
 
-func (d *disk) run(name string, args ...string) {
-	d.t.Helper()
-	if output, err := exec.Command(name, args...).CombinedOutput(); err != nil {
-		d.t.Fatalf("%s: %v: %s", name, err, output)
-	}
-}
-
 // mount keeps the journal from committing by itself, which would hide a missing sync.
-func (d *disk) mount() { d.run("mount", "-o", "loop,commit=300,noauto_da_alloc", d.image, d.root) }
+func (d *disk) mount() {
+	testkit.Run(d.t, "mount", "-o", "loop,commit=300,noauto_da_alloc", d.image, d.root)
+}
 
 // cutPower stops the file system at once, and drops all that was not synced.
 func (d *disk) cutPower() {
@@ -62,7 +56,7 @@ func (d *disk) cutPower() {
 }
 
 func (d *disk) restart() {
-	d.run("umount", d.root)
+	testkit.Run(d.t, "umount", d.root)
 	d.mount()
 }
 

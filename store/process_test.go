@@ -33,9 +33,7 @@ func TestFileSizeLimit(t *testing.T) {
 		return
 	}
 	dir := t.TempDir()
-	if output, err := child(t, dir).CombinedOutput(); err != nil {
-		t.Fatalf("%v: %s", err, output)
-	}
+	testkit.Output(t, child(t, dir))
 	if report := wantSound(t, nil, dir); report.Jobs < 100 {
 		t.Errorf("only %d jobs are stored", report.Jobs)
 	}

@@ -75,16 +75,9 @@ func (b *Bolt) sendRequest(ctx context.Context, r request) error {
 		defer b.writeMu.Unlock()
 		b.commitWaiting(nil)
 	} else {
-		b.wakeWriter()
+		b.wakeup.Send()
 	}
 	return nil
-}
-
-func (b *Bolt) wakeWriter() {
-	select {
-	case b.wakeup <- struct{}{}:
-	default:
-	}
 }
 
 // writeEach applies items in order and counts those that apply reports. It
@@ -151,7 +144,8 @@ func (b *Bolt) runWriter() {
 }
 
 // commitWaiting commits attempts, what the clock has made due, and the requests that
-// came during the last commit, so nobody waits on a timer. The caller holds writeMu.
+// came during the last commit, so nobody waits on a timer: a delay would fill commits,
+// but keep them from overlapping the network. The caller holds writeMu.
 func (b *Bolt) commitWaiting(attempts []op) {
 	taken := b.takeRequests()
 	b.recheckSpace()
@@ -181,7 +175,7 @@ func (b *Bolt) commitWaiting(attempts []op) {
 func (b *Bolt) takeRequests() (taken []request) {
 	for sum := (cost{}); len(b.requests) > 0; {
 		if sum.fillsCommit() {
-			b.wakeWriter()
+			b.wakeup.Send()
 			break
 		}
 		r := <-b.requests

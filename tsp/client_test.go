@@ -3,7 +3,6 @@ package tsp_test
 import (
 	"context"
 	"fmt"
-	"os/exec"
 	"regexp"
 	"strings"
 	"sync"
@@ -198,11 +197,9 @@ func BenchmarkSubmit(b *testing.B) {
 
 func TestClientsLinkNoServerCode(t *testing.T) {
 	t.Parallel()
-	packages, err := exec.CommandContext(t.Context(), "go", "list", "-deps", ".", "../mdpclient", "../mdpworker").CombinedOutput()
-	if err != nil || !strings.Contains(string(packages), "pebbe/zmq4") {
-		t.Fatalf("go list: %v\n%s", err, packages)
-	}
-	if heavy := regexp.MustCompile(`(?m)^(.*(bbolt|pgx|viper|cobra|prometheus).*|net/http)$`).FindAll(packages, -1); heavy != nil {
+	packages := testkit.Run(t, "go", "list", "-deps", ".", "../mdpclient", "../mdpworker")
+	testkit.WantText(t, packages, "pebbe/zmq4")
+	if heavy := regexp.MustCompile(`(?m)^(.*(bbolt|pgx|viper|cobra|prometheus).*|net/http)$`).FindAllString(packages, -1); heavy != nil {
 		t.Errorf("the client packages link %q", heavy)
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log"
 	"time"
 
 	"github.com/titanic/titanic/curve"
@@ -197,8 +196,4 @@ func startClient() (client *tsp.Client, stop func()) {
 	}
 }
 
-func check(err error) {
-	if err != nil {
-		log.Fatal(err)
-	}
-}
+var check = servertest.Must

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"bytes"
 	"os"
 	"path/filepath"
 	"strings"
@@ -47,9 +46,7 @@ func TestCheckAndSalvage(t *testing.T) {
 	s, dir := storeWithTwoJobs(t)
 	testkit.Must(t, s.Close())
 	file, saved := filepath.Join(dir, "titanic.db"), filepath.Join(t.TempDir(), "saved")
-	data, err := os.ReadFile(file)
-	testkit.Must(t, err)
-	testkit.Must(t, os.WriteFile(file, bytes.ReplaceAll(data, []byte("first body"), []byte("worst body")), 0o600))
+	testkit.Must(t, os.WriteFile(file, []byte(strings.ReplaceAll(testkit.ReadFile(t, file), "first body", "worst body")), 0o600))
 
 	bintest.Run(t, "check", "--data", dir).Want(t, exitError, `\x1b[31m": its request is damaged`, "--salvage")
 	wantOutput(t, "2 jobs", "check", "--data", dir, "--salvage", saved)

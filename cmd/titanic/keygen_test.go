@@ -4,7 +4,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
 
@@ -45,18 +44,9 @@ func TestTheSetUpInKeygensHelp(t *testing.T) {
 	for _, name := range []string{"server", "clients/app", "stranger", "workers/spare"} {
 		titanic("keygen "+name).Run(t).Want(t, 0)
 	}
-	pythons := []string{"python3", "/usr/bin/python3"}
-	found := slices.IndexFunc(pythons, func(python string) bool {
-		return exec.CommandContext(t.Context(), python, "-c", "import zmq").Run() == nil
-	})
-	if found < 0 {
-		t.Fatal("this test needs python3 with pyzmq; make test installs it")
-	}
-	python := exec.CommandContext(t.Context(), pythons[found], "-c", pyzmqKeys)
+	python := exec.CommandContext(t.Context(), testkit.Python(t), "-c", pyzmqKeys)
 	python.Dir = dir
-	if output, err := python.CombinedOutput(); err != nil {
-		t.Fatalf("pyzmq: %v\n%s", err, output)
-	}
+	testkit.Output(t, python)
 
 	titanic("serve --curve-key-file server.key_secret --allow-client clients --allow-worker workers").Start(t).Await(endpoint)
 	titanic("worker upper --curve-key-file workers/one.key_secret --curve-server-key server.key -- tr a-z A-Z").Start(t)

@@ -1,12 +1,10 @@
 package main
 
 import (
-	"bytes"
 	"errors"
 	"io"
 	"net"
 	"os"
-	"os/exec"
 	"slices"
 	"testing"
 	"time"
@@ -19,16 +17,9 @@ import (
 // serveUnder starts a server after a call of ulimit, and returns its endpoint.
 func serveUnder(t *testing.T, limit, http string) string {
 	endpoint := testkit.FreeEndpoint(t)
-	server := exec.CommandContext(t.Context(), "sh", "-c", "ulimit "+limit+` && exec "$@"`, "sh",
+	// Each thread counts against a cap on memory.
+	testkit.Start(t, "env", "-i", "GOMAXPROCS=4", "sh", "-c", "ulimit "+limit+` && exec "$@"`, "sh",
 		bintest.Path(), "serve", "--bind", endpoint, "--data", t.TempDir(), "--http", http)
-	var log bytes.Buffer
-	server.Env, server.Stderr = []string{"GOMAXPROCS=4"}, &log // Each thread counts against a cap on memory.
-	testkit.Must(t, server.Start())
-	t.Cleanup(func() {
-		if _ = server.Wait(); t.Failed() {
-			t.Logf("%.2000s", &log)
-		}
-	})
 	return endpoint
 }
 

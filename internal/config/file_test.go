@@ -1,7 +1,6 @@
 package config
 
 import (
-	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -18,13 +17,6 @@ import (
 )
 
 var samples = []string{"testdata/sample.yaml", "testdata/sample.toml", "testdata/sample.json"}
-
-func read(t testing.TB, name string) string {
-	t.Helper()
-	data, err := os.ReadFile(name)
-	testkit.Must(t, err)
-	return string(data)
-}
 
 func checkSample(t *testing.T, s Settings) {
 	t.Helper()
@@ -63,7 +55,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		for _, sample := range samples {
 			t.Run(name+filepath.Ext(sample), func(t *testing.T) {
 				for _, file := range []string{strings.ToUpper(filepath.Base(sample)), "titanic.conf"} {
-					checkSample(t, mustLoad(t, Serve, "--config", write(t, file, save(read(t, sample)))))
+					checkSample(t, mustLoad(t, Serve, "--config", write(t, file, save(testkit.ReadFile(t, sample)))))
 				}
 			})
 		}
@@ -131,7 +123,7 @@ func TestFaultsInFilesAreNamed(t *testing.T) {
 }
 
 func TestTheManualListsEverySetting(t *testing.T) {
-	manual := read(t, "../../docs/configuration.md")
+	manual := testkit.ReadFile(t, "../../docs/configuration.md")
 	listed := map[string]string{}
 	for _, row := range regexp.MustCompile("(?m)^\\| `([a-z-]+)` \\| ([^|]+) \\|").FindAllStringSubmatch(manual, -1) {
 		if _, again := listed[row[1]]; !again {
@@ -150,7 +142,7 @@ func TestTheManualListsEverySetting(t *testing.T) {
 
 func TestTheManualsExamplesLoad(t *testing.T) {
 	for _, page := range []string{"configuration", "jobs", "security"} {
-		examples := regexp.MustCompile("(?s)```(yaml|toml)\n(.*?)```").FindAllStringSubmatch(read(t, "../../docs/"+page+".md"), -1)
+		examples := regexp.MustCompile("(?s)```(yaml|toml)\n(.*?)```").FindAllStringSubmatch(testkit.ReadFile(t, "../../docs/"+page+".md"), -1)
 		if len(examples) == 0 {
 			t.Errorf("%s has no example", page)
 		}
@@ -162,7 +154,7 @@ func TestTheManualsExamplesLoad(t *testing.T) {
 
 func FuzzFile(f *testing.F) {
 	for _, sample := range samples {
-		f.Add([]byte(read(f, sample)))
+		f.Add([]byte(testkit.ReadFile(f, sample)))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		text, err := decodeText(data)

@@ -102,11 +102,7 @@ func runLimited(t *testing.T, limit, endpoint string, args ...string) (r *rig, l
 		}
 		server.Kill()
 	})
-	return rigAt(t, endpoint), func() string {
-		text, err := os.ReadFile(file)
-		testkit.Must(t, err)
-		return string(text)
-	}
+	return rigAt(t, endpoint), func() string { return testkit.ReadFile(t, file) }
 }
 
 func TestShortageOfDescriptorsIsLoggedAndPasses(t *testing.T) {

@@ -72,7 +72,7 @@ func (s *Store) Claim(ctx context.Context, service string, limit int, maxBytes i
 		}
 		if len(claims) > 0 || len(damaged) == 0 {
 			if s.claimed.Add(int64(len(claims))) >= vacuumEvery {
-				s.vacuumWanted.send()
+				s.vacuumWanted.Send()
 			}
 			return claims, nil
 		}

@@ -10,12 +10,13 @@ import (
 	"github.com/google/uuid"
 	"github.com/jackc/pgx/v5"
 
+	"github.com/titanic/titanic/internal/wake"
 	"github.com/titanic/titanic/store"
 )
 
 // listeners holds the functions that Listen was given on this server.
 type listeners struct {
-	wake        signal      // there are changed jobs to read
+	wake        wake.Signal // there are changed jobs to read
 	maybeMissed atomic.Bool // something may have happened that was not announced
 
 	mu       sync.Mutex // held during calls, so that none follows a stop
@@ -67,7 +68,7 @@ func (l *listeners) deliver(n *events) {
 		if len(l.changed) > maxPendingEvents {
 			l.changed, missed = map[uuid.UUID]string{}, true
 		}
-		l.wake.send()
+		l.wake.Send()
 	}
 	for service := range n.ready {
 		l.callReady(service)

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"os"
 	"strings"
 	"testing"
 	"time"
@@ -93,10 +92,8 @@ func TestANewerSchemaIsRefused(t *testing.T) {
 // The dump stands for every database that version 1 has written. Never remake it.
 func TestSchemaVersion1Opens(t *testing.T) {
 	t.Parallel()
-	dump, err := os.ReadFile("testdata/schema-1.sql")
-	testkit.Must(t, err)
 	url := database(t)
-	execute(t, url, string(dump))
+	execute(t, url, testkit.ReadFile(t, "testdata/schema-1.sql"))
 	s := start(t, url, fast)
 
 	ids := s.submit(jobs("batch", "done", "failed", "running", "pending", "closed"))
@@ -104,7 +101,7 @@ func TestSchemaVersion1Opens(t *testing.T) {
 	testkit.Same(t, s.job(ids[1]).LastError, "broken\x00\xff")
 	s.await(ids[2], store.Pending)
 	testkit.Same(t, s.claim(9), ids[2:4])
-	_, err = s.Job(t.Context(), ids[4])
+	_, err := s.Job(t.Context(), ids[4])
 	testkit.WantIs(t, err, store.ErrNotFound) // the closed job
 	testkit.Same(t, s.services(), []store.Service{
 		{Name: echo, Counts: store.Counts{Running: 2, Done: 1, Failed: 1}, Bytes: 31},

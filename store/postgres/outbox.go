@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/titanic/titanic/internal/wake"
 )
 
 // interest says which events a server wants. renewSQL computes these numbers.
@@ -24,7 +26,7 @@ const (
 // The polls, and the Missed that follows an eviction, make up for events that die
 // with their server.
 type outbox struct {
-	wake     signal
+	wake     wake.Signal
 	mu       sync.Mutex
 	interest interest
 	withheld bool // events were dropped that a greater interest would want
@@ -50,7 +52,7 @@ func (o *outbox) post(n *events) {
 		o.pending = events{missed: true, renewNow: o.pending.renewNow}
 	}
 	if !o.pending.isEmpty() {
-		o.wake.send()
+		o.wake.Send()
 	}
 }
 
@@ -61,7 +63,7 @@ func (o *outbox) setInterest(now interest) {
 	defer o.mu.Unlock()
 	if now > o.interest && o.withheld {
 		o.pending.missed, o.withheld = true, false
-		o.wake.send()
+		o.wake.Send()
 	}
 	o.interest = now
 }
@@ -89,7 +91,7 @@ func (s *Store) runOutbox(ctx context.Context) {
 		pause := gather
 		if err := s.call(func(se *session) error { return s.publish(ctx, se) }); err != nil {
 			s.logFailure(ctx, "notifying other servers", err)
-			s.outbox.wake.send()
+			s.outbox.wake.Send()
 			pause = s.timing.interval
 		}
 		sleep(ctx, pause)

@@ -11,6 +11,7 @@ import (
 	"github.com/google/uuid"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/titanic/titanic/internal/wake"
 	"github.com/titanic/titanic/store"
 )
 
@@ -39,7 +40,7 @@ type Store struct {
 	outbox       outbox
 	due          dueTimer
 	claims       claimLog
-	vacuumWanted signal
+	vacuumWanted wake.Signal
 	claimed      atomic.Int64              // jobs, since the last vacuum
 	fullAt       atomic.Pointer[time.Time] // when a write last met a full disk
 
@@ -75,7 +76,7 @@ func open(ctx context.Context, url string, options store.Options, timing timing)
 	s.claims.lost, s.claims.starts = map[int64]int{}, map[int64]map[uuid.UUID]time.Time{}
 	s.listeners.changed = map[uuid.UUID]string{}
 	s.due.timer = time.NewTimer(0)
-	s.listeners.wake, s.outbox.wake, s.vacuumWanted = make(signal, 1), make(signal, 1), make(signal, 1)
+	s.listeners.wake, s.outbox.wake, s.vacuumWanted = wake.New(), wake.New(), wake.New()
 
 	first, err := s.connect(ctx)
 	if err != nil && (ctx.Err() != nil || isPermanent(err)) {
@@ -110,16 +111,6 @@ func (s *Store) Close() error {
 		s.session.close(store.ErrClosed)
 	})
 	return nil
-}
-
-// signal wakes one goroutine, and never blocks the sender. Its capacity is 1.
-type signal chan struct{}
-
-func (s signal) send() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
 }
 
 // receive waits for a value, and reports whether ctx is still alive.

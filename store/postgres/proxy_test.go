@@ -23,31 +23,9 @@ type proxy struct {
 
 // startProxied opens a server behind a proxy, which thaws before the server is closed.
 func startProxied(t *testing.T, url string, timing timing) (server, *proxy) {
-	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
-	testkit.Must(t, err)
 	p := new(proxy)
 	p.thawed = sync.NewCond(&p.mu)
-	var pumps sync.WaitGroup
-	pumps.Go(func() {
-		for {
-			near, err := listener.Accept()
-			if err != nil {
-				return
-			}
-			far, err := net.Dial("tcp", shared.Address)
-			if err != nil {
-				t.Error(err, near.Close())
-				return
-			}
-			pumps.Go(func() { p.pump(near, far, true) })
-			pumps.Go(func() { p.pump(far, near, false) })
-		}
-	})
-	t.Cleanup(func() {
-		_ = listener.Close()
-		pumps.Wait()
-	})
-	s := start(t, strings.Replace(url, shared.Address, listener.Addr().String(), 1), timing)
+	s := start(t, strings.Replace(url, shared.Address, testkit.Proxy(t, shared.Address, p.pump), 1), timing)
 	t.Cleanup(p.thaw)
 	return s, p
 }

@@ -156,7 +156,7 @@ func (s *Store) stayConnected(ctx context.Context, se *session) {
 			s.setSession(se, nil)
 			s.log.Info("connected to PostgreSQL", "address", se.leaseConn.PgConn().Conn().RemoteAddr().String())
 			s.listeners.deliver(&events{missed: true})
-			s.outbox.wake.send()
+			s.outbox.wake.Send()
 			s.due.fireIn(0)
 			continue
 		}

@@ -16,7 +16,7 @@ const fullFor = 10 * time.Second
 
 func (s *Store) recordFullDisk() {
 	s.fullAt.Store(new(time.Now()))
-	s.vacuumWanted.send()
+	s.vacuumWanted.Send()
 }
 
 func (s *Store) diskIsFull() bool {

@@ -59,8 +59,7 @@ func showLogs(t *testing.T, dir string) {
 	paths, err := filepath.Glob(filepath.Join(dir, "*.log"))
 	testkit.Must(t, err)
 	for _, path := range paths {
-		log, err := os.ReadFile(path)
-		testkit.Must(t, err)
+		log := testkit.ReadFile(t, path)
 		t.Logf("%s ends:\n%s", filepath.Base(path), log[max(0, len(log)-3000):])
 	}
 }

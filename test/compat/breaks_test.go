@@ -39,7 +39,7 @@ func TestEachCheckFailsOnABreak(t *testing.T) {
 	for _, b := range breaks {
 		edit(t, filepath.Join(dir, b.file), b.from, b.to)
 	}
-	must(t, "go", "build", "-C", dir, "-buildvcs=false", "-o", "broken", "./cmd/titanic")
+	testkit.Run(t, "go", "build", "-C", dir, "-buildvcs=false", "-o", "broken", "./cmd/titanic")
 	for name, check := range checks {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -54,11 +54,11 @@ func TestEachCheckFailsOnABreak(t *testing.T) {
 }
 
 func edit(t *testing.T, file, from, to string) {
-	text, err := os.ReadFile(file)
-	if testkit.Must(t, err); !strings.Contains(string(text), from) {
+	text := testkit.ReadFile(t, file)
+	if !strings.Contains(text, from) {
 		t.Fatalf("%s lacks %q", file, from)
 	}
-	testkit.Must(t, os.WriteFile(file, []byte(strings.Replace(string(text), from, to, 1)), 0o600))
+	testkit.Must(t, os.WriteFile(file, []byte(strings.Replace(text, from, to, 1)), 0o600))
 }
 
 func TestAPICheckSeesThroughAliases(t *testing.T) {

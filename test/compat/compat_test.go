@@ -6,7 +6,6 @@
 package compat
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -48,20 +47,19 @@ func releases(t *testing.T) []string {
 }
 
 func TestReleases(t *testing.T) {
-	guide, err := os.ReadFile(filepath.Join(root, "docs/upgrading.md"))
-	testkit.Must(t, err)
+	guide := testkit.ReadFile(t, filepath.Join(root, "docs/upgrading.md"))
 	for _, release := range releases(t) {
 		t.Run(filepath.Base(release)+"/api", func(t *testing.T) {
-			must(t, filepath.Join(root, "bin/apidiff"), release, root)
+			testkit.Run(t, filepath.Join(root, "bin/apidiff"), release, root)
 			for _, example := range []string{"client", "worker"} {
-				must(t, "go", "build", "-C", root, "-o", os.DevNull, filepath.Join(release, "examples", example, "main.go"))
+				testkit.Run(t, "go", "build", "-C", root, "-o", os.DevNull, filepath.Join(release, "examples", example, "main.go"))
 			}
 		})
 		for name, check := range checks {
 			t.Run(filepath.Base(release)+"/"+name, func(t *testing.T) {
 				t.Parallel()
 				for _, fact := range check(t, filepath.Join(release, "titanic"), filepath.Join(root, "bin/titanic")) {
-					if !bytes.Contains(guide, []byte("`"+fact+"`")) { // a corrected result
+					if !strings.Contains(guide, "`"+fact+"`") { // a corrected result
 						t.Errorf("no longer true: %s", fact)
 					}
 				}
@@ -112,28 +110,12 @@ func run(t *testing.T, program string, args ...string) (stdout, stderr string, s
 	t.Helper()
 	var out, errs strings.Builder
 	cmd := exec.CommandContext(t.Context(), program, args...)
-	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "TITANIC_") })
+	cmd.Env = proc.EnvWithout("TITANIC_")
 	cmd.Stdout, cmd.Stderr = &out, &errs
 	if err := cmd.Run(); !errors.As(err, new(*exec.ExitError)) {
 		testkit.Must(t, err)
 	}
 	return out.String(), errs.String(), cmd.ProcessState.ExitCode()
-}
-
-func must(t *testing.T, program string, args ...string) string {
-	t.Helper()
-	stdout, stderr, status := run(t, program, args...)
-	if status != 0 {
-		t.Fatalf("%s %q exits %d:\n%s%s", program, args, status, stdout, stderr)
-	}
-	return strings.TrimSpace(stdout)
-}
-
-func start(t *testing.T, argv ...string) *proc.Process {
-	process, err := proc.Start(filepath.Join(t.TempDir(), "log"), argv...)
-	testkit.Must(t, err)
-	t.Cleanup(process.Kill)
-	return process
 }
 
 type server struct {
@@ -144,7 +126,7 @@ type server struct {
 
 func serve(t *testing.T, binary string, args ...string) server {
 	s := server{t: t, endpoint: testkit.FreeEndpoint(t), address: testkit.FreeAddress(t)}
-	s.Process = start(t, append([]string{binary, "serve", "--bind", s.endpoint, "--http", s.address}, args...)...)
+	s.Process = testkit.Start(t, append([]string{binary, "serve", "--bind", s.endpoint, "--http", s.address}, args...)...)
 	testkit.Must(t, s.Await(testkit.Context(t), func() error {
 		response, err := http.Get("http://" + s.address + "/healthz")
 		if err != nil {
@@ -161,7 +143,7 @@ func (s server) stop() {
 }
 
 func (s server) work(binary, service string, command ...string) *proc.Process {
-	return start(s.t, append([]string{binary, "worker", service, "--broker", s.endpoint, "--"}, command...)...)
+	return testkit.Start(s.t, append([]string{binary, "worker", service, "--broker", s.endpoint, "--"}, command...)...)
 }
 
 func (s server) call(method, path, body string) (status int, answer string) {

@@ -34,7 +34,7 @@ func session(t *testing.T, serverBinary, binary string) (facts []string) {
 	s.work(binary, "upper", "tr", "a-z", "A-Z")
 	s.work(binary, "attempt", "sh", "-c", `echo $TITANIC_ATTEMPT; [ "$TITANIC_ATTEMPT" != 1 ]`)
 	s.work(binary, "refuse", "sh", "-c", "exit 65")
-	id := must(t, binary, "submit", "idle", "x", "--key", "k", "--broker", s.endpoint)
+	id := testkit.Run(t, binary, "submit", "idle", "x", "--key", "k", "--broker", s.endpoint)
 	expand := strings.NewReplacer("ID", id, "ZMQ", "--broker "+s.endpoint, "FLP", "--freelance "+freelance, "HTTP", "--http "+s.address)
 	for _, line := range []string{
 		"submit upper two frames --wait 20s ZMQ", "submit upper direct --wait 20s FLP", "submit refuse x --wait 20s ZMQ",
@@ -121,14 +121,14 @@ func checkBbolt(t *testing.T, released, other string) []string {
 	s := serve(t, released, "--data", data)
 	ids := s.fill(released)
 	want := s.contents(ids)
-	must(t, released, "backup", "--data", data, backup)
+	testkit.Run(t, released, "backup", "--data", data, backup)
 	s.Kill()
-	must(t, other, "check", "--data", data)
-	must(t, other, "restore", "--data", restored, backup)
+	testkit.Run(t, other, "check", "--data", data)
+	testkit.Run(t, other, "restore", "--data", restored, backup)
 	var lost []string
 	for source, dir := range map[string]string{"data file: ": data, "backup: ": restored} {
 		lost = append(lost, prefix(source, reopen(t, other, ids, want, "--data", dir))...)
-		must(t, other, "check", "--data", dir)
+		testkit.Run(t, other, "check", "--data", dir)
 	}
 	return lost
 }

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -25,7 +26,7 @@ var (
 func flags(t *testing.T, binary string) (facts []string) {
 	for commands := []string{"titanic"}; len(commands) > 0; commands = commands[1:] {
 		command := commands[0]
-		help := must(t, binary, append(strings.Fields(command)[1:], "--help")...)
+		help := testkit.Run(t, binary, append(strings.Fields(command)[1:], "--help")...)
 		_, help, _ = strings.Cut(help, "\nUsage:")
 		for _, match := range commandLine.FindAllStringSubmatch(help, -1) {
 			commands = append(commands, command+" "+match[1])
@@ -63,14 +64,14 @@ periodic:
 func checkSettings(t *testing.T, released, other string) []string {
 	type setting struct{ Name, Value string }
 	text, file := fileOnly, filepath.Join(t.TempDir(), "titanic.yaml")
-	for _, s := range decode[[]setting](t, must(t, released, "config", "--json")) {
+	for _, s := range decode[[]setting](t, testkit.Run(t, released, "config", "--json")) {
 		text += s.Name + ":\n"
 	}
 	testkit.Must(t, os.WriteFile(file, []byte(text), 0o600))
 	return differ(func(t *testing.T, binary string) (facts []string) {
 		configured, _, status := run(t, "env", "TITANIC_CONFIG="+file, "TITANIC_MAX_JOBS=17", binary, "config", "--json")
 		facts = append(facts, fmt.Sprint("a file with every key exits ", status))
-		for _, s := range append(decode[[]setting](t, must(t, binary, "config", "--json")), decode[[]setting](t, configured)...) {
+		for _, s := range append(decode[[]setting](t, testkit.Run(t, binary, "config", "--json")), decode[[]setting](t, configured)...) {
 			facts = append(facts, "setting "+s.Name+" exists")
 			for word := range strings.FieldsSeq(s.Value) {
 				facts = append(facts, "setting "+s.Name+" has "+word)
@@ -147,7 +148,7 @@ func metrics(t *testing.T, binary string) (facts []string) {
 	}
 	for _, match := range metricLine.FindAllStringSubmatch(text, -1) {
 		for _, label := range metricLabel.FindAllStringSubmatch(match[2], -1) {
-			if facts = append(facts, match[1]+" has "+label[1]); strings.Contains(" state outcome reason ", " "+label[1]+" ") {
+			if facts = append(facts, match[1]+" has "+label[1]); slices.Contains([]string{"state", "outcome", "reason"}, label[1]) {
 				facts = append(facts, match[1]+" has "+label[0])
 			}
 		}

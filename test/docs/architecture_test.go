@@ -37,11 +37,7 @@ func TestArchitectureMatchesTheFolders(t *testing.T) {
 func runGo(t *testing.T, cgo string, args ...string) string {
 	command := exec.CommandContext(t.Context(), "go", args...)
 	command.Dir, command.Env = "../..", append(command.Environ(), "CGO_ENABLED="+cgo)
-	output, err := command.CombinedOutput()
-	if err != nil {
-		t.Fatalf("go %s: %v\n%s", args, err, output)
-	}
-	return string(output)
+	return testkit.Output(t, command)
 }
 
 func TestMessagesRulesAndTheHTTPClientNeedNoCgo(t *testing.T) {

@@ -15,11 +15,7 @@ import (
 
 var project = os.DirFS("../..")
 
-func read(t *testing.T, name string) string {
-	text, err := fs.ReadFile(project, name)
-	testkit.Must(t, err)
-	return string(text)
-}
+func read(t *testing.T, name string) string { return testkit.ReadFile(t, "../../"+name) }
 
 func find(pattern, text string) (found []string) {
 	for _, match := range regexp.MustCompile(pattern).FindAllStringSubmatch(text, -1) {

@@ -5,13 +5,14 @@ import (
 	"sync"
 
 	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wake"
 )
 
 // queue carries work from the loop to goroutines that may block on the store.
 // Its length is bounded by the requests that transports have outstanding.
 type queue[T any] struct {
 	loop   *socket.Loop
-	signal chan struct{}
+	signal wake.Signal
 	// wake runs once the loop has handled all waiting input, so that requests
 	// that arrived together leave together.
 	wake    func()
@@ -22,10 +23,10 @@ type queue[T any] struct {
 }
 
 func newQueue[T any](loop *socket.Loop) *queue[T] {
-	q := &queue[T]{loop: loop, signal: make(chan struct{}, 1)}
+	q := &queue[T]{loop: loop, signal: wake.New()}
 	q.wake = func() {
 		q.wakeDue = false
-		q.notify()
+		q.signal.Send()
 	}
 	return q
 }
@@ -38,13 +39,6 @@ func (q *queue[T]) add(item T) {
 	if !q.wakeDue {
 		q.wakeDue = true
 		q.loop.Post(q.wake)
-	}
-}
-
-func (q *queue[T]) notify() {
-	select {
-	case q.signal <- struct{}{}:
-	default:
 	}
 }
 
@@ -75,6 +69,6 @@ func (q *queue[T]) take(most int) []T {
 	taken := append([]T(nil), items[:most]...)
 	clear(items[:most])
 	q.items = items[most:]
-	q.notify() // another goroutine may take the rest
+	q.signal.Send() // another goroutine may take the rest
 	return taken
 }

@@ -30,7 +30,7 @@ func (s *session) noteOffer(service string, capacity routing.Capacity) {
 		o = &offer{session: s, service: service}
 		s.offers[service] = o
 	}
-	s.peerOffers.set(o, capacity)
+	s.set(o, capacity)
 	s.removeIfUnused(o)
 	s.router.PeersChanged(service)
 }
@@ -138,7 +138,7 @@ func (s *session) recoverRequests() {
 		s.router.Abandon(r)
 	}
 	for _, o := range s.offers {
-		s.peerOffers.set(o, routing.Capacity{})
+		s.set(o, routing.Capacity{})
 	}
 	// Even one that was not heard to start may have.
 	for _, requestID := range slices.Sorted(maps.Keys(s.passed)) {

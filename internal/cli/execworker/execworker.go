@@ -16,6 +16,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/titanic/titanic/internal/procgroup"
 	"github.com/titanic/titanic/mdpworker"
 )
 
@@ -115,7 +116,7 @@ func (r *Runner) run(ctx context.Context, request *mdpworker.Request, stdout *li
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 
-	cmd := &exec.Cmd{Path: r.path, Args: r.config.Args, Env: r.env, SysProcAttr: ownGroup()}
+	cmd := &exec.Cmd{Path: r.path, Args: r.config.Args, Env: r.env, SysProcAttr: procgroup.Own()}
 	if request.UUID != "" {
 		cmd.Env = append(cmd.Env, uuidVariable+"="+request.UUID, attemptVariable+"="+strconv.Itoa(request.Attempt))
 	}

@@ -57,10 +57,8 @@ for protocol in range(6):
 		input = append(hex.AppendEncode(input, []byte(frame)), '\n')
 	}
 	python.Stdin = bytes.NewReader(input)
-	output, err := python.Output()
-	testkit.Must(t, err)
 	var files [][]byte
-	for line := range strings.FieldsSeq(string(output)) {
+	for line := range strings.FieldsSeq(testkit.Output(t, python)) {
 		file, err := hex.DecodeString(line)
 		testkit.Must(t, err)
 		files = append(files, file)

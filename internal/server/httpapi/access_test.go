@@ -176,9 +176,7 @@ func TestARenewedCertificateIsServedOnceItIsWhole(t *testing.T) {
 	f := start(t, func(c *Config) { c.CertFile, c.KeyFile = certFile, keyFile })
 	roots := x509.NewCertPool()
 	for _, file := range []string{certFile, newCert} {
-		text, err := os.ReadFile(file)
-		testkit.Must(t, err)
-		roots.AppendCertsFromPEM(text)
+		roots.AppendCertsFromPEM([]byte(testkit.ReadFile(t, file)))
 	}
 	wantServed := func(name string) {
 		t.Helper()

@@ -136,8 +136,7 @@ func (s *Server) answerResult(c *call, id uuid.UUID, waitLimit time.Duration, if
 	return c.json(ifFinal, result)
 }
 
-// await returns early, like titanic.wait, when too many wait or the server is
-// stopping. It reads no reply, so that waiters on one job hold no copies of it.
+// await returns early, like titanic.wait, when too many wait or the server is stopping.
 func (s *Server) await(ctx context.Context, id uuid.UUID, waitLimit time.Duration) (store.Job, error) {
 	if waitLimit == 0 || !s.waits.TryAcquire(1) {
 		return s.config.Store.Job(ctx, id)
@@ -145,24 +144,5 @@ func (s *Server) await(ctx context.Context, id uuid.UUID, waitLimit time.Duratio
 	defer s.waits.Release(1)
 	giveUp, cancel := context.WithTimeout(s.stopping, waitLimit)
 	defer cancel()
-	woken := make(chan struct{}, 1)
-	defer s.config.Waiters.Watch(id, func() {
-		select {
-		case woken <- struct{}{}:
-		default:
-		}
-	})()
-	for {
-		job, err := s.config.Store.Job(ctx, id)
-		if err != nil || job.State.Final() {
-			return job, err
-		}
-		select {
-		case <-woken:
-		case <-giveUp.Done():
-			return s.config.Store.Job(ctx, id)
-		case <-ctx.Done():
-			return job, ctx.Err()
-		}
-	}
+	return s.config.Waiters.Wait(ctx, id, giveUp.Done())
 }

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
-	"os"
 	"regexp"
 	"slices"
 	"strings"
@@ -228,13 +227,11 @@ func TestAlertsNameOnlyMetricsThatExist(t *testing.T) {
 }
 
 func TestTheManualListsEveryMetric(t *testing.T) {
-	page, err := os.ReadFile("../../../docs/monitoring.md")
-	testkit.Must(t, err)
 	names := func(text string) []string {
 		return slices.Compact(slices.Sorted(slices.Values(metricName.FindAllString(text, -1))))
 	}
 	types := regexp.MustCompile(`# TYPE \w+`).FindAllString(newRig(t).scrape(), -1)
-	testkit.Same(t, names(string(page)), names(strings.Join(types, " ")))
+	testkit.Same(t, names(testkit.ReadFile(t, "../../../docs/monitoring.md")), names(strings.Join(types, " ")))
 }
 
 func BenchmarkHooks(b *testing.B) {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/titanic/titanic/internal/wake"
 	"github.com/titanic/titanic/store"
 )
 
@@ -51,26 +52,22 @@ func (r *Registry) Watch(id uuid.UUID, wake func()) (cancel func()) {
 	}
 }
 
-// Wait is Store.Reply once the job is final or giveUp is closed.
-func (r *Registry) Wait(ctx context.Context, id uuid.UUID, giveUp <-chan struct{}) (store.Job, [][]byte, error) {
-	woken := make(chan struct{}, 1)
-	defer r.Watch(id, func() {
-		select {
-		case woken <- struct{}{}:
-		default:
-		}
-	})()
+// Wait is Store.Job once the job is final or giveUp is closed. It reads no
+// reply, so that waiters on one job hold no copies of it.
+func (r *Registry) Wait(ctx context.Context, id uuid.UUID, giveUp <-chan struct{}) (store.Job, error) {
+	woken := wake.New()
+	defer r.Watch(id, woken.Send)()
 	for {
-		job, reply, err := r.store.Reply(ctx, id)
+		job, err := r.store.Job(ctx, id)
 		if err != nil || job.State.Final() {
-			return job, reply, err
+			return job, err
 		}
 		select {
 		case <-woken:
 		case <-giveUp:
-			return r.store.Reply(ctx, id)
+			return r.store.Job(ctx, id)
 		case <-ctx.Done():
-			return job, nil, ctx.Err()
+			return job, ctx.Err()
 		}
 	}
 }

@@ -16,8 +16,6 @@ import (
 	"sync/atomic"
 	"syscall"
 
-	"github.com/jackc/pgx/v5"
-
 	"github.com/titanic/titanic/internal/testing/proc"
 )
 
@@ -126,17 +124,6 @@ func (c *Cluster) URL() string { return c.urlOf("postgres") }
 
 func (c *Cluster) urlOf(database string) string {
 	return fmt.Sprintf("postgres://titanic:%s@%s/%s?sslmode=disable", c.Password, c.Address, database)
-}
-
-// NewDatabase makes an empty database and returns its URL. It is safe for concurrent use.
-func (c *Cluster) NewDatabase(ctx context.Context) (string, error) {
-	conn, err := pgx.Connect(ctx, c.URL())
-	if err != nil {
-		return "", err
-	}
-	name := fmt.Sprint("titanic", c.databases.Add(1))
-	_, err = conn.Exec(ctx, "CREATE DATABASE "+name+" TEMPLATE template0")
-	return c.urlOf(name), errors.Join(err, conn.Close(ctx))
 }
 
 // Log returns what the server has logged.

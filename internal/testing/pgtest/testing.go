@@ -1,6 +1,8 @@
 package pgtest
 
 import (
+	"errors"
+	"fmt"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
@@ -27,24 +29,28 @@ func (c *Cluster) Standby(t testing.TB) *Cluster {
 	})
 	testkit.Must(t, err)
 	t.Cleanup(func() { testkit.Must(t, standby.Stop()) })
-	conn, err := pgx.Connect(ctx, c.URL())
-	testkit.Must(t, err)
-	defer func() { _ = conn.Close(ctx) }()
-	for _, statement := range []string{"ALTER SYSTEM SET synchronous_standby_names = '*'", "SELECT pg_reload_conf()"} {
-		_, err := conn.Exec(ctx, statement)
-		testkit.Must(t, err)
-	}
-	testkit.Until(t, "the standby is synchronous", func() (ready bool) {
-		testkit.Must(t, conn.QueryRow(ctx, "SELECT EXISTS (SELECT FROM pg_stat_replication WHERE sync_state = 'sync')").Scan(&ready))
-		return ready
+	c.execute(t, "ALTER SYSTEM SET synchronous_standby_names = '*'")
+	c.execute(t, "SELECT pg_reload_conf()")
+	testkit.Until(t, "the standby is synchronous", func() bool {
+		return c.execute(t, "SELECT FROM pg_stat_replication WHERE sync_state = 'sync'") > 0
 	})
 	return standby
 }
 
-// Database is NewDatabase for a test.
+// Database makes an empty database and returns its URL. It is safe for concurrent use.
 func (c *Cluster) Database(t testing.TB) string {
 	t.Helper()
-	url, err := c.NewDatabase(t.Context())
+	name := fmt.Sprint("titanic", c.databases.Add(1))
+	c.execute(t, "CREATE DATABASE "+name+" TEMPLATE template0")
+	return c.urlOf(name)
+}
+
+// execute returns how many rows a statement gave or changed.
+func (c *Cluster) execute(t testing.TB, statement string) int64 {
+	t.Helper()
+	conn, err := pgx.Connect(t.Context(), c.URL())
 	testkit.Must(t, err)
-	return url
+	result, err := conn.Exec(t.Context(), statement)
+	testkit.Must(t, errors.Join(err, conn.Close(t.Context())))
+	return result.RowsAffected()
 }

@@ -15,6 +15,8 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"github.com/titanic/titanic/internal/procgroup"
 )
 
 // Process is a running or ended child.
@@ -33,7 +35,7 @@ func Start(log string, argv ...string) (*Process, error) {
 	}
 	defer output.Close() //nolint:errcheck // only the child writes to it
 	p := &Process{cmd: exec.Command(argv[0], argv[1:]...), log: log, done: make(chan struct{})}
-	p.cmd.Stdout, p.cmd.Stderr, p.cmd.SysProcAttr = output, output, attributes()
+	p.cmd.Stdout, p.cmd.Stderr, p.cmd.SysProcAttr = output, output, procgroup.Own()
 	p.cmd.Env = EnvWithout("TITANIC_")
 
 	started := make(chan error)

@@ -52,7 +52,7 @@ func ExampleWithWorker() (s *Server, stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var worker sync.WaitGroup
 	worker.Go(func() {
-		must(mdpworker.Run(ctx, mdpworker.Config{Service: "upper", Brokers: []string{s.Endpoint}}, upper))
+		Must(mdpworker.Run(ctx, mdpworker.Config{Service: "upper", Brokers: []string{s.Endpoint}}, upper))
 	})
 	return s, func() {
 		cancel()

@@ -53,15 +53,16 @@ func start(t testing.TB, run func(context.Context, config.Settings, server.Optio
 // Example is Start for runnable examples, which have no testing.TB. It panics on failure.
 func Example(adjust ...func(*config.Settings)) (s *Server, stop func()) {
 	dir, err := os.MkdirTemp("", "titanic-example-")
-	must(err)
+	Must(err)
 	s = &Server{log: slog.New(slog.DiscardHandler), run: server.Run, Settings: settings(dir, adjust)}
 	if err := s.launch(); err != nil {
 		panic(errors.Join(err, os.RemoveAll(dir)))
 	}
-	return s, func() { must(errors.Join(s.stop(), os.RemoveAll(dir))) }
+	return s, func() { Must(errors.Join(s.stop(), os.RemoveAll(dir))) }
 }
 
-func must(err error) {
+// Must is testkit.Must for runnable examples: it panics on an error.
+func Must(err error) {
 	if err != nil {
 		panic(err)
 	}

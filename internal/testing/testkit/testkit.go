@@ -2,8 +2,11 @@
 package testkit
 
 import (
+	"bytes"
 	"context"
 	"log/slog"
+	"os"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -55,6 +58,14 @@ func Must(t testing.TB, err error) {
 	if err != nil {
 		t.Fatal(err)
 	}
+}
+
+// ReadFile returns a file's text, or fails the test.
+func ReadFile(t testing.TB, name string) string {
+	t.Helper()
+	data, err := os.ReadFile(name)
+	Must(t, err)
+	return string(data)
 }
 
 // FreeAddress is proc.FreeAddress for a test.
@@ -128,6 +139,9 @@ func Frames(texts ...string) [][]byte {
 	}
 	return frames
 }
+
+// SameFrames compares bytes alone, so a nil frame equals an empty one.
+func SameFrames(a, b [][]byte) bool { return slices.EqualFunc(a, b, bytes.Equal) }
 
 // Strings turns frames into strings.
 func Strings(frames [][]byte) []string {

@@ -6,9 +6,9 @@ import (
 	"testing"
 
 	"github.com/google/uuid"
-)
 
-func sameFrames(a, b [][]byte) bool { return slices.EqualFunc(a, b, bytes.Equal) }
+	"github.com/titanic/titanic/internal/testing/testkit"
+)
 
 // FuzzFrames takes frames that are joined by newlines.
 func FuzzFrames(f *testing.F) {
@@ -27,20 +27,20 @@ func FuzzFrames(f *testing.F) {
 		frames := bytes.Split(joined, []byte("\n"))
 
 		switch e, body, ok := Unwrap(frames); {
-		case !ok && (e != Envelope{} || !sameFrames(body, frames)):
+		case !ok && (e != Envelope{} || !testkit.SameFrames(body, frames)):
 			t.Errorf("a request with no envelope came back as %v and %q", e, body)
-		case ok && (string(frames[0]) != jobMark || e.Attempt < 1 || !sameFrames(body, frames[2:])):
+		case ok && (string(frames[0]) != jobMark || e.Attempt < 1 || !testkit.SameFrames(body, frames[2:])):
 			t.Errorf("unwrapped to %v and %q", e, body)
 		}
 
 		sent := Envelope{Attempt: len(frames)}
 		copy(sent.ID[:], joined)
-		if e, body, ok := Unwrap(Wrap(sent, frames)); !ok || e != sent || !sameFrames(body, frames) {
+		if e, body, ok := Unwrap(Wrap(sent, frames)); !ok || e != sent || !testkit.SameFrames(body, frames) {
 			t.Errorf("%v came back as %v and %q", sent, e, body)
 		}
 
 		marked := len(frames) == 2 && slices.Contains([]string{retryMark, failMark}, string(frames[0]))
-		if failure, ok := ParseFailure(frames); ok != marked || ok && !sameFrames(failure.Frames(), frames) {
+		if failure, ok := ParseFailure(frames); ok != marked || ok && !testkit.SameFrames(failure.Frames(), frames) {
 			t.Errorf("parsed as %+v, %v", failure, ok)
 		}
 	})
