@@ -13,7 +13,7 @@ import (
 
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/transport/socket"
-	"github.com/titanic/titanic/internal/wake"
+	"github.com/titanic/titanic/internal/transport/wake"
 	"github.com/titanic/titanic/store"
 )
 

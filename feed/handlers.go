@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/titanic/titanic/internal/wake"
+	"github.com/titanic/titanic/internal/transport/wake"
 )
 
 // handlerPool spreads updates over handlers, each key always to the same one (the

@@ -16,7 +16,7 @@ import (
 	"github.com/google/uuid"
 	"go.etcd.io/bbolt"
 
-	"github.com/titanic/titanic/internal/wake"
+	"github.com/titanic/titanic/internal/transport/wake"
 )
 
 // Bolt is the Store in one bbolt file, which one process has to itself.

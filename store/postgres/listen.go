@@ -10,7 +10,7 @@ import (
 	"github.com/google/uuid"
 	"github.com/jackc/pgx/v5"
 
-	"github.com/titanic/titanic/internal/wake"
+	"github.com/titanic/titanic/internal/transport/wake"
 	"github.com/titanic/titanic/store"
 )
 

@@ -5,7 +5,7 @@ import (
 	"sync"
 
 	"github.com/titanic/titanic/internal/transport/socket"
-	"github.com/titanic/titanic/internal/wake"
+	"github.com/titanic/titanic/internal/transport/wake"
 )
 
 // queue carries work from the loop to goroutines that may block on the store.

@@ -16,7 +16,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/titanic/titanic/internal/procgroup"
+	"github.com/titanic/titanic/internal/cli/procgroup"
 	"github.com/titanic/titanic/mdpworker"
 )
 
