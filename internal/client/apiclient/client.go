@@ -75,6 +75,16 @@ func (c *Client) Retry(ctx context.Context, id wire.ID) (api.Job, error) {
 	return call[api.Job](ctx, c, http.MethodPost, "/jobs/"+id.String()+"/retry")
 }
 
+// Cancel fails one job unless it has ended, and returns it as it then is.
+func (c *Client) Cancel(ctx context.Context, id wire.ID) (api.Job, error) {
+	return call[api.Job](ctx, c, http.MethodPost, "/jobs/"+id.String()+"/cancel")
+}
+
+// Workers lists the workers that the server knows.
+func (c *Client) Workers(ctx context.Context) (api.WorkerList, error) {
+	return call[api.WorkerList](ctx, c, http.MethodGet, "/workers")
+}
+
 // RetryMatching does one step of retrying all that a filter selects.
 func (c *Client) RetryMatching(ctx context.Context, filter Filter) (api.Bulk, error) {
 	return call[api.Bulk](ctx, c, http.MethodPost, "/bulk/retry"+filter.query())

@@ -73,9 +73,11 @@ func (s *Server) publishChanges() {
 		key := chp.JobKey(change.Job.Service, change.Job.ID)
 		if change.Closed {
 			s.publish(key, nil, nil)
-			s.dropProgress(change.Job.ID, nil)
 		} else {
 			s.publish(key, status(change.Job), nil)
+		}
+		if r := s.progress.byJob[change.Job.ID]; r != nil && (change.Closed || r.leased && change.Job.State != store.Running) {
+			s.dropProgress(change.Job.ID, nil)
 		}
 	}
 	s.recountSoon()

@@ -19,18 +19,26 @@ import (
 // one that has gone longest without an update.
 const maxReports = 10_000
 
+// leasedTTL removes a lease holder's report if the end of its attempt was missed.
+const leasedTTL = time.Hour
+
 // progress is the Progress subtree, which lives in memory alone.
 type progress struct {
 	mu    sync.RWMutex // for readers off the loop, which is the only writer
 	byJob map[uuid.UUID]*report
 	order list.List // of uuid.UUID, oldest first
 	limit int
+
+	// fromHolders is the latest of each job that SetProgress has for the loop.
+	fromHoldersMu sync.Mutex
+	fromHolders   map[uuid.UUID]string
 }
 
 type report struct {
 	value   []byte
 	expiry  *socket.Timer
 	element *list.Element
+	leased  bool // it came from the job's lease holder, and ends with the attempt
 }
 
 // Progress returns a job's latest report, which may hold any bytes.
@@ -43,11 +51,44 @@ func (s *Server) Progress(id uuid.UUID) (text string, ok bool) {
 	return "", false
 }
 
-// progressSet is a KVSET that has been checked.
+// SetProgress publishes what a job's lease holder reported. It never blocks.
+func (s *Server) SetProgress(id uuid.UUID, text string) {
+	p := &s.progress
+	p.fromHoldersMu.Lock()
+	defer p.fromHoldersMu.Unlock()
+	if p.fromHolders == nil {
+		p.fromHolders = map[uuid.UUID]string{}
+		s.loop.Post(s.publishHoldersProgress)
+	}
+	if _, queued := p.fromHolders[id]; queued || len(p.fromHolders) < maxReports {
+		p.fromHolders[id] = text
+	}
+}
+
+func (s *Server) publishHoldersProgress() {
+	p := &s.progress
+	p.fromHoldersMu.Lock()
+	reports := p.fromHolders
+	p.fromHolders = nil
+	p.fromHoldersMu.Unlock()
+	for id, text := range reports {
+		switch r := p.byJob[id]; {
+		case text == "":
+			s.dropProgress(id, nil)
+		case r != nil && string(r.value) == text: // each renewal may repeat it
+			r.expiry.Reset(leasedTTL)
+		default:
+			s.setProgress(progressSet{Message: chp.Message{Value: []byte(text)}, id: id, ttl: leasedTTL, leased: true})
+		}
+	}
+}
+
+// progressSet is a report that has been checked.
 type progressSet struct {
 	chp.Message
-	id  uuid.UUID
-	ttl time.Duration
+	id     uuid.UUID
+	ttl    time.Duration
+	leased bool
 }
 
 func parseSet(frames [][]byte) (progressSet, error) {
@@ -84,6 +125,9 @@ func (s *Server) onSet(raw socket.Message) {
 		s.dropProgress(set.id, set.UUID)
 	default:
 		s.setProgress(set)
+		if s.onProgress != nil {
+			s.onProgress(set.id)
+		}
 	}
 }
 
@@ -98,6 +142,7 @@ func (s *Server) setProgress(set progressSet) {
 	}
 	p.order.MoveToBack(r.element)
 	r.expiry.Reset(set.ttl)
+	r.leased = set.leased
 	p.mu.Lock()
 	p.byJob[id], r.value = r, set.Value
 	p.mu.Unlock()

@@ -44,6 +44,8 @@ type Config struct {
 	Endpoint string
 	Curve    *curve.Server
 	Log      *slog.Logger
+	// OnProgress, if set, hears of each report that comes by the feed. It must not block.
+	OnProgress func(id uuid.UUID)
 }
 
 // Server is the feed. Its exported methods are safe for concurrent use; the
@@ -52,6 +54,8 @@ type Server struct {
 	store store.Store
 	log   *slog.Logger
 	loop  *socket.Loop
+
+	onProgress func(id uuid.UUID) // or nil
 
 	ctx        context.Context // ends with the server
 	cancel     context.CancelFunc
@@ -74,7 +78,7 @@ type Server struct {
 // New binds the three ports and starts listening to the store. Run or Close must follow.
 func New(jobs store.Store, config Config) (*Server, error) {
 	s := &Server{
-		store: jobs, log: cmp.Or(config.Log, slog.New(slog.DiscardHandler)),
+		store: jobs, log: cmp.Or(config.Log, slog.New(slog.DiscardHandler)), onProgress: config.OnProgress,
 		changes:   changes{limit: maxChanges},
 		progress:  progress{byJob: map[uuid.UUID]*report{}, limit: maxReports},
 		cache:     cache{watched: map[string]*watch{}},

@@ -19,6 +19,7 @@ import (
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/internal/wire/chp"
+	"github.com/titanic/titanic/store"
 )
 
 // start begins a parallel test.
@@ -150,6 +151,32 @@ func TestLastValueIsFollowedByUpdates(t *testing.T) {
 	}
 	jobs.Remove(id)
 	testkit.Until(t, "the job is gone", func() bool { m := sub.update(); return m.Key == key && len(m.Value) == 0 })
+}
+
+func TestALeaseHoldersProgressEndsWithItsAttempt(t *testing.T) {
+	jobs, server := start(t)
+	sub := subscribe(t, server, chp.Jobs)
+	id := jobs.Add("a", 1)[0]
+	sub.expectState(chp.JobKey("a", id), wire.StatePending)
+	_, err := jobs.Claim(t.Context(), "a", 1, 1000)
+	testkit.Must(t, err)
+
+	key, sub := chp.ProgressKey(id), subscribe(t, server, chp.Progress)
+	server.SetProgress(id, "half")
+	sub.expect(key, "half")
+	server.SetProgress(id, "half")
+	server.SetProgress(id, "most")
+	sub.expect(key, "most")
+	testkit.Must(t, jobs.Settle(t.Context(), []store.Outcome{{ID: id}}))
+	sub.expect(key, "")
+}
+
+func TestOnProgressHearsOfReportsByTheFeed(t *testing.T) {
+	t.Parallel()
+	heard, id := make(chan uuid.UUID, 1), uuid.New()
+	server := feedtest.Start(t, feedtest.NewStore(t), feedserver.Config{OnProgress: func(id uuid.UUID) { heard <- id }})
+	publisher(t, server).set(chp.ProgressKey(id), "", "half")
+	testkit.Same(t, testkit.Receive(t, "the report", heard), id)
 }
 
 func TestProgress(t *testing.T) {

@@ -88,7 +88,7 @@ func (s *Server) inspect(c *call, id uuid.UUID) error {
 	if err != nil && !errors.Is(err, store.ErrDamaged) {
 		return err
 	}
-	detail := api.Detail{Job: describe(job), Request: preview(request)}
+	detail := api.Detail{Report: api.Report{Job: describe(job), History: []api.Attempt{}}, Request: preview(request)}
 	if err != nil {
 		detail.Request.Error = err.Error()
 	}

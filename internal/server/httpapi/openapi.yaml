@@ -384,6 +384,7 @@ components:
         - type: object
           required: [request]
           properties:
+            history: {type: array, items: {type: object}}
             progress: {type: string, description: What the worker last reported on the feed.}
             request: {$ref: "#/components/schemas/Preview"}
             reply: {$ref: "#/components/schemas/Preview"}

@@ -155,10 +155,11 @@ func workers(presence link.Presence) api.Workers {
 }
 
 var failureWords = map[metrics.Outcome]string{
-	metrics.Retry:   "asked for a retry",
-	metrics.Failed:  "failed its job",
-	metrics.Timeout: "timed out",
-	metrics.Lost:    "lost its worker",
+	metrics.Retry:     "asked for a retry",
+	metrics.Failed:    "failed its job",
+	metrics.Timeout:   "timed out",
+	metrics.Lost:      "lost its worker",
+	metrics.TimeLimit: "passed its time limit",
 }
 
 // diagnose gives the first thing that an operator would have to fix, or nil.

@@ -24,9 +24,15 @@ const (
 	Timeout
 	// Lost means that the worker or the broker went away.
 	Lost
+	// TimeLimit means that the attempt passed its time_limit.
+	TimeLimit
+	// Snoozed means that the worker put the job off, or handed it back.
+	Snoozed
+	// Cancelled means that the job was cancelled during the attempt.
+	Cancelled
 )
 
-var outcomeNames = [...]string{"succeeded", "retry", "failed", "timeout", "lost"}
+var outcomeNames = [...]string{"succeeded", "retry", "failed", "timeout", "lost", "time-limit", "snoozed", "cancelled"}
 
 // String returns the value of the outcome label.
 func (o Outcome) String() string { return outcomeNames[o] }
@@ -95,15 +101,17 @@ func (m *Metrics) AttemptEnded(service string, outcome Outcome, took, jobAge tim
 	if outcome == Succeeded || outcome == Failed {
 		stats.series.jobSeconds.Observe(max(jobAge, 0).Seconds())
 	}
-	if outcome == Succeeded {
+	switch outcome {
+	case Snoozed, Cancelled: // somebody's choice, which must set off no alert
+	case Succeeded:
 		stats.streak = 0
 		stats.history.at(now).Succeeded++
 		m.total.at(now).Succeeded++
-		return
+	default:
+		stats.series.failures.Inc()
+		stats.streak++
+		stats.lastFailure, stats.lastFailureAt = outcome, now
+		stats.history.at(now).Unsuccessful++
+		m.total.at(now).Unsuccessful++
 	}
-	stats.series.failures.Inc()
-	stats.streak++
-	stats.lastFailure, stats.lastFailureAt = outcome, now
-	stats.history.at(now).Unsuccessful++
-	m.total.at(now).Unsuccessful++
 }

@@ -74,7 +74,7 @@ func TestScrape(t *testing.T) {
 	r := newRig(t)
 	r.put("unknown")
 	testkit.Must(t, r.store.SetPaused(t.Context(), "mail", true))
-	for _, outcome := range []Outcome{Retry, Retry, Timeout, Lost, Failed} {
+	for _, outcome := range []Outcome{Retry, Retry, Timeout, Lost, Failed, TimeLimit, Snoozed, Cancelled} {
 		r.AttemptEnded("mail", outcome, time.Second, 4*time.Second)
 	}
 	r.Submitted("emptied", 1)
@@ -82,9 +82,11 @@ func TestScrape(t *testing.T) {
 		`titanic_jobs{service="mail",state="pending"} 2`, `titanic_jobs{service="mail",state="failed"} 0`,
 		`titanic_jobs{service="emptied",state="pending"} 0`,
 		`titanic_job_bytes{service="mail"} 6`, `titanic_paused{service="mail"} 1`, `titanic_workers{service="mail"} 3`,
-		`titanic_submitted_total{service="mail"} 2`, `titanic_failures_total{service="mail"} 5`,
+		`titanic_submitted_total{service="mail"} 2`, `titanic_failures_total{service="mail"} 6`,
+		`titanic_attempts_total{outcome="time-limit",service="mail"} 1`, `titanic_attempts_total{outcome="snoozed",service="mail"} 1`,
+		`titanic_attempts_total{outcome="cancelled",service="mail"} 1`,
 		`titanic_attempts_total{outcome="retry",service="mail"} 2`, `titanic_attempts_total{outcome="lost",service="unknown"} 0`,
-		`titanic_attempt_duration_seconds_sum{service="mail"} 6`, `titanic_job_duration_seconds_sum{service="mail"} 7`,
+		`titanic_attempt_duration_seconds_sum{service="mail"} 9`, `titanic_job_duration_seconds_sum{service="mail"} 7`,
 		`titanic_broker_connected{endpoint="tcp://a:1"} 1`, `titanic_broker_connected{endpoint="tcp://b:1"} 0`,
 		`titanic_broker_workers 4`, `titanic_broker_queued_requests 5`, `titanic_broker_queued_bytes 6`,
 		`titanic_broker_dropped_total{reason="expired"} 7`, `titanic_star_state{state="active"} 1`, `titanic_star_active 1`,

@@ -103,7 +103,7 @@ func newVectors() vectors {
 	return vectors{
 		submitted: counter("titanic_submitted_total", "Jobs that this server accepted.", "service"),
 		attempts:  counter("titanic_attempts_total", "Attempts that ended on this server.", "service", "outcome"),
-		failures:  counter("titanic_failures_total", "Attempts that ended in anything but success.", "service"),
+		failures:  counter("titanic_failures_total", "Attempts that did not succeed, and were neither snoozed nor cancelled.", "service"),
 		attemptSeconds: histogram("titanic_attempt_duration_seconds", "Time taken by each attempt.",
 			.001, .005, .025, .1, .5, 1, 5, 30, 120, 600, 3600),
 		jobSeconds: histogram("titanic_job_duration_seconds", "Time from accepting a job to the attempt that ended it.",

@@ -38,6 +38,7 @@ const (
 	CodeMethod       wire.Code = "method"
 	CodeConflict     wire.Code = "conflict"
 	CodeBusy         wire.Code = "busy"
+	CodeStopping     wire.Code = "stopping"
 )
 
 // Error is the body of every refusal.
@@ -157,12 +158,33 @@ type Page struct {
 	Next string `json:"next,omitzero"`
 }
 
-// Detail is a job with the start of its frames.
-type Detail struct {
+// Report is a job with its attempts, and without its frames.
+type Report struct {
 	Job
-	Progress string   `json:"progress,omitzero"`
-	Request  Preview  `json:"request"`
-	Reply    *Preview `json:"reply,omitzero"`
+	// Worker has, or had, the latest attempt. HeldBy still works on the job, which
+	// may be so after its attempt timed out.
+	Worker     string    `json:"worker,omitzero"`
+	HeldBy     []string  `json:"held_by,omitzero"`
+	Progress   string    `json:"progress,omitzero"`
+	Checkpoint string    `json:"checkpoint,omitzero"`
+	History    []Attempt `json:"history"` // the last ten that ended, oldest first
+}
+
+// Attempt is one that has ended.
+type Attempt struct {
+	Attempt   int       `json:"attempt"`
+	Worker    string    `json:"worker"` // empty if it is not known
+	StartedAt time.Time `json:"started_at,omitzero"`
+	EndedAt   time.Time `json:"ended_at,omitzero"`
+	Result    string    `json:"result"`
+	Error     string    `json:"error"`
+}
+
+// Detail is a Report with the start of the job's frames.
+type Detail struct {
+	Report
+	Request Preview  `json:"request"`
+	Reply   *Preview `json:"reply,omitzero"`
 }
 
 // Preview is the start of a request or a reply.
@@ -191,4 +213,28 @@ type Frame struct {
 type Bulk struct {
 	Count int    `json:"count"`
 	Next  string `json:"next,omitzero"`
+}
+
+// WorkerList is the workers that one server can tell apart, by name.
+type WorkerList struct {
+	Workers []Worker `json:"workers"`
+}
+
+// Worker is one that is present.
+type Worker struct {
+	Name     string    `json:"worker"`
+	Services []string  `json:"services"`
+	Since    time.Time `json:"since,omitzero"`
+	Holding  []HeldJob `json:"holding"`
+}
+
+// HeldJob is an attempt that a worker is at.
+type HeldJob struct {
+	ID       wire.ID   `json:"uuid"`
+	Service  string    `json:"service"`
+	Ref      string    `json:"service_ref"`
+	Attempt  int       `json:"attempt"`
+	Since    time.Time `json:"since"`
+	Progress string    `json:"progress,omitzero"`
+	TimedOut bool      `json:"timed_out,omitzero"` // and is known to run on
 }
