@@ -215,7 +215,7 @@ func (b *Bolt) claim(service string, limit int, maxBytes int64) (pass claimPass,
 			} else if body, err := v.frames(requestsTable, r.ID); err != nil {
 				pass.failures = append(pass.failures, jobFailure{r.ID, r.seq, err.Error()})
 			} else {
-				b.claims.add(&claim{Attempt: storage.NextAttempt(&r.Job, now), id: r.ID, key: r.queueKey(), madeAt: madeAt})
+				b.claims.add(&claim{Attempt: storage.NextAttempt(&r.Job, 0, now), id: r.ID, key: r.queueKey(), madeAt: madeAt})
 				pass.claims = append(pass.claims, Claim{Job: b.claims.withClaim(r), Body: body})
 				size += r.Size
 			}

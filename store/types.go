@@ -33,6 +33,7 @@ const (
 	Retry   = storage.Retry   // sends the job to the back of its queue after Delay
 	Release = storage.Release // returns the job to its old place; the attempt counts
 	Unclaim = storage.Unclaim // is Release for an attempt that no worker saw, which does not count
+	Snooze  = storage.Snooze  // has the job wait for Delay, and spends no attempt
 )
 
 // The fields and methods of these types are described where each is defined.

@@ -18,7 +18,7 @@ import (
 // State is where a job is in its life.
 type State string
 
-// The states. Done and Failed are final, except that RetryNow revives a failed job.
+// The states. Done and Failed are final, but for a failed job that is revived: see Cause.
 const (
 	Scheduled State = "scheduled" // waits for RunAt: a delay, or back-off before a retry
 	Pending   State = "pending"   // waits for a worker
@@ -33,6 +33,16 @@ func States() []State { return []State{Scheduled, Pending, Running, Done, Failed
 // Final reports whether a job in this state has its outcome.
 func (s State) Final() bool { return s == Done || s == Failed }
 
+// Cause is why a job failed, where a rule depends on it. RetryNow revives any failed job.
+type Cause uint8
+
+// The causes. Their numbers are stored.
+const (
+	CauseOther    Cause = iota // it has not failed, or did by its worker's word, its TTL or damage
+	CauseAttempts              // its attempts ran out; a late success makes it Done
+	CauseCancel                // it was cancelled
+)
+
 // Job is all that is known of a job but its frames. A zero time means "not
 // set" or "not yet". Times are exact to a microsecond at least.
 type Job struct {
@@ -46,11 +56,19 @@ type Job struct {
 	MaxAttempts int           // zero means no limit; the dispatcher enforces it
 	Keep        time.Duration // zero means until closed
 	Envelope    bool
+	TimeLimit   time.Duration // for one attempt; zero leaves it to the dispatcher
 
 	Attempts  int    // claims so far, the current one included
 	Timeouts  int    // attempts that timed out
 	LastError string // the last reason given; it stays after a success
 	Size      int64  // bytes in the request's and the reply's frames
+
+	Recoveries int   // attempts in a row that a dead server left
+	Cause      Cause // if Failed
+
+	Token  uint64        // while Running: names this claim and no other
+	Lease  time.Duration // while Running, if the claim outlives its server
+	Worker string        // while Running, its holder, and when Done, who replied; if known
 
 	CreatedAt  time.Time
 	RunAt      time.Time // when it became, or becomes, pending
@@ -78,6 +96,7 @@ type Submission struct {
 	MaxAttempts int
 	Keep        time.Duration
 	Envelope    bool
+	TimeLimit   time.Duration
 
 	// Tick, if named, makes this a periodic job's submission. It is refused
 	// with ErrTickTaken unless it is later than the last tick of that name,
@@ -109,8 +128,9 @@ type Receipt struct {
 
 // Claim is a job taken for one attempt, with its request.
 type Claim struct {
-	Job  Job
-	Body [][]byte
+	Job        Job
+	Body       [][]byte
+	Checkpoint string // the last that an earlier attempt saved
 }
 
 // Verdict is what became of an attempt.
@@ -130,22 +150,34 @@ const (
 	Release
 	// Unclaim is Release for an attempt that no worker saw: it does not count.
 	Unclaim
+	// Snooze spends no attempt. The job waits for Delay and then joins the back
+	// of its queue; with none it returns to its old place.
+	Snooze
 )
 
 // Outcome ends an attempt. One for a job that is closed or final is ignored,
-// so the first reply stored stands.
+// so the first reply stored stands. The exception is a success for a job whose
+// attempts ran out.
 type Outcome struct {
 	ID      uuid.UUID
 	Verdict Verdict
 	// Attempt, unless zero, has the outcome ignored unless this store's claim
-	// with that number is still running. Only Succeed and Fail may leave it
-	// zero: a worker's answer counts however late it is.
+	// with that number is still running.
 	Attempt int
+	// Token, unless zero, has the outcome ignored unless that claim is still
+	// running, whichever store owns it. A success with no Attempt counts however
+	// late it is, and there Token only says whose it is. Only Succeed and Fail may
+	// leave both zero.
+	Token uint64
 
 	Reply    [][]byte      // for Succeed; may have no frames
 	Reason   string        // for Fail and Retry; becomes LastError
-	Delay    time.Duration // for Retry
+	Delay    time.Duration // for Retry and Snooze
 	TimedOut bool          // for Fail and Retry; adds to Timeouts
+
+	Exhausted bool   // for Fail: the attempts have run out, so a late success still counts
+	Worker    string // for the history, if known
+	Result    Result // for the history; empty has it follow from the fields above
 }
 
 // Record is a whole job, as moved between stores or imported.
@@ -153,4 +185,7 @@ type Record struct {
 	Job     Job
 	Request [][]byte
 	Reply   [][]byte // if Done
+
+	History    []PastAttempt // as stored: without what FullHistory adds
+	Checkpoint string
 }

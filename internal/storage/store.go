@@ -27,6 +27,8 @@ type Listener struct {
 	Ready func(service string)
 	// Ended names jobs that became final or were closed.
 	Ended func(ids []uuid.UUID)
+	// Cancelled names jobs that were cancelled, before Ended does.
+	Cancelled func(ids []uuid.UUID)
 	// Changed gives jobs as they now are, after any change. Calls do not
 	// overlap, and a job's states come in order, though some may be skipped.
 	// Nothing is spent on it while no listener sets it.

@@ -103,7 +103,7 @@ func exceeded(quota, used, cost Quota) string {
 func NewJob(s *Submission, now time.Time) Job {
 	job := Job{
 		Service: s.Service, Key: s.Key, Priority: s.Priority, Timeout: s.Timeout,
-		MaxAttempts: s.MaxAttempts, Keep: s.Keep, Envelope: s.Envelope, CreatedAt: now,
+		MaxAttempts: s.MaxAttempts, Keep: s.Keep, Envelope: s.Envelope, TimeLimit: s.TimeLimit, CreatedAt: now,
 	}
 	if s.TTL > 0 {
 		job.ExpiresAt = stored(now.Add(s.TTL))
@@ -135,9 +135,13 @@ func Imported(record Record, now time.Time) Record {
 	if job.State == Running {
 		job.State = Pending
 	}
-	if job.State != Done {
-		record.Reply = nil
+	if job.Token, job.Lease = 0, 0; job.State != Done {
+		record.Reply, job.Worker = nil, ""
 	}
+	if job.State != Failed {
+		job.Cause = CauseOther
+	}
+	record.History = lastAttempts(record.History)
 	job.Size = mdp.Size(record.Request) + mdp.Size(record.Reply)
 	if job.CreatedAt.IsZero() {
 		job.CreatedAt = now

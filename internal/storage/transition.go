@@ -19,67 +19,96 @@ const (
 	Remove                // close it
 )
 
-// ReasonExpired is the LastError of a job that outlived its TTL.
-const ReasonExpired = "the job expired: there was no reply within its ttl"
-
-// Attempt is a running claim.
-type Attempt struct {
-	Number        int
-	StartedAt     time.Time
-	StartedBefore time.Time // the job's StartedAt without this claim, for Unclaim
-}
-
-// NextAttempt returns the attempt that a claim of a pending job begins.
-func NextAttempt(job *Job, now time.Time) Attempt {
-	return Attempt{Number: job.Attempts + 1, StartedAt: now, StartedBefore: job.StartedAt}
-}
-
-// Claimed returns a job as it is during an attempt.
-func Claimed(job Job, attempt *Attempt) Job {
-	job.State, job.Attempts, job.StartedAt = Running, attempt.Number, attempt.StartedAt
-	return job
-}
+// The LastError of jobs that no worker failed.
+const (
+	ReasonExpired   = "the job expired: there was no reply within its ttl"
+	ReasonCancelled = "cancelled on request"
+)
 
 // CheckOutcomes refuses outcomes of which one has an unknown verdict.
 func CheckOutcomes(outcomes []Outcome) error {
 	for i := range outcomes {
-		if o := &outcomes[i]; o.Verdict < Succeed || o.Verdict > Unclaim {
+		if o := &outcomes[i]; o.Verdict < Succeed || o.Verdict > Snooze {
 			return fmt.Errorf("job %s has the unknown verdict %d", o.ID, o.Verdict)
 		}
 	}
 	return nil
 }
 
-// Settle applies an outcome. held is the attempt that this store runs, or nil.
-// If the job comes back Done, the store also writes the reply.
+// Settle applies an outcome to a job, which is Running if anyone has a claim on it.
+// held is that claim if this store owns it, or nil. If the job comes back Done,
+// the store also writes the reply.
 func Settle(job Job, held *Attempt, o *Outcome, now time.Time) (Job, Move) {
-	forAnyAttempt := o.Attempt == 0 && (o.Verdict == Succeed || o.Verdict == Fail)
-	if job.State.Final() || !forAnyAttempt && (held == nil || held.Number != o.Attempt) {
+	if !counts(&job, held, o) {
 		return job, Ignore
 	}
 	if o.TimedOut && (o.Verdict == Fail || o.Verdict == Retry) {
 		job.Timeouts++
 	}
+	worker := Shorten(o.Worker, maxWorker)
+	if worker == "" && !lateSuccess(&job, o) {
+		worker = job.Worker
+	}
+	if job = unclaimed(job); o.Verdict != Release && o.Verdict != Unclaim {
+		job.Recoveries = 0
+	}
 	switch o.Verdict {
 	case Succeed:
-		job.Size += mdp.Size(o.Reply)
-		return end(job, Done, now), ToBack
+		job = end(job, Done, now)
+		job.Size, job.Worker = job.Size+mdp.Size(o.Reply), worker
+		return job, ToBack
 	case Fail:
-		return Failure(job, o.Reason, now), ToBack
+		if job = Failure(job, Shorten(o.Reason, MaxReason), now); o.Exhausted {
+			job.Cause = CauseAttempts
+		}
+		return job, ToBack
 	case Retry:
-		job.LastError = o.Reason
+		job.LastError = Shorten(o.Reason, MaxReason)
 		return schedule(job, now.Add(o.Delay), now), ToBack
+	case Snooze:
+		if job.Attempts--; o.Delay > 0 {
+			return schedule(job, now.Add(o.Delay), now), ToBack
+		}
 	case Unclaim:
-		job.Attempts, job.StartedAt = held.Number-1, held.StartedBefore
+		if job.Attempts--; held != nil {
+			job.StartedAt = held.StartedBefore
+		} else if job.Attempts == 0 {
+			job.StartedAt = time.Time{}
+		}
 	}
 	job.State = Pending
 	return job, KeepPlace
+}
+
+// counts reports whether an outcome gets past its fences.
+func counts(job *Job, held *Attempt, o *Outcome) bool {
+	switch {
+	case o.Verdict == Succeed && o.Attempt == 0:
+		return !job.State.Final() || job.Cause == CauseAttempts
+	case job.State.Final():
+		return false
+	case o.Attempt != 0 && (held == nil || held.Number != o.Attempt):
+		return false
+	case o.Token != 0:
+		return job.State == Running && job.Token == o.Token
+	}
+	return o.Attempt != 0 || o.Verdict == Fail
 }
 
 // Failure returns a job as it is once it has failed for a reason.
 func Failure(job Job, reason string, now time.Time) Job {
 	job.LastError = reason
 	return end(job, Failed, now)
+}
+
+// Cancel fails a job that has not ended. The store then tells Listener.Cancelled.
+func Cancel(job Job, now time.Time) (Job, Move) {
+	if job.State.Final() {
+		return job, Ignore
+	}
+	job = Failure(job, ReasonCancelled, now)
+	job.Cause = CauseCancel
+	return job, ToBack
 }
 
 // RetryNow makes a scheduled or failed job pending. A failed one goes to the
@@ -89,7 +118,7 @@ func RetryNow(job Job, now time.Time) (Job, Move) {
 	case Scheduled:
 		return wake(job, now)
 	case Failed:
-		job.ExpiresAt, job.FinishedAt = time.Time{}, time.Time{}
+		job.ExpiresAt, job.FinishedAt, job.Cause, job.Recoveries = time.Time{}, time.Time{}, CauseOther, 0
 		return schedule(job, now, now), ToBack
 	}
 	return job, Ignore
@@ -134,24 +163,38 @@ func schedule(job Job, at, now time.Time) Job {
 }
 
 // wake makes a scheduled job pending. One that was only delayed keeps the place
-// that it was accepted in; a retry goes to the back.
+// that it was accepted in; a retry or a snooze goes to the back.
 func wake(job Job, runAt time.Time) (Job, Move) {
-	if job.State, job.RunAt = Pending, runAt; job.Attempts > 0 {
+	if job.State, job.RunAt = Pending, runAt; Started(&job) {
 		return job, ToBack
 	}
 	return job, KeepPlace
 }
 
+// Started reports whether a worker may have seen a job.
+func Started(job *Job) bool { return job.Attempts > 0 || !job.StartedAt.IsZero() }
+
 // end is the one way into a final state.
 func end(job Job, state State, now time.Time) Job {
-	job.State, job.FinishedAt = state, now
-	return job
+	job.State, job.FinishedAt, job.Cause = state, now, CauseOther
+	return unclaimed(job)
 }
 
-// stored rounds a time down to the microseconds that the stores keep. In bbolt, 0 means not set.
-func stored(t time.Time) time.Time {
-	if t.IsZero() || t.UnixMicro() == 0 {
+// stored rounds a time down to the microseconds that the stores keep.
+func stored(t time.Time) time.Time { return FromMicros(ToMicros(t)) }
+
+// ToMicros returns a time as microseconds since 1970, with 0 for the zero time.
+func ToMicros(t time.Time) int64 {
+	if t.IsZero() {
+		return 0
+	}
+	return t.UnixMicro()
+}
+
+// FromMicros undoes ToMicros.
+func FromMicros(micros int64) time.Time {
+	if micros == 0 {
 		return time.Time{}
 	}
-	return time.UnixMicro(t.UnixMicro())
+	return time.UnixMicro(micros)
 }
