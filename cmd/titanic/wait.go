@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/titanic/titanic/internal/config"
+	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/tsp"
 )
 
@@ -32,7 +32,7 @@ func (w *waitFlag) String() string { return "" }
 
 func (w *waitFlag) Set(text string) (err error) {
 	if *w = (waitFlag{given: true, forever: text == waitForever}); !w.forever {
-		w.limit, err = config.ParseDuration(text)
+		w.limit, err = wire.ParseDuration(text)
 	}
 	return err
 }
@@ -47,7 +47,7 @@ func attachWait(root *cobra.Command, args []string) []string {
 	}
 	for i := 0; i+1 < len(args) && args[i] != "--"; i++ {
 		next := args[i+1]
-		_, notDuration := config.ParseDuration(strings.TrimPrefix(next, "-"))
+		_, notDuration := wire.ParseDuration(strings.TrimPrefix(next, "-"))
 		_, notID := tsp.ParseID(next)
 		isNumber := next != "" && strings.Trim(next, "0123456789.") == ""
 		if args[i] == "--wait" && notID != nil && (notDuration == nil || isNumber || next == waitForever) {

@@ -197,12 +197,14 @@ func TestSecretsAreHidden(t *testing.T) {
 	}
 }
 
+const day = 24 * time.Hour
+
 func TestDurationsAndSizes(t *testing.T) {
 	for text, want := range map[string]time.Duration{
 		"0": 0, "2.5s": 2500 * time.Millisecond, "1h 30m": 90 * time.Minute, "30 S": 30 * time.Second, "7d": 168 * time.Hour, "10 Minutes": 10 * time.Minute,
 		"": -1, "30": -1, "1m30": -1, "-1s": -1, "1,5s": -1, "3M": -1, "1y": -1, "s": -1, "36501d": -1,
 	} {
-		if got, err := ParseDuration(text); err == nil && got != want || (err != nil) != (want < 0) {
+		if got, err := wire.ParseDuration(text); err == nil && got != want || (err != nil) != (want < 0) {
 			t.Errorf("%q is %v, %v", text, got, err)
 		}
 	}
@@ -253,8 +255,8 @@ func FuzzValues(f *testing.F) {
 				t.Fatalf("%q is %d, and then %d, %v", text, n, back, err)
 			}
 		}
-		if d, err := ParseDuration(text); err == nil {
-			if back, err := ParseDuration(formatDuration(d)); back != d {
+		if d, err := wire.ParseDuration(text); err == nil {
+			if back, err := wire.ParseDuration(formatDuration(d)); back != d {
 				t.Fatalf("%q is %v, and then %v, %v", text, d, back, err)
 			}
 		}

@@ -85,7 +85,7 @@ func parseTime(text string) (time.Time, error) {
 // delay makes an explicit zero override a service's default, as on the wire.
 func delay(o *wire.Options) value {
 	return field(&o.Delay, "DURATION", func(text string) (time.Duration, error) {
-		d, err := ParseDuration(text)
+		d, err := wire.ParseDuration(text)
 		if err == nil && d == 0 && o.RunAt.IsZero() {
 			o.RunAt = time.Unix(0, 0).UTC()
 		}

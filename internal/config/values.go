@@ -7,7 +7,6 @@ import (
 	"math"
 	"net"
 	"net/url"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -16,6 +15,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/mdp"
 )
 
@@ -197,56 +197,12 @@ func count[T int | int64](into *T) value {
 
 func duration(into *time.Duration) value {
 	return field(into, "DURATION", func(text string) (time.Duration, error) {
-		d, err := ParseDuration(text)
+		d, err := wire.ParseDuration(text)
 		if err == nil && d < time.Millisecond {
 			err = fmt.Errorf("%q is too short; give at least 1ms", text)
 		}
 		return d, err
 	}, formatDuration)
-}
-
-const (
-	day         = 24 * time.Hour
-	maxDuration = 100 * 365 * day
-)
-
-var (
-	durationPart = regexp.MustCompile(`^(\d+\.?\d*|\.\d+)\s*(\pL+)\s*`)
-	// A lone "M" is not here: it might mean months.
-	durationUnits = map[string]time.Duration{
-		"ns": time.Nanosecond, "us": time.Microsecond, "µs": time.Microsecond, "μs": time.Microsecond, "ms": time.Millisecond,
-		"s": time.Second, "sec": time.Second, "secs": time.Second, "second": time.Second, "seconds": time.Second,
-		"m": time.Minute, "min": time.Minute, "mins": time.Minute, "minute": time.Minute, "minutes": time.Minute,
-		"h": time.Hour, "hr": time.Hour, "hour": time.Hour, "hours": time.Hour, "d": day, "day": day, "days": day,
-	}
-)
-
-// ParseDuration reads what time.ParseDuration does, and also spaces, days and
-// units in full: "1h 30m", "7d", "10 seconds". It refuses a negative duration.
-func ParseDuration(text string) (time.Duration, error) {
-	rest := strings.TrimSpace(text)
-	if rest == "0" {
-		return 0, nil
-	}
-	if rest != "" && strings.Trim(rest, "0123456789.") == "" {
-		return 0, fmt.Errorf("%q has no unit; write %ss for seconds, or use ms, m, h or d", text, rest)
-	}
-	var total time.Duration
-	for {
-		part := durationPart.FindStringSubmatch(rest)
-		if part == nil || part[2] == "M" || durationUnits[strings.ToLower(part[2])] == 0 {
-			return 0, fmt.Errorf("%q is not a duration; write one such as 500ms, 90s, 10m, 1h30m or 7d", text)
-		}
-		number, _ := strconv.ParseFloat(part[1], 64) // too many digits give +Inf
-		span := math.Round(number * float64(durationUnits[strings.ToLower(part[2])]))
-		if span > float64(maxDuration-total) {
-			return 0, fmt.Errorf("%q is over 100 years", text)
-		}
-		total += time.Duration(span)
-		if rest = rest[len(part[0]):]; rest == "" {
-			return total, nil
-		}
-	}
 }
 
 func formatDuration(d time.Duration) string {
@@ -304,9 +260,10 @@ func rate(into *Rate) value {
 	return field(into, "RATE", func(text string) (Rate, error) {
 		number, per, _ := strings.Cut(text, "/")
 		var r Rate
-		if r.Per = durationUnits[strings.TrimSpace(per)]; r.Per == 0 {
-			r.Per, _ = ParseDuration(per)
+		if !strings.ContainsAny(per, "0123456789") {
+			per = "1" + per
 		}
+		r.Per, _ = wire.ParseDuration(per)
 		if count(&r.Count).Set(strings.TrimSpace(number)) != nil || r.Per <= 0 {
 			return Rate{}, fmt.Errorf("%q is not a rate; write a whole number and a time, such as 10/s, 100/m or 1/5s", text)
 		}

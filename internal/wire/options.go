@@ -9,7 +9,6 @@ import (
 	"maps"
 	"math"
 	"slices"
-	"strings"
 	"time"
 	"unicode/utf8"
 )
@@ -17,9 +16,7 @@ import (
 const (
 	maxKeySize     = 1024
 	maxOptionsSize = 16 << 10
-	// Stores keep times as 64-bit nanoseconds, which end in 2262.
-	maxDuration = 100 * 365 * 24 * time.Hour
-	lastYear    = 2200
+	lastYear       = 2200 // see maxDuration
 )
 
 // Options are a job's settings. What is left zero comes from the server's
@@ -86,14 +83,6 @@ func checkDuration(name string, d time.Duration) error {
 	return nil
 }
 
-// DurationText writes a duration as an option's value, and zero as no value.
-func DurationText(d time.Duration) string {
-	if d == 0 {
-		return ""
-	}
-	return d.String()
-}
-
 // MarshalJSON writes the options frame.
 func (o Options) MarshalJSON() ([]byte, error) {
 	return json.Marshal(struct {
@@ -143,7 +132,7 @@ func (o *Options) set(name string, value json.RawMessage) error {
 	var want string
 	switch name {
 	case "key":
-		ok, want = readKey(value, &o.Key), "a string of valid Unicode that is not empty"
+		ok, want = readName(value, &o.Key), "a string of valid Unicode that is not empty"
 	case "delay":
 		ok, want = readDuration(value, &o.Delay), `a duration with a unit, such as "90s"`
 	case "run_at":
@@ -169,19 +158,18 @@ func (o *Options) set(name string, value json.RawMessage) error {
 	return nil
 }
 
-// readKey refuses half a surrogate pair, which encoding/json turns into U+FFFD.
-func readKey(value json.RawMessage, into *string) bool {
-	const replacement = "\uFFFD"
-	written := bytes.Count(value, []byte(replacement)) + bytes.Count(bytes.ToLower(value), []byte(`\ufffd`))
-	return json.Unmarshal(value, into) == nil && *into != "" && strings.Count(*into, replacement) <= written
+// readName reads text that is not empty.
+func readName(value []byte, into *string) (ok bool) {
+	*into, ok = DecodeText(value)
+	return ok && *into != ""
 }
 
-func readDuration(value json.RawMessage, into *time.Duration) bool {
-	var text string
-	if json.Unmarshal(value, &text) != nil {
+func readDuration(value []byte, into *time.Duration) bool {
+	text, ok := DecodeText(value)
+	if !ok {
 		return false
 	}
-	d, err := time.ParseDuration(text)
+	d, err := ParseDuration(text)
 	*into = d
 	return err == nil
 }

@@ -24,6 +24,8 @@ const (
 	ServiceBatch   = "titanic.batch"
 	ServiceWait    = "titanic.wait"
 	ServiceStatus  = "titanic.status"
+	ServiceWork    = "titanic.work"
+	ServiceCancel  = "titanic.cancel"
 
 	// ServicePrefix starts every name that is kept for Titanic.
 	ServicePrefix = "titanic."
@@ -64,6 +66,19 @@ type Error struct {
 
 // Error returns the code and the text.
 func (e *Error) Error() string { return string(e.Code) + ": " + e.Text }
+
+func invalid(format string, args ...any) *Error {
+	return &Error{Code: CodeInvalid, Text: fmt.Sprintf(format, args...)}
+}
+
+func tooLarge(format string, args ...any) *Error {
+	return &Error{Code: CodeTooLarge, Text: fmt.Sprintf(format, args...)}
+}
+
+// within says where in a message a refusal's cause lies.
+func (e *Error) within(format string, args ...any) *Error {
+	return &Error{Code: e.Code, Text: fmt.Sprintf(format, args...) + ": " + e.Text}
+}
 
 // Temporary reports whether the same request may succeed later.
 func (e *Error) Temporary() bool { return e.Code == CodeFull || e.Code == CodeStorage }

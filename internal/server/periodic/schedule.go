@@ -8,6 +8,8 @@ import (
 	_ "time/tzdata" // containers often have no zone files
 
 	"github.com/robfig/cron/v3"
+
+	"github.com/titanic/titanic/internal/wire"
 )
 
 // Schedule says when a job is due. Its ticks depend on nothing but its text,
@@ -46,7 +48,7 @@ func ParseSchedule(expression, zone string) (Schedule, error) {
 
 func (s *Schedule) parse(fields []string) (err error) {
 	if interval, ok := strings.CutPrefix(s.text, "@every "); ok {
-		if s.every, err = time.ParseDuration(interval); err == nil && (s.every < time.Second || s.every%time.Second != 0) {
+		if s.every, err = wire.ParseDuration(interval); err == nil && (s.every < time.Second || s.every%time.Second != 0) {
 			return errors.New("the interval must be a whole number of seconds")
 		}
 		return err
