@@ -9,6 +9,7 @@ import (
 	"os/signal"
 	"runtime"
 	"runtime/debug"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -21,6 +22,9 @@ const sameSignalWindow = 100 * time.Millisecond
 
 func main() { os.Exit(execute(untilSignal(), os.Args[1:])) }
 
+// beforeForcedExit, if set, lets a command act before a second signal ends the process.
+var beforeForcedExit atomic.Pointer[func(status int)]
+
 // untilSignal returns a context that the first SIGINT or SIGTERM ends. The
 // second ends the process, with the status that a shell gives to such a death.
 func untilSignal() context.Context {
@@ -32,6 +36,9 @@ func untilSignal() context.Context {
 		cancel()
 		for next := range signals {
 			if number, ok := next.(syscall.Signal); ok && (next != first || time.Since(at) > sameSignalWindow) {
+				if last := beforeForcedExit.Load(); last != nil {
+					(*last)(128 + int(number))
+				}
 				os.Exit(128 + int(number))
 			}
 		}

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/titanic/titanic/internal/cli/terminal"
+	"github.com/titanic/titanic/internal/config"
 	"github.com/titanic/titanic/internal/wire/api"
 )
 
@@ -30,7 +31,8 @@ func newStatusCommand() *cobra.Command {
 		ValidArgsFunction: completeOneService,
 	}
 	watch := cmd.Flags().BoolP("watch", "w", false, "show it again and again, until interrupted; with --json, one line each time")
-	interval := cmd.Flags().Duration("interval", 2*time.Second, "time between showings with --watch")
+	interval := new(2 * time.Second)
+	cmd.Flags().Var(config.DurationFlag(interval), "interval", "time between showings with --watch")
 	return withOperator(cmd, func(ctx context.Context, op operator, args []string) error {
 		service, err := chosenService(cmd, args)
 		switch {

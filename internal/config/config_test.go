@@ -159,6 +159,19 @@ func TestTheStoreIsNeverGuessed(t *testing.T) {
 	testkit.Same(t, mustLoad(t, Storage, "--data=d").Postgres, "host=p") // migrate needs both
 }
 
+func TestClientAndWorkerTokens(t *testing.T) {
+	file := write(t, "token", "w0rk\r\n")
+	s := mustLoad(t, Serve, "--http-token=all", "--http-client-token=c", "--http-worker-token-file="+file)
+	testkit.Same(t, []string{s.HTTPToken, s.HTTPClientToken, s.HTTPWorkerToken}, []string{"all", "c", "w0rk"})
+	for _, name := range []string{"http-client-token", "http-worker-token"} {
+		testkit.Same(t, slices.Contains(s.Describe(), Entry{name, "(hidden)", "flag"}), true)
+		_, err := load(t, Serve, "--http-token=w0rk", "--"+name+"-file="+file)
+		testkit.WantError(t, err, name+"-file", "every right")
+		_, err = load(t, Serve, "--"+name+"=x", "--"+name+"-file="+file)
+		testkit.WantError(t, err, "give one")
+	}
+}
+
 func TestPathsAndTokens(t *testing.T) {
 	dir := t.TempDir()
 	t.Setenv("HOME", "/home/someone")

@@ -101,7 +101,7 @@ func (set Set) Load(flags *pflag.FlagSet) (Settings, error) {
 	if err := s.reconcile(set); err != nil {
 		return Settings{}, err
 	}
-	if err := errors.Join(s.readToken(set), s.readKeys(set)); err != nil {
+	if err := errors.Join(s.readTokens(set), s.readKeys(set)); err != nil {
 		return Settings{}, err
 	}
 	return s, nil

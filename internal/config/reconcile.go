@@ -14,10 +14,7 @@ import (
 // reconcile settles the settings that depend on each other, or names those
 // that contradict each other.
 func (s *Settings) reconcile(set Set) error {
-	var errs []error
-	if set.has("http-token") {
-		errs = append(errs, s.chooseToken())
-	}
+	errs := []error{s.chooseTokens(set)}
 	if !set.serves() {
 		return errors.Join(append(errs, s.chooseServers(set))...)
 	}
@@ -119,16 +116,6 @@ func (s *Settings) requireTogether(names ...string) error {
 func (s *Settings) single(name string, endpoints []string) error {
 	if len(endpoints) > 1 {
 		return fmt.Errorf("%s has %d endpoints, and a server listens on one; lists are for client commands", s.origin(name), len(endpoints))
-	}
-	return nil
-}
-
-func (s *Settings) chooseToken() error {
-	switch direct, file := s.sources["http-token"], s.sources["http-token-file"]; {
-	case direct > file:
-		s.tokenFile = ""
-	case direct == file && s.HTTPToken != "" && s.tokenFile != "":
-		return s.contradiction("http-token", "http-token-file", "give one")
 	}
 	return nil
 }

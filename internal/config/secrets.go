@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"net/url"
 	"regexp"
@@ -46,17 +47,55 @@ func hidePassword(connection string) string {
 	return shown + rest[end:]
 }
 
-func (s *Settings) readToken(set Set) error {
-	if s.tokenFile == "" || !set.has("http-token-file") {
-		return nil
+func token(into *string) value { return secret(into, "TOKEN", func(string) string { return hidden }) }
+
+// tokenSetting is a token that may come from the setting name, or from the file that name-file gives.
+type tokenSetting struct {
+	name       string
+	text, file *string
+}
+
+func (s *Settings) tokens(set Set) []tokenSetting {
+	return slices.DeleteFunc([]tokenSetting{
+		{"http-token", &s.HTTPToken, &s.tokenFile},
+		{"http-client-token", &s.HTTPClientToken, &s.clientTokenFile},
+		{"http-worker-token", &s.HTTPWorkerToken, &s.workerTokenFile},
+	}, func(t tokenSetting) bool { return !set.has(t.name) })
+}
+
+func (s *Settings) chooseTokens(set Set) error {
+	var errs []error
+	for _, t := range s.tokens(set) {
+		switch direct, file := s.sources[t.name], s.sources[t.name+"-file"]; {
+		case direct > file:
+			*t.file = ""
+		case direct == file && *t.text != "" && *t.file != "":
+			errs = append(errs, s.contradiction(t.name, t.name+"-file", "give one"))
+		}
 	}
-	text, err := readText(s.tokenFile)
-	if err != nil {
-		return fmt.Errorf("%s: %w", s.origin("http-token-file"), err)
+	return errors.Join(errs...)
+}
+
+func (s *Settings) readTokens(set Set) error {
+	var operators string
+	for _, t := range s.tokens(set) {
+		given := t.name
+		if *t.file != "" {
+			given += "-file"
+			text, err := readText(*t.file)
+			if err != nil {
+				return fmt.Errorf("%s: %w", s.origin(given), err)
+			}
+			if *t.text = strings.TrimSpace(text); *t.text == "" || strings.Contains(*t.text, "\n") {
+				return fmt.Errorf("%s: %s must hold the token alone on one line", s.origin(given), *t.file)
+			}
+			s.sources[t.name] = s.sources[given]
+		}
+		if t.text == &s.HTTPToken {
+			operators = given
+		} else if *t.text != "" && *t.text == s.HTTPToken {
+			return s.contradiction(operators, given, "they are the same, so the second would have every right")
+		}
 	}
-	if s.HTTPToken = strings.TrimSpace(text); s.HTTPToken == "" || strings.Contains(s.HTTPToken, "\n") {
-		return fmt.Errorf("%s: %s must hold the token alone on one line", s.origin("http-token-file"), s.tokenFile)
-	}
-	s.sources["http-token"] = s.sources["http-token-file"]
 	return nil
 }

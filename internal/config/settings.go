@@ -45,6 +45,7 @@ type Settings struct {
 
 	HTTP                               string // empty if it is off
 	HTTPToken                          string // also when it comes from a file
+	HTTPClientToken, HTTPWorkerToken   string // likewise
 	HTTPTLSCert, HTTPTLSKey, HTTPTLSCA string // paths
 	HTTPHosts                          []string
 
@@ -62,10 +63,11 @@ type Settings struct {
 	// Warnings are likely mistakes that do not stop the start.
 	Warnings []string
 
-	tokenFile string
-	keys      keySettings
-	file      string            // the configuration file, if any
-	sources   map[string]Source // by setting
+	tokenFile, clientTokenFile, workerTokenFile string
+
+	keys    keySettings
+	file    string            // the configuration file, if any
+	sources map[string]Source // by setting
 }
 
 // Pirate says where the 6/PPP workers of a service connect.

@@ -74,9 +74,17 @@ var table = []setting{
 		clientHelp: "the server's HTTP address or URL",
 		value:      func(s *Settings) value { return httpAddress(&s.HTTP) }},
 	{name: "http-token", help: "token of the HTTP API; other users can see a flag, so prefer --http-token-file",
-		value: func(s *Settings) value { return secret(&s.HTTPToken, "TOKEN", func(string) string { return hidden }) }},
+		value: func(s *Settings) value { return token(&s.HTTPToken) }},
 	{name: "http-token-file", help: "file that holds the HTTP token",
 		value: func(s *Settings) value { return path(&s.tokenFile, "FILE") }},
+	{name: "http-client-token", help: "token that may only submit jobs and follow them by UUID",
+		value: func(s *Settings) value { return token(&s.HTTPClientToken) }},
+	{name: "http-client-token-file", help: "file that holds the clients' token",
+		value: func(s *Settings) value { return path(&s.clientTokenFile, "FILE") }},
+	{name: "http-worker-token", help: "token that may only work",
+		value: func(s *Settings) value { return token(&s.HTTPWorkerToken) }},
+	{name: "http-worker-token-file", help: "file that holds the workers' token",
+		value: func(s *Settings) value { return path(&s.workerTokenFile, "FILE") }},
 	{name: "http-tls-cert", help: "serve HTTPS with this PEM certificate chain",
 		value: func(s *Settings) value { return path(&s.HTTPTLSCert, "FILE") }},
 	{name: "http-tls-key", help: "PEM key of --http-tls-cert",
@@ -127,7 +135,8 @@ var (
 	Broker = Keys.With("bind", "heartbeat", "max-size", "max-reply-size", "allow-client", "allow-worker", "allow-operator",
 		"http", "http-token", "http-token-file", "http-tls-cert", "http-tls-key", "http-host").With(brokerOnly...)
 	// Serve is for titanic serve.
-	Serve = Broker.With("broker", "timeout", "max-jobs", "max-bytes", "send-disconnect", "freelance", "freelance-identity", "feed").With(Storage...)
+	Serve = Broker.With("broker", "timeout", "max-jobs", "max-bytes", "send-disconnect", "freelance", "freelance-identity", "feed",
+		"http-client-token", "http-client-token-file", "http-worker-token", "http-worker-token-file").With(Storage...)
 	// All is every setting.
 	All = Serve.With("http-tls-ca")
 

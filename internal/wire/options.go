@@ -32,6 +32,8 @@ type Options struct {
 	Priority *int
 	// Timeout is the wait for the first attempt's reply.
 	Timeout time.Duration
+	// TimeLimit ends an attempt that takes longer, and tells its worker to stop.
+	TimeLimit time.Duration
 	// MaxAttempts fails the job after that many.
 	MaxAttempts int
 	// TTL fails the job if it has no reply that long after it was accepted.
@@ -49,6 +51,7 @@ func (o Options) WithDefaults(defaults Options) Options {
 	}
 	o.Priority = cmp.Or(o.Priority, defaults.Priority)
 	o.Timeout = cmp.Or(o.Timeout, defaults.Timeout)
+	o.TimeLimit = cmp.Or(o.TimeLimit, defaults.TimeLimit)
 	o.MaxAttempts = cmp.Or(o.MaxAttempts, defaults.MaxAttempts)
 	o.TTL = cmp.Or(o.TTL, defaults.TTL)
 	o.Keep = cmp.Or(o.Keep, defaults.Keep)
@@ -73,7 +76,7 @@ func (o Options) Check() error {
 		return fmt.Errorf(`option "max_attempts" must be from 1 to %d`, math.MaxInt32)
 	}
 	return cmp.Or(checkDuration("delay", o.Delay), checkDuration("timeout", o.Timeout),
-		checkDuration("ttl", o.TTL), checkDuration("keep", o.Keep))
+		checkDuration("time_limit", o.TimeLimit), checkDuration("ttl", o.TTL), checkDuration("keep", o.Keep))
 }
 
 func checkDuration(name string, d time.Duration) error {
@@ -91,11 +94,13 @@ func (o Options) MarshalJSON() ([]byte, error) {
 		RunAt       time.Time `json:"run_at,omitzero"`
 		Priority    *int      `json:"priority,omitzero"`
 		Timeout     string    `json:"timeout,omitzero"`
+		TimeLimit   string    `json:"time_limit,omitzero"`
 		MaxAttempts int       `json:"max_attempts,omitzero"`
 		TTL         string    `json:"ttl,omitzero"`
 		Keep        string    `json:"keep,omitzero"`
 		Envelope    *bool     `json:"envelope,omitzero"`
-	}{o.Key, DurationText(o.Delay), o.RunAt, o.Priority, DurationText(o.Timeout), o.MaxAttempts, DurationText(o.TTL), DurationText(o.Keep), o.Envelope})
+	}{o.Key, DurationText(o.Delay), o.RunAt, o.Priority, DurationText(o.Timeout), DurationText(o.TimeLimit),
+		o.MaxAttempts, DurationText(o.TTL), DurationText(o.Keep), o.Envelope})
 }
 
 // UnmarshalJSON reads and checks an options frame. An empty frame means no
@@ -134,13 +139,15 @@ func (o *Options) set(name string, value json.RawMessage) error {
 	case "key":
 		ok, want = readName(value, &o.Key), "a string of valid Unicode that is not empty"
 	case "delay":
-		ok, want = readDuration(value, &o.Delay), `a duration with a unit, such as "90s"`
+		ok, want = readDuration(value, &o.Delay), wantDuration
 	case "run_at":
 		ok, want = json.Unmarshal(value, &o.RunAt) == nil, `an RFC 3339 time, such as "2030-01-02T15:04:05Z"`
 	case "priority":
 		ok, want = json.Unmarshal(value, &o.Priority) == nil, "a whole number"
 	case "timeout":
 		ok, want = readDuration(value, &o.Timeout) && o.Timeout > 0, positiveDuration
+	case "time_limit":
+		ok, want = readDuration(value, &o.TimeLimit) && o.TimeLimit > 0, positiveDuration
 	case "max_attempts":
 		ok, want = json.Unmarshal(value, &o.MaxAttempts) == nil && o.MaxAttempts > 0, "a whole number above zero"
 	case "ttl":
@@ -150,7 +157,7 @@ func (o *Options) set(name string, value json.RawMessage) error {
 	case "envelope":
 		ok, want = json.Unmarshal(value, &o.Envelope) == nil, "true or false"
 	default:
-		return fmt.Errorf("unknown option %.64q; the options are key, delay, run_at, priority, timeout, max_attempts, ttl, keep and envelope", name)
+		return fmt.Errorf("unknown option %.64q; the options are key, delay, run_at, priority, timeout, time_limit, max_attempts, ttl, keep and envelope", name)
 	}
 	if !ok && !isUnset(value) {
 		return fmt.Errorf("option %q must be %s", name, want)

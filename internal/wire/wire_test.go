@@ -10,14 +10,15 @@ import (
 	"github.com/titanic/titanic/internal/wire"
 )
 
-const everyOption = `{"key":"order-17","delay":"1m30s","priority":-5,"timeout":"10m0s","max_attempts":3,"ttl":"1h0m0s","keep":"24h0m0s","envelope":true}`
+const everyOption = `{"key":"order-17","delay":"1m30s","priority":-5,"timeout":"10m0s","time_limit":"1h0m0s","max_attempts":3,"ttl":"1h0m0s","keep":"24h0m0s","envelope":true}`
 
 func TestOptionsFrames(t *testing.T) {
 	for frame, want := range map[string]wire.Options{
 		"": {}, "{}": {}, `{"key":null,"delay":null,"priority":null}`: {},
 		everyOption: {Key: "order-17", Delay: 90 * time.Second, Priority: new(-5), Timeout: 10 * time.Minute,
-			MaxAttempts: 3, TTL: time.Hour, Keep: 24 * time.Hour, Envelope: new(true)},
+			TimeLimit: time.Hour, MaxAttempts: 3, TTL: time.Hour, Keep: 24 * time.Hour, Envelope: new(true)},
 		`{"run_at":"2030-01-02T15:04:05Z"}`: {RunAt: time.Date(2030, 1, 2, 15, 4, 5, 0, time.UTC)},
+		`{"keep":"7d","ttl":"1h 30m"}`:      {Keep: 168 * time.Hour, TTL: 90 * time.Minute},
 		`{"priority":0,"envelope":false}`:   {Priority: new(0), Envelope: new(false)},
 	} {
 		var got wire.Options
@@ -35,7 +36,7 @@ func TestBadOptionsAreNamed(t *testing.T) {
 		`{"run_at":"tomorrow"}`: `"run_at"`, `{"run_at":"9999-01-01T00:00:00Z"}`: `"run_at"`,
 		`{"delay":"1s","run_at":"2030-01-02T15:04:05Z"}`: "both",
 		`{"priority":1.5}`: `"priority"`, `{"priority":"5"}`: `"priority"`, `{"priority":2147483648}`: `"priority"`,
-		`{"timeout":"0s"}`: `"timeout"`, `{"ttl":"0s"}`: `"ttl"`, `{"keep":"-1h"}`: `"keep"`,
+		`{"timeout":"0s"}`: `"timeout"`, `{"time_limit":"0s"}`: `"time_limit"`, `{"ttl":"0s"}`: `"ttl"`, `{"keep":"-1h"}`: `"keep"`,
 		`{"max_attempts":0}`: `"max_attempts"`, `{"max_attempts":2147483648}`: `"max_attempts"`, `{"envelope":"yes"}`: `"envelope"`,
 		`{` + strings.Repeat(" ", 16<<10) + `}`: "bytes",
 	} {

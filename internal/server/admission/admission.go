@@ -28,7 +28,7 @@ func (r Rules) Admit(service string, options wire.Options, bodies ...[][]byte) (
 	o := options.WithDefaults(r.Defaults[service])
 	s := store.Submission{
 		Service: service, Bodies: bodies, Key: o.Key, Delay: o.Delay, RunAt: o.RunAt, TTL: o.TTL,
-		Timeout: o.Timeout, MaxAttempts: o.MaxAttempts, Keep: o.Keep, Envelope: o.Envelope != nil && *o.Envelope,
+		Timeout: o.Timeout, TimeLimit: o.TimeLimit, MaxAttempts: o.MaxAttempts, Keep: o.Keep, Envelope: o.Envelope != nil && *o.Envelope,
 	}
 	if o.Priority != nil {
 		s.Priority = *o.Priority
