@@ -75,7 +75,10 @@ func (e linkEvents) Presence(service string, presence link.Presence) {
 	e.stepSoon()
 }
 
-func (e linkEvents) Started(id link.RequestID) {
+func (linkEvents) Alive(link.RequestID)  {}
+func (linkEvents) Silent(link.RequestID) {}
+
+func (e linkEvents) Started(id link.RequestID, _ link.Worker) {
 	e.machine.started(id)
 	e.stepSoon()
 }

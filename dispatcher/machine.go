@@ -266,11 +266,10 @@ func (m *machine) send(t *target, c store.Claim, now instant) {
 	t.add(a, now)
 	t.service.rateLimiter.spend(now)
 
-	body := c.Body
-	if c.Job.Envelope {
-		body = jobframe.Wrap(jobframe.Envelope{ID: c.Job.ID, Attempt: c.Job.Attempts}, body)
-	}
-	t.link.Send(a.id, t.service.name, body)
+	t.link.Send(link.Request{
+		ID: a.id, Service: t.service.name, Body: c.Body,
+		Job: jobframe.Envelope{ID: c.Job.ID, Attempt: c.Job.Attempts}, Envelope: c.Job.Envelope,
+	})
 }
 
 // remove forgets an attempt. Its link has ended the request, or been told to.

@@ -124,9 +124,9 @@ func (b *simBroker) Watch(service string, on bool) {
 	b.match(service)
 }
 
-func (b *simBroker) Send(id link.RequestID, service string, body [][]byte) {
-	s := b.sim
-	envelope, body, wrapped := jobframe.Unwrap(body)
+func (b *simBroker) Send(request link.Request) {
+	s, id, service := b.sim, request.ID, request.Service
+	envelope, body, wrapped := jobframe.Unwrap(request.PlainBody())
 	job := s.store.byID[uuid.UUID(body[0])]
 	s.checkSend(job, service, body, wrapped && envelope.ID == job.ID)
 	r := &simRequest{id, job}

@@ -17,13 +17,19 @@ const (
 	// MMIWorkers takes a service name and answers [MMIFound, the number of its
 	// workers in decimal], busy ones included.
 	MMIWorkers = "mmi.workers"
-	// MMIBroker takes one frame, which it ignores, and answers
-	// [MMIFound, BrokerActive or BrokerPassive].
+	// MMIBroker takes one frame and answers [MMIFound, BrokerActive or
+	// BrokerPassive]. If that frame is BrokerKnowsJobs, a broker that has
+	// MMIRegister adds it to the answer.
 	MMIBroker = "mmi.broker"
 	// MMIRetire is sent on a worker's own connection, with one frame that is
 	// ignored. The broker hands that worker no more requests and answers
 	// [MMIFound], so the worker can leave with none crossing its DISCONNECT.
 	MMIRetire = "mmi.retire"
+	// MMIRegister takes the place of READY for a worker that takes leases, with two
+	// frames: the service and the worker's name. The worker then gets every job with
+	// its envelope, and must send heartbeats while busy. The answer, [MMIFound],
+	// comes before any request. A refusal is DISCONNECT, as for READY.
+	MMIRegister = "mmi.register"
 )
 
 // What the management services answer.
@@ -34,6 +40,8 @@ const (
 
 	BrokerActive  = "active"
 	BrokerPassive = "passive"
+	// BrokerKnowsJobs is both a question to MMIBroker and its answer.
+	BrokerKnowsJobs = "titanic-jobs-1"
 )
 
 const maxServiceName = 255

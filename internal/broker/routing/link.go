@@ -36,10 +36,10 @@ func (l *inProcessLink) Watch(service string, on bool) {
 	l.postPresence(service)
 }
 
-func (l *inProcessLink) Send(id link.RequestID, service string, body [][]byte) {
-	r := &Request{Origin: l, Sender: fromLink, Address: linkAddress, Body: body, ID: uint64(id)}
-	l.requests[id] = r
-	l.router.Submit(service, r)
+func (l *inProcessLink) Send(request link.Request) {
+	r := &Request{Origin: l, Sender: fromLink, Address: linkAddress, Body: request.PlainBody(), ID: uint64(request.ID)}
+	l.requests[request.ID] = r
+	l.router.Submit(request.Service, r)
 }
 
 func (l *inProcessLink) Withdraw(id link.RequestID) bool {
@@ -65,7 +65,7 @@ func (l *inProcessLink) end(r *Request) {
 func (l *inProcessLink) Started(r *Request) {
 	l.router.Loop.Post(func() {
 		if !r.abandoned {
-			l.listener.Started(link.RequestID(r.ID))
+			l.listener.Started(link.RequestID(r.ID), link.Worker{})
 		}
 	})
 }
@@ -111,7 +111,7 @@ func (l *inProcessLink) postPresence(service string) {
 		reported, watched := l.watched[service]
 		if workers := l.router.Workers(service); watched && l.up && workers != reported {
 			l.watched[service] = workers
-			l.listener.Presence(service, link.Presence{Certainty: link.Exact, Workers: workers})
+			l.listener.Presence(service, link.Presence{Certainty: link.Exact, Workers: workers, Reports: true})
 		}
 	})
 }

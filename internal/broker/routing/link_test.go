@@ -83,7 +83,7 @@ func TestLink(t *testing.T) {
 	rig.Do(func() {
 		l := dispatcher.Link
 		for id := range link.RequestID(6) {
-			l.Send(id, "s", testkit.Frames(strconv.Itoa(int(id))))
+			l.Send(link.Request{ID: id, Service: "s", Body: testkit.Frames(strconv.Itoa(int(id)))})
 		}
 		if l.Withdraw(0) || !l.Withdraw(1) || l.Withdraw(1) || l.Withdraw(99) {
 			t.Error("only a queued request can be withdrawn, and only once")

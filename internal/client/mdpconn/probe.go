@@ -38,6 +38,8 @@ type connection struct {
 	// has said that it is Titanic's. It then has a Role, such as mdp.BrokerActive.
 	Answered, Titanic bool
 	Role              string
+	// KnowsJobs says that it has mdp.MMIRegister, and takes marked jobs.
+	KnowsJobs bool
 
 	opened bool
 	// An answer does not repeat its question, but brokers answer in order.
@@ -97,12 +99,13 @@ func (p *Probe) Ask(service, about string, onAnswer func(Answer)) {
 	p.sendQuestions()
 }
 
-// AskRole updates Titanic and Role from mmi.broker, and then calls onAnswer.
+// AskRole updates Titanic, Role and KnowsJobs from mmi.broker, and then calls onAnswer.
 func (p *Probe) AskRole(onAnswer func(Answer)) {
-	p.Ask(mdp.MMIBroker, "", func(a Answer) {
+	p.Ask(mdp.MMIBroker, mdp.BrokerKnowsJobs, func(a Answer) {
 		if p.Titanic, p.Role = a.Status == mdp.MMIFound && len(a.Rest) > 0, ""; p.Titanic {
 			p.Role = string(a.Rest[0])
 		}
+		p.KnowsJobs = p.Titanic && len(a.Rest) > 1 && string(a.Rest[1]) == mdp.BrokerKnowsJobs
 		onAnswer(a)
 	})
 }

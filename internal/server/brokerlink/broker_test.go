@@ -15,9 +15,13 @@ import (
 
 type events chan string
 
-func (e events) Up(up bool)                               { e <- fmt.Sprint("up ", up) }
-func (e events) Presence(_ string, p link.Presence)       { e <- fmt.Sprint(p) }
-func (e events) Started(id link.RequestID)                { e <- fmt.Sprint("started ", id) }
+func (e events) Up(up bool)                         { e <- fmt.Sprint("up ", up) }
+func (e events) Presence(_ string, p link.Presence) { e <- fmt.Sprint(p) }
+func (e events) Started(id link.RequestID, w link.Worker) {
+	e <- fmt.Sprint("started ", id, " ", w.Leases)
+}
+func (e events) Alive(id link.RequestID)                  { e <- fmt.Sprint("alive ", id) }
+func (e events) Silent(id link.RequestID)                 { e <- fmt.Sprint("silent ", id) }
 func (e events) Replied(id link.RequestID, body [][]byte) { e <- fmt.Sprintf("%d %s", id, body) }
 func (e events) Lost(id link.RequestID, _ link.Loss)      { e <- fmt.Sprint("lost ", id) }
 
@@ -51,7 +55,7 @@ func TestEachStockBrokerIsRecognisedUsedInOrderAndFoundAgain(t *testing.T) {
 			got.await(t, "up true", fmt.Sprint(presence))
 			loop.Post(func() {
 				for id := range link.RequestID(4) {
-					b.Send(id, "echo", testkit.Frames(fmt.Sprint(id)))
+					b.Send(link.Request{ID: id, Service: "echo", Body: testkit.Frames(fmt.Sprint(id))})
 				}
 				got <- fmt.Sprint("withdrawn ", b.Withdraw(0), b.Withdraw(2)) // only the first has left
 			})

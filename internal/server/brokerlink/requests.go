@@ -41,10 +41,10 @@ type sendQueue struct {
 }
 
 // Send implements link.Link.
-func (b *Broker) Send(id link.RequestID, service string, body [][]byte) {
-	r := &request{id: id, service: service, body: body}
-	b.requests.byID[id] = r
-	if q := b.requests.queues[service]; q != nil {
+func (b *Broker) Send(job link.Request) {
+	r := &request{id: job.ID, service: job.Service, body: job.PlainBody()}
+	b.requests.byID[r.id] = r
+	if q := b.requests.queues[r.service]; q != nil {
 		q.held = append(q.held, r)
 	} else {
 		b.transmit([]*request{r})

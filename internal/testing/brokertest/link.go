@@ -29,7 +29,7 @@ func (l *Link) Watch(service string) { l.rig.Do(func() { l.Link.Watch(service, t
 
 // Send sends a request.
 func (l *Link) Send(id link.RequestID, service string, body ...string) {
-	l.rig.Do(func() { l.Link.Send(id, service, testkit.Frames(body...)) })
+	l.rig.Do(func() { l.Link.Send(link.Request{ID: id, Service: service, Body: testkit.Frames(body...)}) })
 }
 
 // Unread is the number of events that Want has not read.
@@ -47,8 +47,10 @@ func (l *Link) Want(events ...string) {
 
 type events chan string
 
-func (e events) Up(up bool)                { e <- fmt.Sprint("up ", up) }
-func (e events) Started(id link.RequestID) { e <- fmt.Sprint("started ", id) }
+func (e events) Up(up bool)                               { e <- fmt.Sprint("up ", up) }
+func (e events) Started(id link.RequestID, _ link.Worker) { e <- fmt.Sprint("started ", id) }
+func (e events) Alive(id link.RequestID)                  { e <- fmt.Sprint("alive ", id) }
+func (e events) Silent(id link.RequestID)                 { e <- fmt.Sprint("silent ", id) }
 
 func (e events) Replied(id link.RequestID, body [][]byte) {
 	e <- fmt.Sprintf("replied %d %s", id, body)

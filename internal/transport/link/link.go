@@ -5,6 +5,12 @@
 // Everything here is called on the server's socket loop and must not block.
 package link
 
+import (
+	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/wire"
+	"github.com/titanic/titanic/internal/wire/jobframe"
+)
+
 // Handler serves one request. It calls reply exactly once, on the loop, before
 // it returns or later.
 type Handler func(body [][]byte, reply func(body [][]byte))
@@ -13,11 +19,56 @@ type Handler func(body [][]byte, reply func(body [][]byte))
 type Service struct {
 	Name    string
 	Handler Handler
+	// Undelivered, if set, gets a reply that is known not to have reached its caller.
+	// It may be called before the handler's reply function returns.
+	Undelivered func(reply [][]byte)
+}
+
+// RightToCall is what a key needs to send a request to a service.
+func RightToCall(service string) curve.Rights {
+	if service == wire.ServiceWork {
+		return curve.Work
+	}
+	return curve.Call
+}
+
+// HoldsCalls reports whether a service leaves requests unanswered for up to a minute.
+func HoldsCalls(service string) bool {
+	return service == wire.ServiceWait || service == wire.ServiceWork
 }
 
 // RequestID names one request sent through a Link. The sender chooses it, and
 // never uses it twice.
 type RequestID uint64
+
+// Request is one attempt at a job.
+type Request struct {
+	ID      RequestID
+	Service string
+	Body    [][]byte
+	// Job goes before the body for a worker that takes leases, and with Envelope
+	// for any worker.
+	Job      jobframe.Envelope
+	Envelope bool
+	Retry    Retry
+}
+
+// PlainBody is what to send where nothing is known of the worker.
+func (r Request) PlainBody() [][]byte {
+	if r.Envelope {
+		return jobframe.Wrap(r.Job, r.Body)
+	}
+	return r.Body
+}
+
+// Worker is who took a request.
+type Worker struct {
+	// Name is printable, and at most wire.MaxWorkerName bytes. The registrations
+	// of a worker that gave its name share it.
+	Name string
+	// Leases says that it has the job's ticket, and shows that it lives.
+	Leases bool
+}
 
 // Link is the dispatcher's way to the workers behind one broker. Its methods
 // never call Events before they return.
@@ -27,7 +78,7 @@ type Link interface {
 	Watch(service string, on bool)
 	// Send queues a request. At most one of Replied and Lost follows, and
 	// nothing if a worker takes it and stays silent.
-	Send(id RequestID, service string, body [][]byte)
+	Send(Request)
 	// Withdraw takes a request back if no worker has it yet, and reports
 	// whether it did. No event follows a withdrawal.
 	Withdraw(id RequestID) bool
@@ -42,9 +93,15 @@ type Events interface {
 	Up(up bool)
 	// Presence gives what is known of a watched service's workers, when that changes.
 	Presence(service string, presence Presence)
-	// Started says that a worker has taken a request. Only links whose
-	// Presence is Exact send it.
-	Started(id RequestID)
+	// Started says that a worker has taken a request. It, Alive and Silent come
+	// only from links whose Presence has Reports.
+	Started(id RequestID, worker Worker)
+	// Alive says that the request's worker has sent a heartbeat while working on
+	// it. The worker counts as alive until Silent, whenever the next Alive comes.
+	Alive(id RequestID)
+	// Silent says that a worker which was alive, or which takes leases, has sent
+	// nothing for a lease's length. Its reply, or Alive, may still follow.
+	Silent(id RequestID)
 	// Replied delivers a request's reply.
 	Replied(id RequestID, body [][]byte)
 	// Lost says that no reply will come.
@@ -61,14 +118,22 @@ const (
 	WorkerGone
 	// ReplyTooLarge means that the reply was more than the socket keeps.
 	ReplyTooLarge
+	// RequestTooLarge means that the request was more than the broker keeps.
+	RequestTooLarge
 )
 
 // Presence is what a broker tells of one service's workers.
 type Presence struct {
 	Certainty Certainty
 	// Workers counts busy ones too. Below Counted it is 0 or 1, for "none" and
-	// "some".
+	// "some". With Reports it has one more for each retry that waits for another
+	// worker, so that the idle one is sent other work.
 	Workers int
+	// Reports says that Started, Alive and Silent are sent, and Lost whenever no
+	// reply can come: a started request with no Lost is still with its worker.
+	Reports bool
+	// Leases says that some worker takes leases.
+	Leases bool
 }
 
 // Certainty is how far a Presence can be trusted.
@@ -85,6 +150,6 @@ const (
 	StandardMMI
 	// Counted is Titanic's broker over a socket: the count was true just now.
 	Counted
-	// Exact is the built-in broker: the count is true, and Started is sent.
+	// Exact is the built-in broker: the count is true, and requests can be withdrawn.
 	Exact
 )
