@@ -21,13 +21,14 @@ type audit struct {
 
 	failures    []jobFailure       // jobs that cannot be served
 	badRequests []uuid.UUID        // done jobs whose requests are damaged
+	badDetails  []uuid.UUID        // jobs whose histories or checkpoints are damaged
 	orphans     map[uuid.UUID]bool // frames with no job
 	badKeys     [][]byte
 }
 
 // each visits a table's values, until ctx ends.
 func (v *view) each(ctx context.Context, in table, visit func(key, value []byte) error) error {
-	cursor := v.bucket(in).Cursor()
+	cursor := v.newCursor(in)
 	for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
 		if err := errors.Join(ctx.Err(), visit(key, value)); err != nil {
 			return err
@@ -71,6 +72,13 @@ func (a *audit) run(progress Progress) error {
 		{timersTable, a.entryIn(timersTable)},
 		{requestsTable, a.owned},
 		{repliesTable, a.owned},
+		{historiesTable, a.owned},
+		{checkpointsTable, a.owned},
+		{claimsTable, func(key, value []byte) bool {
+			_, ok := a.claimAt(key, value)
+			return ok
+		}},
+		{valuesTable, sealedIn(valuesTable)},
 		{keysTable, a.keyRecord},
 		{pausesTable, sealedIn(pausesTable)},
 		{ticksTable, sealedIn(ticksTable)},
@@ -98,6 +106,11 @@ func (a *audit) job(r *record, h head) {
 	if h.seq > 0 && r.seq > h.seq || a.find(queuesTable, r.queueKey().append(nil)) == nil ||
 		!due.IsZero() && a.find(timersTable, appendTimerKey(nil, due, r.seq)) == nil {
 		fault("it is missing from an index")
+	}
+	_, soundHistory := a.history(r)
+	if _, soundCheckpoint := a.checkpoint(r); !soundHistory || !soundCheckpoint {
+		fault("its history or checkpoint is damaged")
+		a.badDetails = append(a.badDetails, r.ID)
 	}
 	if r.State == Done {
 		if _, err := a.frames(repliesTable, r.ID); err != nil {

@@ -16,6 +16,7 @@ import (
 	"github.com/google/uuid"
 	"go.etcd.io/bbolt"
 
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/transport/wake"
 )
 
@@ -77,11 +78,16 @@ type Bolt struct {
 	repairedAt    time.Time
 	repairErr     error
 	timers        timerState
+	ownerless     []*claim // the claims found at the start, in the order of their lapsing
 	ids           idSource
 	arena         arena
 }
 
-var _ Store = (*Bolt)(nil)
+var (
+	_ storage.Store = (*Bolt)(nil)
+	_ Store         = storage.Basic(nil)
+	_ storage.Basic = Store(nil)
+)
 
 // hooks are the store's dealings with the clock and the disk, which tests replace.
 type hooks struct {
@@ -136,6 +142,7 @@ func open(ctx context.Context, dir string, options Options, h hooks) (b *Bolt, e
 	if err := b.serveBackups(serving, dir); err != nil {
 		b.log.Warn("backups will need the server to be stopped", "error", err)
 	}
+	b.recoverAtStart()
 	go b.runWriter()
 	return b, nil
 }
@@ -146,16 +153,17 @@ func load(ctx context.Context, path string, options Options, h hooks) (*Bolt, er
 		options: options, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)), hooks: h, ids: newIDSource(),
 		requests: make(chan request, queuedRequests), wakeup: wake.New(),
 		stopping: make(chan struct{}), stopped: make(chan struct{}),
-		claims:   claimSet{byID: map[uuid.UUID]*claim{}, cursors: map[queue]claimCursor{}, running: map[string]int64{}},
+		claims:   claimSet{byID: map[uuid.UUID]*claim{}, cursors: map[queue]claimCursor{}, running: map[string]int64{}, ownerless: map[string]int64{}},
 		services: map[string]totals{}, paused: map[string]bool{},
 		persistTimer: time.NewTimer(persistAfter), dueTimer: time.NewTimer(0),
 	}
 	b.persistTimer.Stop()
 	b.close = sync.OnceValue(b.shutDown)
-	var err error
-	if b.space.size, b.freeListSaved, err = validateFile(ctx, path, b.log); err != nil {
+	found, err := validateFile(ctx, path, b.log)
+	if err != nil {
 		return nil, err
 	}
+	b.space.size, b.freeListSaved = found.size, found.freeListSaved
 	mapping := h.mapSize(b.space.size)
 	b.db, b.file, err = openForWriting(path, mapping)
 	if errors.Is(err, syscall.ENOMEM) {
@@ -166,18 +174,25 @@ func load(ctx context.Context, path string, options Options, h hooks) (*Bolt, er
 		return nil, err
 	}
 	// The last process may have died, or failed to sync, with a commit that only the cache holds.
-	if err = h.resyncMeta(b.file); err == nil {
+	if err = h.resyncMeta(b.file); err == nil && found.format < formatVersion {
+		err = b.upgrade()
+	}
+	if err == nil {
 		if err = b.loadState(); errors.Is(err, errInconsistent) {
 			err = b.repairNow()
 		}
 	}
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("opening %s: %w", path, err), b.db.Close())
+		if err = fmt.Errorf("opening %s: %w", path, err); b.stuck {
+			unlockFile(b.file)
+			return nil, err
+		}
+		return nil, errors.Join(err, b.db.Close())
 	}
 	return b, nil
 }
 
-// loadState reads what memory holds of the file: one entry per service.
+// loadState reads what memory holds of the file: one entry per service, and the claims.
 func (b *Bolt) loadState() error {
 	b.measure()
 	tx, err := b.db.Begin(false)
@@ -189,7 +204,7 @@ func (b *Bolt) loadState() error {
 	b.nextDue = time.Unix(1, 0) // The first timerOp finds the real one.
 	v := &view{tx: tx}
 	return catchDamage(func() error {
-		sound := true
+		sound := b.loadClaims(v)
 		cursor := v.cursor(pausesTable)
 		for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
 			service, _ := decodeNameKey(key)

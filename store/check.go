@@ -142,6 +142,8 @@ func (s *source) view(read func(*view) error) error {
 	if err != nil {
 		return openError(s.file.Name(), err)
 	}
-	err = db.View(func(tx *bbolt.Tx) error { return catchDamage(func() error { return read(&view{tx: tx}) }) })
+	err = db.View(func(tx *bbolt.Tx) error {
+		return catchDamage(func() error { return read(&view{tx: tx, format1: s.format == 1}) })
+	})
 	return errors.Join(err, db.Close())
 }

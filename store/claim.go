@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"math"
 	"time"
 
@@ -12,18 +13,20 @@ import (
 	"github.com/titanic/titanic/internal/storage"
 )
 
-// persistAfter is how long a claim runs before its attempt is written. Most are
-// settled sooner, and so cost no write of their own.
-const persistAfter = 100 * time.Millisecond
-
-// claim is an attempt under way. The job stays pending in the file.
+// claim is an attempt under way. The job stays pending in the file. Its fields
+// change under mu.
 type claim struct {
 	storage.Attempt
 	id        uuid.UUID
 	key       queueKey
 	madeAt    time.Time // by the monotonic clock
-	persisted bool      // whether the attempt is stored; the only field that changes
+	persisted bool      // whether claimsTable has it as it now is
+	progress  string
+	lapsesAt  time.Time // set while it is an earlier process's, and nobody has adopted it
+	lapsed    bool      // too late to adopt it
 }
+
+func (c *claim) owned() bool { return c.lapsesAt.IsZero() }
 
 // queue names the pending jobs of one service and priority.
 type queue struct {
@@ -41,14 +44,17 @@ type claimCursor struct {
 
 // claimSet is all running claims. It holds nothing for a queue without any.
 type claimSet struct {
-	byID    map[uuid.UUID]*claim
-	cursors map[queue]claimCursor
-	running map[string]int64 // by service
+	byID      map[uuid.UUID]*claim
+	cursors   map[queue]claimCursor
+	running   map[string]int64 // by service
+	ownerless map[string]int64 // likewise
 }
 
 func (s *claimSet) add(c *claim) {
 	s.byID[c.id] = c
-	s.running[c.key.service]++
+	if s.running[c.key.service]++; !c.owned() {
+		s.ownerless[c.key.service]++
+	}
 	s.cursors[c.key.queue()] = claimCursor{s.cursors[c.key.queue()].claims + 1, c.key.seq}
 }
 
@@ -60,8 +66,8 @@ func (s *claimSet) remove(id uuid.UUID, keepsPlace bool) {
 		return
 	}
 	delete(s.byID, id)
-	if s.running[c.key.service]--; s.running[c.key.service] == 0 {
-		delete(s.running, c.key.service)
+	if decrement(s.running, c.key.service); !c.owned() {
+		decrement(s.ownerless, c.key.service)
 	}
 	if keepsPlace {
 		s.rewind(c.key)
@@ -74,10 +80,31 @@ func (s *claimSet) remove(id uuid.UUID, keepsPlace bool) {
 	}
 }
 
+// adopt makes a claim this store's own.
+func (s *claimSet) adopt(c *claim) {
+	if !c.owned() {
+		c.lapsesAt = time.Time{}
+		decrement(s.ownerless, c.key.service)
+	}
+}
+
+func decrement[K comparable](counts map[K]int64, key K) {
+	if counts[key]--; counts[key] == 0 {
+		delete(counts, key)
+	}
+}
+
 // rewind has the next Claim start no later than a key.
 func (s *claimSet) rewind(to queueKey) {
 	if f, ok := s.cursors[to.queue()]; ok {
 		s.cursors[to.queue()] = claimCursor{f.claims, min(f.through, to.seq-1)}
+	}
+}
+
+// rewindAll has the next Claim start from the front of each queue.
+func (s *claimSet) rewindAll() {
+	for at, f := range s.cursors {
+		s.cursors[at] = claimCursor{claims: f.claims}
 	}
 }
 
@@ -103,7 +130,7 @@ const (
 // The caller holds mu.
 func (b *Bolt) eachUnclaimed(v *view, service string, visit func(*record, error) step) {
 	prefix := queuePrefix(nil, service, Pending)
-	cursor := v.bucket(queuesTable).Cursor()
+	cursor := v.newCursor(queuesTable)
 	key, value := cursor.Seek(prefix)
 	// skipTo never goes back, whatever order damaged keys are in.
 	skipTo := func(priority int32, seq uint64) {
@@ -161,14 +188,33 @@ type claimPass struct {
 	damage   error // met in a job record or an index
 }
 
-// Claim implements Store. It does not wait for a commit, unless it meets jobs
-// that it has to fail.
+// Claim implements Store.
 func (b *Bolt) Claim(ctx context.Context, service string, limit int, maxBytes int64) ([]Claim, error) {
-	for repaired := false; limit > 0; {
+	taken, err := b.Take(ctx, storage.ClaimRequest{Service: service, Limit: limit, MaxBytes: maxBytes})
+	return taken.Claims, err
+}
+
+// Take is Claim with all that the server may ask for. It waits for a commit only
+// if the claims are leased, or it meets jobs that it has to fail.
+func (b *Bolt) Take(ctx context.Context, request storage.ClaimRequest) (storage.Taken, error) {
+	for {
+		claims, err := b.claimSound(ctx, &request)
+		if len(claims) == 0 || request.Lease <= 0 {
+			return storage.Taken{Claims: claims}, err
+		}
+		if claims, err = b.persistClaims(ctx, claims); len(claims) > 0 || err != nil {
+			return storage.Taken{Claims: claims}, err
+		}
+	}
+}
+
+// claimSound claims in memory, and deals with the expired and damaged jobs in its way.
+func (b *Bolt) claimSound(ctx context.Context, request *storage.ClaimRequest) ([]Claim, error) {
+	for repaired := false; request.Limit > 0; {
 		if err := ctx.Err(); err != nil {
 			return nil, err
 		}
-		pass, err := b.claim(service, limit, maxBytes)
+		pass, err := b.claim(request)
 		if err == nil && pass.damage == nil && len(pass.failures) == 0 {
 			return pass.claims, nil
 		}
@@ -190,13 +236,17 @@ func (b *Bolt) Claim(ctx context.Context, service string, limit int, maxBytes in
 
 // claim holds mu from before its snapshot is taken, so the snapshot is at most
 // one commit ahead of memory, and that commit's end will see the new claims.
-func (b *Bolt) claim(service string, limit int, maxBytes int64) (pass claimPass, err error) {
+func (b *Bolt) claim(request *storage.ClaimRequest) (pass claimPass, err error) {
+	service, limit := request.Service, request.Limit
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.closed {
 		return pass, ErrClosed
 	}
-	if b.paused[service] || b.services[service].Pending <= b.claims.running[service] {
+	if request.Room > 0 {
+		limit = min(limit, request.Room-int(b.claims.ownerless[service]))
+	}
+	if limit <= 0 || b.paused[service] || b.services[service].Pending <= b.claims.running[service] {
 		return pass, nil
 	}
 	tx, err := b.db.Begin(false)
@@ -215,11 +265,15 @@ func (b *Bolt) claim(service string, limit int, maxBytes int64) (pass claimPass,
 			} else if body, err := v.frames(requestsTable, r.ID); err != nil {
 				pass.failures = append(pass.failures, jobFailure{r.ID, r.seq, err.Error()})
 			} else {
-				b.claims.add(&claim{Attempt: storage.NextAttempt(&r.Job, 0, now), id: r.ID, key: r.queueKey(), madeAt: madeAt})
-				pass.claims = append(pass.claims, Claim{Job: b.claims.withClaim(r), Body: body})
+				b.claims.add(&claim{Attempt: storage.NextAttempt(&r.Job, request.Lease, now), id: r.ID, key: r.queueKey(), madeAt: madeAt})
+				checkpoint, sound := v.checkpoint(r)
+				if !sound {
+					b.log.Error("a checkpoint is damaged, so its job starts afresh", "uuid", fmt.Sprintf("%x", r.ID[:]), "service", service)
+				}
+				pass.claims = append(pass.claims, Claim{Job: b.claims.withClaim(r), Body: body, Checkpoint: checkpoint})
 				size += r.Size
 			}
-			if n := len(pass.claims); n == limit || n > 0 && size >= maxBytes || len(pass.failures) == maxDueJobs {
+			if n := len(pass.claims); n == limit || n > 0 && size >= request.MaxBytes || len(pass.failures) == maxDueJobs {
 				return stopWalk
 			}
 			return nextJob
@@ -233,7 +287,7 @@ func (b *Bolt) claim(service string, limit int, maxBytes int64) (pass claimPass,
 	return pass, err
 }
 
-// afterClaim has new claims persisted in time, and tells the listeners. The caller holds mu.
+// afterClaim has new or changed claims persisted in time, and tells the listeners. The caller holds mu.
 func (b *Bolt) afterClaim(claims []Claim) {
 	if len(claims) == 0 {
 		return
@@ -249,35 +303,4 @@ func (b *Bolt) afterClaim(claims []Claim) {
 		}
 		b.notify(events{changes: changes})
 	}
-}
-
-// persistAttemptOps writes the attempts of claims made before a time, so that they
-// count after a restart. A write that fails is left to the next try.
-func (b *Bolt) persistAttemptOps(before time.Time) (ops []op) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.persistTimerSet = false
-	for _, c := range b.claims.byID {
-		if c.persisted {
-			continue
-		}
-		b.persistTimerSet = true
-		if c.madeAt.After(before) {
-			continue
-		}
-		ops = append(ops, op{class: updates, cost: cost{lookups: 1, jobs: 1}, run: func(t *txn) error {
-			_, err := t.change(c.id, func(r *record, held *storage.Attempt) bool {
-				if held == &c.Attempt {
-					t.putRecord(r)
-					t.persisted = append(t.persisted, c)
-				}
-				return true
-			})
-			return err
-		}})
-	}
-	if b.persistTimerSet {
-		b.persistTimer.Reset(persistAfter)
-	}
-	return ops
 }

@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"hash/crc32"
 	"time"
+
+	"github.com/titanic/titanic/internal/storage"
 )
 
 const checksumSize = 4
@@ -30,24 +32,9 @@ func unseal(in table, key, value []byte) (payload []byte, ok bool) {
 	return value[:end], checksum(in, key, value[:end]) == binary.BigEndian.Uint32(value[end:])
 }
 
-// Times are stored as microseconds since 1970, with 0 for the zero time.
-
-func toMicros(t time.Time) int64 {
-	if t.IsZero() {
-		return 0
-	}
-	return t.UnixMicro()
-}
-
-func fromMicros(micros int64) time.Time {
-	if micros == 0 {
-		return time.Time{}
-	}
-	return time.UnixMicro(micros)
-}
-
+// appendTime stores microseconds since 1970, with 0 for the zero time.
 func appendTime(to []byte, t time.Time) []byte {
-	return binary.BigEndian.AppendUint64(to, uint64(toMicros(t)))
+	return binary.BigEndian.AppendUint64(to, uint64(storage.ToMicros(t)))
 }
 
 func appendText(to []byte, text string) []byte {
@@ -99,6 +86,75 @@ func (d *decoder) varint() int64 {
 	return int64(zigzag>>1) ^ -int64(zigzag&1)
 }
 
-func (d *decoder) time() time.Time { return fromMicros(int64(d.fixed(8))) }
+func (d *decoder) time() time.Time { return storage.FromMicros(int64(d.fixed(8))) }
 
 func (d *decoder) text() string { return string(d.bytes(d.uvarint())) }
+
+// fields writes or reads optional fields. Those that are not zero are stored in
+// order, each after its number, so a record with none has no more bytes than it
+// had in format 1.
+type fields struct {
+	reading bool
+	to      []byte
+	from    decoder
+	visited uint64 // the number of the last field visited
+	next    uint64 // that of the next one stored, or 0 at the end
+}
+
+func readFields(from decoder) fields {
+	f := fields{reading: true, from: from}
+	f.advance()
+	return f
+}
+
+func (f *fields) advance() {
+	if f.next = 0; len(f.from.rest) > 0 {
+		if f.next = f.from.uvarint(); f.next <= f.visited {
+			f.from.fail()
+		}
+	}
+}
+
+// visit goes on to a field, and reports whether it is to be written or read.
+func (f *fields) visit(set bool) (write, read bool) {
+	if f.visited++; f.reading {
+		return false, f.next == f.visited
+	}
+	if set {
+		f.to = binary.AppendUvarint(f.to, f.visited)
+	}
+	return set, false
+}
+
+// rest is the decoder after the last field. It has failed if an unknown field is left.
+func (f *fields) rest() decoder {
+	if f.next != 0 {
+		f.from.fail()
+	}
+	return f.from
+}
+
+func (f *fields) flag(p *bool) {
+	if _, read := f.visit(*p); read {
+		*p = true
+		f.advance()
+	}
+}
+
+func (f *fields) text(p *string) {
+	if write, read := f.visit(*p != ""); write {
+		f.to = appendText(f.to, *p)
+	} else if read {
+		*p = f.from.text()
+		f.advance()
+	}
+}
+
+func number[N ~uint8 | ~int | ~int64 | ~uint64](f *fields, p *N) {
+	if write, read := f.visit(*p != 0); write {
+		f.to = binary.AppendVarint(f.to, int64(*p))
+	} else if read {
+		*p = N(f.from.varint())
+		f.advance()
+	}
+}

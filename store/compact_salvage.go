@@ -131,6 +131,11 @@ func (b *Bolt) cleanUp(ctx context.Context, report *Report, progress Progress) e
 		if err := a.run(progress); err != nil {
 			return err
 		}
+		for _, id := range a.badDetails {
+			if _, err := t.change(id, t.keepSoundDetails); err != nil {
+				return err
+			}
+		}
 		for i := range a.failures {
 			if _, err := t.failJob(&a.failures[i]); err != nil {
 				return err
@@ -151,4 +156,14 @@ func (b *Bolt) cleanUp(ctx context.Context, report *Report, progress Progress) e
 		report.Jobs = t.total.Jobs
 		return nil
 	})
+}
+
+// keepSoundDetails drops a job's history or checkpoint if it is damaged.
+func (t *txn) keepSoundDetails(r *record) bool {
+	history, _ := t.history(r)
+	checkpoint, _ := t.checkpoint(r)
+	t.putHistory(r, history)
+	t.putCheckpoint(r, checkpoint)
+	t.putRecord(r)
+	return true
 }

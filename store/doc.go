@@ -11,10 +11,12 @@
 //	(nothing)            Submit                            Pending, or Scheduled if delayed
 //	Scheduled            RunAt comes, or RetryNow          Pending
 //	Pending              Claim                             Running
-//	Running              Release, Unclaim, or a restart    Pending, in its old place
-//	Running              Retry                             Scheduled, or Pending with no delay
+//	Running              Release, Unclaim, or Close        Pending, in its old place
+//	Running              Retry or Snooze                   Scheduled, or Pending with no delay
+//	Running              recovery after a crash            Pending; if repeated, Scheduled or Failed
 //	not final            Succeed                           Done
-//	not final            Fail, ExpiresAt comes, or damage  Failed
+//	not final            Fail, Cancel, ExpiresAt, damage   Failed
+//	Failed               a late Succeed, if Exhausted      Done
 //	Done                 its reply is found damaged        Failed
 //	Failed               RetryNow                          Pending
 //	Done, Failed         Keep has passed                   (nothing)
@@ -30,8 +32,9 @@
 //     sync, and Claim passes over its jobs.
 //   - Memory changes and listeners hear only after the sync. A failed
 //     transaction is dropped whole, so nothing needs undoing.
-//   - Claims live in memory, and a running job is pending in the file. So a crash
-//     frees all claims. An attempt is written only once it has run for 100 ms.
+//   - Claims live in memory, and a running job is pending in the file. A claim is
+//     also written to a small table of its own: at once if it has a lease, and
+//     otherwise once it has run for 100 ms. A start reads only that table.
 //   - Every value has a checksum. The queues, timers and totals are derived from
 //     the jobs, and are rebuilt when they are found damaged.
 //   - The file grows before a transaction starts, and keeps a reserve so that
@@ -42,11 +45,14 @@
 //	store.go, types.go             the interface and its types
 //	bolt.go, file.go, dir.go       opening, validating, locking and closing
 //	submit.go, ids.go, claim.go    Submit, Import and Claim
+//	lease.go, detail.go            written claims, renewal and recovery; history and checkpoints
 //	settle.go, timers.go           changes by callers, and by the clock
 //	read.go, list.go, view.go      reads, and lookups within a transaction
+//	tables.go                      the only user of bbolt's buckets and cursors
 //	writer.go, txn.go, publish.go  writes: batched, applied, then made known
 //	fault.go, repair.go            recovery from failed commits and damage
 //	space.go, address_space.go     room on the disk and in the mapping
 //	format.go, codec.go, frames.go the bytes in the file (see docs/storage.md)
+//	upgrade.go                     from format 1 to the current one
 //	the others                     the data tools: backup, check, compact, salvage, export
 package store

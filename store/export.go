@@ -115,6 +115,11 @@ func (v *view) exportJobs(ctx context.Context, to Exporter, bad error) error {
 func (v *view) export(r *record) Record {
 	request, err := v.frames(requestsTable, r.ID)
 	whole := Record{Job: r.Job, Request: request}
+	whole.History, _ = v.history(r)
+	whole.Checkpoint, _ = v.checkpoint(r)
+	if claimed, ok := v.claimAt(r.ID[:], v.find(claimsTable, r.ID[:])); ok { // The attempt counts, but the claim stays behind.
+		whole.Job.Attempts, whole.Job.StartedAt = claimed.claim.Number, claimed.claim.StartedAt
+	}
 	if r.State == Done {
 		whole.Reply, err = v.frames(repliesTable, r.ID)
 	}

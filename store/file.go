@@ -28,12 +28,7 @@ func createFile(file *os.File) error {
 	}
 	err = db.Update(func(tx *bbolt.Tx) error {
 		t := txn{view: view{tx: tx}, arena: new(arena)}
-		for _, name := range tableNames {
-			if _, err := tx.CreateBucket(name); err != nil {
-				return err
-			}
-		}
-		t.put(headerTable, formatKey, binary.AppendUvarint(nil, formatVersion))
+		t.addTables(0)
 		t.finish()
 		return t.err
 	})
@@ -46,13 +41,14 @@ func createFile(file *os.File) error {
 // source is a data file opened only for reading, page by page.
 type source struct {
 	*pagefile.File
-	file *os.File
-	size int64
+	file   *os.File
+	size   int64
+	format uint64
 }
 
 func (s *source) close() { unlockFile(s.file) }
 
-// openSource refuses all but a data file in this format, whole or not. It
+// openSource refuses all but a data file in a known format, whole or not. It
 // leaves bbolt out of it, which trusts what it reads. No server can open the
 // file until it is closed.
 func openSource(path string) (_ *source, err error) {
@@ -99,12 +95,12 @@ func (s *source) checkFormat() error {
 		return pagefile.ErrForeign
 	}
 	payload, ok := unseal(headerTable, formatKey, value)
-	version, _ := binary.Uvarint(payload)
+	s.format, _ = binary.Uvarint(payload)
 	switch {
-	case !ok || version == 0:
+	case !ok || s.format == 0:
 		return errors.New("the format number is damaged")
-	case version > formatVersion:
-		return fmt.Errorf("%w (%d) than this Titanic reads (%d); run a newer Titanic", errNewer, version, formatVersion)
+	case s.format > formatVersion:
+		return fmt.Errorf("%w (%d) than this Titanic reads (%d); run a newer Titanic", errNewer, s.format, formatVersion)
 	}
 	return nil
 }
@@ -131,18 +127,25 @@ func (s *source) truncated(want int64) error {
 	return fmt.Errorf(`%s is truncated: it has %d of %d bytes; restore a backup, or run "titanic check --salvage"`, s.file.Name(), s.size, want)
 }
 
+// fileState is what validateFile finds.
+type fileState struct {
+	size          int64
+	format        uint64
+	freeListSaved bool
+}
+
 // validateFile makes sure, without writing, that bbolt can open a file. If the list of
 // free pages was not saved, bbolt walks all pages to find them, on a goroutine
 // where a bad one would end the process; so they are walked here first. A small
 // file is walked in any case, for the faults that writing would spread.
-func validateFile(ctx context.Context, path string, log *slog.Logger) (size int64, freeListSaved bool, err error) {
+func validateFile(ctx context.Context, path string, log *slog.Logger) (fileState, error) {
 	s, err := openSource(path)
 	if err != nil {
-		return 0, false, err
+		return fileState{}, err
 	}
 	defer s.close()
 	if err := s.checkSize(); err != nil {
-		return 0, false, err
+		return fileState{}, err
 	}
 	if s.LostMeta() {
 		log.Warn("one of the data file's two meta pages is bad; unless power failed while it was written, the last commit may be lost")
@@ -162,13 +165,13 @@ func validateFile(ctx context.Context, path string, log *slog.Logger) (size int6
 			}
 		})
 		if err != nil {
-			return 0, false, err
+			return fileState{}, err
 		}
 	}
 	if problem != nil {
-		return 0, false, fmt.Errorf(`%w: in %s, %w; run "titanic check --salvage", or restore a backup`, ErrDamaged, path, problem)
+		return fileState{}, fmt.Errorf(`%w: in %s, %w; run "titanic check --salvage", or restore a backup`, ErrDamaged, path, problem)
 	}
-	return s.size, s.HasFreeList(), nil
+	return fileState{s.size, s.format, s.HasFreeList()}, nil
 }
 
 func openForWriting(path string, mapping int) (db *bbolt.DB, file *os.File, err error) {

@@ -6,12 +6,14 @@ import (
 	"time"
 
 	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/storage"
 )
 
 // This file is the data format, which docs/storage.md describes. Files in it
 // exist, so a change needs a new formatVersion and a way to read the old one.
 const (
-	formatVersion = 1
+	formatVersion = 2
 	fileName      = "titanic.db"
 	pageSize      = 4096
 )
@@ -32,12 +34,20 @@ const (
 	batchesTable               // first ID of a batch with a key: frames holding all its IDs
 	pausesTable                // service: nothing
 	ticksTable                 // periodic job: time
+
+	claimsTable      // ID: claimRecord
+	historiesTable   // ID: frames, see storage.HistoryFrames
+	checkpointsTable // ID: one frame
+	valuesTable      // name: the server's own state
 	tableCount
+
+	format1Tables = claimsTable // how many tables format 1 has
 )
 
 var tableNames = [tableCount][]byte{
 	[]byte("titanic"), []byte("jobs"), []byte("requests"), []byte("replies"), []byte("lines"), []byte("timers"),
 	[]byte("tallies"), []byte("keys"), []byte("batches"), []byte("pauses"), []byte("ticks"),
+	[]byte("claims"), []byte("histories"), []byte("checkpoints"), []byte("values"),
 }
 
 func (t table) String() string { return string(tableNames[t]) }
@@ -72,7 +82,7 @@ func decodeHead(payload []byte) (head, bool) {
 }
 
 // storedStates are the states in the file, by their code. Running is not among
-// them: claims end with the process, so they live in memory. Pending comes
+// them: a claim changes no record and no index. Pending comes
 // last so that a service's submits append to its queues.
 var storedStates = []State{Done, Failed, Scheduled, Pending}
 
@@ -92,6 +102,28 @@ type record struct {
 	Job
 	seq    uint64 // orders the queues; given anew at most changes of state
 	keySeq uint64 // that of the keyRecord which counts this job, or zero
+
+	hasHistory, hasCheckpoint bool // so that other jobs need no look at those tables
+
+	claim *claim // not stored: a copy of the running claim, where the reader has looked for one
+}
+
+// current returns the job with its claim.
+func (r *record) current() Job {
+	if r.claim != nil {
+		return storage.Claimed(r.Job, &r.claim.Attempt)
+	}
+	return r.Job
+}
+
+// extras visits the fields that format 2 adds to a record. Their order is stored.
+func (r *record) extras(f *fields) {
+	f.text(&r.Worker)
+	f.flag(&r.hasHistory)
+	f.flag(&r.hasCheckpoint)
+	number(f, &r.TimeLimit)
+	number(f, &r.Recoveries)
+	number(f, &r.Cause)
 }
 
 // append gives the times that are set later their full width from the start.
@@ -106,37 +138,65 @@ func (r *record) append(to []byte) []byte {
 		envelope = 1
 	}
 	for _, n := range [...]int64{
-		toMicros(r.ExpiresAt), int64(r.Priority), int64(r.Timeout), int64(r.MaxAttempts), int64(r.Keep),
+		storage.ToMicros(r.ExpiresAt), int64(r.Priority), int64(r.Timeout), int64(r.MaxAttempts), int64(r.Keep),
 		envelope, int64(r.Attempts), int64(r.Timeouts), r.Size,
 	} {
 		to = binary.AppendVarint(to, n)
 	}
 	to = binary.AppendUvarint(binary.AppendUvarint(to, r.seq), r.keySeq)
-	return appendText(appendText(appendText(to, r.Service), r.Key), r.LastError)
+	f := fields{to: appendText(appendText(appendText(to, r.Service), r.Key), r.LastError)}
+	r.extras(&f)
+	return f.to
 }
 
 func decodeRecord(key, payload []byte) (r record, ok bool) {
 	d := decoder{rest: payload}
 	r.State = d.state()
 	r.CreatedAt, r.RunAt, r.StartedAt, r.FinishedAt = d.time(), d.time(), d.time(), d.time()
-	r.ExpiresAt, r.Priority, r.Timeout = fromMicros(d.varint()), int(d.varint()), time.Duration(d.varint())
+	r.ExpiresAt, r.Priority, r.Timeout = storage.FromMicros(d.varint()), int(d.varint()), time.Duration(d.varint())
 	r.MaxAttempts, r.Keep, r.Envelope = int(d.varint()), time.Duration(d.varint()), d.varint() != 0
 	r.Attempts, r.Timeouts, r.Size = int(d.varint()), int(d.varint()), d.varint()
 	r.seq, r.keySeq = d.uvarint(), d.uvarint()
 	r.Service, r.Key, r.LastError = d.text(), d.text(), d.text()
+	if len(d.rest) > 0 {
+		f := readFields(d)
+		r.extras(&f)
+		d = f.rest()
+	}
 	copy(r.ID[:], key)
 	return r, d.done() && len(key) == len(r.ID)
+}
+
+// claimRecord is a claim that counts after a crash.
+type claimRecord struct {
+	storage.Attempt
+	seq uint64 // its job's
+}
+
+func (c claimRecord) append(to []byte) []byte {
+	to = binary.BigEndian.AppendUint64(binary.AppendUvarint(to, c.seq), c.Token)
+	for _, n := range [...]int64{int64(c.Number), int64(c.Lease), storage.ToMicros(c.StartedAt), storage.ToMicros(c.StartedBefore)} {
+		to = binary.AppendVarint(to, n)
+	}
+	return appendText(to, c.Worker)
+}
+
+func decodeClaimRecord(payload []byte) (c claimRecord, ok bool) {
+	d := decoder{rest: payload}
+	c.seq, c.Token, c.Number, c.Lease = d.uvarint(), d.fixed(8), int(d.varint()), time.Duration(d.varint())
+	c.StartedAt, c.StartedBefore, c.Worker = storage.FromMicros(d.varint()), storage.FromMicros(d.varint()), d.text()
+	return c, d.done()
 }
 
 const signBit = 1 << 63 // flipped, so that times before 1970 sort first
 
 func appendTimerKey(to []byte, due time.Time, seq uint64) []byte {
-	return binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(to, uint64(toMicros(due))^signBit), seq)
+	return binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(to, uint64(storage.ToMicros(due))^signBit), seq)
 }
 
 func decodeTimerKey(key []byte) (due time.Time, seq uint64, ok bool) {
 	d := decoder{rest: key}
-	return fromMicros(int64(d.fixed(8) ^ signBit)), d.fixed(8), d.done()
+	return storage.FromMicros(int64(d.fixed(8) ^ signBit)), d.fixed(8), d.done()
 }
 
 // queueKey is where a job is in queuesTable. Its keys sort by service, state,

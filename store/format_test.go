@@ -5,19 +5,32 @@ import (
 	"compress/gzip"
 	"errors"
 	"flag"
+	"fmt"
 	"io"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
+
+	"go.etcd.io/bbolt"
 
 	"github.com/titanic/titanic/internal/testing/testkit"
 )
 
-// The sample was written by the first release, and must never be written again.
-// A new format gets a sample of its own, from sampleDir.
-const samplePath = "../testdata/format1.db.gz"
+// Each sample was written by the release that brought its format, and must never
+// be written again. A new format gets a sample of its own.
+func sampleOfFormat(t *testing.T, format int) (dir string) {
+	packed, err := gzip.NewReader(bytes.NewReader(readFile(t, fmt.Sprintf("../testdata/format%d.db.gz", format))))
+	must(t, err)
+	data, err := io.ReadAll(packed)
+	must(t, err)
+	dir = t.TempDir()
+	must(t, os.WriteFile(pathIn(dir), data, fileMode))
+	return dir
+}
 
 var newSample = flag.String("write-sample", "", "write a sample of the current format to this new file")
 
@@ -87,7 +100,7 @@ func checkSample(t *testing.T, dir string) {
 	claims, err := s.Claim(t.Context(), "s\xff", 5, 1<<20)
 	must(t, err)
 	testkit.Same(t, claims, []Claim{{Body: sampleRequest, Job: Job{
-		ID: single, Service: "s\xff", State: Running, Key: "k\x00", Priority: -7, Timeout: time.Minute, MaxAttempts: 5, Keep: time.Hour,
+		Token: claims[0].Job.Token, ID: single, Service: "s\xff", State: Running, Key: "k\x00", Priority: -7, Timeout: time.Minute, MaxAttempts: 5, Keep: time.Hour,
 		Envelope: true, Attempts: 1, Size: 3007, CreatedAt: at, RunAt: at, StartedAt: at, ExpiresAt: at.Add(9 * time.Hour),
 	}}})
 	wantClaims(t, s, "batch", ids[3], ids[4], submit(t, s, one("batch", "new")))
@@ -106,12 +119,64 @@ func TestCurrentFormat(t *testing.T) {
 	checkSample(t, dir)
 }
 
-func TestFormat1StillOpens(t *testing.T) {
-	packed, err := gzip.NewReader(bytes.NewReader(readFile(t, samplePath)))
-	must(t, err)
-	data, err := io.ReadAll(packed)
-	must(t, err)
-	dir := t.TempDir()
-	must(t, os.WriteFile(pathIn(dir), data, fileMode))
+func TestFormat1StillOpens(t *testing.T) { checkSample(t, sampleOfFormat(t, 1)) }
+
+func formatOf(t *testing.T, dir string) (format uint64) {
+	must(t, withSource(dir, func(s *source) error {
+		format = s.format
+		return nil
+	}))
+	return format
+}
+
+func TestToolsReadFormat1AndLeaveItAsItIs(t *testing.T) {
+	dir, saved, backup := sampleOfFormat(t, 1), t.TempDir(), filepath.Join(t.TempDir(), "backup")
+	before, want := readFile(t, pathIn(dir)), exported(t, dir)
+	must(t, errors.Join(errorOf(Backup(t.Context(), dir, backup, false, nil)), errorOf(Salvage(t.Context(), dir, saved, nil))))
+	if !bytes.Equal(before, readFile(t, pathIn(dir))) || formatOf(t, backup) != 1 || want.Total != 6 {
+		t.Errorf("the file was changed, or its %d jobs are not all", want.Total)
+	}
+	must(t, errorOf(Compact(t.Context(), dir, nil)))
+	for _, path := range []string{backup, saved, dir} {
+		wantContents(t, path, want)
+	}
+}
+
+func TestTheUpgradeIsOneSmallCommitThatMayFail(t *testing.T) {
+	dir, h := sampleOfFormat(t, 1), sampleHooks()
+	want := exported(t, dir)
+	h.commit = func(*bbolt.Tx) error { return syscall.EIO }
+	wantError(t, errorOf(open(t.Context(), dir, Options{}, h)), "upgrading to format 2")
+	testkit.Same(t, formatOf(t, dir), 1)
+	wantContents(t, dir, want)
+
+	h.commit = func(tx *bbolt.Tx) error { return errors.Join(tx.Commit(), syscall.EIO) } // as if killed just after
+	wantIs(t, errorOf(open(t.Context(), dir, Options{}, h)), syscall.EIO)
+	testkit.Same(t, formatOf(t, dir), 2)
+	wantContents(t, dir, want)
 	checkSample(t, dir)
+
+	dir, _ = storedJobs(t, 5000) // Plain jobs are the same in both formats.
+	editTables(t, dir, nil, func(tx *bbolt.Tx) (err error) {
+		for _, name := range tableNames[format1Tables:] {
+			err = errors.Join(err, tx.DeleteBucket(name))
+		}
+		return errors.Join(err, tx.Bucket(tableNames[headerTable]).Put(formatKey, seal(headerTable, formatKey, []byte{1})))
+	})
+	s := openAt(t, dir, realHooks())
+	if pages := pagesWritten(s); pages == 0 || pages > 4 || totalJobs(t, s) != 5000 {
+		t.Errorf("the upgrade wrote %d pages", pages)
+	}
+}
+
+func TestPlainRecordsAreAsInFormat1(t *testing.T) {
+	must(t, withSource(sampleOfFormat(t, 1), func(s *source) error {
+		return s.view(func(v *view) error {
+			return v.each(t.Context(), jobsTable, func(key, value []byte) error {
+				r, _ := openRecord(key, value)
+				testkit.Same(t, seal(jobsTable, key, r.append(nil)), value)
+				return nil
+			})
+		})
+	}))
 }

@@ -91,6 +91,16 @@ func (t *txn) putFrames(in table, id uuid.UUID, frames [][]byte) {
 	}
 }
 
+// replaceFrames stores frames that a job need not have, and keeps track in has of whether it does.
+func (t *txn) replaceFrames(in table, id uuid.UUID, has *bool, frames [][]byte) {
+	if *has {
+		t.deleteFrames(in, id)
+	}
+	if *has = len(frames) > 0; *has {
+		t.putFrames(in, id, frames)
+	}
+}
+
 func (t *txn) deleteFrames(in table, id uuid.UUID) {
 	cursor := t.cursor(in)
 	// Seeking past the deleted key avoids a walk over the leaves just emptied.
@@ -100,6 +110,6 @@ func (t *txn) deleteFrames(in table, id uuid.UUID) {
 			return
 		}
 		t.key = append(t.key[:0], key...)
-		t.wrote(cursor.Delete())
+		t.deleteFound(in)
 	}
 }

@@ -20,8 +20,11 @@ func roundTrip[T any](t *testing.T, data []byte, decode func([]byte) (T, bool), 
 
 func FuzzValues(f *testing.F) {
 	r := record{Job: Job{Service: "s", State: Pending, Key: "k", Priority: -1, CreatedAt: time.Now()}, seq: 9}
+	extended := r
+	extended.Worker, extended.TimeLimit, extended.hasHistory = "w", time.Hour, true
 	for _, seed := range [][]byte{
 		r.append(nil), r.queueKey().append(nil), appendTimerKey(nil, time.Now(), 1), head{1, 2}.append(nil), nameKey("name"),
+		extended.append(nil), claimRecord{storage.NextAttempt(&r.Job, time.Second, time.Now()), 9}.append(nil),
 		new(totals).append(nil), new(keyRecord).append(nil), appendTime(nil, time.Now()), {2, 1, 0, 'x'},
 	} {
 		f.Add(seed)
@@ -29,6 +32,7 @@ func FuzzValues(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte) {
 		roundTrip(t, data, func(data []byte) (record, bool) { return decodeRecord(r.ID[:], data) }, func(r record) []byte { return r.append(nil) })
 		roundTrip(t, data, decodeQueueKey, func(p queueKey) []byte { return p.append(nil) })
+		roundTrip(t, data, decodeClaimRecord, func(c claimRecord) []byte { return c.append(nil) })
 		roundTrip(t, data, decodeHead, func(h head) []byte { return h.append(nil) })
 		roundTrip(t, data, decodeTotals, func(t totals) []byte { return t.append(nil) })
 		roundTrip(t, data, decodeKeyRecord, func(k keyRecord) []byte { return k.append(nil) })

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"slices"
 	"syscall"
 	"testing"
 
@@ -120,9 +121,10 @@ func TestKillLosesNothingAcknowledged(t *testing.T) {
 	if broken := acknowledged.broken(t, s); broken > 0 {
 		t.Errorf("%d of %d jobs are not as acknowledged", broken, len(acknowledged))
 	}
-	page, err := s.List(t.Context(), Filter{Service: "slow", Limit: 1})
+	page, err := s.List(t.Context(), Filter{Service: "slow", Limit: kills})
 	must(t, err)
-	if job := page.Jobs[0]; job.State != Pending || job.Attempts != kills {
+	job := slices.MinFunc(page.Jobs, func(a, b Job) int { return a.CreatedAt.Compare(b.CreatedAt) })
+	if job.State.Final() || job.Attempts != kills || job.Recoveries != kills {
 		t.Errorf("the job that ran at each kill is %s with %d attempts", job.State, job.Attempts)
 	}
 	wantSound(t, s, dir)

@@ -30,14 +30,15 @@ func (b *Bolt) publish(t *txn) {
 			delete(b.paused, service)
 		}
 	}
-	for _, c := range t.persisted {
-		c.persisted = true
+	for _, written := range t.persisted {
+		written.claim.persisted = written.claim.Attempt == written.attempt
 	}
 	for id, keepsPlace := range t.unclaimed {
 		c := b.claims.byID[id]
 		b.claims.remove(id, keepsPlace)
 		// Only a Claim that meets no others can tell that a queue lacks jobs, so ask for one.
-		if c != nil && b.claims.running[c.key.service] == 0 && b.services[c.key.service].Pending > 0 {
+		// And a claim with no owner may have taken up the room for others.
+		if c != nil && (b.claims.running[c.key.service] == 0 || !c.owned()) && b.services[c.key.service].Pending > 0 {
 			t.ready[c.key.service] = struct{}{}
 		}
 	}
@@ -46,9 +47,7 @@ func (b *Bolt) publish(t *txn) {
 	}
 	b.waking = nil
 	if t.repaired {
-		for at, f := range b.claims.cursors {
-			b.claims.cursors[at] = claimCursor{claims: f.claims}
-		}
+		b.claims.rewindAll()
 	}
 	b.wakeReaders()
 	b.notify(t.events)
@@ -66,6 +65,7 @@ func (b *Bolt) wakeReaders() {
 type events struct {
 	ready     map[string]struct{}
 	ended     []uuid.UUID
+	cancelled []uuid.UUID
 	changes   []Change
 	unwatched bool // nobody wanted changes when the transaction began
 }
@@ -78,6 +78,9 @@ func (b *Bolt) notify(e events) {
 		}
 		if l.Changed != nil && e.unwatched && l.Missed != nil {
 			l.Missed()
+		}
+		if l.Cancelled != nil && len(e.cancelled) > 0 {
+			l.Cancelled(e.cancelled)
 		}
 		if l.Ended != nil && len(e.ended) > 0 {
 			l.Ended(e.ended)

@@ -62,7 +62,7 @@ func (t *txn) rebuildIndexes() error {
 	}
 	var queues, timers []entry
 	var unsound [][]byte
-	cursor := t.bucket(jobsTable).Cursor()
+	cursor := t.newCursor(jobsTable)
 	for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
 		r, ok := openRecord(key, value)
 		if !ok {
@@ -94,14 +94,32 @@ func (t *txn) rebuildIndexes() error {
 		t.unclaimed[id] = false
 		t.replaceRecord(id, service)
 	}
+	t.deleteWhere(claimsTable, func(key, value []byte) bool {
+		_, ok := t.claimAt(key, value)
+		return !ok
+	})
 	return nil
+}
+
+// deleteWhere reads a whole table.
+func (t *txn) deleteWhere(in table, unwanted func(key, value []byte) bool) {
+	var keys [][]byte
+	cursor := t.newCursor(in)
+	for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
+		if unwanted(key, value) {
+			keys = append(keys, bytes.Clone(key))
+		}
+	}
+	for _, key := range keys {
+		t.delete(in, key)
+	}
 }
 
 // queuedWithoutRecords returns the services of the jobs that the queues name
 // but that cannot be read.
 func (t *txn) queuedWithoutRecords() map[uuid.UUID]string {
 	lost := map[uuid.UUID]string{}
-	cursor := t.bucket(queuesTable).Cursor()
+	cursor := t.newCursor(queuesTable)
 	for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
 		id, sound := decodeEntry(queuesTable, key, value)
 		if at, ok := decodeQueueKey(key); sound && ok {
@@ -116,6 +134,8 @@ func (t *txn) queuedWithoutRecords() map[uuid.UUID]string {
 // replaceRecord stands in for a job's lost record. The job has failed, unless it
 // has a sound reply. If it has no request either, there is no such job.
 func (t *txn) replaceRecord(id uuid.UUID, service string) bool {
+	t.deleteFrames(historiesTable, id)
+	t.deleteFrames(checkpointsTable, id)
 	if t.find(requestsTable, id[:]) == nil {
 		return false
 	}
@@ -137,10 +157,7 @@ func (t *txn) replaceRecord(id uuid.UUID, service string) bool {
 // refill replaces a table. It sorts first, because bbolt splits nothing until
 // the commit, and so would move all later entries for each one put out of order.
 func (t *txn) refill(in table, entries []entry) {
-	t.wrote(t.tx.DeleteBucket(tableNames[in]))
-	_, err := t.tx.CreateBucket(tableNames[in])
-	t.wrote(err)
-	t.buckets[in], t.cursors[in] = nil, nil
+	t.clear(in)
 	slices.SortFunc(entries, func(a, b entry) int { return bytes.Compare(a.key, b.key) })
 	for i := range entries {
 		t.put(in, entries[i].key, entries[i].id[:])

@@ -11,31 +11,40 @@ import (
 	"github.com/titanic/titanic/mdp"
 )
 
-// change runs apply on a job, with its claim laid over the record. An unknown
-// job is ignored.
-func (t *txn) change(id uuid.UUID, apply func(r *record, held *storage.Attempt) bool) (bool, error) {
+// change runs apply on a job, with its claim. An unknown job is ignored.
+func (t *txn) change(id uuid.UUID, apply func(r *record) bool) (bool, error) {
 	r, err := t.record(id)
 	if errors.Is(err, ErrNotFound) {
 		return false, nil
 	} else if err != nil {
 		return false, err
 	}
-	return apply(&r, t.claimOn(&r)), nil
+	t.findClaim(&r)
+	return apply(&r), nil
 }
 
-// claimOn returns a job's running claim, if any, and counts its attempt in r.
-func (t *txn) claimOn(r *record) *storage.Attempt {
-	if _, over := t.unclaimed[r.ID]; over || r.State != Pending {
-		return nil
+// findClaim sets r.claim if the job is running.
+func (t *txn) findClaim(r *record) {
+	if r.State != Pending {
+		return
+	}
+	if c, now := t.runningClaim(r.ID); c != nil {
+		r.claim = new(now)
+	}
+}
+
+// runningClaim returns a job's claim, if this transaction has not ended it, and
+// a copy that can be read without mu.
+func (t *txn) runningClaim(id uuid.UUID) (c *claim, now claim) {
+	if _, over := t.unclaimed[id]; over {
+		return nil, now
 	}
 	t.store.mu.Lock()
 	defer t.store.mu.Unlock()
-	held := t.store.claims.byID[r.ID]
-	if held == nil {
-		return nil
+	if c = t.store.claims.byID[id]; c != nil {
+		now = *c
 	}
-	r.Attempts, r.StartedAt = held.Number, held.StartedAt
-	return &held.Attempt
+	return c, now
 }
 
 // Settle implements Store.
@@ -49,12 +58,16 @@ func (b *Bolt) Settle(ctx context.Context, outcomes []Outcome) error {
 }
 
 func (t *txn) settle(o *Outcome) (bool, error) {
-	return t.change(o.ID, func(r *record, held *storage.Attempt) bool {
-		job, move := storage.Settle(r.Job, held, o, t.now)
+	return t.change(o.ID, func(r *record) bool {
+		var held *storage.Attempt
+		if r.claim != nil && r.claim.owned() {
+			held = &r.claim.Attempt
+		}
+		job, move := storage.Settle(r.current(), held, o, t.now)
 		if move != storage.Ignore && job.State == Done {
 			t.putFrames(repliesTable, r.ID, o.Reply)
 		}
-		return t.apply(r, job, move)
+		return t.applyOutcome(r, job, move, o)
 	})
 }
 
@@ -75,10 +88,31 @@ func (b *Bolt) RetryNow(ctx context.Context, ids []uuid.UUID) (int, error) {
 	})
 }
 
+// Cancel fails the jobs that have not ended, and says which of the IDs are known.
+func (b *Bolt) Cancel(ctx context.Context, ids []uuid.UUID) ([]bool, error) {
+	known := map[uuid.UUID]bool{}
+	_, err := changeEach(ctx, b, updates, ids, func(t *txn, r *record) bool {
+		known[r.ID] = true
+		job, move := storage.Cancel(r.current(), t.now)
+		if move != storage.Ignore {
+			t.cancelled = append(t.cancelled, r.ID)
+		}
+		return t.apply(r, job, move)
+	})
+	if err != nil {
+		return nil, err
+	}
+	found := make([]bool, len(ids))
+	for i, id := range ids {
+		found[i] = known[id]
+	}
+	return found, nil
+}
+
 // changeEach applies a change to those of the jobs that exist, and counts those that took it.
 func changeEach(ctx context.Context, b *Bolt, kind class, ids []uuid.UUID, apply func(*txn, *record) bool) (int, error) {
 	return writeEach(ctx, b, kind, ids, func(*uuid.UUID) int64 { return 0 }, func(t *txn, id *uuid.UUID) (bool, error) {
-		return t.change(*id, func(r *record, _ *storage.Attempt) bool { return apply(t, r) })
+		return t.change(*id, func(r *record) bool { return apply(t, r) })
 	})
 }
 
@@ -117,7 +151,7 @@ func (b *Bolt) failJobs(ctx context.Context, failures []jobFailure) error {
 
 // failJob fails a job, unless it has moved on since it was read.
 func (t *txn) failJob(d *jobFailure) (bool, error) {
-	return t.change(d.id, func(r *record, _ *storage.Attempt) bool {
+	return t.change(d.id, func(r *record) bool {
 		if r.seq != d.seq {
 			return false
 		}
@@ -132,6 +166,6 @@ func (t *txn) failJob(d *jobFailure) (bool, error) {
 				t.count(r, +1)
 			}
 		}
-		return t.apply(r, storage.Failure(r.Job, d.reason, t.now), storage.ToBack)
+		return t.apply(r, storage.Failure(r.current(), d.reason, t.now), storage.ToBack)
 	})
 }

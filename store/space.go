@@ -51,7 +51,7 @@ type space struct {
 }
 
 const (
-	pagesPerCommit = 32  // the upper levels of all tables
+	pagesPerCommit = 40  // the upper levels of all tables
 	pagesPerPlace  = 8   // a leaf in each table, and some siblings
 	bytesPerJob    = 320 // its record, its index entries and bbolt's own
 

@@ -188,7 +188,8 @@ func (b *Bolt) Import(ctx context.Context, records []Record) (int, error) {
 		return 0, err
 	}
 	return writeEach(ctx, b, adds, records, func(r *Record) int64 {
-		return storedSize(r.Request, r.Job.Service, r.Job.Key) + storedSize(r.Reply, r.Job.LastError)
+		return storedSize(r.Request, r.Job.Service, r.Job.Key) + storedSize(r.Reply, r.Job.LastError) +
+			storedSize(storage.HistoryFrames(r.History), r.Checkpoint)
 	}, (*txn).importRecord)
 }
 
@@ -200,7 +201,10 @@ func (t *txn) importRecord(whole *Record) (bool, error) {
 	if t.noRoom != nil {
 		return false, t.noRoom
 	}
-	r := record{Job: storage.Imported(*whole, t.now).Job}
+	imported := storage.Imported(*whole, t.now)
+	r := record{Job: imported.Job}
+	t.putHistory(&r, imported.History)
+	t.putCheckpoint(&r, imported.Checkpoint)
 	t.putFrames(requestsTable, r.ID, whole.Request)
 	if r.State == Done {
 		t.putFrames(repliesTable, r.ID, whole.Reply)

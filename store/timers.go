@@ -21,18 +21,33 @@ type timerState struct {
 	notBefore time.Time
 }
 
+// untilDue is the time until the writer has timed moves to make, if it has any.
+func (b *Bolt) untilDue() (wait time.Duration, exists bool) {
+	wait, exists = b.untilLapse()
+	if b.nextDue.IsZero() {
+		return wait, exists
+	}
+	if due := b.nextDue.Sub(b.now()); !exists || due < wait {
+		wait = due
+	}
+	return wait, true
+}
+
 // timerOp returns the op that makes the timed moves now due, if there are any.
 func (b *Bolt) timerOp() *op {
 	s := &b.timers
-	if b.nextDue.IsZero() || b.nextDue.After(b.now()) || time.Now().Before(s.notBefore) {
+	if wait, exists := b.untilDue(); !exists || wait > 0 || time.Now().Before(s.notBefore) {
 		return nil
 	}
 	limit := maxDueJobs >> s.shrink
 	s.op = &op{class: frees, cost: cost{lookups: limit, jobs: limit}, run: func(t *txn) error {
+		if err := t.recoverLapsed(limit); err != nil {
+			return err
+		}
 		due, err := t.dueJobs(limit)
 		for i := range due {
-			t.claimOn(&due[i])
-			job, move := storage.WhenDue(due[i].Job, t.now)
+			t.findClaim(&due[i])
+			job, move := storage.WhenDue(due[i].current(), t.now)
 			t.apply(&due[i], job, move)
 		}
 		return err

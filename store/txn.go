@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"time"
 
 	"github.com/google/uuid"
@@ -31,8 +30,8 @@ type txn struct {
 	services map[string]*totals // those changed
 	pauses   map[string]bool    // those changed
 
-	unclaimed map[uuid.UUID]bool     // jobs whose claims end, and whether they keep their places
-	persisted []*claim               // claims whose attempts are now stored
+	unclaimed map[uuid.UUID]bool // jobs whose claims end, and whether they keep their places
+	persisted []writtenClaim
 	woken     map[uuid.UUID]queueKey // jobs that join their queues ahead of others
 	repaired  bool
 
@@ -47,22 +46,6 @@ func (b *Bolt) newTxn(tx *bbolt.Tx) *txn {
 		services: map[string]*totals{}, pauses: map[string]bool{},
 		unclaimed: map[uuid.UUID]bool{}, woken: map[uuid.UUID]queueKey{},
 		events: events{ready: map[string]struct{}{}, unwatched: !b.watched.Load()},
-	}
-}
-
-// wrote marks the transaction as changed, and keeps the first error.
-func (t *txn) wrote(err error) { t.dirty, t.err = true, cmp.Or(t.err, err) }
-
-func (t *txn) put(in table, key, payload []byte) {
-	t.putSealed(in, key, seal(in, key, append(t.arena.take(len(payload)+checksumSize), payload...)))
-}
-
-// putSealed needs a value that stays unchanged until the commit; bbolt copies only keys.
-func (t *txn) putSealed(in table, key, value []byte) { t.wrote(t.bucket(in).Put(key, value)) }
-
-func (t *txn) delete(in table, key []byte) {
-	if t.find(in, key) != nil {
-		t.wrote(t.cursor(in).Delete())
 	}
 }
 
@@ -88,11 +71,22 @@ func (t *txn) putRecord(r *record) {
 
 // apply stores what a rule has made of the job in r, and reports whether that is a change.
 func (t *txn) apply(r *record, job Job, move storage.Move) bool {
-	switch {
-	case move == storage.Ignore:
+	return t.applyOutcome(r, job, move, nil)
+}
+
+// applyOutcome is apply with the outcome, if any, that the rule was given. It ends the job's claim.
+func (t *txn) applyOutcome(r *record, job Job, move storage.Move, o *Outcome) bool {
+	if move == storage.Ignore {
 		return false
-	case move == storage.Remove:
+	} else if move == storage.Remove {
 		t.remove(r)
+		return true
+	}
+	if before := r.current(); storage.AddsHistory(&before, &job, o) {
+		history, _ := t.history(r)
+		t.putHistory(r, storage.AddHistory(history, &before, &job, o, t.now))
+	}
+	switch r.claim = nil; {
 	case move == storage.ToBack:
 		t.unindex(r)
 		r.Job = job
@@ -100,7 +94,7 @@ func (t *txn) apply(r *record, job Job, move storage.Move) bool {
 	case job.State == r.State: // Only a claim has ended, and those are in no index.
 		r.Job = job
 		t.putRecord(r)
-		t.unclaimed[r.ID] = true
+		t.endClaim(r, true)
 		t.addEvent(r)
 	default:
 		t.unindex(r)
@@ -109,6 +103,14 @@ func (t *txn) apply(r *record, job Job, move storage.Move) bool {
 		t.woken[r.ID] = r.queueKey()
 	}
 	return true
+}
+
+// endClaim ends a pending job's claim. It is for jobs without one too, since one
+// may be made before this is committed.
+func (t *txn) endClaim(r *record, keepsPlace bool) {
+	t.unclaimed[r.ID] = keepsPlace
+	t.key = append(t.key[:0], r.ID[:]...)
+	t.delete(claimsTable, t.key)
 }
 
 // enqueue stores a job at the back of the queue for its state.
@@ -143,8 +145,7 @@ func (t *txn) unindex(r *record) {
 	}
 	t.count(r, -1)
 	if r.State == Pending {
-		// Also without a claim now: one may be made before this is committed.
-		t.unclaimed[r.ID] = false
+		t.endClaim(r, false)
 	}
 }
 
@@ -168,6 +169,8 @@ func (t *txn) remove(r *record) {
 	if r.State == Done {
 		t.deleteFrames(repliesTable, r.ID)
 	}
+	t.putHistory(r, nil)
+	t.putCheckpoint(r, "")
 	t.releaseKey(r)
 	t.removed += r.Size
 	t.ended = append(t.ended, r.ID)

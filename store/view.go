@@ -34,46 +34,10 @@ func catchDamage(work func() error) (err error) {
 // view reads the tables within one transaction. Use it under catchDamage.
 type view struct {
 	tx      *bbolt.Tx
+	format1 bool // the later tables read as empty
 	buckets [tableCount]*bbolt.Bucket
-	cursors [tableCount]*bbolt.Cursor
+	cursors [tableCount]cursor
 	key     []byte // scratch
-}
-
-// fill is how full bbolt leaves a page that it splits. Most keys arrive in
-// order, so little slack is needed; records grow a little when their jobs end.
-var fill = [tableCount]float64{
-	jobsTable: 0.9, requestsTable: 1, repliesTable: 1, queuesTable: 0.9, timersTable: 0.8,
-	totalsTable: bbolt.DefaultFillPercent, keysTable: 0.8, batchesTable: 1,
-	pausesTable: bbolt.DefaultFillPercent, ticksTable: bbolt.DefaultFillPercent,
-}
-
-func (v *view) bucket(in table) *bbolt.Bucket {
-	if v.buckets[in] == nil {
-		bucket := v.tx.Bucket(tableNames[in])
-		if bucket == nil {
-			panic(fmt.Sprintf("the %v are missing", in))
-		}
-		bucket.FillPercent = fill[in]
-		v.buckets[in] = bucket
-	}
-	return v.buckets[in]
-}
-
-// cursor is shared by all lookups in a table, as bbolt's own allocate one each.
-// A loop that looks things up in the table it walks needs another.
-func (v *view) cursor(in table) *bbolt.Cursor {
-	if v.cursors[in] == nil {
-		v.cursors[in] = v.bucket(in).Cursor()
-	}
-	return v.cursors[in]
-}
-
-// find returns a stored value, or nil.
-func (v *view) find(in table, key []byte) []byte {
-	if found, value := v.cursor(in).Seek(key); string(found) == string(key) {
-		return value
-	}
-	return nil
 }
 
 // get reads and decodes a value. Its error is ErrNotFound or ErrDamaged.

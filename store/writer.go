@@ -124,19 +124,19 @@ func (b *Bolt) runWriter() {
 	defer close(b.stopped)
 	defer b.dueTimer.Stop()
 	for open := true; open || len(b.requests) > 0; {
-		var persistBefore time.Time
+		var persist bool
 		select {
 		case <-b.stopping:
-			open, persistBefore = false, time.Now()
+			open, persist = false, true
 		case <-b.persistTimer.C:
-			persistBefore = time.Now().Add(-persistAfter)
+			persist = true
 		case <-b.wakeup:
 		case <-b.dueTimer.C:
 		}
 		var attempts []op
 		b.writeMu.Lock()
-		if !persistBefore.IsZero() {
-			attempts = b.persistAttemptOps(persistBefore)
+		if persist {
+			attempts = b.persistOps(!open)
 		}
 		b.commitWaiting(attempts)
 		b.writeMu.Unlock()
@@ -333,9 +333,9 @@ func touch(t *txn) error {
 
 // resetDueTimer wakes the writer when it next has work of its own, which may be never.
 func (b *Bolt) resetDueTimer() {
-	switch {
-	case !b.nextDue.IsZero() && b.fault == nil:
-		b.dueTimer.Reset(min(max(b.nextDue.Sub(b.now()), time.Until(b.timers.notBefore)), maxSleep))
+	switch wait, exists := b.untilDue(); {
+	case exists && b.fault == nil:
+		b.dueTimer.Reset(min(max(wait, time.Until(b.timers.notBefore)), maxSleep))
 	case b.fault != nil || b.full != nil:
 		b.dueTimer.Reset(maxSleep)
 	default:

@@ -60,6 +60,9 @@ type ClaimRequest struct {
 	// adopts them, or Lease has passed and they are recovered. A store never ends
 	// the lease of a claim that it owns; its dispatcher does.
 	Lease time.Duration
+	// Room, if positive, bounds the new claims together with the service's running
+	// jobs that have no owner, which no dispatcher counts. Ready fires when one ends.
+	Room int
 }
 
 // Taken answers a ClaimRequest.
