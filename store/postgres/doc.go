@@ -17,7 +17,8 @@
 //
 // A running job's row names the server that claimed it. Each server renews one
 // server lease for all its claims. When that lapses, the others end its
-// connections and return its jobs to their queues (serverlease.go).
+// connections (serverlease.go) and recover its jobs. A job that a worker holds by
+// lease waits for a renewal, which makes the server that gets it the owner (renew.go).
 //
 // After a commit, a server sends its events to the others with NOTIFY
 // (outbox.go). Events can be lost, so every server also polls (maintenance.go).

@@ -10,11 +10,12 @@ import (
 // They name jobs and do not describe them: whoever cares reads them, and so
 // sees their states in order whichever way the events came.
 type events struct {
-	ready    map[string]bool
-	ended    []uuid.UUID
-	changed  []jobRef
-	missed   bool
-	renewNow bool // a server's row has changed, or is about to: renew now and see
+	ready     map[string]bool
+	ended     []uuid.UUID
+	cancelled []uuid.UUID // also in ended
+	changed   []jobRef
+	missed    bool
+	renewNow  bool // a server's row has changed, or is about to: renew now and see
 }
 
 type jobRef struct {
@@ -32,7 +33,7 @@ func (n *events) addReady(service string) {
 	n.ready[service] = true
 }
 
-func (n *events) size() int { return len(n.ready) + len(n.ended) + len(n.changed) }
+func (n *events) size() int { return len(n.ready) + len(n.ended) + len(n.cancelled) + len(n.changed) }
 
 func (n *events) isEmpty() bool { return n.size() == 0 && !n.missed && !n.renewNow }
 
@@ -41,11 +42,12 @@ func (n *events) isEmpty() bool { return n.size() == 0 && !n.missed && !n.renewN
 const (
 	channel = "titanic"
 
-	kindReady    = 'R' // a service
-	kindEnded    = 'E' // an ID
-	kindChanged  = 'C' // an ID and a service
-	kindMissed   = 'M'
-	kindRenewNow = 'H'
+	kindReady     = 'R' // a service
+	kindEnded     = 'E' // an ID
+	kindCancelled = 'X' // an ID
+	kindChanged   = 'C' // an ID and a service
+	kindMissed    = 'M'
+	kindRenewNow  = 'H'
 
 	maxPayload = 5900 // before base64; NOTIFY takes less than 8,000 bytes
 	idSize     = len(uuid.UUID{})
@@ -68,6 +70,9 @@ func (n *events) payloads(sender uuid.UUID) (payloads []string) {
 	}
 	for service := range n.ready {
 		add(kindReady, []byte(service))
+	}
+	for _, id := range n.cancelled {
+		add(kindCancelled, id[:])
 	}
 	for _, id := range n.ended {
 		add(kindEnded, id[:])
@@ -95,7 +100,7 @@ func parseEvents(payload string) (sender uuid.UUID, n *events) {
 	for data = data[idSize:]; len(data) > 0; {
 		kind := data[0]
 		field, rest, ok := cutField(data[1:])
-		if !ok || (kind == kindEnded || kind == kindChanged) && len(field) < idSize {
+		if !ok || (kind == kindEnded || kind == kindCancelled || kind == kindChanged) && len(field) < idSize {
 			return sender, &events{missed: true}
 		}
 		switch data = rest; kind {
@@ -103,6 +108,8 @@ func parseEvents(payload string) (sender uuid.UUID, n *events) {
 			n.addReady(string(field))
 		case kindEnded:
 			n.ended = append(n.ended, uuid.UUID(field))
+		case kindCancelled:
+			n.cancelled = append(n.cancelled, uuid.UUID(field))
 		case kindChanged:
 			n.changed = append(n.changed, jobRef{uuid.UUID(field), string(field[idSize:])})
 		case kindMissed:

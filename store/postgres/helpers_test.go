@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"cmp"
 	"context"
 	"math"
 	"sync"
@@ -10,6 +11,7 @@ import (
 	"github.com/google/uuid"
 	"github.com/jackc/pgx/v5"
 
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/store"
 )
@@ -76,6 +78,21 @@ func (s server) claim(limit int) (ids []uuid.UUID) {
 	return ids
 }
 
+func (s server) take(request storage.ClaimRequest) []store.Claim {
+	s.t.Helper()
+	request.Service, request.MaxBytes = cmp.Or(request.Service, echo), math.MaxInt64
+	taken, err := s.Take(s.t.Context(), request)
+	testkit.Must(s.t, err)
+	return taken.Claims
+}
+
+func (s server) inspect(id uuid.UUID) storage.Detail {
+	s.t.Helper()
+	detail, err := s.Inspect(s.t.Context(), id)
+	testkit.Must(s.t, err)
+	return detail
+}
+
 func (s server) settle(outcomes ...store.Outcome) {
 	s.t.Helper()
 	testkit.Must(s.t, s.Settle(s.t.Context(), outcomes))
@@ -132,6 +149,8 @@ type recorder struct {
 	counts map[any]int
 }
 
+type cancelled uuid.UUID
+
 type stateOf struct {
 	id    uuid.UUID
 	state store.State // empty when closed
@@ -142,6 +161,11 @@ func (s server) listen(changes bool) (e *recorder, stop func()) {
 	listener := store.Listener{
 		Ready:  func(service string) { e.add(service) },
 		Missed: func() { e.add("missed") },
+		Cancelled: func(ids []uuid.UUID) {
+			for _, id := range ids {
+				e.add(cancelled(id))
+			}
+		},
 		Ended: func(ids []uuid.UUID) {
 			for _, id := range ids {
 				e.add(id)

@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/google/uuid"
+	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/store"
@@ -21,9 +22,9 @@ func (s *Store) importRecords(ctx context.Context, records []store.Record, once 
 		return 0, err
 	}
 	err := inParts(records, recordSize, func(part []store.Record) error {
-		var fresh []store.Record
+		var fresh []*row
 		err := s.write(ctx, func(tx *transaction) error {
-			ids, skip := column(part, recordID), map[uuid.UUID]bool{}
+			ids, skip := column(part, func(r *store.Record) pgtype.UUID { return pgID(r.Job.ID) }), map[uuid.UUID]bool{}
 			tx.batch.Queue(`SELECT pg_advisory_xact_lock(` + importLock + `)`)
 			tx.batch.Queue(`
 				SELECT id FROM titanic.jobs WHERE id = ANY ($1::uuid[]) UNION ALL
@@ -34,10 +35,10 @@ func (s *Store) importRecords(ctx context.Context, records []store.Record, once 
 			for _, record := range part {
 				if !skip[record.Job.ID] {
 					skip[record.Job.ID] = true
-					fresh = append(fresh, storage.Imported(record, tx.now))
+					fresh = append(fresh, newRow(new(storage.Imported(record, tx.now))))
 				}
 			}
-			tx.insert(fresh, false)
+			tx.insert(fresh)
 			if once {
 				tx.batch.Queue(`INSERT INTO titanic.adopted SELECT unnest($1::uuid[]) ON CONFLICT DO NOTHING`, ids)
 			}
@@ -52,5 +53,6 @@ func (s *Store) importRecords(ctx context.Context, records []store.Record, once 
 }
 
 func recordSize(record store.Record) int64 {
-	return statementSize(record.Request) + statementSize(record.Reply)
+	return statementSize(record.Request) + statementSize(record.Reply) +
+		statementSize(storage.HistoryFrames(record.History)) + int64(len(record.Checkpoint))
 }

@@ -30,6 +30,19 @@ func indexedKey(service, key string) string {
 const keyColumn = `coalesce(CASE WHEN j.holds_key AND length(j.service) + length(j.key) > 2500 THEN (
 	SELECT nullif(substring(digest FROM 33), '') FROM titanic.keys k WHERE k.service = j.service AND k.key = j.key) END, j.key)`
 
+func keyField() field {
+	f := text("key", func(r *row) *string { return &r.Key }).readAs(keyColumn)
+	f.array = func(rows []*row) any {
+		return column(rows, func(r **row) []byte {
+			if (*r).holdsKey {
+				return []byte(indexedKey((*r).Service, (*r).Key))
+			}
+			return []byte((*r).Key)
+		})
+	}
+	return f
+}
+
 // keyLocks decides on the keys of one transaction's submissions.
 //
 // A row that does not exist cannot be locked, so the first submission with

@@ -46,7 +46,7 @@ func parseCursor(filter store.Filter) (position, error) {
 	return position{int(data[4]), string(data[21:]), int64(binary.BigEndian.Uint64(data[5:])), int64(binary.BigEndian.Uint64(data[13:]))}, nil
 }
 
-const (
+var (
 	listSQL       = `SELECT ` + jobColumns + `, rank, place FROM titanic.jobs j WHERE j.state = $1::text::titanic.state AND `
 	listAllSQL    = listSQL + `(service, rank, place) > ($2, $3, $4) ORDER BY service, rank, place LIMIT $5`
 	listWithinSQL = listSQL + `service = $2 AND (rank, place) > ($3, $4) ORDER BY rank, place LIMIT $5`
@@ -86,16 +86,15 @@ func readPage(ctx context.Context, conn *pgx.Conn, filter store.Filter, from pos
 		// One job more than fits shows that there is a next page.
 		room := min(filter.Limit-len(page.Jobs), math.MaxInt-1)
 		rows, _ := conn.Query(ctx, sql, string(state), []byte(from.service), from.rank, from.place, room+1)
-		for rows.Next() {
+		var rank, place int64
+		err := jobFields.eachJob(func(r *row) {
 			if len(page.Jobs) == filter.Limit {
 				page.Next = last.cursor(filter)
-				continue
+				return
 			}
-			job, _ := scanJob(rows, &last.rank, &last.place) // rows.Err has the error
-			last.state, last.service = from.state, job.Service
-			page.Jobs = append(page.Jobs, job)
-		}
-		if err := rows.Err(); err != nil {
+			last, page.Jobs = position{from.state, r.Service, rank, place}, append(page.Jobs, r.Job)
+		}, &rank, &place)(rows)
+		if err != nil {
 			return store.Page{}, err
 		}
 	}

@@ -74,6 +74,9 @@ func (l *listeners) deliver(n *events) {
 		l.callReady(service)
 	}
 	for _, listener := range l.all {
+		if listener.Cancelled != nil && len(n.cancelled) > 0 {
+			listener.Cancelled(n.cancelled)
+		}
 		if listener.Ended != nil && len(n.ended) > 0 {
 			listener.Ended(n.ended)
 		}
@@ -143,17 +146,16 @@ func (s *Store) readChanges(ctx context.Context, ids []uuid.UUID, services map[u
 	err = s.read(ctx, func(ctx context.Context, conn *pgx.Conn) (sawEnd bool, _ error) {
 		found := make(map[uuid.UUID]bool, len(ids))
 		rows, _ := conn.Query(ctx, `SELECT `+jobColumns+` FROM titanic.jobs j WHERE id = ANY ($1::uuid[])`, pgIDs(ids...))
-		for rows.Next() {
-			job, _ := scanJob(rows) // rows.Err has the error
-			found[job.ID], sawEnd = true, sawEnd || job.State.Final()
-			changes = append(changes, store.Change{Job: job})
-		}
+		err := jobFields.eachJob(func(r *row) {
+			found[r.ID], sawEnd = true, sawEnd || r.State.Final()
+			changes = append(changes, store.Change{Job: r.Job})
+		})(rows)
 		for _, id := range ids {
 			if !found[id] {
 				changes = append(changes, store.Change{Job: store.Job{ID: id, Service: services[id]}, Closed: true})
 			}
 		}
-		return sawEnd || len(found) < len(ids), rows.Err()
+		return sawEnd || len(found) < len(ids), err
 	})
 	return changes, err
 }

@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 
+	"github.com/google/uuid"
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/titanic/titanic/store"
 )
@@ -19,7 +19,6 @@ func (s *Store) runMaintenance(ctx context.Context) {
 		s.logFailure(ctx, "looking for jobs that wait", s.poll(ctx))
 		if polls%foldEvery == 0 {
 			s.logFailure(ctx, "folding the counts", s.foldCounts(ctx))
-			s.logFailure(ctx, "forgetting claims that have ended", s.pruneClaims(ctx))
 		}
 	}
 }
@@ -45,7 +44,7 @@ const pollSQL = `
 			EXCEPT SELECT service FROM titanic.pauses)`
 
 func (s *Store) poll(ctx context.Context) error {
-	var gone []pgtype.UUID
+	var gone []uuid.UUID
 	var waiting [][]byte
 	err := s.read(ctx, func(ctx context.Context, conn *pgx.Conn) (bool, error) {
 		return false, conn.QueryRow(ctx, pollSQL).Scan(&gone, &waiting)
@@ -58,9 +57,9 @@ func (s *Store) poll(ctx context.Context) error {
 		s.announce(&events{missed: true})
 	}
 	if len(gone) > 0 {
-		err = s.commit(ctx, func(tx *transaction) error { return tx.release(gone) })
+		err = s.commit(ctx, func(tx *transaction) error { return tx.recoverJobs(gone) })
 	}
-	return errors.Join(err, s.undoLostClaims(ctx))
+	return errors.Join(err, s.undoLostCalls(ctx))
 }
 
 // foldCounts keeps the table of counts as small as the set of services,

@@ -114,6 +114,42 @@ func TestSchemaVersion1Opens(t *testing.T) {
 	s.submit(jobs("batch", "another body"))
 }
 
+func TestTheSchemaWorksUnderAPublication(t *testing.T) {
+	t.Parallel()
+	for name, before := range map[string]string{"new": "SELECT", "upgraded": testkit.ReadFile(t, "testdata/schema-1.sql")} {
+		t.Run(name, func(t *testing.T) {
+			url := shared.Database(t)
+			execute(t, url, before)
+			execute(t, url, `CREATE PUBLICATION everything FOR ALL TABLES`)
+			s := start(t, url, fast)
+			s.forget(s.submit(jobs("k", "body"))...)
+			testkit.Same(t, query[[]string](t, url, `SELECT ARRAY(
+				SELECT relname::text FROM pg_class c WHERE relnamespace = 'titanic'::regnamespace AND relkind = 'r' AND relreplident <> 'f'
+					AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary))`), []string{})
+		})
+	}
+}
+
+func TestAnUpgradeIsSafeToKillAndRewritesNoTable(t *testing.T) {
+	t.Parallel()
+	url := database(t)
+	execute(t, url, testkit.ReadFile(t, "testdata/schema-1.sql"))
+	const files = `SELECT ARRAY(SELECT pg_relation_filenode('titanic.' || name)::bigint FROM unnest('{jobs,requests,replies,keys}'::text[]) name)`
+	before := query[[]int64](t, url, files)
+
+	reader := connect(t, url) // holds up the upgrade's last statements
+	_, err := reader.Exec(t.Context(), `BEGIN; SELECT FROM titanic.reserve`)
+	testkit.Must(t, err)
+	killed := async(func() error { return upgrade(t.Context(), connect(t, url)) })
+	awaitTrue(t, url, `SELECT count(pg_terminate_backend(pid)) > 0 FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'relation'`)
+	testkit.WantError(t, testkit.Receive(t, "the upgrade ends", killed))
+	testkit.Must(t, reader.Close(t.Context()))
+	testkit.Same(t, query[int](t, url, `SELECT version FROM titanic.version`), 1)
+
+	testkit.Same(t, len(start(t, url, fast).services()), 2)
+	testkit.Same(t, query[[]int64](t, url, files), before)
+}
+
 func TestADeadHostIsTriedOnlyOnce(t *testing.T) {
 	t.Parallel()
 	dead, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")

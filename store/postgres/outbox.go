@@ -15,7 +15,7 @@ type interest int
 
 const (
 	wantsNothing interest = iota
-	wantsWakeups          // Ready and Ended
+	wantsWakeups          // Ready, Ended and Cancelled
 	wantsChanges          // Changed as well
 )
 
@@ -43,6 +43,7 @@ func (o *outbox) post(n *events) {
 			o.pending.addReady(service)
 		}
 		o.pending.ended = append(o.pending.ended, n.ended...)
+		o.pending.cancelled = append(o.pending.cancelled, n.cancelled...)
 		o.pending.missed = o.pending.missed || n.missed
 	}
 	if o.interest >= wantsChanges {

@@ -11,6 +11,7 @@ import (
 	"github.com/google/uuid"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/transport/wake"
 	"github.com/titanic/titanic/store"
 )
@@ -39,7 +40,7 @@ type Store struct {
 	listeners    listeners
 	outbox       outbox
 	due          dueTimer
-	claims       claimLog
+	claims       claimCalls
 	vacuumWanted wake.Signal
 	claimed      atomic.Int64              // jobs, since the last vacuum
 	fullAt       atomic.Pointer[time.Time] // when a write last met a full disk
@@ -55,7 +56,7 @@ type Store struct {
 	closing    sync.Once
 }
 
-var _ store.Store = (*Store)(nil)
+var _ storage.Store = (*Store)(nil)
 
 // Open joins the database at url, and creates or upgrades the schema titanic
 // in it. The URL may list several hosts, of which the primary is used.
@@ -73,7 +74,7 @@ func open(ctx context.Context, url string, options store.Options, timing timing)
 		return nil, err
 	}
 	s := &Store{id: uuid.New(), config: config, options: options, timing: timing, log: cmp.Or(options.Log, slog.Default())}
-	s.claims.lost, s.claims.starts = map[int64]int{}, map[int64]map[uuid.UUID]time.Time{}
+	s.claims.lost = map[int64]int{}
 	s.listeners.changed = map[uuid.UUID]string{}
 	s.due.timer = time.NewTimer(0)
 	s.listeners.wake, s.outbox.wake, s.vacuumWanted = wake.New(), wake.New(), wake.New()
@@ -93,7 +94,8 @@ func open(ctx context.Context, url string, options store.Options, timing timing)
 }
 
 // Close finishes the calls under way and returns this server's running jobs to
-// their queues. If the database is away, that happens when the server lease lapses.
+// their queues, but for those that workers hold by lease. If the database is away,
+// that happens when the server lease lapses.
 func (s *Store) Close() error {
 	s.closing.Do(func() {
 		s.mu.Lock()

@@ -3,8 +3,8 @@ package postgres
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/google/uuid"
@@ -39,27 +39,48 @@ func readValue[T any](ctx context.Context, s *Store, sql string, args ...any) (v
 	return value, err
 }
 
-// readJob returns a job, and the stored frames that an SQL expression gives for it.
-func (s *Store) readJob(ctx context.Context, id uuid.UUID, frames string) (job store.Job, stored []byte, err error) {
-	var scanErr error
-	err = s.read(ctx, func(ctx context.Context, conn *pgx.Conn) (bool, error) {
-		job, scanErr = scanJob(conn.QueryRow(ctx, `SELECT `+jobColumns+`, `+frames+` FROM titanic.jobs j WHERE id = $1`, pgID(id)), &stored)
-		if errors.Is(scanErr, pgx.ErrNoRows) {
-			scanErr = store.ErrNotFound
-			return true, nil
-		}
-		return job.State.Final(), scanErr
+// jobQuery reads some fields of one job, and the stored frames that an SQL expression gives for it.
+type jobQuery struct {
+	fields fields
+	sql    string
+}
+
+func newJobQuery(frames string, more ...field) jobQuery {
+	all := slices.Concat(jobFields, more)
+	return jobQuery{all, `SELECT ` + all.reads() + `, ` + frames + ` FROM titanic.jobs j WHERE id = $1`}
+}
+
+var (
+	jobAlone    = newJobQuery(`NULL::bytea`)
+	withDetail  = newJobQuery(`NULL::bytea`, historyField, checkpointField, progressField)
+	withRequest = newJobQuery(`(SELECT frames FROM titanic.requests WHERE id = $1)`)
+	withReply   = newJobQuery(`(SELECT frames FROM titanic.replies WHERE id = $1)`)
+)
+
+func (s *Store) readJob(ctx context.Context, id uuid.UUID, query jobQuery) (*row, []byte, error) {
+	var found *row
+	var stored []byte
+	err := s.read(ctx, func(ctx context.Context, conn *pgx.Conn) (bool, error) {
+		rows, _ := conn.Query(ctx, query.sql, pgID(id))
+		err := query.fields.eachJob(func(r *row) { found = r }, &stored)(rows)
+		return found == nil || found.State.Final(), err
 	})
-	if err = cmp.Or(err, scanErr); err != nil {
-		return store.Job{}, nil, err
+	if err != nil || found == nil {
+		return new(row), nil, cmp.Or(err, store.ErrNotFound)
 	}
-	return job, stored, nil
+	return found, stored, nil
 }
 
 // Job returns one job.
 func (s *Store) Job(ctx context.Context, id uuid.UUID) (store.Job, error) {
-	job, _, err := s.readJob(ctx, id, `NULL::bytea`)
-	return job, err
+	r, _, err := s.readJob(ctx, id, jobAlone)
+	return r.Job, err
+}
+
+// Inspect returns a job with its history, and what its worker has told any server.
+func (s *Store) Inspect(ctx context.Context, id uuid.UUID) (storage.Detail, error) {
+	r, _, err := s.readJob(ctx, id, withDetail)
+	return storage.Detail{Job: r.Job, History: storage.FullHistory(r.pastAttempts(), &r.Job), Checkpoint: r.checkpoint, Progress: r.progress}, err
 }
 
 func damageTo(part string) error {
@@ -68,7 +89,7 @@ func damageTo(part string) error {
 
 // Request returns a job's request.
 func (s *Store) Request(ctx context.Context, id uuid.UUID) ([][]byte, error) {
-	_, stored, err := s.readJob(ctx, id, `(SELECT frames FROM titanic.requests WHERE id = $1)`)
+	_, stored, err := s.readJob(ctx, id, withRequest)
 	if err != nil {
 		return nil, err
 	}
@@ -82,7 +103,8 @@ func (s *Store) Request(ctx context.Context, id uuid.UUID) ([][]byte, error) {
 // Reply returns a job and its reply. It fails a job whose reply is damaged, so
 // that RetryNow can run it again.
 func (s *Store) Reply(ctx context.Context, id uuid.UUID) (store.Job, [][]byte, error) {
-	job, stored, err := s.readJob(ctx, id, `(SELECT frames FROM titanic.replies WHERE id = $1)`)
+	found, stored, err := s.readJob(ctx, id, withReply)
+	job := found.Job
 	if err != nil || job.State != store.Done {
 		return job, nil, err
 	}
@@ -91,13 +113,13 @@ func (s *Store) Reply(ctx context.Context, id uuid.UUID) (store.Job, [][]byte, e
 	}
 	s.log.Error("failing a job whose reply is damaged", "uuid", fmt.Sprintf("%x", id[:]))
 	err = s.write(ctx, func(tx *transaction) error {
-		return tx.updateWhere(func(j *lockedJob, now time.Time) (store.Job, storage.Move) {
+		return tx.updateWhere(func(r *row) {
 			// The time of finishing tells the damaged reply from one that has replaced it since.
-			if j.State != store.Done || !j.FinishedAt.Equal(job.FinishedAt) {
-				return j.Job, storage.Ignore
+			if r.State == store.Done && r.FinishedAt.Equal(job.FinishedAt) {
+				tx.batch.Queue(`DELETE FROM titanic.replies WHERE id = $1`, pgID(id))
+				r.replySize = 0
+				tx.change(r, new(storage.Failure(r.Job, damageTo("reply").Error(), tx.now)), storage.ToBack, nil)
 			}
-			tx.batch.Queue(`DELETE FROM titanic.replies WHERE id = $1`, pgID(id))
-			return storage.Failure(j.Job, damageTo("reply").Error(), now), storage.ToBack
 		}, byID, pgIDs(id))
 	})
 	if err != nil {
@@ -110,6 +132,11 @@ func (s *Store) Reply(ctx context.Context, id uuid.UUID) (store.Job, [][]byte, e
 func (s *Store) LastTick(ctx context.Context, name string) (time.Time, error) {
 	at, err := readValue[pgtype.Timestamptz](ctx, s, `SELECT (SELECT at FROM titanic.ticks WHERE name = $1)`, []byte(indexedKey("", name)))
 	return at.Time, err
+}
+
+// Value returns what any server last stored with SetValue.
+func (s *Store) Value(ctx context.Context, name string) ([]byte, error) {
+	return readValue[[]byte](ctx, s, `SELECT (SELECT value FROM titanic.server_values WHERE name = $1)`, []byte(indexedKey("", name)))
 }
 
 // Now reads the database's clock.

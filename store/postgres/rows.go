@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"slices"
 	"time"
 
 	"github.com/google/uuid"
@@ -12,47 +13,81 @@ import (
 	"github.com/titanic/titanic/store"
 )
 
-// jobColumns, of a table called j, are what scanJob reads.
-const jobColumns = `j.id, j.service, j.state::text, ` + keyColumn + `, j.priority, j.timeout, j.max_attempts, j.keep, j.envelope,
-	j.attempts, j.timeouts, j.last_error, j.request_size + j.reply_size AS size,
-	j.created_at, j.run_at, j.started_at, j.finished_at, j.expires_at`
+// row is a job as titanic.jobs has it. A statement fills only the fields that it lists.
+type row struct {
+	store.Job
+	requestSize, replySize int64
+	holdsKey               bool
+	owner                  uuid.UUID // the server that runs it, or did until it went away
+	startedBefore          time.Time
+	history                string // as frames
+	checkpoint, progress   string
 
-// scanJob reads jobColumns, and any further columns into more.
-func scanJob(row pgx.Row, more ...any) (store.Job, error) {
-	var (
-		job                                      store.Job
-		service, key, lastError                  []byte
-		created, run, started, finished, expires pgtype.Timestamptz
-	)
-	err := row.Scan(append([]any{
-		(*[16]byte)(&job.ID), &service, (*string)(&job.State), &key, &job.Priority, (*int64)(&job.Timeout),
-		&job.MaxAttempts, (*int64)(&job.Keep), &job.Envelope, &job.Attempts, &job.Timeouts, &lastError, &job.Size,
-		&created, &run, &started, &finished, &expires,
-	}, more...)...)
-	job.Service, job.Key, job.LastError = string(service), string(key), string(lastError)
-	job.CreatedAt, job.RunAt, job.StartedAt = created.Time, run.Time, started.Time
-	job.FinishedAt, job.ExpiresAt = finished.Time, expires.Time
-	return job, err
+	// These are what a transaction has still to write.
+	request  [][]byte
+	reply    [][]byte
+	replied  bool // it has become Done
+	move     storage.Move
+	toBack   bool
+	sequence int // orders the jobs that go to the back
 }
 
-func pgID(id uuid.UUID) pgtype.UUID { return pgtype.UUID{Bytes: id, Valid: true} }
+var (
+	idField         = identifier("id", func(r *row) *uuid.UUID { return &r.ID })
+	historyField    = text("history", func(r *row) *string { return &r.history }).orNull()
+	checkpointField = text("checkpoint", func(r *row) *string { return &r.checkpoint }).orNull()
+	progressField   = text("progress", func(r *row) *string { return &r.progress })
+	holdsKeyField   = boolean("holds_key", func(r *row) *bool { return &r.holdsKey })
 
-func pgIDs(ids ...uuid.UUID) []pgtype.UUID {
-	return column(ids, func(id *uuid.UUID) pgtype.UUID { return pgID(*id) })
-}
-
-// pgTime makes the zero time NULL.
-func pgTime(at time.Time) pgtype.Timestamptz {
-	return pgtype.Timestamptz{Time: at, Valid: !at.IsZero()}
-}
-
-// column makes one of the arrays that a statement unnests.
-func column[T, V any](items []T, value func(*T) V) []V {
-	values := make([]V, len(items))
-	for i := range items {
-		values[i] = value(&items[i])
+	// fixedFields are set when a job is stored.
+	fixedFields = fields{
+		idField,
+		text("service", func(r *row) *string { return &r.Service }),
+		keyField(),
+		number("priority", func(r *row) *int { return &r.Priority }),
+		number("timeout", func(r *row) *time.Duration { return &r.Timeout }),
+		number("max_attempts", func(r *row) *int { return &r.MaxAttempts }),
+		number("keep", func(r *row) *time.Duration { return &r.Keep }),
+		boolean("envelope", func(r *row) *bool { return &r.Envelope }),
+		number("request_size", func(r *row) *int64 { return &r.requestSize }),
+		timestamp("created_at", func(r *row) *time.Time { return &r.CreatedAt }),
+		number("time_limit", func(r *row) *time.Duration { return &r.TimeLimit }).orNull(),
 	}
-	return values
+	// changingFields are those of a Job that a rule can change.
+	changingFields = fields{
+		enum("state", "titanic.state", func(r *row) *store.State { return &r.State }),
+		number("attempts", func(r *row) *int { return &r.Attempts }),
+		number("timeouts", func(r *row) *int { return &r.Timeouts }),
+		text("last_error", func(r *row) *string { return &r.LastError }),
+		number("reply_size", func(r *row) *int64 { return &r.replySize }),
+		timestamp("run_at", func(r *row) *time.Time { return &r.RunAt }),
+		timestamp("started_at", func(r *row) *time.Time { return &r.StartedAt }),
+		timestamp("finished_at", func(r *row) *time.Time { return &r.FinishedAt }),
+		timestamp("expires_at", func(r *row) *time.Time { return &r.ExpiresAt }),
+		number("recoveries", func(r *row) *int { return &r.Recoveries }).orNull(),
+		number("cause", func(r *row) *storage.Cause { return &r.Cause }).orNull(),
+		number("token", func(r *row) *uint64 { return &r.Token }).orNull(),
+		number("lease", func(r *row) *time.Duration { return &r.Lease }).orNull(),
+		text("worker", func(r *row) *string { return &r.Worker }).orNull(),
+	}
+
+	jobFields    = slices.Concat(fixedFields, changingFields)
+	jobColumns   = jobFields.reads()
+	insertFields = slices.Concat(jobFields, fields{holdsKeyField, historyField, checkpointField})
+	insertSQL    = `INSERT INTO titanic.jobs (` + insertFields.names() + `) SELECT * FROM ` + insertFields.unnest()
+)
+
+// eachJob returns a reader of a result that has these fields and then more.
+// The row that it gives to do is used again for the next.
+func (fs fields) eachJob(do func(*row), more ...any) func(pgx.Rows) error {
+	r, targets := new(row), make([]any, len(fs), len(fs)+len(more))
+	for i := range fs {
+		targets[i] = fs[i].target(r)
+	}
+	return eachRow(func() {
+		r.Size = r.requestSize + r.replySize
+		do(r)
+	}, append(targets, more...)...)
 }
 
 // eachRow returns a reader of a result that scans each row into targets and then calls do.
@@ -71,66 +106,50 @@ func collectIDs(into map[uuid.UUID]bool) func(pgx.Rows) error {
 	return eachRow(func() { into[id] = true }, &id)
 }
 
-func recordID(r *store.Record) pgtype.UUID { return pgID(r.Job.ID) }
-
-// changingColumns are the last arguments of insertSQL and updateSQL.
-func changingColumns(records []store.Record) []any {
-	return []any{
-		column(records, func(r *store.Record) string { return string(r.Job.State) }),
-		column(records, func(r *store.Record) int64 { return int64(r.Job.Attempts) }),
-		column(records, func(r *store.Record) int64 { return int64(r.Job.Timeouts) }),
-		column(records, func(r *store.Record) []byte { return []byte(r.Job.LastError) }),
-		column(records, func(r *store.Record) int64 { return mdp.Size(r.Reply) }),
-		column(records, func(r *store.Record) pgtype.Timestamptz { return pgTime(r.Job.RunAt) }),
-		column(records, func(r *store.Record) pgtype.Timestamptz { return pgTime(r.Job.StartedAt) }),
-		column(records, func(r *store.Record) pgtype.Timestamptz { return pgTime(r.Job.FinishedAt) }),
-		column(records, func(r *store.Record) pgtype.Timestamptz { return pgTime(r.Job.ExpiresAt) }),
-	}
+func rowIDs(rows []*row) []pgtype.UUID {
+	return column(rows, func(r **row) pgtype.UUID { return pgID((*r).ID) })
 }
 
-const insertSQL = `
-	INSERT INTO titanic.jobs (id, service, key, holds_key, priority, timeout, max_attempts, keep, envelope, request_size, created_at,
-		state, attempts, timeouts, last_error, reply_size, run_at, started_at, finished_at, expires_at)
-	SELECT * FROM unnest($1::uuid[], $2::bytea[], $3::bytea[], $4::boolean[], $5::bigint[], $6::bigint[], $7::bigint[],
-		$8::bigint[], $9::boolean[], $10::bigint[], $11::timestamptz[], $12::text[]::titanic.state[], $13::bigint[], $14::bigint[],
-		$15::bytea[], $16::bigint[], $17::timestamptz[], $18::timestamptz[], $19::timestamptz[], $20::timestamptz[])`
+func newRow(record *store.Record) *row {
+	r := &row{
+		Job: record.Job, request: record.Request, reply: record.Reply, replied: record.Job.State == store.Done,
+		requestSize: mdp.Size(record.Request), replySize: mdp.Size(record.Reply), checkpoint: record.Checkpoint,
+	}
+	r.setPastAttempts(record.History)
+	return r
+}
+
+// pastAttempts returns none if the history is damaged, as no rule depends on it.
+func (r *row) pastAttempts() []storage.PastAttempt {
+	frames, _ := decodeFrames(r.ID, []byte(r.history))
+	history, _ := storage.ParseHistory(frames)
+	return history
+}
+
+func (r *row) setPastAttempts(history []storage.PastAttempt) {
+	if len(history) > 0 {
+		r.history = string(encodeFrames(r.ID, storage.HistoryFrames(history)))
+	}
+}
 
 // insert queues the storing of new jobs, which take their places in order.
-func (tx *transaction) insert(records []store.Record, holdKeys bool) {
-	if len(records) == 0 {
+func (tx *transaction) insert(rows []*row) {
+	if len(rows) == 0 {
 		return
 	}
-	ids := column(records, recordID)
-	keyOf := func(r *store.Record) []byte { return []byte(r.Job.Key) }
-	if holdKeys {
-		keyOf = func(r *store.Record) []byte { return []byte(indexedKey(r.Job.Service, r.Job.Key)) }
-	}
-	tx.batch.Queue(insertSQL, append([]any{
-		ids,
-		column(records, func(r *store.Record) []byte { return []byte(r.Job.Service) }),
-		column(records, keyOf),
-		column(records, func(r *store.Record) bool { return holdKeys && r.Job.Key != "" }),
-		column(records, func(r *store.Record) int64 { return int64(r.Job.Priority) }),
-		column(records, func(r *store.Record) int64 { return int64(r.Job.Timeout) }),
-		column(records, func(r *store.Record) int64 { return int64(r.Job.MaxAttempts) }),
-		column(records, func(r *store.Record) int64 { return int64(r.Job.Keep) }),
-		column(records, func(r *store.Record) bool { return r.Job.Envelope }),
-		column(records, func(r *store.Record) int64 { return mdp.Size(r.Request) }),
-		column(records, func(r *store.Record) pgtype.Timestamptz { return pgTime(r.Job.CreatedAt) }),
-	}, changingColumns(records)...)...)
+	tx.batch.Queue(insertSQL, insertFields.arguments(rows)...)
 	tx.batch.Queue(`INSERT INTO titanic.requests SELECT * FROM unnest($1::uuid[], $2::bytea[])`,
-		ids, column(records, func(r *store.Record) []byte { return encodeFrames(r.Job.ID, r.Request) }))
-	tx.stored(records)
+		rowIDs(rows), column(rows, func(r **row) []byte { return encodeFrames((*r).ID, (*r).request) }))
+	tx.stored(rows)
 }
 
-// stored follows the writing of jobs with their events, and the replies of those that are done.
-func (tx *transaction) stored(records []store.Record) {
+// stored follows the writing of jobs with their events, and their new replies.
+func (tx *transaction) stored(rows []*row) {
 	var done []pgtype.UUID
 	var replies [][]byte
-	for i := range records {
-		r := &records[i]
-		if tx.addEvent(&r.Job); r.Job.State == store.Done {
-			done, replies = append(done, recordID(r)), append(replies, encodeFrames(r.Job.ID, r.Reply))
+	for _, r := range rows {
+		if tx.addEvent(&r.Job); r.replied {
+			done, replies = append(done, pgID(r.ID)), append(replies, encodeFrames(r.ID, r.reply))
 		}
 		if due := storage.DueAt(&r.Job); !due.IsZero() {
 			tx.nextDue = min(tx.nextDue, due.Sub(tx.now))

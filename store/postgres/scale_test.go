@@ -34,9 +34,9 @@ func TestWorkDoesNotGrowWithTheBacklog(t *testing.T) {
 			testkit.Must(t, err)
 		}
 		testkit.Must(t, s.commit(ctx, func(tx *transaction) error {
-			return errors.Join(tx.updateWhere(whenDue, dueJobs), tx.release(pgIDs(ids[0])))
+			return errors.Join(tx.applyDue(), tx.recoverJobs(ids[:1]), tx.releaseJobs())
 		}))
-		testkit.Must(t, errors.Join(s.poll(ctx), s.pruneClaims(ctx)))
+		testkit.Must(t, s.poll(ctx))
 		s.forget(ids...)
 	}
 	execute(t, url, `ALTER TABLE titanic.jobs SET (autovacuum_enabled = false); ANALYZE titanic.jobs, titanic.requests, titanic.replies, titanic.keys`)

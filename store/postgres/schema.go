@@ -10,12 +10,13 @@ import (
 )
 
 // schemaVersion is the last file in schema/. A released file never changes.
-const schemaVersion = 1
+const schemaVersion = 2
 
 //go:embed schema/*.sql
 var schemaFiles embed.FS
 
-const upgradeTimeout = 30 * time.Second
+// upgradeTimeout leaves time to read a large backlog once for each new index.
+const upgradeTimeout = 10 * time.Minute
 
 // The advisory locks. The first number, "Tita", keeps them from other programs'.
 const (
@@ -70,9 +71,11 @@ func upgrade(ctx context.Context, conn *pgx.Conn) error {
 		if err != nil {
 			return err
 		}
-		script = fmt.Appendf(script, "%s\nUPDATE titanic.version SET version = %d;\n", file, version)
+		script = append(script, file...)
 	}
-	if _, err := conn.Exec(ctx, string(script)+"COMMIT"); err != nil {
+	// Only now has the table a replica identity, without which a publication forbids this.
+	script = fmt.Appendf(script, "UPDATE titanic.version SET version = %d; COMMIT", schemaVersion)
+	if _, err := conn.Exec(ctx, string(script)); err != nil {
 		return fmt.Errorf("setting up the schema titanic, which this user must own or be allowed to create: %w", err)
 	}
 	return nil

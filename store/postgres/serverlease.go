@@ -6,9 +6,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgtype"
 
-	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/store"
 )
 
@@ -92,7 +90,7 @@ func (s *Store) renew(ctx context.Context, se *session) error {
 	return s.evict(ctx, se, lapsed)
 }
 
-// evict ends lapsed server leases, so that the next poll releases their jobs. It
+// evict ends lapsed server leases, so that the next poll recovers their jobs. It
 // uses leaseConn because the whole pool may be waiting for those servers' locks.
 func (s *Store) evict(ctx context.Context, se *session, lapsed []string) error {
 	batch := new(pgx.Batch)
@@ -107,21 +105,13 @@ func (s *Store) evict(ctx context.Context, se *session, lapsed []string) error {
 	return nil
 }
 
-// release returns the running jobs of some servers to their places, unless they
-// have a server lease again. The attempt counts, as a worker may have seen it.
-func (tx *transaction) release(servers []pgtype.UUID) error {
-	return tx.updateWhere(func(j *lockedJob, now time.Time) (store.Job, storage.Move) {
-		return storage.Settle(j.Job, &storage.Attempt{Number: j.Attempts}, &store.Outcome{Verdict: store.Release, Attempt: j.Attempts}, now)
-	}, `owner = ANY (ARRAY(SELECT unnest($1::uuid[]) EXCEPT SELECT id FROM titanic.servers)) FOR UPDATE SKIP LOCKED`, servers)
-}
-
 // endServerLease gives up the server lease and sends the last events.
 func (s *Store) endServerLease(se *session) error {
 	ctx, cancel := context.WithTimeout(context.Background(), s.timing.renewTimeout-cancelDelay)
 	defer cancel()
 	err := s.transact(ctx, se, func(tx *transaction) error {
 		tx.batch.Queue(`DELETE FROM titanic.servers WHERE id = $1`, pgID(s.id))
-		return tx.release(pgIDs(s.id))
+		return tx.releaseJobs()
 	})
 	if err != nil {
 		return err

@@ -180,21 +180,6 @@ func TestAClaimWhoseAnswerIsLostIsUndone(t *testing.T) {
 	testkit.Same(t, s.job(ids[0]).State, store.Running) // the other claim
 }
 
-func TestEarlierStartsAreKeptWhileTheClaimRuns(t *testing.T) {
-	t.Parallel()
-	s := start(t, database(t), noPolling)
-	id := s.submit(jobs("", "body"))[0]
-	s.claim(1)
-	s.settle(store.Outcome{ID: id, Attempt: 1, Verdict: store.Release})
-	released := s.job(id)
-	s.claim(1)
-	testkit.Must(t, s.pruneClaims(t.Context()))
-	s.settle(store.Outcome{ID: id, Attempt: 2, Verdict: store.Unclaim})
-	testkit.Same(t, s.job(id), released)
-	testkit.Must(t, s.pruneClaims(t.Context()))
-	testkit.Same(t, len(s.claims.starts), 0)
-}
-
 func TestQuotasHoldAcrossServers(t *testing.T) {
 	t.Parallel()
 	url := database(t)

@@ -23,6 +23,7 @@ type session struct {
 	end          context.CancelCauseFunc
 	closeSockets context.CancelFunc // closes every socket
 	pool         *pgxpool.Pool
+	started      time.Time
 
 	// These belong to the goroutine that renews the server lease.
 	leaseConn    *pgx.Conn // renews the server lease and listens
@@ -107,6 +108,7 @@ func (s *Store) connect(ctx context.Context) (_ *session, err error) {
 		err = s.renew(ctx, se)
 	}
 	if err == nil {
+		se.started = time.Now()
 		se.pool, err = pgxpool.NewWithConfig(sockets, config)
 	}
 	return se, err

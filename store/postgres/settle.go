@@ -2,7 +2,6 @@ package postgres
 
 import (
 	"context"
-	"time"
 
 	"github.com/google/uuid"
 
@@ -20,23 +19,9 @@ func (s *Store) Settle(ctx context.Context, outcomes []store.Outcome) error {
 	return inParts(outcomes, sizeOf, func(part []store.Outcome) error {
 		return s.write(ctx, func(tx *transaction) error {
 			ids := column(part, func(o *store.Outcome) uuid.UUID { return o.ID })
-			return tx.updateEach(ids, func(i int) rule { return s.settleRule(&part[i]) })
+			return tx.updateEach(ids, func(i int, r *row) { tx.settle(r, &part[i]) })
 		})
 	})
-}
-
-func (s *Store) settleRule(outcome *store.Outcome) rule {
-	return func(j *lockedJob, now time.Time) (store.Job, storage.Move) {
-		var held *storage.Attempt
-		if j.owner == s.id {
-			held = &storage.Attempt{Number: j.Attempts, StartedBefore: s.claims.startedBefore(j)}
-		}
-		job, move := storage.Settle(j.Job, held, outcome, now)
-		if move != storage.Ignore && job.State == store.Done {
-			j.reply = outcome.Reply
-		}
-		return job, move
-	}
 }
 
 // Forget takes one round trip.
@@ -50,16 +35,46 @@ func (s *Store) Forget(ctx context.Context, ids []uuid.UUID) error {
 
 // RetryNow makes scheduled and failed jobs pending.
 func (s *Store) RetryNow(ctx context.Context, ids []uuid.UUID) (retried int, _ error) {
-	retry := func(j *lockedJob, now time.Time) (store.Job, storage.Move) { return storage.RetryNow(j.Job, now) }
 	err := s.write(ctx, func(tx *transaction) error {
-		err := tx.updateEach(ids, func(int) rule { return retry })
-		retried = len(tx.events.changed)
-		return err
+		return tx.updateEach(ids, func(_ int, r *row) {
+			if tx.apply(r, storage.RetryNow) {
+				retried++
+			}
+		})
 	})
 	if err != nil {
 		return 0, err
 	}
 	return retried, nil
+}
+
+// Cancel fails the jobs that have not ended, and tells every server.
+func (s *Store) Cancel(ctx context.Context, ids []uuid.UUID) ([]bool, error) {
+	found := make([]bool, len(ids))
+	err := s.write(ctx, func(tx *transaction) error {
+		return tx.updateEach(ids, func(i int, r *row) {
+			if found[i] = true; tx.apply(r, storage.Cancel) {
+				tx.events.cancelled = append(tx.events.cancelled, r.ID)
+			}
+		})
+	})
+	if err != nil {
+		return nil, err
+	}
+	return found, nil
+}
+
+// SetValue stores a piece of the servers' own state, which they all share.
+func (s *Store) SetValue(ctx context.Context, name string, value []byte) error {
+	if err := storage.CheckValue(name, value); err != nil {
+		return err
+	}
+	key := []byte(indexedKey("", name))
+	if len(value) == 0 {
+		return s.write(ctx, statement(`DELETE FROM titanic.server_values WHERE name = $1`, key))
+	}
+	return s.write(ctx, statement(`
+		INSERT INTO titanic.server_values VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = excluded.value`, key, value))
 }
 
 // SetPaused stops or resumes a service's claims on all servers.

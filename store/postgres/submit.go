@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/titanic/titanic/internal/storage"
+	"github.com/titanic/titanic/mdp"
 	"github.com/titanic/titanic/store"
 )
 
@@ -29,7 +30,7 @@ func (s *Store) Submit(ctx context.Context, submissions []store.Submission) []st
 			for i := range b.receipts {
 				b.receipts[i] = store.Receipt{Err: err}
 			}
-		} else if len(b.records) > 0 {
+		} else if len(b.rows) > 0 {
 			s.fullAt.Store(nil)
 		}
 		receipts = append(receipts, b.receipts...)
@@ -49,7 +50,7 @@ type submitBatch struct {
 	ticks      map[string]time.Time   // the last of each, by indexed name
 	used       map[string]store.Quota // by service
 	usedAll    store.Quota
-	records    []store.Record
+	rows       []*row
 }
 
 func newSubmitBatch(options store.Options, submissions []store.Submission) *submitBatch {
@@ -108,7 +109,7 @@ func (b *submitBatch) run(tx *transaction) error {
 		}
 	}
 	b.keys.save(tx)
-	tx.insert(b.records, true)
+	tx.insert(b.rows)
 	return nil
 }
 
@@ -179,7 +180,7 @@ func (b *submitBatch) admit(i int, now time.Time) store.Receipt {
 	job := storage.NewJob(submission, now)
 	for j, body := range submission.Bodies {
 		job.ID = ids[j]
-		b.records = append(b.records, store.Record{Job: job, Request: body})
+		b.rows = append(b.rows, &row{Job: job, request: body, requestSize: mdp.Size(body), holdsKey: job.Key != ""})
 	}
 	return store.Receipt{IDs: ids}
 }

@@ -33,11 +33,15 @@ const nextDueSQL = `
 // dueJobs selects the next thousand jobs that are due, for lockJobs.
 const dueJobs = `due_at <= now() ORDER BY due_at LIMIT 1000 FOR UPDATE SKIP LOCKED`
 
-func whenDue(j *lockedJob, now time.Time) (store.Job, storage.Move) {
-	if storage.DueAt(&j.Job).After(now) { // the clock was set back since the job was selected
-		return j.Job, storage.Ignore
+func whenDue(job store.Job, now time.Time) (store.Job, storage.Move) {
+	if storage.DueAt(&job).After(now) { // the clock was set back since the job was selected
+		return job, storage.Ignore
 	}
-	return storage.WhenDue(j.Job, now)
+	return storage.WhenDue(job, now)
+}
+
+func (tx *transaction) applyDue() error {
+	return tx.updateWhere(func(r *row) { tx.apply(r, whenDue) }, dueJobs)
 }
 
 // runTimers moves jobs along as their times come. Every server does.
@@ -67,7 +71,7 @@ func (s *Store) applyDue(ctx context.Context) (time.Duration, error) {
 	}
 	wait := contended
 	err = s.commit(ctx, func(tx *transaction) error {
-		err := tx.updateWhere(whenDue, dueJobs)
+		err := tx.applyDue()
 		if len(tx.events.changed) > 0 {
 			wait = 0
 		}

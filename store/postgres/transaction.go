@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/google/uuid"
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
@@ -18,9 +19,13 @@ type transaction struct {
 	ctx      context.Context
 	conn     *pgx.Conn
 	batch    *pgx.Batch
+	server   uuid.UUID
 	begun    bool
 	leaseEnd time.Time // of the server lease, by the database's clock
 	now      time.Time // by the database's clock, at the last flush
+	// connectedFor is how long this server has had the database without a break.
+	connectedFor time.Duration
+	sentBack     int // counts the jobs that go to the back of their queues
 
 	events  events        // to announce after the commit
 	nextDue time.Duration // until the first of the changed jobs is due
@@ -100,7 +105,9 @@ var errUnconfirmed = errors.New("the synchronous standby has not confirmed the c
 
 // transact commits what build queues, and then announces its effects.
 func (s *Store) transact(ctx context.Context, se *session, build func(*transaction) error) error {
-	tx := &transaction{batch: new(pgx.Batch), leaseEnd: *se.leaseEnd.Load(), nextDue: s.timing.interval}
+	tx := &transaction{
+		batch: new(pgx.Batch), server: s.id, leaseEnd: *se.leaseEnd.Load(), connectedFor: time.Since(se.started), nextDue: s.timing.interval,
+	}
 	inDoubt := false
 	err := se.withConn(ctx, func(ctx context.Context, conn *pgx.Conn) error {
 		tx.ctx, tx.conn = ctx, conn
