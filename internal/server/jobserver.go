@@ -139,7 +139,8 @@ func (j *jobServer) startFreelance() (err error) {
 		return nil
 	}
 	j.freelance, err = freelanceserver.Start(j.loop, freelanceserver.Config{
-		Endpoint: s.Freelance[0], Identity: s.FreelanceIdentity, MaxSize: s.MaxSize, Curve: s.CurveServer, Log: j.Log,
+		Endpoint: s.Freelance[0], Identity: s.FreelanceIdentity, MaxSize: s.MaxSize, MaxReplySize: s.MaxReplySize,
+		Curve: s.CurveServer, Log: j.Log,
 	}, j.services.Services(freelanceserver.MaxWaiters))
 	if err == nil {
 		j.addresses.Freelance = j.freelance.Endpoint()

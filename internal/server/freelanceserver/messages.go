@@ -55,26 +55,50 @@ const (
 	frameCost = 64
 )
 
-func cost(message [][]byte) int64 { return mdp.Size(message) + frameCost*int64(len(message)) }
+// answer is a reply on its way to a client.
+type answer struct {
+	envelope, reply [][]byte
+	undelivered     func(reply [][]byte) // may be nil
+}
 
-func (s *Server) reply(envelope, reply [][]byte) {
-	client, message := envelope[0], slices.Concat(envelope, reply)
-	if s.outbox.Try(client, message) {
+func cost(a answer) int64 {
+	return mdp.Size(a.envelope) + mdp.Size(a.reply) + frameCost*int64(len(a.envelope)+len(a.reply))
+}
+
+// drop tells the service of a success that its caller will not hear of.
+func (a answer) drop() {
+	if a.undelivered != nil && string(a.reply[0]) == wire.StatusOK {
+		a.undelivered(a.reply)
+	}
+}
+
+func (s *Server) reply(r request, reply [][]byte) {
+	client, a := r.envelope[0], answer{r.envelope, reply, s.services[r.service].Undelivered}
+	if s.outbox.Try(client, a) {
 		return
 	}
-	if s.outbox.Bytes()+cost(message) > s.maxHeld/2 && cost(reply) > smallReply {
+	if s.outbox.Bytes()+cost(a) > s.maxHeld/2 && cost(answer{reply: reply}) > smallReply {
+		a.drop()
 		refusal := wire.Error{Code: wire.CodeStorage, Text: "the reply was dropped, as earlier ones have not been read; read them, and ask again"}
-		message = slices.Concat(envelope, refusal.Frames())
+		a.reply = refusal.Frames()
 	}
-	if s.outbox.Hold(client, message); s.outbox.Bytes() <= s.maxHeld {
+	if s.outbox.Hold(client, a); s.outbox.Bytes() <= s.maxHeld {
 		return
 	}
-	if dropped := s.outbox.DropLargest(math.MaxInt, false); s.warnings.Allow() {
+	dropped := s.outbox.DropLargest(math.MaxInt, false)
+	for _, a := range dropped {
+		a.drop()
+	}
+	if s.warnings.Allow() {
 		s.config.Log.Warn("dropped replies that a Freelance client does not read; it must ask again", "replies", len(dropped))
 	}
 }
 
 // transmit drops the reply to a client that has left, which asks again if it returns.
-func (s *Server) transmit(_ []byte, message [][]byte) bool {
-	return !errors.Is(s.socket.Send(message), socket.ErrFull)
+func (s *Server) transmit(_ []byte, a answer) bool {
+	err := s.socket.Send(slices.Concat(a.envelope, a.reply))
+	if errors.Is(err, socket.ErrNoPeer) {
+		a.drop()
+	}
+	return !errors.Is(err, socket.ErrFull)
 }

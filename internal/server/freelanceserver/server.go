@@ -44,24 +44,26 @@ type Config struct {
 	// Endpoint, with the loopback address in place of a wildcard.
 	Identity string
 	MaxSize  int64 // of a job
-	Curve    *curve.Server
-	Log      *slog.Logger
+	// MaxReplySize is that of a reply, which titanic.work may bring.
+	MaxReplySize int64
+	Curve        *curve.Server
+	Log          *slog.Logger
 }
 
 // Server lives on its loop, where all its methods are called.
 type Server struct {
 	config   Config
 	socket   *socket.Socket
-	handlers map[string]link.Handler
+	services map[string]link.Service
 	draining bool
 
-	outbox   *outbox.Outbox[[][]byte]
+	outbox   *outbox.Outbox[answer]
 	maxHeld  int64
 	warnings socket.Throttle
 
-	// While working is spent, requests stay unread. Waits have a budget of their
-	// own, so that they never hold up the rest.
-	working, waiting budget
+	// While working is spent, requests stay unread. Waits and calls for work, which
+	// may wait too, have budgets of their own, so that they never hold up the rest.
+	working, waiting, leasing budget
 }
 
 // budget bounds the requests that handlers hold.
@@ -75,17 +77,18 @@ func (b *budget) spent() bool { return b.count >= b.maxCount || b.bytes >= b.max
 // Start binds the socket, which the loop closes when it ends.
 func Start(loop *socket.Loop, config Config, services []link.Service) (*Server, error) {
 	s := &Server{
-		config: config, handlers: map[string]link.Handler{}, maxHeld: maxHeldBytes,
+		config: config, services: map[string]link.Service{}, maxHeld: maxHeldBytes,
 		working: budget{maxCount: 4096, maxBytes: 64 << 20},
 		waiting: budget{maxCount: MaxWaiters, maxBytes: 16 << 20},
+		leasing: budget{maxCount: MaxWaiters, maxBytes: 256 << 20},
 	}
 	for _, service := range services {
-		s.handlers[service.Name] = service.Handler
+		s.services[service.Name] = service
 	}
 	var err error
 	s.socket, err = listen(loop, config, socket.Options{
 		Type: socket.Router, Server: config.Curve, OnMessage: s.onMessage,
-		MaxSize:   socket.Headroom(config.MaxSize),
+		MaxSize:   max(socket.Headroom(config.MaxSize), wire.MaxJSONSize(config.MaxReplySize)),
 		SendQueue: peerQueue, ReceiveQueue: peerQueue, Linger: linger,
 	})
 	if err != nil {
@@ -98,22 +101,24 @@ func Start(loop *socket.Loop, config Config, services []link.Service) (*Server, 
 // Endpoint is where the server listens.
 func (s *Server) Endpoint() string { return s.socket.Endpoint() }
 
-// Drain turns further requests away, so that their clients go elsewhere.
+// Drain turns further requests but titanic.work away, so that their clients go elsewhere.
 // Replies still go out, and pings are answered for those who await them.
 func (s *Server) Drain() { s.draining = true }
 
 func (s *Server) onMessage(m socket.Message) {
-	r := parse(m.Frames, func(service []byte) bool { return s.handlers[string(service)] != nil })
+	r := parse(m.Frames, func(service []byte) bool { return s.services[string(service)].Handler != nil })
 	if r.ping {
-		s.reply(r.envelope, [][]byte{[]byte(freelance.Pong)})
+		s.reply(r, [][]byte{[]byte(freelance.Pong)})
 		return
 	}
 	if refusal := s.check(r, m); refusal != nil {
-		s.reply(r.envelope, refusal.Frames())
+		s.reply(r, refusal.Frames())
 		return
 	}
 	b := &s.working
-	if r.service == wire.ServiceWait && len(r.body) == 2 {
+	if r.service == wire.ServiceWork {
+		b = &s.leasing
+	} else if r.service == wire.ServiceWait && len(r.body) == 2 {
 		if s.waiting.spent() {
 			r.body[1] = []byte("0")
 		} else {
@@ -122,9 +127,9 @@ func (s *Server) onMessage(m socket.Message) {
 	}
 	size := mdp.Size(m.Frames)
 	s.charge(b, 1, size)
-	s.handlers[r.service](r.body, func(reply [][]byte) {
+	s.services[r.service].Handler(r.body, func(reply [][]byte) {
 		s.charge(b, -1, -size)
-		s.reply(r.envelope, reply)
+		s.reply(r, reply)
 	})
 }
 
@@ -135,16 +140,23 @@ func (s *Server) charge(b *budget, count int, bytes int64) {
 }
 
 func (s *Server) check(r request, m socket.Message) *wire.Error {
+	work, allowed := r.service == wire.ServiceWork, m.Rights&link.RightToCall(r.service) != 0
 	switch {
-	case m.Rights&curve.Call == 0:
+	case work && !allowed:
+		return admission.Invalid("this key may not work; list it among the server's worker keys")
+	case !allowed:
 		return admission.Invalid("this key may not send requests; list it among the server's client keys")
+	case work && m.Truncated:
+		return &wire.Error{Code: wire.CodeTooLarge, Text: "the call is too large; send fewer outcomes at a time, or raise the server's --max-reply-size"}
 	case m.Truncated:
 		return &wire.Error{Code: wire.CodeTooLarge, Text: fmt.Sprintf(
 			"the request is over the limit of %d bytes or %d frames; send less, or raise the server's --max-size", s.config.MaxSize, wire.MaxFrames)}
-	case s.handlers[r.service] == nil:
+	case s.services[r.service].Handler == nil:
 		return admission.Invalid(fmt.Sprintf("there is no service %.64q here; send a control frame, then one of %s, then its frames",
-			r.service, strings.Join(slices.Sorted(maps.Keys(s.handlers)), ", ")))
-	case s.draining:
+			r.service, strings.Join(slices.Sorted(maps.Keys(s.services)), ", ")))
+	case work && s.leasing.spent():
+		return &wire.Error{Code: wire.CodeFull, Text: "too many calls for work are under way, and this one has done nothing; send it again"}
+	case s.draining && !work: // workers' last outcomes still count
 		return &wire.Error{Code: wire.CodeStorage, Text: "the server is stopping and has done nothing; try another, or try again"}
 	}
 	return nil

@@ -16,14 +16,15 @@ import (
 	"github.com/titanic/titanic/internal/wire"
 )
 
-// rig is a server whose titanic.status echoes, and whose titanic.request and
-// titanic.wait hold each request until the test answers it.
+// rig is a server whose titanic.status echoes, and whose other services
+// hold each request until the test answers it.
 type rig struct {
 	*Server
-	t        *testing.T
-	loop     *socket.Loop
-	endpoint string
-	held     chan held
+	t           *testing.T
+	loop        *socket.Loop
+	endpoint    string
+	held        chan held
+	undelivered chan []string // of titanic.work
 }
 
 type held struct {
@@ -32,7 +33,7 @@ type held struct {
 }
 
 func start(t *testing.T, config Config, adjust func(*Server)) *rig {
-	r := &rig{t: t, held: make(chan held, 100)}
+	r := &rig{t: t, held: make(chan held, 100), undelivered: make(chan []string, 100)}
 	hold := func(body [][]byte, reply func([][]byte)) { r.held <- held{testkit.Strings(body), reply} }
 	config.Endpoint, config.Log = cmp.Or(config.Endpoint, testkit.AnyPort), testkit.Log(t)
 	r.loop, _ = testkit.Loop(t, func(loop *socket.Loop) {
@@ -41,6 +42,7 @@ func start(t *testing.T, config Config, adjust func(*Server)) *rig {
 			{Name: wire.ServiceStatus, Handler: func(body [][]byte, reply func([][]byte)) { reply(append(testkit.Frames("200"), body...)) }},
 			{Name: wire.ServiceRequest, Handler: hold},
 			{Name: wire.ServiceWait, Handler: hold},
+			{Name: wire.ServiceWork, Handler: hold, Undelivered: func(reply [][]byte) { r.undelivered <- testkit.Strings(reply) }},
 		})
 		testkit.Must(t, err)
 		if r.endpoint = r.Endpoint(); adjust != nil {
@@ -148,6 +150,34 @@ func TestOnlyClientKeysMayCall(t *testing.T) {
 	}
 	ask(keys.Client).Expect("1", "200")
 	expectRefusal(t, ask(keys.Worker), "1", "400", wire.CodeInvalid, "may not send requests")
+}
+
+func TestWorkNeedsAWorkersKeyAndDelaysNothing(t *testing.T) {
+	keys := brokertest.NewKeys(t)
+	r := start(t, Config{Curve: keys.Server}, func(s *Server) { s.working.maxCount, s.leasing.maxCount = 1, 1 })
+	client := testkit.Dial(t, r.endpoint, socket.Options{Type: socket.Dealer, Client: keys.Client})
+	worker := testkit.Dial(t, r.endpoint, socket.Options{Type: socket.Dealer, Client: keys.Worker})
+	worker.Send("1", "titanic.work", "{}")
+	first := r.next()
+	client.Send("2", "titanic.work", "{}")
+	expectRefusal(t, client, "2", "400", wire.CodeInvalid, "may not work")
+	worker.Send("3", "titanic.work", "{}")
+	expectRefusal(t, worker, "3", "500", wire.CodeFull, "too many")
+	r.answer(first, "200")
+	worker.Expect("1", "200")
+}
+
+func TestJobsForAWorkerThatHasLeftComeBack(t *testing.T) {
+	r := start(t, Config{}, nil)
+	worker := r.dial()
+	worker.Send("1", "titanic.work", "{}")
+	call := r.next()
+	worker.Close()
+	testkit.Until(t, "the server sees that it has left", func() bool {
+		r.answer(call, "200", "jobs")
+		return len(r.undelivered) > 0
+	})
+	testkit.Same(t, <-r.undelivered, []string{"200", "jobs"})
 }
 
 func TestRequestsOverTheBoundWaitTheirTurn(t *testing.T) {
