@@ -11,6 +11,7 @@ import (
 
 	"github.com/titanic/titanic/internal/server/admission"
 	"github.com/titanic/titanic/internal/server/waiters"
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/internal/wire"
@@ -26,7 +27,7 @@ const (
 
 // Config is what a Server works with. Log is optional.
 type Config struct {
-	Store   store.Store
+	Store   store.Store // without the wider storage.Store, the services that need that are not offered
 	Rules   admission.Rules
 	Waiters *waiters.Registry
 	Log     *slog.Logger
@@ -36,9 +37,11 @@ type Config struct {
 type Server struct {
 	loop   *socket.Loop
 	config Config
+	wide   storage.Store // config.Store, or nil
 
 	submits *queue[submitRequest]
-	closes  *queue[closeRequest]
+	closes  *queue[jobRequest]
+	cancels *queue[jobRequest]
 	reads   *queue[read]
 	// Waiters read through a queue of their own, so that thousands of them
 	// delay no other request.
@@ -63,9 +66,10 @@ var (
 // New makes a Server, which answers while both it and loop run.
 func New(loop *socket.Loop, config Config) *Server {
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
+	wide, _ := config.Store.(storage.Store)
 	return &Server{
-		loop: loop, config: config, waiting: map[*waiter]struct{}{},
-		submits: newQueue[submitRequest](loop), closes: newQueue[closeRequest](loop),
+		loop: loop, config: config, wide: wide, waiting: map[*waiter]struct{}{},
+		submits: newQueue[submitRequest](loop), closes: newQueue[jobRequest](loop), cancels: newQueue[jobRequest](loop),
 		reads: newQueue[read](loop), waitReads: newQueue[read](loop),
 	}
 }
@@ -74,15 +78,19 @@ func New(loop *socket.Loop, config Config) *Server {
 // maxWaiters titanic.wait requests at once.
 func (s *Server) Services(maxWaiters int) []link.Service {
 	limiter := &waitLimiter{server: s, maxFull: maxWaiters / 2}
-	return []link.Service{
+	services := []link.Service{
 		{Name: wire.ServiceRequest, Handler: s.handleRequest},
 		{Name: wire.ServiceReply, Handler: s.handleRead(s.lookUpReply)},
-		{Name: wire.ServiceClose, Handler: s.handleClose},
+		{Name: wire.ServiceClose, Handler: s.handleWrite(s.closes, statusOK)},
 		{Name: wire.ServiceSubmit, Handler: s.handleSubmit},
 		{Name: wire.ServiceBatch, Handler: s.handleBatch},
 		{Name: wire.ServiceWait, Handler: limiter.handleWait},
 		{Name: wire.ServiceStatus, Handler: s.handleRead(s.lookUpStatus)},
 	}
+	if s.wide != nil {
+		services = append(services, link.Service{Name: wire.ServiceCancel, Handler: s.handleCancel})
+	}
+	return services
 }
 
 // Run makes the store calls until ctx ends. Drain first.
@@ -91,6 +99,7 @@ func (s *Server) Run(ctx context.Context) {
 	// One goroutine submits, so jobs are stored in the order that they came.
 	group.Go(func() { s.submits.serve(ctx, writeBatch, s.store) })
 	group.Go(func() { s.closes.serve(ctx, writeBatch, s.forget) })
+	group.Go(func() { s.cancels.serve(ctx, writeBatch, s.cancel) })
 	for range readers {
 		group.Go(func() { s.reads.serve(ctx, 1, s.read) })
 		group.Go(func() { s.waitReads.serve(ctx, 1, s.read) })

@@ -60,6 +60,7 @@ func TestUUIDSpellings(t *testing.T) {
 		r.Want(r.Call(wire.ServiceReply, junk), "400")
 		r.Want(r.Call(wire.ServiceStatus, junk), "400")
 		r.Want(r.Call(wire.ServiceWait, junk, "1000"), "400")
+		r.Want(r.Call(wire.ServiceCancel, junk), "400")
 		r.Want(r.Call(wire.ServiceClose, junk), "200")
 	}
 }
@@ -117,6 +118,23 @@ func TestWaitEndsWithItsJob(t *testing.T) {
 	}
 }
 
+func TestCancelFailsOnlyAJobThatHasNotEnded(t *testing.T) {
+	r := newRig(t)
+	done, open := r.Request("s", "x"), r.Request("s", "y")
+	claims, err := r.store.Claim(t.Context(), "s", 1, 1000)
+	testkit.Must(t, err)
+	testkit.Must(t, r.store.Settle(t.Context(), []store.Outcome{{ID: claims[0].Job.ID, Reply: testkit.Frames("re")}}))
+	r.WantRefusal(r.Call(wire.ServiceCancel, open, done), "400", wire.CodeInvalid)
+	testkit.Same(t, r.Status(open).State, wire.StatePending)
+
+	wait := r.send(wire.ServiceWait, open, "60000")
+	for _, id := range []string{done, open, open} {
+		r.Want(r.Call(wire.ServiceCancel, id), "200")
+	}
+	testkit.WantText(t, r.WantRefusal(wait(), "400", wire.CodeFailed), "cancelled")
+	r.Want(r.Call(wire.ServiceReply, done), "200", "re")
+}
+
 // The waits are longer than a test's own, so one that is not cut short fails it.
 func TestWaitsAreCutShortWhenTooManyHurriedOrDraining(t *testing.T) {
 	r := newRig(t)
@@ -147,5 +165,6 @@ func TestAStoreErrorIsNeverTakenForAnUnknownJob(t *testing.T) {
 	for _, service := range []string{wire.ServiceRequest, wire.ServiceReply, wire.ServiceStatus, wire.ServiceWait} {
 		r.WantRefusal(r.Call(service, id, "60000"), "500", wire.CodeStorage)
 	}
+	r.WantRefusal(r.Call(wire.ServiceCancel, id), "500", wire.CodeStorage)
 	r.Want(r.Call(wire.ServiceClose, id), "500")
 }

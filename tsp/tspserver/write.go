@@ -8,6 +8,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/titanic/titanic/internal/server/admission"
+	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/store"
 )
@@ -17,7 +18,8 @@ type submitRequest struct {
 	reply      replyFunc
 }
 
-type closeRequest struct {
+// jobRequest asks for a change to one job.
+type jobRequest struct {
 	id    uuid.UUID
 	reply replyFunc
 }
@@ -96,22 +98,55 @@ func accepted(ids []uuid.UUID) [][]byte {
 	return frames
 }
 
-func (s *Server) handleClose(body [][]byte, reply replyFunc) {
-	id, ok := readID(body)
-	if !ok {
-		reply([][]byte{statusOK})
-		return
+// handleWrite returns the handler of a service that changes one job.
+func (s *Server) handleWrite(requests *queue[jobRequest], ifMalformed []byte) link.Handler {
+	return func(body [][]byte, reply replyFunc) {
+		id, ok := readID(body)
+		if !ok {
+			reply([][]byte{ifMalformed})
+			return
+		}
+		s.outstanding++
+		requests.add(jobRequest{id, reply})
 	}
-	s.outstanding++
-	s.closes.add(closeRequest{id, reply})
 }
 
-func (s *Server) forget(ctx context.Context, closes []closeRequest) {
-	ids := make([]uuid.UUID, len(closes))
-	for i, c := range closes {
-		ids[i] = c.id
+func idsOf(requests []jobRequest) []uuid.UUID {
+	ids := make([]uuid.UUID, len(requests))
+	for i, r := range requests {
+		ids[i] = r.id
 	}
-	err := s.config.Store.Forget(ctx, ids)
+	return ids
+}
+
+// handleCancel refuses further frames, lest a client think that it has cancelled several jobs.
+func (s *Server) handleCancel(body [][]byte, reply replyFunc) {
+	if len(body) > 1 {
+		reply(admission.Invalid("send one UUID in each request; no job was cancelled").Frames())
+		return
+	}
+	s.handleWrite(s.cancels, statusUnknown)(body, reply)
+}
+
+func (s *Server) cancel(ctx context.Context, cancels []jobRequest) {
+	found, err := s.wide.Cancel(ctx, idsOf(cancels))
+	s.loop.Post(func() {
+		for i, c := range cancels {
+			switch {
+			case err != nil:
+				c.reply(s.refuse(err))
+			case found[i]:
+				c.reply([][]byte{statusOK})
+			default:
+				c.reply([][]byte{statusUnknown})
+			}
+		}
+		s.answered(len(cancels))
+	})
+}
+
+func (s *Server) forget(ctx context.Context, closes []jobRequest) {
+	err := s.config.Store.Forget(ctx, idsOf(closes))
 	s.loop.Post(func() {
 		answer := [][]byte{statusOK}
 		if err != nil {
