@@ -58,8 +58,16 @@ func (s *brokerSelector) onBrokerChange() {
 	if best, ok := s.best(); ok && !s.stopping && (s.pool == nil || best != s.current) {
 		s.moveTo(best)
 	}
-	if s.pool != nil {
-		s.pool.SetDisconnect(s.worker.config.Disconnect || s.prober.Brokers[s.current].Titanic)
+	s.worker.exchange.onBrokerChange()
+	if s.pool == nil {
+		return
+	}
+	broker := s.prober.Brokers[s.current]
+	s.pool.SetDisconnect(s.worker.config.Disconnect || broker.Titanic)
+	if broker.Answered {
+		s.pool.SetKnowsJobs(broker.KnowsJobs)
+	} else {
+		s.pool.ForgetBroker()
 	}
 }
 
@@ -78,9 +86,10 @@ func (s *brokerSelector) best() (int, bool) {
 func (s *brokerSelector) moveTo(index int) {
 	w, broker := s.worker, s.prober.Brokers[index]
 	s.release()
-	pool, err := workerpool.Start(w.loop, workerpool.Config{
+	pool, err := workerpool.StartRequests(w.loop, workerpool.Config{
 		Endpoint: broker.Endpoint, Service: w.config.Service, Min: w.config.Concurrency,
 		Heartbeat: w.config.Heartbeat, Curve: w.config.Curve, Log: w.config.Log,
+		Name: w.config.Name, OnLost: w.leases.ConnectionLost,
 		OnChange: func(err error) { s.onPoolChange(broker, err) },
 	}, w.serve)
 	if err != nil {
@@ -95,7 +104,7 @@ func (s *brokerSelector) moveTo(index int) {
 func (s *brokerSelector) onPoolChange(broker *mdpconn.Probe, err error) {
 	log := s.worker.log.With("broker", broker.Endpoint)
 	if err == nil {
-		log.Info("registered", "concurrency", s.worker.config.Concurrency)
+		log.Info("registered", "name", s.worker.config.Name, "concurrency", s.worker.config.Concurrency)
 		return
 	}
 	if s.registerWarning.Allow() {

@@ -1,5 +1,9 @@
 // Package mdpworker serves a Majordomo (7/MDP) service with a Go function. It
 // works for Titanic's jobs and for plain MDP clients, through any broker.
+//
+// A job comes with a lease on Titanic's broker, and beside any other if it has
+// the envelope option. The worker renews the lease, so the job may run for long,
+// can be cancelled, and outlives a restart of the server.
 package mdpworker
 
 import (
@@ -8,16 +12,24 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/feed"
+	"github.com/titanic/titanic/internal/client/leaseholder"
+	"github.com/titanic/titanic/internal/client/mdpconn"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/mdp"
 )
 
-// interruptGrace is how long handlers get to return once their context has ended.
-const interruptGrace = 5 * time.Second
+const (
+	// interruptGrace is how long handlers get to return once their context has ended.
+	interruptGrace = 5 * time.Second
+	// lastFlush is how long a worker that fails waits for its outcomes to be acknowledged.
+	lastFlush = time.Second
+)
 
 // Config describes a worker. Only Service is required.
 type Config struct {
@@ -38,12 +50,16 @@ type Config struct {
 	Disconnect bool
 	// Curve secures the connections. Nil leaves them in the clear.
 	Curve *curve.Client
-	// Feeds are the --feed endpoints that get Request.Progress.
+	// Feeds are --feed endpoints that get Request.Progress. Only jobs with no
+	// lease need them.
 	Feeds []string
 	// FeedCurve replaces Curve for Feeds, when their key is not the broker's.
 	FeedCurve *curve.Client
-	// Log hears of connections and panics. The default is slog.Default().
+	// Log hears of connections, stopped jobs and panics. The default is slog.Default().
 	Log *slog.Logger
+	// Name stands for the worker in jobs' history, and should be unique. The
+	// default is the host's name and the process ID.
+	Name string
 }
 
 type worker struct {
@@ -51,15 +67,22 @@ type worker struct {
 	log      *slog.Logger
 	loop     *socket.Loop
 	handler  Handler
-	handlers context.Context
+	handlers context.Context // ends when the Grace is over
+	stopping context.Context // ends when it begins
 	reporter *feed.Reporter
+	leases   *leaseholder.Holder
+	exchange *exchange
+	attached []func() bool // the detach of finished tasks, oldest first; on the loop
+	// faults counts the requests in a row that the worker could not start.
+	faults atomic.Int64
 	// running holds a token for each handler. Registrations alone do not bound
 	// them, as those at a former broker may still be busy.
 	running chan struct{}
 }
 
 // Run serves until ctx ends, waiting for a broker whenever there is none. It
-// then finishes the requests that it holds and returns nil.
+// then finishes the requests that it holds, hands back the jobs that outlast
+// Config.Grace, and returns nil.
 //
 // It fails if config is wrong, if no broker accepts the key (curve.ErrRefused),
 // or if handlers still run five seconds after their context has ended.
@@ -72,6 +95,11 @@ func Run(ctx context.Context, config Config, handler Handler) error {
 		return errors.New("the handler is nil")
 	case config.Concurrency < 0 || config.Heartbeat < 0 || config.Grace < 0:
 		return errors.New("the worker's Concurrency, Heartbeat or Grace is negative; leave it zero for the default")
+	}
+	if config.Name == "" {
+		config.Name = leaseholder.NewName()
+	} else if err := leaseholder.CheckName(config.Name); err != nil {
+		return err
 	}
 	config.Concurrency = max(config.Concurrency, 1)
 	config.Grace = cmp.Or(config.Grace, 30*time.Second)
@@ -97,21 +125,48 @@ func Run(ctx context.Context, config Config, handler Handler) error {
 
 // run makes the calling goroutine the loop's.
 func (w *worker) run(ctx context.Context) error {
-	handlers, interrupt := context.WithCancel(context.WithoutCancel(ctx))
-	defer interrupt()
-	w.handlers = handlers
+	handlers, interrupt := context.WithCancelCause(context.WithoutCancel(ctx))
+	defer interrupt(ErrShutdown)
+	w.handlers, w.stopping = handlers, ctx
 
+	var background sync.WaitGroup
+	defer background.Wait()
 	looping, stopLoop := context.WithCancel(context.Background())
 	defer stopLoop()
+	flushing, stopFlush := context.WithCancel(looping)
+	defer stopFlush()
 	var failure error
+	flush := sync.OnceFunc(func() {
+		background.Go(func() {
+			w.leases.Flush(flushing)
+			stopLoop()
+		})
+	})
 	end := func(err error) {
-		failure = err
-		stopLoop()
+		failure = cmp.Or(failure, err)
+		if flush(); err != nil {
+			w.loop.After(lastFlush, stopFlush)
+		}
 	}
+
+	w.exchange = &exchange{loop: w.loop, pools: map[*mdpconn.Probe]*mdpconn.Pool[*call]{}, calls: map[*call]struct{}{}}
+	w.leases = leaseholder.New(w.config.Name, w.exchange.work, w.log)
 	selector, err := startSelector(w, end)
 	if err != nil {
 		w.loop.Close()
 		return err
+	}
+	w.exchange.selector = selector
+	background.Go(func() { w.leases.Run(looping) })
+
+	giveUp := func() {
+		if len(w.running) == 0 {
+			flush()
+			stopFlush()
+			return
+		}
+		w.leases.HandBackAll()
+		end(fmt.Errorf("%d handlers did not return when their context ended; their requests get no reply", len(w.running)))
 	}
 	stop := func() {
 		selector.stop()
@@ -119,31 +174,11 @@ func (w *worker) run(ctx context.Context) error {
 			if len(w.running) > 0 {
 				w.log.Warn("interrupting the handlers that still run", "handlers", len(w.running), "grace", w.config.Grace)
 			}
-			interrupt()
-			w.loop.After(interruptGrace, func() {
-				end(fmt.Errorf("%d handlers did not return when their context ended; their requests get no reply", len(w.running)))
-			})
+			interrupt(ErrShutdown)
+			w.loop.After(interruptGrace, giveUp)
 		})
 	}
 	defer context.AfterFunc(ctx, func() { w.loop.Post(stop) })()
 	err = w.loop.Run(looping)
 	return cmp.Or(err, failure)
-}
-
-// serve is the registrations' link.Handler.
-func (w *worker) serve(body [][]byte, reply func([][]byte)) {
-	go func() {
-		select {
-		case w.running <- struct{}{}:
-			w.handle(body, func(answer [][]byte) {
-				// The token is kept until the reply is copied, as the next handler
-				// may use the same buffers.
-				w.loop.Post(func() {
-					reply(answer)
-					<-w.running
-				})
-			})
-		case <-w.loop.Stopped():
-		}
-	}()
 }

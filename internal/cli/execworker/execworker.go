@@ -2,31 +2,39 @@
 package execworker
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"os"
 	"os/exec"
-	"runtime"
 	"slices"
-	"strconv"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
-	"github.com/titanic/titanic/internal/cli/procgroup"
+	"golang.org/x/sys/unix"
+
+	"github.com/titanic/titanic/internal/client/leaseholder"
 	"github.com/titanic/titanic/mdpworker"
 )
 
 const (
 	exitDataError = 65 // EX_DATAERR: the request can never succeed
 
-	uuidVariable, attemptVariable = "TITANIC_UUID", "TITANIC_ATTEMPT"
+	uuidVariable, attemptVariable    = "TITANIC_UUID", "TITANIC_ATTEMPT"
+	checkpointVariable, metaVariable = "TITANIC_CHECKPOINT", "TITANIC_META"
+	controlVariable                  = "TITANIC_FD"
+	firstExtraFile                   = 3
 
-	// termGrace is the time from SIGTERM to SIGKILL.
-	termGrace = 2 * time.Second
+	// termGrace is the time from SIGTERM to SIGKILL. It is stopGrace when the
+	// server has stopped the job, as a retry may start at any moment.
+	termGrace, stopGrace = 2 * time.Second, time.Second
+	// signalLag is how long the worker's own signal may come after a program has
+	// died of one, and handledSignalLag after any other failure.
+	signalLag, handledSignalLag = time.Second, 50 * time.Millisecond
 	// linger is how long the program's children may go on writing after its exit.
 	linger = time.Second
 )
@@ -38,7 +46,9 @@ type Config struct {
 	TimeLimit time.Duration
 	// Guard is a command line that calls Guard with its stdin.
 	Guard []string
-	Log   *slog.Logger
+	// Stopping is closed when the worker starts to stop.
+	Stopping <-chan struct{}
+	Log      *slog.Logger
 }
 
 // Runner runs one program, for any number of requests at once.
@@ -47,6 +57,10 @@ type Runner struct {
 	path   string
 	env    []string
 	guard  *guard
+
+	running atomic.Int64 // programs
+	killed  context.Context
+	kill    context.CancelFunc
 }
 
 // New finds the program. Close the Runner once no request is running.
@@ -66,17 +80,42 @@ func New(config Config) (*Runner, error) {
 	// A worker started by a job must not pass that job's identity on.
 	env := slices.DeleteFunc(os.Environ(), func(entry string) bool {
 		name, _, _ := strings.Cut(entry, "=")
-		return name == uuidVariable || name == attemptVariable
+		return slices.Contains([]string{uuidVariable, attemptVariable, checkpointVariable, metaVariable, controlVariable}, name)
 	})
-	return &Runner{config: config, path: path, env: slices.Clip(env), guard: guard}, nil
+	inheritedFiles() // before libzmq opens any
+	r := &Runner{config: config, path: path, env: env, guard: guard}
+	r.killed, r.kill = context.WithCancel(context.Background())
+	return r, nil
 }
+
+// inheritedFiles returns the descriptors from 3 on that the worker was started
+// with. Programs inherit them, so the control socket comes after.
+var inheritedFiles = sync.OnceValue(func() (files []*os.File) {
+	for fd := uintptr(firstExtraFile); ; fd++ {
+		if flags, err := unix.FcntlInt(fd, unix.F_GETFD, 0); err != nil || flags&unix.FD_CLOEXEC != 0 {
+			return slices.Clip(files)
+		}
+		files = append(files, os.NewFile(fd, "inherited"))
+	}
+})
 
 // Close ends the guard.
 func (r *Runner) Close() { r.guard.close() }
 
+// Kill ends the running programs at once, and those that start later.
+func (r *Runner) Kill() { r.kill() }
+
 // Handle is an mdpworker.Handler. The request's frames, joined, are the
 // program's stdin, and its stdout is the reply's one frame.
 func (r *Runner) Handle(ctx context.Context, request *mdpworker.Request) ([][]byte, error) {
+	if strings.ContainsRune(request.Checkpoint, 0) {
+		return nil, fmt.Errorf("the job's checkpoint has a NUL, which %s cannot hold; run it on the kind of worker that saved that", checkpointVariable)
+	}
+	log := r.config.Log
+	if request.UUID != "" {
+		log = log.With("uuid", request.UUID, "attempt", request.Attempt)
+	}
+	control := newControl(ctx, request, log)
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	if limit := r.config.TimeLimit; limit > 0 {
@@ -85,79 +124,64 @@ func (r *Runner) Handle(ctx context.Context, request *mdpworker.Request) ([][]by
 	}
 	tooLong := fmt.Errorf("the command wrote over %d bytes; write less, or raise --max-reply-size", r.config.MaxOutput)
 	stdout := &limitedBuffer{limit: r.config.MaxOutput, onFull: func() { cancel(tooLong) }}
-	var stderr tailBuffer
-	err := r.run(ctx, request, stdout, &stderr)
-	if err != nil { // stderr may quote the request, so it is logged only at debug level
-		r.config.Log.Warn("the command failed", "uuid", request.UUID, "error", err)
+	var stderr reasonBuffer
+	log.Debug("starting the command")
+	err := r.run(ctx, request, stdout, &stderr, control)
+	if leaseholder.IsWorkerFault(err) {
+		return nil, err
 	}
-	exit, exited := errors.AsType[*exec.ExitError](err)
-	switch reason := stderr.String(); {
+
+	exit, ended := errors.AsType[*exec.ExitError](err)
+	exited := ended && exit.Exited()
+	hopeless := exited && exit.ExitCode() == exitDataError
+	switch {
 	case stdout.full:
-		return nil, mdpworker.Permanent(tooLong)
+		err, hopeless = tooLong, true
+	case hopeless:
+	case control.snooze != nil && control.err == nil && (err == nil || exited):
+		log.Debug("the command snoozed", "delay", *control.snooze)
+		return nil, mdpworker.Snooze(*control.snooze)
+	case ended && r.stoppedToo(exit):
+		err, exited = fmt.Errorf("%w: %w", mdpworker.ErrShutdown, err), false
+	case control.err != nil && (err == nil || exited):
+		err, exited = control.err, false
 	case err == nil:
-		if reason != "" {
-			r.config.Log.Debug("the command succeeded", "uuid", request.UUID, "stderr", reason)
-		}
+		log.Debug("the command succeeded", "stderr", stderr.String())
 		return [][]byte{stdout.data}, nil
-	case reason != "" && exited && exit.Exited():
-		err = errors.New(reason)
-	case reason != "":
-		err = fmt.Errorf("%s\n%w", reason, err)
 	}
-	if exited && exit.ExitCode() == exitDataError {
+	if !errors.Is(err, mdpworker.ErrShutdown) && !errors.Is(err, mdpworker.ErrCancelled) {
+		log.Warn("the command failed", "error", err) // stderr may quote the request, so it is left out
+	}
+	if reason := stderr.String(); reason != "" && !stdout.full {
+		if err = fmt.Errorf("%s\n%w", reason, err); exited {
+			err = errors.New(reason)
+		}
+	}
+	if hopeless {
 		return nil, mdpworker.Permanent(err)
+	}
+	if control.retryAfter != nil {
+		return nil, mdpworker.RetryAfter(*control.retryAfter, err)
 	}
 	return nil, err
 }
 
-// run returns once the program has ended, and all of its process group is killed.
-func (r *Runner) run(ctx context.Context, request *mdpworker.Request, stdout *limitedBuffer, stderr *tailBuffer) error {
-	// Linux ties the parent-death signal to the thread that forks.
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-
-	cmd := &exec.Cmd{Path: r.path, Args: r.config.Args, Env: r.env, SysProcAttr: procgroup.Own()}
-	if request.UUID != "" {
-		cmd.Env = append(cmd.Env, uuidVariable+"="+request.UUID, attemptVariable+"="+strconv.Itoa(request.Attempt))
+// stoppedToo reports whether the worker is stopping, when its signal may have
+// reached the program as well. The program's end can be seen first, and one that
+// handles the signal can end with any status.
+func (r *Runner) stoppedToo(exit *exec.ExitError) bool {
+	signal := syscall.Signal(exit.ExitCode() - 128) // as shells report it
+	if status, ok := exit.Sys().(syscall.WaitStatus); ok && status.Signaled() {
+		signal = status.Signal()
 	}
-	streams, err := startPiped(cmd, stdout, stderr)
-	if err != nil {
-		return fmt.Errorf("cannot start the command: %w", err)
+	wait := handledSignalLag
+	if signal == syscall.SIGTERM || signal == syscall.SIGINT || signal == syscall.SIGHUP {
+		wait = signalLag
 	}
-	group := cmd.Process.Pid
-	r.guard.watch(group)
-	defer r.guard.forget(group)
-	streams.writeStdin(bytes.Join(request.Body, nil))
-
-	exited := make(chan error, 1)
-	go func() { exited <- cmd.Wait() }()
 	select {
-	case err = <-exited:
-		streams.awaitEnd(linger)
-	case <-ctx.Done():
-		// Whatever it does now, its output may be cut short and is no reply.
-		if err = context.Cause(ctx); errors.Is(err, context.Canceled) {
-			err = errors.New("the worker stopped before the command had finished")
-		}
-		_ = syscall.Kill(-group, syscall.SIGTERM)
-		timer := time.AfterFunc(termGrace, func() { _, _ = syscall.Kill(-group, syscall.SIGKILL), cmd.Process.Kill() })
-		r.config.Log.Debug("the command was stopped", "uuid", request.UUID, "end", <-exited)
-		timer.Stop()
-	}
-	killGroup(group)
-	streams.finish()
-	return err
-}
-
-// killGroup also reaps the killed processes, which a worker inherits if it is a
-// container's first process. For any other worker the wait fails at once.
-func killGroup(group int) {
-	if syscall.Kill(-group, syscall.SIGKILL) != nil {
-		return
-	}
-	for {
-		if _, err := syscall.Wait4(-group, nil, 0, nil); err != nil && !errors.Is(err, syscall.EINTR) {
-			return
-		}
+	case <-r.config.Stopping:
+		return true
+	case <-time.After(wait):
+		return false
 	}
 }

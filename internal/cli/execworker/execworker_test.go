@@ -11,10 +11,11 @@ import (
 	"syscall"
 	"testing"
 	"time"
-	"unicode/utf8"
 
+	"github.com/titanic/titanic/internal/client/leaseholder"
 	"github.com/titanic/titanic/internal/testing/bintest"
 	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/mdpworker"
 )
 
@@ -91,10 +92,11 @@ func TestFailures(t *testing.T) {
 			t.Errorf("%s: got %v", text, err)
 		}
 	}
-	_, err := run(t, script("cat >&2; exit 1"), strings.Repeat("é", 1<<20)+"the end")
-	if reason := err.Error(); len(reason) > tailSize || !strings.HasSuffix(reason, "éthe end") || !utf8.ValidString(reason) {
-		t.Errorf("the reason has %d bytes: %.20q", len(reason), reason)
-	}
+	_, err := run(t, script("cat >&2; exit 1"), "the start"+strings.Repeat("é", 1<<20)+"the end")
+	testkit.Same(t, err.Error(), "the start"+strings.Repeat("é", 495)+"\n[... 2094170 bytes cut ...]\n"+strings.Repeat("é", 996)+"the end")
+	whole := strings.Repeat("é", (headSize+tailSize)/2-1)
+	_, err = run(t, script("cat >&2; exit 1"), "a"+whole+"z")
+	testkit.Same(t, err.Error(), "a"+whole+"z")
 }
 
 func TestOutputIsBounded(t *testing.T) {
@@ -111,9 +113,15 @@ func TestOutputIsBounded(t *testing.T) {
 func TestTheJobsIdentityIsNeverInherited(t *testing.T) {
 	t.Setenv(uuidVariable, "stale")
 	t.Setenv(attemptVariable, "9")
+	t.Setenv(checkpointVariable, "stale")
+	t.Setenv(metaVariable, "stale")
 	t.Setenv("OTHER", "kept")
-	runner := newRunner(t, script(`printf %s "${TITANIC_UUID-unset} ${TITANIC_ATTEMPT-unset} $OTHER"`))
-	for want, request := range map[string]*mdpworker.Request{"abc 2 kept": {UUID: "abc", Attempt: 2}, "unset unset kept": {}} {
+	runner := newRunner(t, script(`printf %s "${TITANIC_UUID-unset} ${TITANIC_ATTEMPT-unset} ${TITANIC_CHECKPOINT-unset} ${TITANIC_META-unset} $OTHER"`))
+	for want, request := range map[string]*mdpworker.Request{
+		"abc 1  {} kept":               {UUID: "abc", Attempt: 1},
+		`abc 2 $(row) {"a":"b"} kept`:  {UUID: "abc", Attempt: 2, Checkpoint: "$(row)", Meta: map[string]string{"a": "b"}},
+		"unset unset unset unset kept": {},
+	} {
 		if reply, err := runner.Handle(t.Context(), request); err != nil || string(reply[0]) != want {
 			t.Errorf("got %q, %v; want %q", reply, err, want)
 		}
@@ -157,4 +165,62 @@ func TestTimeLimit(t *testing.T) {
 	_, err := run(t, Config{Args: []string{"sleep", "60"}, TimeLimit: 20 * time.Millisecond})
 	testkit.WantError(t, err, "--time-limit of 20ms")
 	testkit.Same(t, mdpworker.IsPermanent(err), false)
+}
+
+func TestControlLinesDecideTheOutcome(t *testing.T) {
+	for text, want := range map[string]string{
+		`say progress half; say; printf ok`:                        `"reply":["ok"]`,
+		`say snooze 1d`:                                            `"snooze":"24h0m0s"`,
+		`printf 'snooze 0s' >&$TITANIC_FD; exit 1`:                 `"snooze":"0s"`,
+		`say snooze 1m; exit 65`:                                   `"fail":"exit status 65"`,
+		`say snooze 1m; kill -KILL $$`:                             `"retry":"signal: killed"`,
+		`say retry-after 5s; echo busy >&2; exit 1`:                `"retry":"busy","after":"5s"`,
+		`say retry-after 5s; printf ok`:                            `"reply":["ok"]`,
+		`say snoze 1m`:                                             `"retry":"the command wrote a bad line`,
+		`say snooze soon`:                                          `descriptor: snooze: `,
+		`say checkpoint "$(head -c 200000 /dev/zero | tr '\0' x)"`: `the checkpoint is too long`,
+		`say checkpoint 1; say sync; head -n 1 <&$TITANIC_FD`:      `"reply":["error: the worker holds no lease`,
+		`sleep 60 >/dev/null 2>&1 & printf ok`:                     `"reply":["ok"]`,
+	} {
+		reply, err := newRunner(t, script(`say() { echo "$*" >&$TITANIC_FD; }; `+text)).Handle(testkit.Context(t), &mdpworker.Request{})
+		testkit.WantText(t, string(wire.WorkRequest{Outcomes: []wire.Outcome{leaseholder.Outcome(reply, err)}}.AppendJSON(nil)), want)
+	}
+}
+
+func TestOnlyTheLastWholeCheckpointIsSaved(t *testing.T) {
+	var saved []string
+	var answers strings.Builder
+	c := &control{answers: &answers, log: testkit.Log(t), save: func(text string) error {
+		saved = append(saved, text)
+		return nil
+	}}
+	for _, data := range []string{"checkpoint 1\ncheckpoint 2\nsync\ncheckpoint 3\ncheckpoint  4 \ncheck", "point 5\n", "checkpoint 6"} {
+		_, err := c.Write([]byte(data))
+		testkit.Must(t, err)
+	}
+	c.end()
+	testkit.Same(t, saved, []string{"2", " 4 ", "5"})
+	testkit.Same(t, answers.String(), "ok\n")
+}
+
+func TestAProgramThatCannotStartIsTheWorkersFault(t *testing.T) {
+	file := filepath.Join(t.TempDir(), "program")
+	testkit.Must(t, os.WriteFile(file, []byte("#!/no/such/shell\n"), 0o700))
+	if _, err := run(t, Config{Args: []string{file}}); !leaseholder.IsWorkerFault(err) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestASignalThatReachesTheProgramFirstIsAShutdown(t *testing.T) {
+	stopping, file := make(chan struct{}), filepath.Join(t.TempDir(), "pid")
+	config := script(`echo $$ > "$0"; kill -TERM $$`, file)
+	config.Stopping = stopping
+	runner, ended := newRunner(t, config), make(chan error)
+	go func() {
+		_, err := runner.Handle(t.Context(), &mdpworker.Request{})
+		ended <- err
+	}()
+	bintest.AwaitDeath(t, bintest.AwaitLines(t, file, 1)[0])
+	close(stopping)
+	testkit.WantIs(t, testkit.Receive(t, "the end", ended), mdpworker.ErrShutdown)
 }

@@ -30,6 +30,11 @@ type Config struct {
 	Curve   *curve.Client
 	// Disconnect says that the broker takes DISCONNECT. Some crash on it.
 	Disconnect bool
+	// Name makes the pool take leases under that name, at a broker that has
+	// mdp.MMIRegister. Registering then waits a moment for SetKnowsJobs.
+	Name string
+	// OnLost, if set, follows the unwanted end of each registration, also after Stop.
+	OnLost func()
 	// OnChange, if set, gets nil when the pool becomes connected, and the cause
 	// when it stops being so or a try fails. It is not called once Stop has been.
 	OnChange func(err error)
@@ -43,7 +48,7 @@ type Config struct {
 type Pool struct {
 	loop    *socket.Loop
 	config  Config
-	handler link.Handler
+	handler func(Request)
 
 	registrations []*registration
 	busy, open    int // registrations that hold a request, and that are connected
@@ -53,6 +58,11 @@ type Pool struct {
 	shortage   socket.Throttle
 	dialFailed bool // at the latest try
 
+	knowsJobs bool
+	// undecided holds registering back while it is not known how to register.
+	undecided bool
+	patience  *socket.Timer // ends that, as some brokers answer no question
+
 	stopping   bool
 	drainUntil time.Time // while stopping, when to stop waiting for more requests
 	done       []func()
@@ -60,6 +70,13 @@ type Pool struct {
 
 // Start registers as soon as the broker is there, and again whenever needed.
 func Start(loop *socket.Loop, config Config, handler link.Handler) (*Pool, error) {
+	return StartRequests(loop, config, func(request Request) {
+		handler(request.Body, func(body [][]byte) { request.Reply(body) })
+	})
+}
+
+// StartRequests is Start for a handler that must know whether its reply went out.
+func StartRequests(loop *socket.Loop, config Config, handler func(Request)) (*Pool, error) {
 	if err := mdp.CheckService(config.Service); err != nil {
 		return nil, err
 	}
@@ -71,7 +88,8 @@ func Start(loop *socket.Loop, config Config, handler link.Handler) (*Pool, error
 	config.Max = max(config.Max, config.Min)
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler)).With("service", config.Service, "broker", config.Endpoint)
 
-	p := &Pool{loop: loop, config: config, handler: handler}
+	p := &Pool{loop: loop, config: config, handler: handler, undecided: config.Name != ""}
+	p.patience = loop.NewTimer(func() { p.SetKnowsJobs(false) })
 	p.reconnect.Timer = loop.NewTimer(p.dialMissing)
 	p.growTo(config.Min)
 	if err := p.registrations[0].dial(); errors.Is(err, socket.ErrNoDescriptors) {
@@ -92,6 +110,24 @@ func (p *Pool) Connected() bool { return p.open > 0 }
 
 // SetDisconnect changes Config.Disconnect.
 func (p *Pool) SetDisconnect(takesIt bool) { p.config.Disconnect = takesIt }
+
+// ForgetBroker has new registrations of a pool with a Name wait for
+// SetKnowsJobs, since another broker may take the place of one that has gone.
+func (p *Pool) ForgetBroker() { p.knowsJobs, p.undecided = false, true }
+
+// SetKnowsJobs says whether the broker has mdp.MMIRegister.
+func (p *Pool) SetKnowsJobs(knows bool) {
+	learned := knows && !p.knowsJobs
+	p.knowsJobs, p.undecided = knows, false
+	p.patience.Stop()
+	for _, r := range p.registrations {
+		if r.conn.IsOpen() && !r.registered {
+			r.register()
+		} else if learned {
+			r.upgrade()
+		}
+	}
+}
 
 // Stop leaves the broker once every request has its reply, and then posts done.
 //

@@ -289,3 +289,17 @@ func TestShortageOfDescriptorsOnlyDelaysGrowth(t *testing.T) {
 	restore()
 	r.expect(mdp.Ready)
 }
+
+func TestRegistersByNameOnceTheBrokerIsKnown(t *testing.T) {
+	r := newRig(t, workerpool.Config{Name: "host-1", Disconnect: true})
+	worker := r.expect(mdp.Ready) // the broker has said nothing in time
+	job := r.dispatch(worker, "x")
+	r.do(func() { r.pool.SetKnowsJobs(true) })
+	job.reply("done")
+	r.expect(mdp.Reply, "done")
+	r.expect(mdp.Disconnect)
+	worker = r.expect(mdp.Client, "echo", "host-1")
+
+	r.send(worker, mdp.Message{Service: mdp.MMIRegister, Body: testkit.Frames(mdp.MMINotImplemented)})
+	r.expect(mdp.Ready)
+}

@@ -17,6 +17,8 @@ const (
 	drainTime = time.Second
 	// handover is how long a broker gets to follow a reply with a request.
 	handover = 100 * time.Millisecond
+	// patience is how long registering waits to learn what the broker is.
+	patience = 500 * time.Millisecond
 )
 
 // ErrSilent is wrapped by the error for a broker that sends no heartbeats.
@@ -31,6 +33,7 @@ type registration struct {
 
 	// Of the present connection:
 	registered bool
+	named      bool          // by mmi.register
 	silence    int           // heartbeat intervals
 	retiring   bool          // mmi.retire is unanswered
 	leaving    *socket.Timer // while stopping
@@ -51,9 +54,29 @@ func (r *registration) dial() (err error) {
 }
 
 func (r *registration) register() {
-	if r.send(mdp.Message{Kind: mdp.Ready, Service: r.pool.config.Service}) {
+	p := r.pool
+	if p.undecided {
+		if !p.patience.Active() {
+			p.patience.Reset(patience)
+		}
+		return
+	}
+	message := mdp.Message{Kind: mdp.Ready, Service: p.config.Service}
+	if r.named = p.knowsJobs; r.named {
+		message = mdp.Message{Kind: mdp.Client, Service: mdp.MMIRegister, Body: [][]byte{[]byte(p.config.Service), []byte(p.config.Name)}}
+	}
+	if r.send(message) {
 		r.registered = true
-		r.pool.opened()
+		p.opened()
+	}
+}
+
+// upgrade replaces an idle registration that was made before a slow broker had
+// said that it knows jobs. That broker takes back a request that crosses DISCONNECT.
+func (r *registration) upgrade() {
+	if p := r.pool; p.knowsJobs && r.registered && !r.named && !r.busy && !p.stopping {
+		r.leave()
+		p.dialMissing()
 	}
 }
 
@@ -75,6 +98,9 @@ func (r *registration) closeConn() {
 }
 
 func (r *registration) fail(cause error) {
+	if r.registered && r.pool.config.OnLost != nil {
+		r.pool.config.OnLost()
+	}
 	r.closeConn()
 	r.pool.lost(cause)
 }
@@ -108,15 +134,18 @@ func (r *registration) onMessage(message mdp.Message, _ bool) {
 		r.fail(fmt.Errorf("the broker at %s sent DISCONNECT: it is stopping, has missed this worker's heartbeats, or does not let it serve %q",
 			r.pool.config.Endpoint, r.pool.config.Service))
 	case mdp.Client:
-		if r.retiring {
+		if message.Service == mdp.MMIRetire && r.retiring {
 			r.retiring = false
 			r.leaveAfter(0)
+		} else if message.Service == mdp.MMIRegister && (len(message.Body) == 0 || string(message.Body[0]) != mdp.MMIFound) {
+			r.pool.knowsJobs = false
+			r.fail(fmt.Errorf("the broker at %s has been replaced by one that does not take %s", r.pool.config.Endpoint, mdp.MMIRegister))
 		}
 	}
 }
 
 func (r *registration) serve(request mdp.Message) {
-	p, conn := r.pool, r.conn
+	p := r.pool
 	if r.busy {
 		p.config.Log.Debug("ignored a request to a busy registration")
 		return
@@ -125,27 +154,53 @@ func (r *registration) serve(request mdp.Message) {
 	p.busy++
 	r.leaving.Stop()
 	p.growIfBusy()
-	p.handler(request.Body, func(body [][]byte) {
-		r.busy = false
-		p.busy--
-		if r.conn == conn {
-			r.reply(request.Address, body)
-		} else {
-			p.dialMissing()
-		}
-		p.checkStopped()
-	})
+	p.handler(Request{Body: request.Body, registration: r, conn: r.conn, address: request.Address})
 }
 
-func (r *registration) reply(address []byte, body [][]byte) {
+// Request keeps a registration busy until one call of Reply or Decline.
+type Request struct {
+	Body [][]byte
+
+	registration *registration
+	conn         *mdpconn.Conn
+	address      []byte
+}
+
+// Reply reports whether body went out: the request's connection may have closed.
+func (q Request) Reply(body [][]byte) (sent bool) {
+	r, p := q.registration, q.registration.pool
+	r.busy = false
+	p.busy--
+	if r.conn == q.conn {
+		sent = r.reply(q.address, body)
+	} else {
+		p.dialMissing()
+	}
+	p.checkStopped()
+	return sent
+}
+
+// Decline is Reply for a job that can also be handed back in another way. While
+// stopping at a broker that cannot be told so, it leaves with no reply: the
+// broker would send the job straight back to this registration, which has gone.
+func (q Request) Decline(body [][]byte) (sent bool) {
+	if r := q.registration; r.conn == q.conn && r.pool.stopping && !r.pool.config.Disconnect {
+		r.closeConn()
+	}
+	return q.Reply(body)
+}
+
+func (r *registration) reply(address []byte, body [][]byte) (sent bool) {
 	if len(body) == 0 {
 		body = [][]byte{nil} // MDP requires a frame
 	}
 	r.silence = 0
-	if !r.send(mdp.Message{Kind: mdp.Reply, Address: address, Body: body}) || !r.pool.stopping {
-		return
+	if !r.send(mdp.Message{Kind: mdp.Reply, Address: address, Body: body}) {
+		return false
 	}
 	switch left := time.Until(r.pool.drainUntil); {
+	case !r.pool.stopping:
+		r.upgrade()
 	case r.retiring:
 		r.leaveAfter(left)
 	case r.pool.config.Disconnect:
@@ -153,6 +208,7 @@ func (r *registration) reply(address []byte, body [][]byte) {
 	default:
 		r.leaveAfter(min(left, handover))
 	}
+	return true
 }
 
 // retire starts a graceful stop. The answer to mmi.retire comes after any
