@@ -37,6 +37,7 @@ func claimsFollowPriorityThenOrder(s *subject) {
 	claims := s.claims(echo, 1)
 	s.sameIDs("the first claim", claimed(claims), want[0])
 	expected.State, expected.Attempts, expected.StartedAt = store.Running, 1, claims[0].Job.StartedAt
+	expected.Token = claims[0].Job.Token
 	s.between("StartedAt", expected.StartedAt, before, s.now())
 	s.sameJob("the claimed job", claims[0].Job, expected)
 	s.sameJob("the job read back", s.job(want[0]), expected)
@@ -141,7 +142,7 @@ func firstOutcomeStands(s *subject) {
 	done.State, done.Size = store.Done, 9
 	failed.State, failed.LastError, failed.Timeouts = store.Failed, "too slow", 1
 	for _, want := range []store.Job{done, failed} {
-		want.FinishedAt = s.job(want.ID).FinishedAt
+		want.Token, want.FinishedAt = 0, s.job(want.ID).FinishedAt
 		s.between("FinishedAt", want.FinishedAt, before, s.now())
 		s.sameJob("the ended job", s.job(want.ID), want)
 		s.ignores(want.ID, append(everyVerdict(want.ID, 1), success(want.ID, "second"), failure(want.ID, "second"))...)

@@ -18,23 +18,29 @@ type recorder struct {
 
 	changing, overlapped atomic.Bool
 
-	mu      sync.Mutex
-	ready   map[string]bool
-	ended   map[uuid.UUID]bool
-	changes map[uuid.UUID][]store.Change
+	mu        sync.Mutex
+	ready     map[string]bool
+	cancelled map[uuid.UUID]bool
+	ended     map[uuid.UUID]bool
+	changes   map[uuid.UUID][]store.Change
 }
 
 func (s *subject) listen() *recorder {
-	r := &recorder{s: s, ready: map[string]bool{}, ended: map[uuid.UUID]bool{}, changes: map[uuid.UUID][]store.Change{}}
-	r.stop = s.Listen(store.Listener{
-		Ready: func(service string) { r.locked(func() { r.ready[service] = true }) },
-		Ended: func(ids []uuid.UUID) {
+	r := &recorder{
+		s: s, ready: map[string]bool{}, ended: map[uuid.UUID]bool{}, cancelled: map[uuid.UUID]bool{}, changes: map[uuid.UUID][]store.Change{},
+	}
+	addTo := func(set map[uuid.UUID]bool) func([]uuid.UUID) {
+		return func(ids []uuid.UUID) {
 			r.locked(func() {
 				for _, id := range ids {
-					r.ended[id] = true
+					set[id] = true
 				}
 			})
-		},
+		}
+	}
+	r.stop = s.Listen(store.Listener{
+		Ready: func(service string) { r.locked(func() { r.ready[service] = true }) },
+		Ended: addTo(r.ended), Cancelled: addTo(r.cancelled),
 		Changed: func(changes []store.Change) {
 			if r.changing.Swap(true) {
 				r.overlapped.Store(true)

@@ -11,6 +11,7 @@ import (
 	"github.com/google/uuid"
 	"pgregory.net/rapid"
 
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/store"
 )
@@ -43,14 +44,18 @@ func Model(t *testing.T, empty func(*testing.T) Opener) {
 		m := &model{s: s, tickName: fmt.Sprint("tick-", runs), jobs: map[uuid.UUID]*modelJob{},
 			keys: map[[2]string]modelKey{}, paused: map[string]bool{}}
 		m.reopen(rt)
-		rt.Repeat(map[string]func(*rapid.T){
+		actions := map[string]func(*rapid.T){
 			"": m.compare, "submit": m.submit, "submit more": m.submit, "claim": m.claim, "claim more": m.claim,
 			"settle": m.settle, "settle more": m.settle, "forget": m.forget, "retry now": m.retryNow, "retry more": m.retryNow,
 			"pause": m.pause, "import": m.importOne, "close racing completion": m.race, "reopen": m.reopen,
-		})
+		}
+		if s.full != nil {
+			maps.Copy(actions, map[string]func(*rapid.T){"renew": m.renew, "renew more": m.renew, "cancel": m.cancel})
+		}
+		rt.Repeat(actions)
 		for _, service := range modelServices { // Only claims show the order of the jobs left.
 			m.setPaused(service, false)
-			m.claimFrom(service, len(m.jobs)+1)
+			m.claimFrom(storage.ClaimRequest{Service: service, Limit: len(m.jobs) + 1})
 		}
 	})
 }
@@ -78,6 +83,11 @@ type modelJob struct {
 
 	created, runAt, started, finished, expires interval
 	startedBefore                              interval // started, without the running attempt
+
+	tokens    []uint64 // of all its claims
+	progress  string
+	reopened  bool // during its claim
+	ownerless bool // since then
 }
 
 type modelKey struct {
@@ -114,9 +124,13 @@ func (m *model) schedule(job *modelJob, now interval, delay time.Duration) {
 
 // wake makes a scheduled job pending. Only one that has been tried loses its place.
 func (m *model) wake(job *modelJob) {
-	if job.Job.State = store.Pending; job.Job.Attempts > 0 {
+	if job.Job.State = store.Pending; job.Job.Attempts > 0 || !job.started.to.IsZero() {
 		job.place = m.nextPlace()
 	}
+}
+
+func (m *model) fail(job *modelJob, cause storage.Cause, reason string, now interval) {
+	job.Job.State, job.Job.Cause, job.Job.LastError, job.finished = store.Failed, cause, reason, now
 }
 
 func (m *model) insert(job *modelJob) {
@@ -169,8 +183,7 @@ func (m *model) waitOutMoments() {
 			m.remove(id)
 		case expires:
 			m.s.await(id, store.Failed)
-			job.Job.State, job.Job.LastError = store.Failed, "the job expired: there was no reply within its ttl"
-			job.finished = interval{job.expires.from, m.s.now()}
+			m.fail(job, storage.CauseOther, "the job expired: there was no reply within its ttl", interval{job.expires.from, m.s.now()})
 		case job.Job.State == store.Scheduled && isDue(job.runAt):
 			m.s.await(id, store.Pending)
 			m.wake(job)
@@ -234,7 +247,7 @@ func (m *model) compare(t *rapid.T) {
 	equal(s, "services too many", len(listed), 0)
 
 	if len(m.seen) > 0 {
-		id := m.anyID(t)
+		id := m.mostlyTried(t)
 		job := m.jobs[id]
 		if job == nil {
 			s.isGone(id)
@@ -243,6 +256,9 @@ func (m *model) compare(t *rapid.T) {
 		s.hasRequest(id, job.Request)
 		if job.Job.State == store.Done {
 			s.hasReply(id, job.Reply)
+		}
+		if s.full != nil {
+			m.compareDetail(job)
 		}
 	}
 }
@@ -257,3 +273,12 @@ func pick[T any](t *rapid.T, label string, values ...T) T {
 
 // anyID may be that of a closed job.
 func (m *model) anyID(t *rapid.T) uuid.UUID { return pick(t, "job", m.seen...) }
+
+// mostlyTried prefers the jobs that have been claimed.
+func (m *model) mostlyTried(t *rapid.T) uuid.UUID {
+	tried := slices.DeleteFunc(m.inState("", store.States()...), func(job *modelJob) bool { return len(job.tokens) == 0 })
+	if len(tried) > 0 && pick(t, "tried", true, true, false) {
+		return pick(t, "tried job", tried...).Job.ID
+	}
+	return m.anyID(t)
+}

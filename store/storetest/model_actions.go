@@ -9,6 +9,7 @@ import (
 	"github.com/google/uuid"
 	"pgregory.net/rapid"
 
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/store"
 )
@@ -23,6 +24,9 @@ func (m *model) submit(t *rapid.T) {
 		submission.TTL, submission.Keep = pick(t, "ttl", 0, moment, 0, 2*never), pick(t, "keep", 0, 0, 0, never, moment)
 		if submission.Key = pick(t, "key", "", "", "", "k", longKey); submission.Key == "" && pick(t, "tick", false, false, true) {
 			submission.Tick = store.Tick{Name: m.tickName, At: noon.Add(time.Duration(pick(t, "hour", 1, 2, 3, 4)) * time.Hour)}
+		}
+		if m.s.full != nil {
+			submission.TimeLimit = pick(t, "time limit", 0, never)
 		}
 		submissions[i] = submission
 	}
@@ -60,7 +64,7 @@ func (m *model) receive(submission store.Submission, texts []string, receipt sto
 		for i, id := range receipt.IDs {
 			job := &modelJob{created: now, Record: store.Record{Request: submission.Bodies[i], Job: store.Job{
 				ID: id, Service: submission.Service, Key: submission.Key, Priority: submission.Priority,
-				Keep: submission.Keep, Size: int64(len(texts[i])),
+				Keep: submission.Keep, TimeLimit: submission.TimeLimit, Size: int64(len(texts[i])),
 			}}}
 			if submission.TTL > 0 {
 				job.expires = now.add(submission.TTL)
@@ -78,15 +82,30 @@ func (m *model) receive(submission store.Submission, texts []string, receipt sto
 }
 
 func (m *model) claim(t *rapid.T) {
-	m.claimFrom(pick(t, "service", modelServices...), pick(t, "limit", 1, 2, 5))
+	request := storage.ClaimRequest{Service: pick(t, "service", modelServices...), Limit: pick(t, "limit", 1, 2, 5)}
+	if m.s.full != nil {
+		request.Lease, request.Room = pick(t, "lease", 0, never), pick(t, "room", 0, 0, 2)
+	}
+	m.claimFrom(request)
 }
 
-func (m *model) claimFrom(service string, limit int) {
+func (m *model) claimFrom(request storage.ClaimRequest) {
 	var claims []store.Claim
-	now := m.timed(func() { claims = m.s.claims(service, limit) })
-	queue := m.queue(service)
-	if m.paused[service] {
+	now := m.timed(func() {
+		if m.s.full == nil {
+			claims = m.s.claims(request.Service, request.Limit)
+		} else {
+			claims = m.s.take(request)
+		}
+	})
+	queue := m.queue(request.Service)
+	if m.paused[request.Service] {
 		queue = nil
+	}
+	limit := request.Limit
+	if request.Room > 0 {
+		ownerless := slices.DeleteFunc(m.inState(request.Service, store.Running), func(job *modelJob) bool { return !job.ownerless })
+		limit = min(limit, max(request.Room-len(ownerless), 0))
 	}
 	equal(m.s, "claims", len(claims), min(limit, len(queue)))
 	for i, claim := range claims {
@@ -94,63 +113,105 @@ func (m *model) claimFrom(service string, limit int) {
 		equal(m.s, "the next job in the queue", claim.Job.ID, job.Job.ID)
 		job.Job.State, job.startedBefore, job.started = store.Running, job.started, now
 		job.Job.Attempts++
+		if m.s.full != nil {
+			equal(m.s, "the token is new", claim.Job.Token != 0 && !slices.Contains(job.tokens, claim.Job.Token), true)
+		}
+		job.Job.Token, job.Job.Lease, job.tokens = claim.Job.Token, request.Lease, append(job.tokens, claim.Job.Token)
 		m.matches(claim.Job)
 		m.s.sameFrames("claimed body", claim.Body, job.Request)
+		equal(m.s, "the claim's checkpoint", claim.Checkpoint, job.Checkpoint)
 	}
 }
 
 func (m *model) settle(t *rapid.T) {
 	outcomes := make([]store.Outcome, pick(t, "outcomes", 1, 2, 4))
-	running := m.inState("", store.Running)
 	for i := range outcomes {
-		outcome := store.Outcome{
-			ID: m.anyID(t), Attempt: pick(t, "attempt", 1, 2), Delay: pick(t, "delay", 0, moment, never),
-			Verdict:  pick(t, "verdict", store.Release, store.Retry, store.Succeed, store.Unclaim, store.Fail),
-			Reply:    pick(t, "reply", testkit.Frames("x"), testkit.Frames("", "yy"), nil),
-			Reason:   pick(t, "reason", "slow", "\x00\xff"),
-			TimedOut: pick(t, "timed out", false, true),
-		}
-		if len(running) > 0 && pick(t, "current", true, true, false) {
-			job := pick(t, "running job", running...).Job
-			outcome.ID, outcome.Attempt = job.ID, job.Attempts
-		}
-		if (outcome.Verdict == store.Succeed || outcome.Verdict == store.Fail) && pick(t, "late", false, true) {
-			outcome.Attempt = 0
-		}
-		outcomes[i] = outcome
+		outcomes[i] = m.drawOutcome(t)
 	}
 	now := m.timed(func() { m.s.settle(outcomes...) })
 	if pick(t, "repeat", false, true) {
 		m.s.settle(outcomes...)
 	}
 	for _, outcome := range outcomes {
-		if job := m.jobs[outcome.ID]; job != nil {
+		if job := m.jobs[outcome.ID]; job != nil && job.heeds(outcome) {
 			m.apply(outcome, job, now)
 		}
 	}
 }
 
-func (m *model) apply(outcome store.Outcome, modelled *modelJob, now interval) {
-	job := &modelled.Job
-	if job.State.Final() || outcome.Attempt != 0 && (job.State != store.Running || job.Attempts != outcome.Attempt) {
-		return
+func (m *model) drawOutcome(t *rapid.T) store.Outcome {
+	outcome := store.Outcome{
+		ID: m.mostlyTried(t), Attempt: pick(t, "attempt", 1, 2), Delay: pick(t, "delay", 0, moment, never),
+		Verdict:  pick(t, "verdict", store.Release, store.Retry, store.Succeed, store.Unclaim, store.Fail),
+		Reply:    pick(t, "reply", testkit.Frames("x"), testkit.Frames("", "yy"), nil),
+		Reason:   pick(t, "reason", "slow", "\x00\xff"),
+		TimedOut: pick(t, "timed out", false, true),
 	}
-	switch outcome.Verdict {
-	case store.Succeed:
-		job.State, modelled.Reply, modelled.finished = store.Done, outcome.Reply, now
-		job.Size += int64(len(slices.Concat(outcome.Reply...)))
-	case store.Fail, store.Retry:
-		if job.LastError = outcome.Reason; outcome.TimedOut {
-			job.Timeouts++
+	if running := m.inState("", store.Running); len(running) > 0 && pick(t, "current", true, true, false) {
+		job := pick(t, "running job", running...).Job
+		outcome.ID, outcome.Attempt = job.ID, job.Attempts
+	}
+	if m.s.full != nil {
+		outcome.Worker, outcome.Exhausted = pick(t, "worker", "", "cy"), pick(t, "exhausted", true, false)
+		if pick(t, "snooze", false, false, false, false, true) {
+			outcome.Verdict = storage.Snooze
 		}
-		if outcome.Verdict == store.Retry {
-			m.schedule(modelled, now, outcome.Delay)
-		} else {
-			job.State, modelled.finished = store.Failed, now
+		if pick(t, "with a token", true, false) {
+			outcome.Token = anyToken(t, m.jobs[outcome.ID])
+		}
+	}
+	if (outcome.Verdict == store.Succeed || outcome.Verdict == store.Fail || outcome.Token != 0) && pick(t, "no attempt", false, true) {
+		outcome.Attempt = 0
+	}
+	return outcome
+}
+
+func (j *modelJob) heeds(o store.Outcome) bool {
+	running := j.Job.State == store.Running
+	if o.Verdict == store.Succeed && o.Attempt == 0 {
+		return !j.Job.State.Final() || j.Job.Cause == storage.CauseAttempts
+	}
+	return !j.Job.State.Final() &&
+		(o.Attempt == 0 || running && !j.ownerless && j.Job.Attempts == o.Attempt) && (o.Token == 0 || running && j.Job.Token == o.Token)
+}
+
+func (m *model) apply(o store.Outcome, modelled *modelJob, now interval) {
+	job := &modelled.Job
+	if o.Verdict != store.Release && o.Verdict != store.Unclaim {
+		job.Recoveries = 0
+	}
+	switch o.Verdict {
+	case store.Succeed:
+		modelled.recordSuccess(o)
+		job.State, job.Cause, modelled.Reply, modelled.finished = store.Done, storage.CauseOther, o.Reply, now
+		job.Size += int64(len(slices.Concat(o.Reply...)))
+	case store.Fail, store.Retry:
+		result := map[store.Verdict]storage.Result{store.Fail: storage.ResultFailed, store.Retry: storage.ResultRetry}[o.Verdict]
+		if job.LastError = o.Reason; o.TimedOut {
+			job.Timeouts, result = job.Timeouts+1, storage.ResultTimeout
+		}
+		modelled.endAttempt(result, o.Worker, o.Reason)
+		switch {
+		case o.Verdict == store.Retry:
+			m.schedule(modelled, now, o.Delay)
+		case o.Exhausted:
+			m.fail(modelled, storage.CauseAttempts, o.Reason, now)
+		default:
+			m.fail(modelled, storage.CauseOther, o.Reason, now)
 		}
 	case store.Release:
+		modelled.endAttempt(storage.ResultLost, o.Worker, "")
 		job.State = store.Pending
+	case storage.Snooze:
+		modelled.endAttempt(storage.ResultSnoozed, o.Worker, "")
+		if job.State, job.Attempts = store.Pending, job.Attempts-1; o.Delay > 0 {
+			m.schedule(modelled, now, o.Delay)
+		}
 	case store.Unclaim:
+		if modelled.reopened { // The store need not remember the start before.
+			modelled.startedBefore = interval{to: modelled.started.to}
+		}
+		modelled.dropClaim()
 		job.State, job.Attempts, modelled.started = store.Pending, job.Attempts-1, modelled.startedBefore
 	}
 }
@@ -173,6 +234,7 @@ func (m *model) retryNow(t *rapid.T) {
 			m.wake(job)
 		case job != nil && job.Job.State == store.Failed:
 			job.expires, job.finished = interval{}, interval{}
+			job.Job.Cause, job.Job.Recoveries = storage.CauseOther, 0
 			m.schedule(job, now, 0)
 		default:
 			continue
@@ -236,8 +298,12 @@ func (m *model) reopen(t *rapid.T) {
 		Quota:         pick(t, "quota", store.Quota{}, store.Quota{}, store.Quota{Jobs: 12}, store.Quota{Bytes: 25}),
 		ServiceQuotas: map[string]store.Quota{other: pick(t, "service quota", store.Quota{Jobs: 6}, store.Quota{Bytes: 9})},
 	}
-	m.s.reopen(m.options)
+	closed := m.timed(func() { m.s.reopen(m.options) })
 	for _, job := range m.inState("", store.Running) {
+		if job.Job.Lease > 0 {
+			m.outliveTheStore(job, closed)
+			continue
+		}
 		outcome := store.Outcome{Verdict: store.Release}
 		if m.s.job(job.Job.ID).Attempts < job.Job.Attempts {
 			outcome.Verdict = store.Unclaim

@@ -6,6 +6,7 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/store"
 )
@@ -79,10 +80,10 @@ func closeFinishesWrites(s *subject) {
 }
 
 func closedStoresRefuse(s *subject) {
-	id, closed := s.add(store.Submission{}), s.Store
+	id, closed, full := s.add(store.Submission{}), s.Store, s.full
 	s.shut()
 	_, _, replyErr := closed.Reply(s.ctx, id)
-	for call, err := range map[string]error{
+	calls := map[string]error{
 		"Submit":    closed.Submit(s.ctx, []store.Submission{jobs(echo, "body")})[0].Err,
 		"Claim":     errorOf(closed.Claim(s.ctx, echo, 1, 1)),
 		"Settle":    closed.Settle(s.ctx, []store.Outcome{success(id)}),
@@ -97,7 +98,16 @@ func closedStoresRefuse(s *subject) {
 		"Services":  errorOf(closed.Services(s.ctx)),
 		"LastTick":  errorOf(closed.LastTick(s.ctx, "nightly")),
 		"Writable":  closed.Writable(s.ctx),
-	} {
+	}
+	if full != nil {
+		calls["Take"] = errorOf(full.Take(s.ctx, storage.ClaimRequest{Service: echo, Limit: 1, Lease: never}))
+		calls["Renew"] = errorOf(full.Renew(s.ctx, []storage.Renewal{{ID: id, Token: 1}}))
+		calls["Cancel"] = errorOf(full.Cancel(s.ctx, []uuid.UUID{id}))
+		calls["Inspect"] = errorOf(full.Inspect(s.ctx, id))
+		calls["Value"] = errorOf(full.Value(s.ctx, "name"))
+		calls["SetValue"] = full.SetValue(s.ctx, "name", []byte("value"))
+	}
+	for call, err := range calls {
 		s.refused(call, err, store.ErrClosed)
 	}
 }

@@ -1,5 +1,8 @@
 // Package storetest holds a store.Store to the promises in package store's
 // documentation. Every store runs both Run and Model.
+//
+// Titanic's own stores have more methods, for leases and flows. Both check those
+// where they find them, and hold any other store to store.Store alone.
 package storetest
 
 import (
@@ -31,10 +34,25 @@ func Run(t *testing.T, empty func(*testing.T) Opener) {
 		listenersHearReadyAndEnded, listenersHearChangesInOrder, listenersHearTheClock, listenersStop,
 		reopeningKeepsEverything, reopeningCatchesUpWithTheClock, closeFinishesWrites, closedStoresRefuse,
 	} {
-		name := runtime.FuncForPC(reflect.ValueOf(check).Pointer()).Name()
-		t.Run(name[strings.LastIndex(name, ".")+1:], func(t *testing.T) {
-			t.Parallel()
-			check(newSubject(t, empty(t)))
-		})
+		run(t, empty, check, false)
 	}
+	for _, check := range []func(*subject){
+		tokensFenceWhereAttemptsCannot, leasesOutliveTheStore, onlyOwnerlessLeasesRunOut, jobsThatKillTheServerLetOthersGoAhead,
+		snoozesSpendNoAttempt, checkpointsReachLaterAttempts, cancelsFailWhatHasNotEnded, cancelsRaceWithRepliesAndClaims,
+		lateSuccessesReviveOnlyExhaustedJobs, historyKeepsTheLastTen, longReasonsKeepBothEnds, importKeepsThePast, valuesAreKept,
+	} {
+		run(t, empty, check, true)
+	}
+}
+
+func run(t *testing.T, empty func(*testing.T) Opener, check func(*subject), needsFull bool) {
+	name := runtime.FuncForPC(reflect.ValueOf(check).Pointer()).Name()
+	t.Run(name[strings.LastIndex(name, ".")+1:], func(t *testing.T) {
+		t.Parallel()
+		s := newSubject(t, empty(t))
+		if needsFull && s.full == nil {
+			t.Skip("this needs methods beyond store.Store, which only Titanic's own stores have")
+		}
+		check(s)
+	})
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/store"
 )
@@ -34,6 +35,7 @@ type reporter interface {
 // subject is the store under test. Its lower-case methods fail the test on an error.
 type subject struct {
 	store.Store
+	full   storage.Store // the same, or nil if it fills only store.Store
 	t      *testing.T
 	report reporter
 	ctx    context.Context
@@ -61,6 +63,7 @@ func (s *subject) reopen(options store.Options) {
 	opened, err := s.open(options)
 	s.must(err)
 	s.Store = opened
+	s.full, _ = opened.(storage.Store)
 }
 
 func (s *subject) must(err error) {
