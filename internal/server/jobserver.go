@@ -16,8 +16,8 @@ import (
 	"github.com/titanic/titanic/internal/server/metrics"
 	"github.com/titanic/titanic/internal/server/periodic"
 	"github.com/titanic/titanic/internal/server/waiters"
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/transport/socket"
-	"github.com/titanic/titanic/store"
 	"github.com/titanic/titanic/tsp/tspserver"
 )
 
@@ -31,7 +31,7 @@ const drainGrace = 1500 * time.Millisecond
 // jobServer is a process with a store and a dispatcher.
 type jobServer struct {
 	*process
-	store      store.Store
+	store      storage.Store
 	rules      admission.Rules
 	waiters    *waiters.Registry
 	services   *tspserver.Server

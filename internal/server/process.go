@@ -85,6 +85,7 @@ func (p *process) listenHTTP(c httpapi.Config) error {
 		return nil
 	}
 	c.Address, c.Token, c.CertFile, c.KeyFile, c.Hosts = s.HTTP, s.HTTPToken, s.HTTPTLSCert, s.HTTPTLSKey, s.HTTPHosts
+	c.ClientToken, c.WorkerToken, c.MaxReplySize = s.HTTPClientToken, s.HTTPWorkerToken, s.MaxReplySize
 	c.Metrics, c.Version, c.Log = p.metrics, p.Version, p.Log
 	server, err := httpapi.Listen(c)
 	if err != nil {

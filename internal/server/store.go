@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/store"
 	"github.com/titanic/titanic/store/postgres"
 )
@@ -38,7 +39,7 @@ func (j *jobServer) openStore(ctx context.Context) (err error) {
 // notifyingStore tells the metrics and the dispatcher of new jobs. Every submitter
 // uses it, so a job has the same effects whether it came by MDP, HTTP or a schedule.
 type notifyingStore struct {
-	store.Store
+	storage.Store
 	server *jobServer
 }
 

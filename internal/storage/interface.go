@@ -44,6 +44,11 @@ type Store interface {
 	Cancel(ctx context.Context, ids []uuid.UUID) (found []bool, err error)
 	// Inspect returns a job with all that is known of it but its frames.
 	Inspect(ctx context.Context, id uuid.UUID) (Detail, error)
+	// Unfinished returns those of the jobs that exist and have not ended, in any order.
+	Unfinished(ctx context.Context, ids []uuid.UUID) ([]uuid.UUID, error)
+	// Replies gives the Job and Reply of the first few of ids: at least one, and no
+	// more once replies and reasons come to about maxBytes. An unknown job has no State.
+	Replies(ctx context.Context, ids []uuid.UUID, maxBytes int64) ([]Record, error)
 	// Value returns what SetValue last stored under a name, or nil.
 	Value(ctx context.Context, name string) ([]byte, error)
 	// SetValue stores a small piece of the server's own state. An empty one removes it.

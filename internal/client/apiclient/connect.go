@@ -33,7 +33,7 @@ type Config struct {
 
 // NewClient checks the settings. It does not connect.
 func NewClient(config Config) (*Client, error) {
-	if err := CheckToken(config.Token); err != nil {
+	if err := CheckToken("--http-token", config.Token); err != nil {
 		return nil, err
 	}
 	base, err := baseURL(config)
@@ -86,10 +86,10 @@ func (c *httpOnly) Read(data []byte) (int, error) {
 	return n, err
 }
 
-// CheckToken says why a token cannot be used, or returns nil.
-func CheckToken(token string) error {
+// CheckToken says why the token that a flag gave cannot be used, or returns nil.
+func CheckToken(flag, token string) error {
 	if strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' }) {
-		return errors.New("--http-token cannot travel in a header; use printable ASCII with no spaces or line ends")
+		return fmt.Errorf("%s cannot travel in a header; use printable ASCII with no spaces or line ends", flag)
 	}
 	return nil
 }

@@ -1,8 +1,6 @@
 package httpapi
 
 import (
-	"crypto/sha256"
-	"crypto/subtle"
 	"fmt"
 	"net/http"
 	"net/netip"
@@ -10,7 +8,6 @@ import (
 	"os"
 	"strings"
 
-	"github.com/titanic/titanic/internal/client/apiclient"
 	"github.com/titanic/titanic/internal/wire/api"
 )
 
@@ -20,7 +17,7 @@ const contentPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; 
 // accessControl decides who may ask. With no token, its checks of Host and Origin are
 // all that keeps a web page in the operator's browser away from the jobs.
 type accessControl struct {
-	tokenSum    []byte // nil if no token is needed
+	tokens
 	loopback    bool
 	hosts       map[string]bool
 	certificate *certificate // or nil
@@ -28,17 +25,16 @@ type accessControl struct {
 }
 
 func newAccessControl(config Config, loopback bool, secure *certificate) (*accessControl, error) {
-	if !loopback && config.Token == "" {
+	tokens, err := newTokens(config)
+	if err != nil {
+		return nil, err
+	}
+	if !loopback && len(tokens) == 0 {
 		return nil, fmt.Errorf("--http %s reaches beyond loopback, which needs a token; "+
 			"put a long random one in --http-token-file or TITANIC_HTTP_TOKEN, or listen on 127.0.0.1", config.Address)
 	}
-	if err := apiclient.CheckToken(config.Token); err != nil {
-		return nil, err
-	}
-	access := &accessControl{loopback: loopback, certificate: secure, hosts: map[string]bool{"localhost": true, hostOf(config.Address): true}}
-	if config.Token != "" {
-		sum := sha256.Sum256([]byte(config.Token))
-		access.tokenSum = sum[:]
+	access := &accessControl{
+		tokens: tokens, loopback: loopback, certificate: secure, hosts: map[string]bool{"localhost": true, hostOf(config.Address): true},
 	}
 	for _, host := range config.Hosts {
 		if strings.ContainsAny(host, "/* ") {
@@ -75,22 +71,6 @@ func (access *accessControl) checkHostAndOrigin(r *http.Request) error {
 	}
 	if access.origins.Check(r) != nil {
 		return refuse(api.CodeForbidden, "a page of another site may not change jobs; use the dashboard, or a program that is not a browser")
-	}
-	return nil
-}
-
-func (access *accessControl) authorize(r *http.Request) error {
-	if access.tokenSum == nil {
-		return nil
-	}
-	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-	if !strings.EqualFold(scheme, "Bearer") {
-		return refuse(api.CodeUnauthorized, `this server needs its token; send "Authorization: Bearer TOKEN"`)
-	}
-	// Comparing sums hides the token's length too.
-	sum := sha256.Sum256([]byte(strings.TrimSpace(token)))
-	if subtle.ConstantTimeCompare(sum[:], access.tokenSum) != 1 {
-		return refuse(api.CodeUnauthorized, "the token is wrong; use the server's --http-token")
 	}
 	return nil
 }

@@ -39,6 +39,8 @@ func TestListenRefusesWhatCannotWork(t *testing.T) {
 		"HOST:PORT":                         {Address: "5580"},
 		"another port":                      {Address: busy},
 		"printable ASCII":                   {Address: busy, Token: "two words"},
+		"--http-worker-token cannot":        {Address: busy, WorkerToken: "two words"},
+		"has every right":                   {Address: busy, Token: "same", ClientToken: "same"},
 		"both":                              {Address: busy, CertFile: "cert.pem"},
 		"cannot load":                       {Address: busy, CertFile: "missing", KeyFile: "missing"},
 		"not a host name":                   {Address: busy, Hosts: []string{"https://jobs.example"}},
@@ -60,20 +62,77 @@ func TestCloseFreesThePort(t *testing.T) {
 	}
 }
 
-func TestTheTokenGuardsAllData(t *testing.T) {
+func TestEveryRouteAgainstEveryToken(t *testing.T) {
+	// Written out, so that a route cannot gain or lose a right unnoticed.
+	whoMay := map[string]string{
+		"GET /healthz": "anyone", "GET /readyz": "anyone", "GET /openapi.yaml": "anyone",
+
+		"POST /jobs": "client", "POST /raw": "client", "POST /batch": "client", "POST /wait": "client",
+		"GET /jobs/{uuid}": "client", "GET /jobs/{uuid}/status": "client", "GET /jobs/{uuid}/reply": "client",
+		"GET /jobs/{uuid}/raw": "client", "GET /jobs/{uuid}/frames/{part}/{index}": "client",
+		"POST /jobs/{uuid}/cancel": "client", "DELETE /jobs/{uuid}": "client", "POST /bulk/cancel": "client", "POST /bulk/close": "client",
+
+		"POST /work": "worker",
+
+		"GET /metrics": "operator", "GET /status": "operator", "GET /throughput": "operator", "GET /workers": "operator",
+		"GET /jobs": "operator", "POST /jobs/{uuid}/retry": "operator", "POST /bulk/retry": "operator",
+		"POST /services/pause": "operator", "POST /services/resume": "operator",
+		"POST /bulk/cancel?state=pending": "operator", "POST /bulk/close?service=a": "operator", "POST /bulk/close?cursor=": "operator",
+	}
+	fill := strings.NewReplacer("{uuid}", uuid.Max.String(), "{part}", "request", "{index}", "0")
+	for _, set := range []string{"", "operator", "client", "worker", "client worker", "operator client", "operator worker", "operator client worker"} {
+		given := map[string]string{}
+		for role := range strings.FieldsSeq(set) {
+			given[role] = role
+		}
+		f := start(t, func(c *Config) {
+			c.Token, c.ClientToken, c.WorkerToken = given["operator"], given["client"], given["worker"]
+		})
+		for _, r := range f.server.routes() {
+			name := r.method + " " + strings.TrimPrefix(r.path, api.Prefix)
+			if whoMay[name] == "" {
+				t.Fatalf("the table lacks %s", name)
+			}
+			for line, role := range whoMay {
+				query, ours := strings.CutPrefix(line, name)
+				if !ours || query != "" && query[0] != '?' {
+					continue
+				}
+				for _, token := range []string{"", "operator", "client", "worker"} {
+					want := http.StatusForbidden
+					switch {
+					case set == "" || role == "anyone" || given[token] == "operator" || given[token] == role:
+						want = 0
+					case given[token] == "":
+						want = http.StatusUnauthorized
+					}
+					got := f.ask(r.method+" "+fill.Replace(r.path)+query, "", "Authorization", "Bearer "+token).status
+					if got != http.StatusUnauthorized && got != http.StatusForbidden {
+						got = 0
+					}
+					if got != want {
+						t.Errorf("with the tokens %q, %s with %q is refused with %d, want %d", set, line, token, got, want)
+					}
+				}
+			}
+		}
+	}
+}
+
+func TestOneTokenForClientsAndWorkers(t *testing.T) {
+	f := start(t, func(c *Config) { c.ClientToken, c.WorkerToken = "app", "app" })
+	f.ask("POST /api/v1/jobs?service=a", `{"frames": ["x"]}`, "Authorization", "Bearer app").want(201)
+	f.ask("POST /api/v1/work", `{"worker": "w"}`, "Authorization", "Bearer app").want(200)
+	f.ask("GET /api/v1/jobs", "", "Authorization", "Bearer app").want(403, "start it with --http-token")
+	testkit.Must(t, f.store.Close())
+	testkit.Same(t, string(f.ask("GET /readyz", "", "Authorization", "Bearer app").want(503).body), "the store takes no writes\n")
+}
+
+func TestOnlyTheWholeTokenWillDo(t *testing.T) {
 	f := start(t, func(c *Config) { c.Token = "sesame" })
 	id := f.put("a", 1, "x")[0]
-	fill := strings.NewReplacer("{uuid}", id.String(), "{part}", "request", "{index}", "0")
-	open := map[string]bool{"/healthz": true, "/readyz": true, "/api/v1/openapi.yaml": true}
-	for _, r := range f.server.routes() {
-		line := r.method + " " + fill.Replace(r.path)
-		if open[r.path] {
-			f.ask(line, "").want(200)
-			continue
-		}
-		for _, header := range []string{"", "Bearer", "Bearer sesam", "Bearer sesame1", "Basic sesame", "sesame"} {
-			testkit.WantText(t, f.ask(line, "", "Authorization", header).want(401).header.Get("WWW-Authenticate"), "Bearer")
-		}
+	for _, header := range []string{"", "Bearer", "Bearer sesam", "Bearer sesame1", "Basic sesame", "sesame"} {
+		testkit.WantText(t, f.ask("GET "+jobPath(id), "", "Authorization", header).want(401).header.Get("WWW-Authenticate"), "Bearer")
 	}
 	f.ask("GET /", "").want(200, "<title>Titanic")
 	f.ask("GET "+jobPath(id), "", "Authorization", "bearer sesame").want(200)
@@ -116,6 +175,9 @@ func TestCrossSiteWritesAreRefused(t *testing.T) {
 		f.ask("DELETE "+job, "", header...).want(403)
 		f.ask("POST /api/v1/bulk/close?service=a", "", header...).want(403)
 		f.ask("POST /api/v1/jobs?service=a", `{"frames": ["x"]}`, header...).want(403)
+		for _, path := range []string{"/api/v1/work", "/api/v1/raw?service=a", "/api/v1/batch", job + "/cancel"} {
+			f.ask("POST "+path, `{"worker": "w"}`, append(header, "Content-Type", "text/plain")...).want(403)
+		}
 	}
 	f.wantCounts("a", api.Counts{Pending: 1})
 	f.ask("DELETE "+job, "", "Origin", f.server.URL()).want(204)
@@ -134,7 +196,7 @@ func TestBodiesAreBounded(t *testing.T) {
 	f := start(t)
 	for _, rest := range []string{
 		"Content-Length: 99999999999\r\n\r\n",
-		fmt.Sprintf("Transfer-Encoding: chunked\r\n\r\nfffffff\r\n%s", strings.Repeat(" ", int(f.server.maxSubmitBody())+1)),
+		fmt.Sprintf("Transfer-Encoding: chunked\r\n\r\nfffffff\r\n%s", strings.Repeat(" ", int(f.server.submitBodies.each)+1)),
 	} {
 		conn := f.dial()
 		_, err := io.WriteString(conn, "POST /api/v1/jobs HTTP/1.1\r\nHost: localhost\r\n"+rest)

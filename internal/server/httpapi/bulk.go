@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -103,7 +104,7 @@ func parseSelection(body []byte) ([]uuid.UUID, error) {
 	var selection struct {
 		IDs []*wire.ID `json:"uuids"`
 	}
-	if err := decode(body, &selection, example); err != nil {
+	if err := wire.DecodeJSON(body, &selection, example); err != nil {
 		return nil, err
 	}
 	if selection.IDs == nil {
@@ -143,6 +144,18 @@ func (s *Server) retryMany(c *call) error {
 	})
 }
 
+func (s *Server) cancelMany(c *call) error {
+	return s.bulk(c, bulkAction{
+		name:    "cancel",
+		accepts: func(f store.Filter) bool { return f.State != "" && !f.State.Final() },
+		wants:   "state=scheduled, state=pending or state=running",
+		apply: func(ctx context.Context, ids []uuid.UUID) (int, error) {
+			found, err := s.config.Store.Cancel(ctx, ids)
+			return len(slices.DeleteFunc(found, func(exists bool) bool { return !exists })), err
+		},
+	})
+}
+
 func (s *Server) closeMany(c *call) error {
 	return s.bulk(c, bulkAction{
 		name:    "close",
@@ -155,14 +168,20 @@ func (s *Server) closeMany(c *call) error {
 }
 
 func (s *Server) bulk(c *call, action bulkAction) error {
+	if len(c.query) > 0 {
+		if err := s.access.authorize(c.r, operator); err != nil {
+			return err
+		}
+	}
 	filter, err := c.filter(defaultBulk, maxBulk)
 	if err != nil {
 		return err
 	}
-	body, err := c.body(maxSelectionBody)
+	body, release, err := c.body(s.selectionBodies)
 	if err != nil {
 		return err
 	}
+	defer release()
 	var ids []uuid.UUID
 	var result api.Bulk
 	switch byID := len(bytes.TrimSpace(body)) > 0; {
@@ -179,7 +198,8 @@ func (s *Server) bulk(c *call, action bulkAction) error {
 	if err != nil {
 		return err
 	}
-	if filter.Cursor == "" {
+	// Closing or cancelling by UUID is what clients do all day.
+	if filter.Cursor == "" && (len(c.query) > 0 || action.name == "retry") {
 		s.config.Log.Info("an operator changed jobs", "action", action.name, "filter", c.r.URL.RawQuery,
 			"jobs", result.Count, "more", result.Next != "", "from", c.r.RemoteAddr)
 	}

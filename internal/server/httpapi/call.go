@@ -1,24 +1,22 @@
 package httpapi
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"net/url"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
-	"unicode/utf8"
 
 	"github.com/titanic/titanic/internal/server/admission"
 	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/internal/wire/api"
+	"github.com/titanic/titanic/mdp"
 	"github.com/titanic/titanic/store"
 )
 
@@ -38,6 +36,8 @@ var statusOfCode = map[wire.Code]int{
 	api.CodeNotFound:     http.StatusNotFound,
 	api.CodeMethod:       http.StatusMethodNotAllowed,
 	api.CodeConflict:     http.StatusConflict,
+	wire.CodeFailed:      http.StatusUnprocessableEntity,
+	api.CodeStopping:     http.StatusServiceUnavailable,
 	wire.CodeTooLarge:    http.StatusRequestEntityTooLarge,
 	api.CodeBusy:         http.StatusTooManyRequests,
 	wire.CodeStorage:     http.StatusServiceUnavailable,
@@ -71,12 +71,20 @@ func (s *Server) fail(c *call, err error) {
 		c.w.Header().Set("WWW-Authenticate", `Bearer realm="titanic"`)
 	case api.CodeBusy:
 		c.w.Header().Set("Retry-After", "1")
+	case api.CodeStopping:
+		c.w.Header().Set("Retry-After", "1")
+		c.w.Header().Set("Connection", "close")
 	case wire.CodeStorage:
-		if c.r.Context().Err() == nil {
-			s.config.Log.Warn("an HTTP request failed", "route", c.r.Pattern, "error", err)
-		}
+		s.logFault(c, err)
 	}
 	_ = c.json(statusOfCode[refusal.Code], refusal) // two strings always encode
+}
+
+// logFault leaves out a failure that the client caused by leaving.
+func (s *Server) logFault(c *call, err error) {
+	if c.r.Context().Err() == nil {
+		s.config.Log.Warn("an HTTP request failed", "route", c.r.Pattern, "error", err)
+	}
 }
 
 func (c *call) json(status int, value any) error {
@@ -84,16 +92,20 @@ func (c *call) json(status int, value any) error {
 	if err != nil {
 		return err
 	}
-	return c.send(status, "application/json", append(body, '\n'))
+	return c.send(status, "application/json", body, newline)
 }
 
+var newline = []byte("\n")
+
 // send returns nil, to end a handler: a client that has left can be told nothing.
-func (c *call) send(status int, contentType string, body []byte) error {
+func (c *call) send(status int, contentType string, parts ...[]byte) error {
 	_ = http.NewResponseController(c.w).SetWriteDeadline(time.Now().Add(writeTimeout))
 	c.w.Header().Set("Content-Type", contentType)
-	c.w.Header().Set("Content-Length", strconv.Itoa(len(body)))
+	c.w.Header().Set("Content-Length", strconv.FormatInt(mdp.Size(parts), 10))
 	c.w.WriteHeader(status)
-	_, _ = c.w.Write(body)
+	for _, part := range parts {
+		_, _ = c.w.Write(part)
+	}
 	return nil
 }
 
@@ -134,50 +146,9 @@ func (c *call) filter(defaultLimit, maxLimit int) (store.Filter, error) {
 
 // waitLimit reads the wait parameter, capped as titanic.wait caps it.
 func (c *call) waitLimit() (time.Duration, error) {
-	wait, err := time.ParseDuration(cmp.Or(c.query.Get("wait"), "0s"))
-	if err != nil || wait < 0 {
+	wait, err := wire.ParseDuration(cmp.Or(c.query.Get("wait"), "0s"))
+	if err != nil {
 		return 0, invalid(`parameter "wait" must be a duration with a unit, such as 30s`)
 	}
 	return min(wait, wire.MaxWait), nil
-}
-
-func (c *call) body(limit int64) ([]byte, error) {
-	tooLarge := refuse(wire.CodeTooLarge, "the request's body is over the limit of %d bytes; send less", limit)
-	if c.r.ContentLength > limit {
-		return nil, tooLarge
-	}
-	body, err := io.ReadAll(http.MaxBytesReader(c.w, c.r.Body, limit))
-	if _, over := errors.AsType[*http.MaxBytesError](err); over {
-		return nil, tooLarge
-	}
-	if err != nil {
-		return nil, invalid("cannot read the request's body: %v; send it whole within %v", err, readTimeout)
-	}
-	return body, nil
-}
-
-// decode reads one JSON value that has only known fields. Its error shows the example.
-func decode(body []byte, into any, example string) error {
-	// encoding/json would turn bad bytes into U+FFFD.
-	if !utf8.Valid(body) {
-		return invalid("the body is not UTF-8; send JSON such as %s", example)
-	}
-	decoder := json.NewDecoder(bytes.NewReader(body))
-	decoder.DisallowUnknownFields()
-	err := decoder.Decode(into)
-	if refusal, ok := errors.AsType[*api.Error](err); ok {
-		return refusal
-	}
-	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		return invalid("%s cannot be a JSON %.20s; send JSON such as %s", cmp.Or(wrong.Field, "the body"), wrong.Value, example)
-	}
-	switch {
-	case errors.Is(err, io.EOF):
-		return invalid("the body is empty; send JSON such as %s", example)
-	case err != nil:
-		return invalid("%.200s; send JSON such as %s", strings.TrimPrefix(err.Error(), "json: "), example)
-	case len(bytes.TrimSpace(body[decoder.InputOffset():])) > 0:
-		return invalid("the body goes on after its JSON value; send one, such as %s", example)
-	}
-	return nil
 }

@@ -17,10 +17,13 @@ import (
 	"github.com/titanic/titanic/internal/server/live"
 	"github.com/titanic/titanic/internal/server/metrics"
 	"github.com/titanic/titanic/internal/server/waiters"
+	"github.com/titanic/titanic/internal/storage"
+	"github.com/titanic/titanic/internal/testing/pgtest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/internal/wire/api"
 	"github.com/titanic/titanic/store"
+	"github.com/titanic/titanic/store/postgres"
 )
 
 const testMaxSize = 1 << 20
@@ -28,7 +31,7 @@ const testMaxSize = 1 << 20
 // fixture is a server on a real store, with no dispatcher: tests move the jobs.
 type fixture struct {
 	t      *testing.T
-	store  store.Store
+	store  storage.Store
 	server *Server
 	client *http.Client
 	stop   func()
@@ -51,7 +54,7 @@ func start(t *testing.T, adjust ...func(*Config)) *fixture {
 }
 
 // startOn closes jobs at the end of the test.
-func startOn(t *testing.T, jobs store.Store, adjust ...func(*Config)) *fixture {
+func startOn(t *testing.T, jobs storage.Store, adjust ...func(*Config)) *fixture {
 	t.Helper()
 	registry := waiters.New(jobs)
 	t.Cleanup(func() {
@@ -62,8 +65,10 @@ func startOn(t *testing.T, jobs store.Store, adjust ...func(*Config)) *fixture {
 	f.state.Store(reachedState())
 	config := Config{
 		Address: "127.0.0.1:0", Store: jobs, Waiters: registry, Metrics: metrics.New("test"), Version: "test", Log: testkit.Log(t),
-		Rules: admission.Rules{MaxSize: testMaxSize, Defaults: map[string]wire.Options{"urgent": {Priority: new(9)}}},
-		Live:  func(context.Context) (live.State, error) { return *f.state.Load(), nil },
+		Rules:        admission.Rules{MaxSize: testMaxSize, Defaults: map[string]wire.Options{"urgent": {Priority: new(9)}}},
+		MaxReplySize: testMaxSize,
+		Work:         func(context.Context, wire.WorkRequest) (wire.WorkResponse, error) { return wire.WorkResponse{}, nil },
+		Live:         func(context.Context) (live.State, error) { return *f.state.Load(), nil },
 	}
 	for _, change := range adjust {
 		change(&config)
@@ -138,8 +143,6 @@ func as[T any](a answer) (value T) {
 	return value
 }
 
-func jobPath(id uuid.UUID) string { return api.Prefix + "/jobs/" + wire.ID(id).String() }
-
 // put stores n pending jobs with these frames.
 func (f *fixture) put(service string, n int, frames ...string) []uuid.UUID {
 	f.t.Helper()
@@ -159,6 +162,22 @@ func (f *fixture) settle(service string, outcome store.Outcome) {
 		outcomes[i].ID, outcomes[i].Attempt = claim.Job.ID, claim.Job.Attempts
 	}
 	testkit.Must(f.t, f.store.Settle(f.t.Context(), outcomes))
+}
+
+// onBothStores runs a test whose route has a query of its own in each store.
+func onBothStores(t *testing.T, test func(*testing.T, *fixture)) {
+	t.Run("bbolt", func(t *testing.T) { test(t, start(t)) })
+	t.Run("postgres", func(t *testing.T) {
+		jobs, err := postgres.Open(t.Context(), pgtest.New(t).URL(), store.Options{Log: testkit.Log(t)})
+		testkit.Must(t, err)
+		test(t, startOn(t, jobs))
+	})
+}
+
+// selection is a body that names jobs.
+func selection(ids ...uuid.UUID) string {
+	body, _ := json.Marshal(map[string][]wire.ID{"uuids": wireIDs(ids)}) // IDs always encode
+	return string(body)
 }
 
 func succeed(reply ...string) store.Outcome {

@@ -200,6 +200,40 @@ func TestRetryAndCloseOne(t *testing.T) {
 	f.ask("POST "+job+"/retry", "").want(404)
 }
 
+func TestCancel(t *testing.T) {
+	f := start(t)
+	done := f.put("a", 1, "x")[0]
+	f.settle("a", succeed())
+	f.ask("POST "+jobPath(done)+"/cancel", "").want(200, `"state":"done"`)
+	f.ask("POST "+jobPath(uuid.Max)+"/cancel", "").want(404, "unknown-job")
+	ids := f.put("a", 6, "x")
+	for range 2 {
+		f.ask("POST "+jobPath(ids[0])+"/cancel", "").want(200, `"state":"failed"`, `"last_error":"cancelled`)
+	}
+	f.ask("POST /api/v1/bulk/cancel", selection(ids[1], ids[2], uuid.Max)).want(200, `{"count":2}`)
+	for _, query := range []string{"", "?service=a", "?state=done"} {
+		f.ask("POST /api/v1/bulk/cancel"+query, "").want(400, "state=pending")
+	}
+	f.wantCounts("a", api.Counts{Pending: 3, Done: 1, Failed: 3})
+	f.runBulk("cancel?state=pending&limit=2", 3, func() {})
+	f.wantCounts("a", api.Counts{Done: 1, Failed: 6})
+}
+
+func TestTheIdempotencyKeyHeader(t *testing.T) {
+	f := start(t)
+	const submit, body = "POST /api/v1/jobs?service=a", `{"frames": ["x"]}`
+	id := as[api.Result](f.ask(submit, body, "Idempotency-Key", `k"1`).want(201, `"key":"k\"1"`)).ID.String()
+	f.ask(submit, body, "Idempotency-Key", `"k\"1"`).want(201, id)
+	f.ask(submit, `{"frames": ["x"], "options": {"key": "k\"1"}}`, "Idempotency-Key", "another").want(201, id)
+	f.raw("?service=a", "x", "Idempotency-Key", `k"1`).want(201, id)
+	f.ask("POST /api/v1/batch?service=a", `{"submissions": [`+body+`]}`, "Idempotency-Key", `k"1`).want(200, id)
+	f.ask("POST /api/v1/batch?service=a", `{"submissions": [`+body+","+body+`]}`, "Idempotency-Key", "k2").want(400, "give each")
+	f.ask(submit, `{"frames": ["y"]}`, "Idempotency-Key", `k"1`).want(400, "different body")
+	f.ask(submit, body, "Idempotency-Key", strings.Repeat("k", 2000)).want(400, "key")
+	f.ask(submit, body, "Idempotency-Key", "\xff").want(400, "UTF-8")
+	f.wantCounts("a", api.Counts{Pending: 1})
+}
+
 func TestAnyServiceNameWorks(t *testing.T) {
 	f := start(t)
 	names := []string{".", "..", "a/b", "/", "a b+c", "50%", "%FF", "\xff", "\xfe", "a?b#c&d=e;f", "<b>", `\xff`, "Ünï"}
@@ -231,7 +265,7 @@ func FuzzParseSubmission(f *testing.F) {
 func FuzzEncodeFrame(f *testing.F) {
 	f.Add([]byte("héllo"), uint8(2))
 	f.Fuzz(func(t *testing.T, frame []byte, limit uint8) {
-		encoded := encodeFrame(frame, int(limit))
+		encoded := wire.EncodeFrame(frame, int(limit))
 		kept := encoded.Base64
 		if encoded.Text != nil {
 			kept = []byte(*encoded.Text)

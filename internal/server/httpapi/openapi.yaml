@@ -1,10 +1,11 @@
 openapi: 3.0.3
 info:
-  title: Titanic operator API
+  title: Titanic API
   version: "1"
   description: |
-    Submit, inspect and mend jobs. Responses may gain fields. Unknown query
-    parameters and unknown fields in a request's body are refused.
+    Submit, run, inspect and mend jobs. Responses may gain fields. Unknown query
+    parameters and unknown fields in a request's body are refused. A body is read
+    whatever its Content-Type says.
 security:
   - token: []
   - {}
@@ -68,6 +69,15 @@ paths:
           description: Counts per step, oldest first.
           content: {application/json: {schema: {$ref: "#/components/schemas/Throughput"}}}
         default: {$ref: "#/components/responses/Error"}
+  /api/v1/workers:
+    get:
+      operationId: listWorkers
+      summary: The workers that this server can tell apart, and what they hold
+      responses:
+        "200":
+          description: By name.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Workers"}}}
+        default: {$ref: "#/components/responses/Error"}
   /api/v1/services/pause:
     post:
       operationId: pause
@@ -105,29 +115,99 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     post:
       operationId: submitJob
+      security: [{token: []}, {clientToken: []}, {}]
       summary: Store a job, and optionally wait for it
       description: Name the service in the body or in the query, not in both.
       parameters:
         - $ref: "#/components/parameters/service"
         - $ref: "#/components/parameters/wait"
+        - $ref: "#/components/parameters/idempotencyKey"
       requestBody:
         required: true
         content: {application/json: {schema: {$ref: "#/components/schemas/Submission"}}}
       responses:
-        "201":
+        "201": {$ref: "#/components/responses/Accepted"}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/raw:
+    post:
+      operationId: submitRaw
+      security: [{token: []}, {clientToken: []}, {}]
+      summary: Store the body as a job of one frame, and optionally wait for its raw reply
+      description: |
+        The options are parameters. With `wait`, it answers as jobRawReply does,
+        and a refusal that has a Location is about a job that was stored.
+      parameters:
+        - $ref: "#/components/parameters/requiredService"
+        - $ref: "#/components/parameters/wait"
+        - $ref: "#/components/parameters/idempotencyKey"
+        - {name: key, in: query, schema: {type: string}}
+        - {name: delay, in: query, schema: {$ref: "#/components/schemas/Duration"}}
+        - {name: run_at, in: query, schema: {$ref: "#/components/schemas/Time"}}
+        - {name: priority, in: query, schema: {type: integer, format: int32}}
+        - {name: timeout, in: query, schema: {$ref: "#/components/schemas/Duration"}}
+        - {name: max_attempts, in: query, schema: {type: integer, minimum: 1}}
+        - {name: ttl, in: query, schema: {$ref: "#/components/schemas/Duration"}}
+        - {name: keep, in: query, schema: {$ref: "#/components/schemas/Duration"}}
+        - {name: envelope, in: query, schema: {type: boolean}}
+        - {name: time_limit, in: query, schema: {$ref: "#/components/schemas/Duration"}}
+      requestBody:
+        content: {application/octet-stream: {schema: {type: string, format: binary}}}
+      responses:
+        "200": {$ref: "#/components/responses/RawReply"}
+        "201": {$ref: "#/components/responses/Accepted"}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/batch:
+    post:
+      operationId: submitBatch
+      security: [{token: []}, {clientToken: []}, {}]
+      summary: Store independent submissions together
+      description: |
+        Each is stored or refused by itself, and has its own receipt. The whole may
+        have 10,000 jobs and 262,144 frames. `service` is for those that name none.
+        An Idempotency-Key goes only with a single submission.
+      parameters:
+        - $ref: "#/components/parameters/service"
+        - $ref: "#/components/parameters/idempotencyKey"
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/Batch"}}}
+      responses:
+        "200":
+          description: A receipt for each submission, in order. Those with `uuids` are synced to disk.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Receipts"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/wait:
+    post:
+      operationId: waitForJobs
+      security: [{token: []}, {clientToken: []}, {}]
+      summary: The outcomes of many jobs, optionally waiting for them
+      parameters:
+        - $ref: "#/components/parameters/wait"
+        - name: until
+          in: query
+          description: Whether the wait ends with the first job that has ended or is unknown, or with the last.
+          schema: {type: string, enum: [any, all], default: any}
+      requestBody: {$ref: "#/components/requestBodies/Selection"}
+      responses:
+        "200":
           description: |
-            The job is synced to disk; `state` tells whether it has ended. If it
-            cannot be read back, as when it has been closed already, it is shown
-            as pending.
-          headers:
-            Location: {required: true, schema: {type: string}}
-          content: {application/json: {schema: {$ref: "#/components/schemas/Result"}}}
+            The jobs that have ended, in the order asked, with about 4 MiB of replies
+            at most, or one larger reply. Ask again for those in neither list.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [jobs, unknown]
+                properties:
+                  jobs: {type: array, items: {$ref: "#/components/schemas/Result"}}
+                  unknown: {type: array, items: {$ref: "#/components/schemas/UUID"}}
         default: {$ref: "#/components/responses/Error"}
   /api/v1/jobs/{uuid}:
     parameters:
       - $ref: "#/components/parameters/uuid"
     get:
       operationId: inspectJob
+      security: [{token: []}, {clientToken: []}, {}]
       summary: A job, with the start of its frames
       responses:
         "200":
@@ -136,9 +216,34 @@ paths:
         default: {$ref: "#/components/responses/Error"}
     delete:
       operationId: closeJob
+      security: [{token: []}, {clientToken: []}, {}]
       summary: Forget a job, in any state
       responses:
         "204": {description: "The job is gone, or never was."}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/jobs/{uuid}/status:
+    parameters:
+      - $ref: "#/components/parameters/uuid"
+    get:
+      operationId: jobStatus
+      security: [{token: []}, {clientToken: []}, {}]
+      summary: A job, without its frames
+      responses:
+        "200":
+          description: The job.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Report"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/jobs/{uuid}/cancel:
+    parameters:
+      - $ref: "#/components/parameters/uuid"
+    post:
+      operationId: cancelJob
+      security: [{token: []}, {clientToken: []}, {}]
+      summary: Fail a job that has not ended, and tell its worker to stop
+      responses:
+        "200":
+          description: The job as it now is. One that had ended is unchanged.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Job"}}}
         default: {$ref: "#/components/responses/Error"}
   /api/v1/jobs/{uuid}/retry:
     parameters:
@@ -156,6 +261,7 @@ paths:
       - $ref: "#/components/parameters/uuid"
     get:
       operationId: jobReply
+      security: [{token: []}, {clientToken: []}, {}]
       summary: A job's whole reply, optionally waiting for it
       parameters:
         - $ref: "#/components/parameters/wait"
@@ -167,6 +273,19 @@ paths:
           description: The job has not ended.
           content: {application/json: {schema: {$ref: "#/components/schemas/Result"}}}
         default: {$ref: "#/components/responses/Error"}
+  /api/v1/jobs/{uuid}/raw:
+    parameters:
+      - $ref: "#/components/parameters/uuid"
+    get:
+      operationId: jobRawReply
+      security: [{token: []}, {clientToken: []}, {}]
+      summary: A job's reply as bytes, optionally waiting for it
+      description: A job that failed is 422 `failed`, with its reason. One that has not ended is 409 `conflict`.
+      parameters:
+        - $ref: "#/components/parameters/wait"
+      responses:
+        "200": {$ref: "#/components/responses/RawReply"}
+        default: {$ref: "#/components/responses/Error"}
   /api/v1/jobs/{uuid}/frames/{part}/{index}:
     parameters:
       - $ref: "#/components/parameters/uuid"
@@ -174,6 +293,7 @@ paths:
       - {name: index, in: path, required: true, schema: {type: integer, minimum: 0}}
     get:
       operationId: downloadFrame
+      security: [{token: []}, {clientToken: []}, {}]
       summary: One whole frame, unchanged
       responses:
         "200":
@@ -181,6 +301,36 @@ paths:
           content: {application/octet-stream: {schema: {type: string, format: binary}}}
         default: {$ref: "#/components/responses/Error"}
 
+  /api/v1/work:
+    post:
+      operationId: work
+      security: [{token: []}, {workerToken: []}, {}]
+      summary: Report outcomes, renew leases and take jobs
+      description: Repeating a call's outcomes is safe. Of a call that is refused as invalid, nothing is applied.
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/WorkRequest"}}}
+      responses:
+        "200":
+          description: The outcomes and checkpoints are synced to disk.
+          content: {application/json: {schema: {$ref: "#/components/schemas/WorkResponse"}}}
+        default: {$ref: "#/components/responses/Error"}
+
+  /api/v1/bulk/cancel:
+    post:
+      operationId: cancelJobs
+      security: [{token: []}, {clientToken: []}, {}]
+      summary: Cancel many jobs
+      description: Give either a body, or with the operator's token a query whose `state` is `scheduled`, `pending` or `running`.
+      parameters:
+        - $ref: "#/components/parameters/service"
+        - $ref: "#/components/parameters/state"
+        - $ref: "#/components/parameters/cursor"
+        - $ref: "#/components/parameters/bulkLimit"
+      requestBody: {$ref: "#/components/requestBodies/Selection"}
+      responses:
+        "200": {$ref: "#/components/responses/Bulk"}
+        default: {$ref: "#/components/responses/Error"}
   /api/v1/bulk/retry:
     post:
       operationId: retryJobs
@@ -198,8 +348,9 @@ paths:
   /api/v1/bulk/close:
     post:
       operationId: closeJobs
+      security: [{token: []}, {clientToken: []}, {}]
       summary: Forget many jobs
-      description: Give either a body, or a query with `service`, `state` or both.
+      description: Give either a body, or with the operator's token a query with `service`, `state` or both.
       parameters:
         - $ref: "#/components/parameters/service"
         - $ref: "#/components/parameters/state"
@@ -215,7 +366,9 @@ components:
     token:
       type: http
       scheme: bearer
-      description: The server's `--http-token`, if it has one.
+      description: The server's `--http-token`. Only a server with no token at all needs none.
+    clientToken: {type: http, scheme: bearer, description: The server's `--http-client-token`.}
+    workerToken: {type: http, scheme: bearer, description: The server's `--http-worker-token`.}
 
   parameters:
     uuid:
@@ -253,7 +406,12 @@ components:
       name: wait
       in: query
       description: How long to wait for the job's end; capped at 60s, and cut short under load.
-      schema: {type: string, example: 30s}
+      schema: {$ref: "#/components/schemas/Duration"}
+    idempotencyKey:
+      name: Idempotency-Key
+      in: header
+      description: The option `key`, unless the request sets that. It may be in double quotes.
+      schema: {type: string}
 
   requestBodies:
     Selection:
@@ -273,18 +431,22 @@ components:
     Error:
       description: |
         A refusal: 400 invalid, 401 unauthorized, 403 forbidden, 404 unknown-job
-        or not-found, 405 method, 409 conflict, 413 too-large, 429 busy,
-        503 storage, 507 full.
-      content:
-        application/json:
-          schema:
-            type: object
-            required: [code, message]
-            properties:
-              code:
-                type: string
-                enum: [invalid, unauthorized, forbidden, unknown-job, not-found, method, conflict, too-large, busy, storage, full]
-              message: {type: string, description: For a person.}
+        or not-found, 405 method, 409 conflict, 413 too-large, 422 failed,
+        429 busy, 503 storage or stopping, 507 full.
+      content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}
+    Accepted:
+      description: |
+        The job is synced to disk; `state` tells whether it has ended. If it
+        cannot be read back, as when it has been closed already, it is shown
+        as pending.
+      headers:
+        Location: {required: true, schema: {type: string}}
+      content: {application/json: {schema: {$ref: "#/components/schemas/Result"}}}
+    RawReply:
+      description: The reply's frames, joined, as an attachment.
+      headers:
+        Titanic-Frames: {required: true, description: How many frames it has., schema: {type: integer}}
+      content: {application/octet-stream: {schema: {type: string, format: binary}}}
     Pause:
       description: The service as it now is.
       content:
@@ -304,7 +466,7 @@ components:
             type: object
             required: [count]
             properties:
-              count: {type: integer, description: "Jobs retried or closed. Closing by UUID counts unknown ones too."}
+              count: {type: integer, description: "Jobs retried, cancelled or closed. By UUID, cancelling counts ended ones too, and closing unknown ones."}
               next: {type: string, description: "If present, call again with it as `cursor`."}
 
   schemas:
@@ -312,42 +474,180 @@ components:
     ServiceName: {type: string, description: Bytes that are not UTF-8 appear as U+FFFD.}
     ServiceRef: {type: string, description: "The exact name, percent-encoded for a query string."}
     Time: {type: string, format: date-time}
+    Duration: {type: string, description: "With a unit, such as 500ms, 1h30m or 7d.", example: 30s}
+    UUID: {type: string, pattern: "^[0-9a-f]{32}$"}
+    Ticket: {type: string, description: "Opaque. It names one hand-out of one job, also after a restart."}
+    Meta: {type: object, additionalProperties: {type: string}}
+    Error:
+      type: object
+      required: [code, message]
+      properties:
+        code:
+          type: string
+          enum: [invalid, unauthorized, forbidden, unknown-job, not-found, method, conflict, too-large, failed, busy, storage, stopping, full]
+        message: {type: string, description: For a person.}
 
+    Frames:
+      type: array
+      maxItems: 65536
+      items:
+        oneOf:
+          - type: string
+          - {type: object, additionalProperties: false, required: [text], properties: {text: {type: string}, size: {type: integer}}}
+          - {type: object, additionalProperties: false, required: [base64], properties: {base64: {type: string}, size: {type: integer}}}
+    Options:
+      description: Those of titanic.submit.
+      type: object
+      additionalProperties: false
+      properties:
+        key: {type: string, example: order-17}
+        delay: {$ref: "#/components/schemas/Duration"}
+        run_at: {$ref: "#/components/schemas/Time"}
+        priority: {type: integer, format: int32}
+        timeout: {$ref: "#/components/schemas/Duration"}
+        max_attempts: {type: integer, minimum: 1}
+        ttl: {$ref: "#/components/schemas/Duration"}
+        keep: {$ref: "#/components/schemas/Duration"}
+        envelope: {type: boolean}
+        time_limit: {$ref: "#/components/schemas/Duration"}
     Submission:
+      description: A job, which has at least one frame.
       type: object
       additionalProperties: false
       required: [frames]
       properties:
         service: {type: string}
-        frames:
+        frames: {$ref: "#/components/schemas/Frames"}
+        options: {$ref: "#/components/schemas/Options"}
+    Batch:
+      type: object
+      additionalProperties: false
+      required: [submissions]
+      properties:
+        submissions:
           type: array
-          minItems: 1
-          maxItems: 65536
+          maxItems: 10000
           items:
-            oneOf:
-              - type: string
-              - {type: object, additionalProperties: false, required: [text], properties: {text: {type: string}}}
-              - {type: object, additionalProperties: false, required: [base64], properties: {base64: {type: string}}}
-        options:
-          description: Those of titanic.submit.
-          type: object
-          additionalProperties: false
-          properties:
-            key: {type: string, example: order-17}
-            delay: {type: string, example: 90s}
-            run_at: {$ref: "#/components/schemas/Time"}
-            priority: {type: integer, format: int32}
-            timeout: {type: string, example: 10m}
-            max_attempts: {type: integer, minimum: 1}
-            ttl: {type: string, example: 1h}
-            keep: {type: string, example: 24h}
-            envelope: {type: boolean}
+            description: One job in `frames`, or in `bodies` several that are stored all or none.
+            type: object
+            additionalProperties: false
+            properties:
+              service: {type: string}
+              frames: {$ref: "#/components/schemas/Frames"}
+              bodies: {type: array, minItems: 1, maxItems: 10000, items: {$ref: "#/components/schemas/Frames"}}
+              options: {$ref: "#/components/schemas/Options"}
+    Receipts:
+      type: object
+      required: [receipts]
+      properties:
+        receipts:
+          type: array
+          items:
+            description: It has either `uuids`, one for each job, or `error`.
+            type: object
+            properties:
+              uuids: {type: array, items: {$ref: "#/components/schemas/UUID"}}
+              repeated: {type: boolean, description: "The key was in use, so nothing new was stored."}
+              error: {$ref: "#/components/schemas/Error"}
+
+    WorkRequest:
+      type: object
+      additionalProperties: false
+      required: [worker]
+      properties:
+        worker: {type: string, minLength: 1, maxLength: 255, description: A name that tells this worker from others.}
+        services: {type: array, maxItems: 1000, items: {type: string}}
+        take: {type: integer, minimum: 0, maximum: 10000, default: 0, description: The most jobs to hand out.}
+        wait:
+          type: string
+          description: |
+            How long to wait for an entry in `jobs` or `stop`; capped at 60s, and cut short
+            under load. A call with outcomes or a checkpoint does not wait.
+        lease: {type: string, default: 15s, description: "From 1s to 12h, for the jobs that this call takes or holds."}
+        holding:
+          type: array
+          maxItems: 10000
+          items:
+            type: object
+            additionalProperties: false
+            required: [ticket]
+            properties:
+              ticket: {$ref: "#/components/schemas/Ticket"}
+              progress: {type: string, description: Up to 4 KiB.}
+              checkpoint: {type: string, description: "Up to 64 KiB, for later attempts."}
+        outcomes:
+          type: array
+          maxItems: 10000
+          items:
+            description: It has one of `reply`, `retry`, `fail` and `snooze`.
+            type: object
+            additionalProperties: false
+            required: [ticket]
+            properties:
+              ticket: {$ref: "#/components/schemas/Ticket"}
+              reply: {$ref: "#/components/schemas/Frames"}
+              retry: {type: string, description: The reason.}
+              after: {type: string, description: "With `retry`: a duration, in place of the back-off."}
+              fail: {type: string, description: The reason.}
+              snooze: {type: string, description: A duration. It spends no attempt; 0s hands the job back.}
+    WorkResponse:
+      type: object
+      required: [jobs, stop]
+      properties:
+        jobs:
+          type: array
+          items:
+            type: object
+            required: [ticket, uuid, service, attempt, frames, checkpoint, meta]
+            properties:
+              ticket: {$ref: "#/components/schemas/Ticket"}
+              uuid: {$ref: "#/components/schemas/UUID"}
+              service: {type: string}
+              attempt: {type: integer}
+              frames: {type: array, items: {$ref: "#/components/schemas/Frame"}}
+              checkpoint: {type: string, description: The last that an earlier attempt saved.}
+              meta: {$ref: "#/components/schemas/Meta"}
+        stop:
+          type: array
+          items:
+            type: object
+            required: [ticket, reason]
+            properties:
+              ticket: {$ref: "#/components/schemas/Ticket"}
+              reason: {type: string, enum: [cancelled, time-limit, lost], description: "After `lost`, a reply may still count."}
+    Workers:
+      type: object
+      required: [workers]
+      properties:
+        workers:
+          type: array
+          items:
+            type: object
+            required: [worker, services, last_seen, resting, holding]
+            properties:
+              worker: {type: string}
+              services: {type: array, items: {$ref: "#/components/schemas/ServiceName"}}
+              last_seen: {$ref: "#/components/schemas/Time"}
+              resting: {type: boolean, description: "It keeps failing while others succeed, and gets few jobs."}
+              holding:
+                type: array
+                items:
+                  type: object
+                  required: [uuid, service, service_ref, attempt, since, overdue]
+                  properties:
+                    uuid: {$ref: "#/components/schemas/UUID"}
+                    service: {$ref: "#/components/schemas/ServiceName"}
+                    service_ref: {$ref: "#/components/schemas/ServiceRef"}
+                    attempt: {type: integer}
+                    since: {$ref: "#/components/schemas/Time"}
+                    progress: {type: string}
+                    overdue: {type: boolean, description: "The attempt timed out or was told to stop, and runs on."}
 
     Job:
       type: object
       required: [uuid, service, service_ref, state, attempts, timeouts, last_error, priority, envelope, size, created_at]
       properties:
-        uuid: {type: string, pattern: "^[0-9a-f]{32}$"}
+        uuid: {$ref: "#/components/schemas/UUID"}
         service: {$ref: "#/components/schemas/ServiceName"}
         service_ref: {$ref: "#/components/schemas/ServiceRef"}
         state: {$ref: "#/components/schemas/State"}
@@ -359,6 +659,11 @@ components:
         key: {type: string}
         timeout: {type: string}
         keep: {type: string}
+        time_limit: {type: string}
+        held_by:
+          description: The workers that are at the job, which may be so after a timeout. Only a listing, Report and Detail have it.
+          type: array
+          items: {type: string}
         envelope: {type: boolean}
         size: {type: integer, description: Bytes in the request and the reply.}
         created_at: {$ref: "#/components/schemas/Time"}
@@ -378,14 +683,35 @@ components:
         - type: object
           properties:
             reply: {type: array, items: {$ref: "#/components/schemas/Frame"}}
-    Detail:
+    Report:
       allOf:
         - $ref: "#/components/schemas/Job"
         - type: object
+          required: [history]
+          properties:
+            worker: {type: string, description: "That of the latest attempt, if it is known."}
+            progress: {type: string, description: What the worker last reported.}
+            checkpoint: {type: string, description: The last that a worker saved.}
+            history:
+              description: The last ten attempts that ended, oldest first.
+              type: array
+              maxItems: 10
+              items:
+                type: object
+                required: [attempt, worker, result, error]
+                properties:
+                  attempt: {type: integer, description: "A snooze spends none, so a number may be repeated."}
+                  worker: {type: string, description: Empty if it is not known.}
+                  started_at: {$ref: "#/components/schemas/Time"}
+                  ended_at: {$ref: "#/components/schemas/Time"}
+                  result: {type: string, enum: [succeeded, retry, failed, timeout, lost, time-limit, snoozed, cancelled]}
+                  error: {type: string}
+    Detail:
+      allOf:
+        - $ref: "#/components/schemas/Report"
+        - type: object
           required: [request]
           properties:
-            history: {type: array, items: {type: object}}
-            progress: {type: string, description: What the worker last reported on the feed.}
             request: {$ref: "#/components/schemas/Preview"}
             reply: {$ref: "#/components/schemas/Preview"}
     Preview:
@@ -442,7 +768,7 @@ components:
         failed: {type: integer}
     Service:
       type: object
-      required: [service, service_ref, paused, counts, bytes, oldest_pending_seconds, done_per_second, workers]
+      required: [service, service_ref, paused, counts, bytes, oldest_pending_seconds, done_per_second, workers, held]
       properties:
         service: {$ref: "#/components/schemas/ServiceName"}
         service_ref: {$ref: "#/components/schemas/ServiceRef"}
@@ -457,6 +783,7 @@ components:
           properties:
             presence: {type: string, enum: [unknown, none, some]}
             count: {type: integer, description: Only Titanic's broker counts workers.}
+        held: {type: integer, description: "Attempts of this server that timed out or were told to stop, and run on."}
         stuck:
           description: Present if something keeps the jobs from getting done.
           type: object

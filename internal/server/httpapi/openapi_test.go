@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
+	"reflect"
 	"slices"
 	"strings"
 	"sync"
@@ -18,6 +19,8 @@ import (
 
 	"github.com/titanic/titanic/internal/server/live"
 	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/wire"
+	"github.com/titanic/titanic/internal/wire/api"
 )
 
 var specification = sync.OnceValue(func() *openapi3.T {
@@ -81,11 +84,10 @@ func undescribed(schema *openapi3.Schema, value any) (err error) {
 			err = errors.Join(err, undescribed(schema.Items.Value, item))
 		}
 	case map[string]any:
-		properties := openapi3.Schemas{}
-		maps.Copy(properties, schema.Properties)
-		for _, part := range schema.AllOf {
-			maps.Copy(properties, part.Value.Properties)
+		if schema.AdditionalProperties.Schema != nil {
+			return nil
 		}
+		properties := propertiesOf(schema)
 		for name, field := range value {
 			if properties[name] == nil {
 				return fmt.Errorf("openapi.yaml lacks the field %q", name)
@@ -94,6 +96,69 @@ func undescribed(schema *openapi3.Schema, value any) (err error) {
 		}
 	}
 	return err
+}
+
+func propertiesOf(schema *openapi3.Schema) openapi3.Schemas {
+	properties := openapi3.Schemas{}
+	maps.Copy(properties, schema.Properties)
+	for _, part := range schema.AllOf {
+		maps.Copy(properties, propertiesOf(part.Value))
+	}
+	return properties
+}
+
+func describedRights(operation *openapi3.Operation) rights {
+	if operation.Security == nil {
+		return operator
+	}
+	for _, schemes := range *operation.Security {
+		for name, needed := range map[string]rights{"clientToken": client, "workerToken": worker} {
+			if _, ok := schemes[name]; ok {
+				return needed
+			}
+		}
+	}
+	return public
+}
+
+// A field that no test's answer happens to have must be described too.
+func TestOpenAPIHasEveryFieldAndOption(t *testing.T) {
+	schemas := specification().Components.Schemas
+	var compare func(reflect.Type, *openapi3.Schema)
+	compare = func(message reflect.Type, schema *openapi3.Schema) {
+		for message.Kind() == reflect.Pointer || message.Kind() == reflect.Slice && schema.Items != nil {
+			if message.Kind() == reflect.Slice {
+				schema = schema.Items.Value
+			}
+			message = message.Elem()
+		}
+		properties := propertiesOf(schema)
+		if message.Kind() != reflect.Struct || len(properties) == 0 {
+			return
+		}
+		var names []string
+		for _, field := range reflect.VisibleFields(message) {
+			if name, _, _ := strings.Cut(field.Tag.Get("json"), ","); name != "" {
+				if names = append(names, name); properties[name] != nil {
+					compare(field.Type, properties[name].Value)
+				}
+			}
+		}
+		testkit.Same(t, slices.Sorted(maps.Keys(properties)), slices.Sorted(slices.Values(names)))
+	}
+	for name, message := range map[string]reflect.Type{
+		"Detail": reflect.TypeFor[api.Detail](), "Result": reflect.TypeFor[api.Result](), "Status": reflect.TypeFor[api.Status](),
+		"Workers": reflect.TypeFor[api.WorkerList](), "Receipts": reflect.TypeFor[api.Receipts](), "Throughput": reflect.TypeFor[api.Throughput](),
+	} {
+		compare(message, schemas[name].Value)
+	}
+
+	options := slices.Sorted(maps.Keys(schemas["Options"].Value.Properties))
+	testkit.Same(t, slices.Sorted(strings.FieldsSeq(optionParameters)), options)
+	testkit.Same(t, len(options), reflect.TypeFor[wire.Options]().NumField())
+	for _, name := range options {
+		testkit.Must(t, new(wire.Options).UnmarshalJSON(fmt.Appendf(nil, "{%q: null}", name)))
+	}
 }
 
 func TestOpenAPIMatchesTheRoutes(t *testing.T) {
@@ -107,17 +172,19 @@ func TestOpenAPIMatchesTheRoutes(t *testing.T) {
 		for method, operation := range item.Operations() {
 			var parameters []string
 			for _, parameter := range operation.Parameters {
-				parameters = append(parameters, parameter.Value.Name)
+				if parameter.Value.In == "query" {
+					parameters = append(parameters, parameter.Value.Name)
+				}
 			}
-			described = append(described, fmt.Sprint(method, " ", path, parameters, operation.Security != nil))
+			described = append(described, fmt.Sprint(method, " ", path, parameters, describedRights(operation)))
 		}
 	}
 	for _, r := range f.server.routes() {
-		routed = append(routed, fmt.Sprint(r.method, " ", r.path, strings.Fields(r.parameters), r.public))
+		routed = append(routed, fmt.Sprint(r.method, " ", r.path, strings.Fields(r.parameters), r.needs))
 	}
 	testkit.Same(t, slices.Sorted(slices.Values(routed)), slices.Sorted(slices.Values(described)))
 
-	codes := spec.Components.Responses["Error"].Value.Content["application/json"].Schema.Value.Properties["code"].Value.Enum
+	codes := spec.Components.Schemas["Error"].Value.Properties["code"].Value.Enum
 	for code := range statusOfCode {
 		if !slices.Contains(codes, any(string(code))) {
 			t.Errorf("the code %q is not described", code)
@@ -137,9 +204,14 @@ func TestEveryOperationAnswersAsDescribed(t *testing.T) {
 	f.ask("POST "+job+"/retry", "").want(200)
 	f.settle("a", succeed("text", "\xff", strings.Repeat("long", previewBytes)))
 	f.ask("GET "+job, "").want(200, `"progress":"half way"`, "truncated")
+	f.raw("?service=b", "x").want(201)
+	f.ask("POST /api/v1/batch", `{"submissions": [{"service": "b", "frames": ["x"]}]}`).want(200)
+	f.ask("POST /api/v1/wait", selection(uuid.Max)).want(200)
+	f.ask("POST /api/v1/work", `{"worker": "w"}`).want(200)
 	for _, line := range []string{
 		"GET /healthz", "GET /readyz", "GET /metrics", "GET /api/v1/openapi.yaml", "POST /api/v1/services/pause?service=a",
 		"GET /api/v1/status", "POST /api/v1/services/resume?service=a", "GET /api/v1/throughput",
+		"GET /api/v1/workers", "GET " + job + "/status", "GET " + job + "/raw", "POST " + job + "/cancel", "POST /api/v1/bulk/cancel?state=pending",
 		"GET " + job + "/reply", "GET " + job + "/frames/reply/1", "POST /api/v1/bulk/retry?state=failed", "POST /api/v1/bulk/close?state=done",
 	} {
 		f.ask(line, "").want(200)

@@ -5,6 +5,7 @@ import (
 	"embed"
 	"io/fs"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/titanic/titanic/internal/wire"
@@ -20,47 +21,62 @@ type route struct {
 	// parameters names those that the query may have. Any other is refused, as
 	// a misspelt filter would widen a bulk action.
 	parameters string
-	// public routes need no token, tell nothing of jobs and ignore the query.
-	public bool
-	serve  func(*call) error
+	// needs is the right to call it. Public routes tell nothing of jobs, and ignore the query.
+	needs rights
+	serve func(*call) error
 }
 
 func (s *Server) routes() []route {
 	const get, post, v1 = http.MethodGet, http.MethodPost, api.Prefix
 	scrape := s.config.Metrics.Handler(s.config.Store, s.config.Live, s.config.Log)
 	routes := []route{
-		{get, "/healthz", "", true, s.health},
-		{get, "/readyz", "", true, s.readiness},
-		{get, "/metrics", "", false, func(c *call) error { scrape.ServeHTTP(c.w, c.r); return nil }},
+		{get, "/healthz", "", public, s.health},
+		{get, "/readyz", "", public, s.readiness},
+		{get, "/metrics", "", operator, func(c *call) error { scrape.ServeHTTP(c.w, c.r); return nil }},
 	}
 	if s.config.Store == nil {
 		return routes
 	}
+	if s.config.Work != nil {
+		routes = append(routes, route{post, v1 + "/work", "", worker, s.work})
+	}
+	const filter = "service state cursor limit"
 	return append(routes, []route{
-		{get, v1 + "/openapi.yaml", "", true, serveFile("openapi.yaml")},
-		{get, v1 + "/status", "service", false, s.status},
-		{get, v1 + "/throughput", "service", false, s.throughput},
-		{post, v1 + "/services/pause", "service", false, s.setPaused(true)},
-		{post, v1 + "/services/resume", "service", false, s.setPaused(false)},
-		{get, v1 + "/jobs", "service state cursor limit", false, s.list},
-		{post, v1 + "/jobs", "service wait", false, s.submit},
-		{post, v1 + "/bulk/retry", "service state cursor limit", false, s.retryMany},
-		{post, v1 + "/bulk/close", "service state cursor limit", false, s.closeMany},
-		{get, v1 + "/jobs/{uuid}", "", false, s.withFrames(s.inspect)},
-		{http.MethodDelete, v1 + "/jobs/{uuid}", "", false, withID(s.closeOne)},
-		{post, v1 + "/jobs/{uuid}/retry", "", false, withID(s.retryOne)},
-		{get, v1 + "/jobs/{uuid}/reply", "wait", false, withID(s.reply)},
-		{get, v1 + "/jobs/{uuid}/frames/{part}/{index}", "", false, s.withFrames(s.download)},
+		{get, v1 + "/openapi.yaml", "", public, serveFile("openapi.yaml")},
+
+		{post, v1 + "/jobs", "service wait", client, s.submit},
+		{post, v1 + "/raw", "service wait " + optionParameters, client, s.submitRaw},
+		{post, v1 + "/batch", "service", client, s.submitBatch},
+		{post, v1 + "/wait", "wait until", client, s.waitMany},
+		{get, v1 + "/jobs/{uuid}", "", client, s.withFrames(s.inspect)},
+		{get, v1 + "/jobs/{uuid}/status", "", client, withID(s.jobStatus)},
+		{get, v1 + "/jobs/{uuid}/reply", "wait", client, withID(s.reply)},
+		{get, v1 + "/jobs/{uuid}/raw", "wait", client, withID(s.rawReply)},
+		{get, v1 + "/jobs/{uuid}/frames/{part}/{index}", "", client, s.withFrames(s.downloadFrame)},
+		{post, v1 + "/jobs/{uuid}/cancel", "", client, withID(s.cancelOne)},
+		{http.MethodDelete, v1 + "/jobs/{uuid}", "", client, withID(s.closeOne)},
+		// By a filter, these two need an operator.
+		{post, v1 + "/bulk/cancel", filter, client, s.cancelMany},
+		{post, v1 + "/bulk/close", filter, client, s.closeMany},
+
+		{get, v1 + "/status", "service", operator, s.status},
+		{get, v1 + "/throughput", "service", operator, s.throughput},
+		{get, v1 + "/workers", "", operator, s.listWorkers},
+		{post, v1 + "/services/pause", "service", operator, s.setPaused(true)},
+		{post, v1 + "/services/resume", "service", operator, s.setPaused(false)},
+		{get, v1 + "/jobs", filter, operator, s.list},
+		{post, v1 + "/jobs/{uuid}/retry", "", operator, withID(s.retryOne)},
+		{post, v1 + "/bulk/retry", filter, operator, s.retryMany},
 	}...)
 }
 
 // dashboardRoutes are public: the page asks for the token and sends it with its calls.
 func dashboardRoutes() []route {
-	routes := []route{{http.MethodGet, "/{$}", "", true, serveFile("dashboard/index.html")}}
+	routes := []route{{http.MethodGet, "/{$}", "", public, serveFile("dashboard/index.html")}}
 	names, _ := fs.Glob(files, "dashboard/*") // it fails only on a bad pattern
 	for _, name := range names {
 		if !strings.HasSuffix(name, ".html") {
-			routes = append(routes, route{http.MethodGet, "/" + name, "", true, serveFile(name)})
+			routes = append(routes, route{http.MethodGet, "/" + name, "", public, serveFile(name)})
 		}
 	}
 	return routes
@@ -101,19 +117,19 @@ func (s *Server) handler() http.Handler {
 		methods[r.path] = append(methods[r.path], r.method)
 	}
 	for path, allowed := range methods {
-		allow := strings.Join(allowed, ", ")
-		mux.Handle(path, s.endpoint(route{public: true, serve: func(c *call) error {
+		allow := strings.Join(slices.Sorted(slices.Values(allowed)), ", ")
+		mux.Handle(path, s.endpoint(route{serve: func(c *call) error {
 			c.w.Header().Set("Allow", allow)
 			return refuse(api.CodeMethod, "this path does not take that method; use %s", allow)
 		}}))
 	}
-	mux.Handle("/", s.endpoint(route{public: true, serve: func(*call) error { return refuse(api.CodeNotFound, "%s", missing) }}))
+	mux.Handle("/", s.endpoint(route{serve: func(*call) error { return refuse(api.CodeNotFound, "%s", missing) }}))
 	return mux
 }
 
 func (s *Server) endpoint(route route) http.Handler {
 	timeout := workTimeout
-	if strings.Contains(route.parameters, "wait") {
+	if strings.Contains(route.parameters, "wait") || route.needs == worker {
 		timeout += wire.MaxWait
 	}
 	if route.method == http.MethodPost {
@@ -134,13 +150,17 @@ func (s *Server) serve(route route, c *call) error {
 	if err := s.access.checkHostAndOrigin(c.r); err != nil {
 		return err
 	}
-	if !route.public {
-		if err := s.access.authorize(c.r); err != nil {
-			return err
-		}
-		if err := c.parseQuery(strings.Fields(route.parameters)); err != nil {
-			return err
-		}
+	if route.needs == public {
+		return route.serve(c)
+	}
+	if err := s.access.authorize(c.r, route.needs); err != nil {
+		return err
+	}
+	if route.needs != worker && s.stopping.Err() != nil {
+		return refuse(api.CodeStopping, "the server is stopping, and did nothing; try another, or again shortly")
+	}
+	if err := c.parseQuery(strings.Fields(route.parameters)); err != nil {
+		return err
 	}
 	return route.serve(c)
 }

@@ -1,5 +1,5 @@
-// Package httpapi serves the health checks, the metrics, the operator API and
-// the dashboard over HTTP.
+// Package httpapi serves the health checks, the metrics, the dashboard, and the
+// API of clients, workers and operators.
 package httpapi
 
 import (
@@ -21,16 +21,19 @@ import (
 	"github.com/titanic/titanic/internal/server/live"
 	"github.com/titanic/titanic/internal/server/metrics"
 	"github.com/titanic/titanic/internal/server/waiters"
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/internal/wire"
-	"github.com/titanic/titanic/store"
 )
 
 const (
 	// Descriptors are shared with libzmq, which copes badly with running out.
-	maxConnections = 1024
-	maxWaits       = maxConnections / 2
-	maxFrameReads  = 8 // requests that hold a job's frames in memory
+	maxConnections = 4096
+	// Waits leave connections for the requests that would end them.
+	maxWaits       = maxConnections / 4
+	maxWorkWaits   = maxConnections / 2
+	maxWatchedJobs = 20 * wire.MaxBatch // by requests that wait for many
+	maxFrameReads  = 8                  // requests that hold a job's frames in memory
 	maxHeaderBytes = 32 << 10
 
 	headerTimeout = 10 * time.Second
@@ -39,26 +42,34 @@ const (
 	writeTimeout  = time.Minute
 	idleTimeout   = time.Minute
 	stopTimeout   = 3 * time.Second
+	// briefWait replaces a wait that finds no room, so that its client does not spin.
+	briefWait = 250 * time.Millisecond
 )
 
 // Config is what a Server needs.
 type Config struct {
 	Address string // HOST:PORT
-	// Token, unless empty, must come with each request for data. It is
-	// required beyond loopback.
-	Token string
+	// Token has every right, ClientToken may submit and follow jobs by UUID, and
+	// WorkerToken may work. With any set, each request for data needs a token.
+	// One is required beyond loopback.
+	Token, ClientToken, WorkerToken string
 	// CertFile and KeyFile, in PEM, turn TLS on.
 	CertFile, KeyFile string
 	// Hosts are further names by which clients may call the server.
 	Hosts []string
 
-	// Without a Store there are only health checks and metrics, and Rules,
-	// Waiters and Progress are not used.
-	Store   store.Store
+	// Without a Store there are only health checks and metrics, and the rest of
+	// this group is not used.
+	Store   storage.Store
 	Rules   admission.Rules
 	Waiters *waiters.Registry
 	// Progress returns what a job's worker last reported. It may be nil.
 	Progress func(id uuid.UUID) string
+	// Work is the lease exchange, which has no route if it is nil. It ends its
+	// own waits when the server stops. MaxReplySize bounds its requests.
+	Work         func(context.Context, wire.WorkRequest) (wire.WorkResponse, error)
+	MaxReplySize int64
+	Workers      live.WorkerSource // or nil
 
 	Metrics *metrics.Metrics
 	Live    live.Source
@@ -73,13 +84,14 @@ type Server struct {
 	tls      *certificate // nil without TLS
 	access   *accessControl
 
-	// stopping ends the waits, so that they answer before the server stops.
+	// stopping ends the clients' waits, so that they answer before the server stops.
 	stopping    context.Context
 	stop        context.CancelFunc
 	connections atomic.Int64
-	waits       *semaphore.Weighted
-	frameReads  *semaphore.Weighted
-	bodyBytes   *semaphore.Weighted
+
+	waits, workWaits, watchedJobs, frameReads *semaphore.Weighted
+	// Workers have a budget of their own, so that no flood of jobs keeps replies out.
+	submitBodies, rawBodies, selectionBodies, workBodies bodyBudget
 }
 
 // Listen checks the settings and takes the port. Follow it with Run or Close.
@@ -88,8 +100,15 @@ func Listen(config Config) (*Server, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot serve HTTP on %q: %w; give --http HOST:PORT, or off", config.Address, err)
 	}
-	s := &Server{config: config, waits: semaphore.NewWeighted(maxWaits), frameReads: semaphore.NewWeighted(maxFrameReads)}
-	s.bodyBytes = semaphore.NewWeighted(2 * s.maxSubmitBody())
+	s := &Server{
+		config: config, waits: semaphore.NewWeighted(maxWaits), workWaits: semaphore.NewWeighted(maxWorkWaits),
+		watchedJobs: semaphore.NewWeighted(maxWatchedJobs), frameReads: semaphore.NewWeighted(maxFrameReads),
+		submitBodies:    newBodyBudget(wire.MaxJSONSize(config.Rules.MaxSize), "send less, or raise the server's --max-size"),
+		workBodies:      newBodyBudget(wire.MaxJSONSize(config.MaxReplySize), "send fewer outcomes at a time, or fail a job whose reply is over --max-reply-size"),
+		selectionBodies: bodyBudget{maxSelectionBody, semaphore.NewWeighted(32 * maxSelectionBody), "send fewer UUIDs at a time"},
+	}
+	s.rawBodies = s.submitBodies
+	s.rawBodies.each = config.Rules.MaxSize
 	if s.tls, err = loadCertificate(config.CertFile, config.KeyFile, config.Log); err != nil {
 		return nil, err
 	}
@@ -124,6 +143,10 @@ func (s *Server) Close() error {
 	s.stop()
 	return s.listener.Close()
 }
+
+// Drain starts a shutdown: it answers the clients that wait, and from then on
+// serves only workers, whose last outcomes are still to come, and health checks.
+func (s *Server) Drain() { s.stop() }
 
 // Run serves until ctx ends, and then gives the requests under way a moment to
 // finish.

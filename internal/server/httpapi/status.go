@@ -18,8 +18,8 @@ import (
 )
 
 const (
-	plainText         = "text/plain; charset=utf-8"
-	storeCheckTimeout = 3 * time.Second
+	plainText    = "text/plain; charset=utf-8"
+	checkTimeout = 3 * time.Second
 
 	// A service is failing after this many attempts without a success, while it
 	// has work left or for failingFor after the last.
@@ -38,7 +38,7 @@ func (s *Server) checkHealth(ctx context.Context) serverHealth {
 	var c serverHealth
 	c.state, c.loopError = s.config.Live.Read(ctx)
 	if s.config.Store != nil {
-		ctx, cancel := context.WithTimeout(ctx, storeCheckTimeout)
+		ctx, cancel := context.WithTimeout(ctx, checkTimeout)
 		defer cancel()
 		c.storeError = s.config.Store.Writable(ctx)
 	}
@@ -66,7 +66,10 @@ func (c serverHealth) problems(details bool) []string {
 func (*Server) health(c *call) error { return c.send(http.StatusOK, plainText, []byte("ok\n")) }
 
 func (s *Server) readiness(c *call) error {
-	problems := s.checkHealth(c.ctx).problems(s.access.authorize(c.r) == nil)
+	problems := s.checkHealth(c.ctx).problems(s.access.authorize(c.r, operator) == nil)
+	if s.stopping.Err() != nil {
+		problems = append(problems, "the server is stopping")
+	}
 	if len(problems) > 0 {
 		return c.send(http.StatusServiceUnavailable, plainText, []byte(strings.Join(problems, "\n")+"\n"))
 	}
@@ -97,8 +100,11 @@ func (s *Server) status(c *call) error {
 	if server.state.Broker != nil {
 		status.Star = server.state.Broker.Star
 	}
+	overdue := s.countOverdue(c.ctx)
 	for _, service := range chooseServices(stored, server.state, c.query.Get("service")) {
-		status.Services = append(status.Services, summarize(service, server, s.config.Metrics.Recent(service.Name), now))
+		summary := summarize(service, server, s.config.Metrics.Recent(service.Name), now)
+		summary.Held = overdue[service.Name]
+		status.Services = append(status.Services, summary)
 		status.Counts.Scheduled += service.Counts.Scheduled
 		status.Counts.Pending += service.Counts.Pending
 		status.Counts.Running += service.Counts.Running

@@ -1,10 +1,10 @@
 package httpapi
 
 import (
-	"context"
+	"cmp"
 	"encoding/json"
-	"math"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/google/uuid"
@@ -14,10 +14,16 @@ import (
 	"github.com/titanic/titanic/store"
 )
 
-// maxSubmitBody leaves room for base64, for escapes in text, and for the
-// punctuation around every frame.
-func (s *Server) maxSubmitBody() int64 {
-	return 2*min(s.config.Rules.MaxSize, math.MaxInt64/8) + 32*wire.MaxFrames
+func jobPath(id uuid.UUID) string { return api.Prefix + "/jobs/" + wire.ID(id).String() }
+
+// idempotencyKey is the default of the option key. The header's draft standard
+// has its value in quotes, and most clients leave them out.
+func (c *call) idempotencyKey() string {
+	key := c.r.Header.Get("Idempotency-Key")
+	if len(key) > 1 && strings.HasPrefix(key, `"`) && strings.HasSuffix(key, `"`) {
+		return strings.NewReplacer(`\"`, `"`, `\\`, `\`).Replace(key[1 : len(key)-1])
+	}
+	return key
 }
 
 // parseSubmission takes the service from the query if the body names none,
@@ -25,15 +31,16 @@ func (s *Server) maxSubmitBody() int64 {
 func parseSubmission(body []byte, service string) (string, wire.Options, [][]byte, error) {
 	var fields struct {
 		Service json.RawMessage `json:"service"`
-		Frames  frameList       `json:"frames"`
+		Frames  wire.Frames     `json:"frames"`
 		Options json.RawMessage `json:"options"`
 	}
 	var options wire.Options
-	if err := decode(body, &fields, `{"service": "echo", "frames": ["hello"]}`); err != nil {
+	const example = `{"service": "echo", "frames": ["hello"]}, or any bytes to ` + api.Prefix + "/raw"
+	if err := wire.DecodeJSON(body, &fields, example); err != nil {
 		return "", options, nil, err
 	}
 	if fields.Service != nil {
-		named, ok := decodeText(fields.Service)
+		named, ok := wire.DecodeText(fields.Service)
 		if !ok || service != "" {
 			return "", options, nil, invalid(`give "service" once: as text in the body, or in the query`)
 		}
@@ -55,94 +62,42 @@ func (s *Server) submit(c *call) error {
 	if err != nil {
 		return err
 	}
-	id, service, err := s.accept(c)
+	body, release, err := c.body(s.submitBodies)
 	if err != nil {
 		return err
 	}
-	// The job is stored, so the answer must carry its UUID whatever follows.
-	c.w.Header().Set("Location", api.Prefix+"/jobs/"+wire.ID(id).String())
-	if s.answerResult(c, id, waitLimit, http.StatusCreated, http.StatusCreated) == nil {
-		return nil
-	}
-	accepted := store.Job{ID: id, Service: service, State: store.Pending, CreatedAt: time.Now()}
-	return c.json(http.StatusCreated, api.Result{Job: describe(accepted)})
-}
-
-// accept stores the request's job, within a bound on the bodies in memory.
-func (s *Server) accept(c *call) (id uuid.UUID, service string, err error) {
-	weight := s.maxSubmitBody()
-	if c.r.ContentLength >= 0 {
-		weight = min(weight, c.r.ContentLength)
-	}
-	release, err := c.acquire(s.bodyBytes, weight, "too many large jobs are arriving, and nothing was stored")
-	if err != nil {
-		return id, "", err
-	}
 	defer release()
-	body, err := c.body(s.maxSubmitBody())
-	if err != nil {
-		return id, "", err
-	}
 	service, options, frames, err := parseSubmission(body, c.query.Get("service"))
 	if err != nil {
-		return id, "", err
+		return err
 	}
+	job, err := s.accept(c, service, options, frames)
+	if err != nil {
+		return err
+	}
+	release()
+	return s.answerAccepted(c, job, waitLimit)
+}
+
+// accept stores one job, and returns what is known of it without reading it back.
+func (s *Server) accept(c *call, service string, options wire.Options, frames [][]byte) (store.Job, error) {
+	options.Key = cmp.Or(options.Key, c.idempotencyKey())
 	submission, err := s.config.Rules.Admit(service, options, frames)
 	if err != nil {
-		return id, "", err
+		return store.Job{}, err
 	}
 	receipt := s.config.Store.Submit(c.ctx, []store.Submission{submission})[0]
 	if receipt.Err != nil {
-		return id, "", receipt.Err
+		return store.Job{}, receipt.Err
 	}
-	return receipt.IDs[0], service, nil
+	c.w.Header().Set("Location", jobPath(receipt.IDs[0]))
+	return store.Job{ID: receipt.IDs[0], Service: service, State: store.Pending, CreatedAt: time.Now()}, nil
 }
 
-func (s *Server) reply(c *call, id uuid.UUID) error {
-	waitLimit, err := c.waitLimit()
-	if err != nil {
-		return err
+// answerAccepted cannot fail: the job is stored, so the answer must carry its UUID.
+func (s *Server) answerAccepted(c *call, job store.Job, waitLimit time.Duration) error {
+	if s.answerResult(c, job.ID, waitLimit, http.StatusCreated, http.StatusCreated) == nil {
+		return nil
 	}
-	return s.answerResult(c, id, waitLimit, http.StatusOK, http.StatusAccepted)
-}
-
-// answerResult sends a job and its reply once it is final or the wait is over.
-func (s *Server) answerResult(c *call, id uuid.UUID, waitLimit time.Duration, ifFinal, ifNot int) error {
-	job, err := s.await(c.ctx, id, waitLimit)
-	if err != nil {
-		return err
-	}
-	var reply [][]byte
-	if job.State == store.Done {
-		release, err := s.acquireFrameRead(c)
-		if err != nil {
-			return err
-		}
-		defer release()
-		if job, reply, err = s.config.Store.Reply(c.ctx, id); err != nil {
-			return err
-		}
-	}
-	result := api.Result{Job: describe(job)}
-	if !job.State.Final() {
-		return c.json(ifNot, result)
-	}
-	if job.State == store.Done { // unless its reply proved damaged
-		result.Reply = make([]api.Frame, len(reply))
-		for i, frame := range reply {
-			result.Reply[i] = encodeFrame(frame, len(frame))
-		}
-	}
-	return c.json(ifFinal, result)
-}
-
-// await returns early, like titanic.wait, when too many wait or the server is stopping.
-func (s *Server) await(ctx context.Context, id uuid.UUID, waitLimit time.Duration) (store.Job, error) {
-	if waitLimit == 0 || !s.waits.TryAcquire(1) {
-		return s.config.Store.Job(ctx, id)
-	}
-	defer s.waits.Release(1)
-	giveUp, cancel := context.WithTimeout(s.stopping, waitLimit)
-	defer cancel()
-	return s.config.Waiters.Wait(ctx, id, giveUp.Done())
+	return c.json(http.StatusCreated, result(job, nil))
 }

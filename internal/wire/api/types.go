@@ -93,6 +93,7 @@ type Service struct {
 	OldestSeconds float64 `json:"oldest_pending_seconds"`
 	Rate          float64 `json:"done_per_second"`
 	Workers       Workers `json:"workers"`
+	Held          int     `json:"held"` // attempts that timed out or were told to stop, and run on
 	Stuck         *Stuck  `json:"stuck,omitzero"`
 }
 
@@ -143,13 +144,16 @@ type Throughput struct {
 // Job is what titanic.status tells, and the rest of a job's settings.
 type Job struct {
 	wire.Status
-	Ref      string `json:"service_ref"`
-	Key      string `json:"key,omitzero"`
-	Timeout  string `json:"timeout,omitzero"`
-	Keep     string `json:"keep,omitzero"`
-	Envelope bool   `json:"envelope"`
-	Timeouts int    `json:"timeouts"`
-	Size     int64  `json:"size"`
+	Ref       string `json:"service_ref"`
+	Key       string `json:"key,omitzero"`
+	Timeout   string `json:"timeout,omitzero"`
+	Keep      string `json:"keep,omitzero"`
+	TimeLimit string `json:"time_limit,omitzero"`
+	Envelope  bool   `json:"envelope"`
+	Timeouts  int    `json:"timeouts"`
+	Size      int64  `json:"size"`
+	// HeldBy is the workers that are at the job, which may be so after a timeout.
+	HeldBy []string `json:"held_by,omitzero"`
 }
 
 // Page is part of a listing.
@@ -161,10 +165,7 @@ type Page struct {
 // Report is a job with its attempts, and without its frames.
 type Report struct {
 	Job
-	// Worker has, or had, the latest attempt. HeldBy still works on the job, which
-	// may be so after its attempt timed out.
-	Worker     string    `json:"worker,omitzero"`
-	HeldBy     []string  `json:"held_by,omitzero"`
+	Worker     string    `json:"worker,omitzero"` // of the latest attempt
 	Progress   string    `json:"progress,omitzero"`
 	Checkpoint string    `json:"checkpoint,omitzero"`
 	History    []Attempt `json:"history"` // the last ten that ended, oldest first
@@ -202,11 +203,25 @@ type Result struct {
 }
 
 // Frame has Text if it is printable UTF-8, and otherwise Base64.
-type Frame struct {
-	Size      int     `json:"size"` // of the whole frame
-	Text      *string `json:"text,omitzero"`
-	Base64    []byte  `json:"base64,omitzero"`
-	Truncated bool    `json:"truncated,omitzero"`
+type Frame = wire.Frame
+
+// Results answers a wait for many jobs. Those that it leaves out have not
+// ended, or did not fit.
+type Results struct {
+	Jobs    []Result  `json:"jobs"`
+	Unknown []wire.ID `json:"unknown"`
+}
+
+// Receipts answers a batch, with one for each of its submissions.
+type Receipts struct {
+	Receipts []Receipt `json:"receipts"`
+}
+
+// Receipt has either IDs, one for each job, or Error.
+type Receipt struct {
+	IDs      []wire.ID `json:"uuids,omitzero"`
+	Repeated bool      `json:"repeated,omitzero"` // the key was in use, so nothing new was stored
+	Error    *Error    `json:"error,omitzero"`
 }
 
 // Bulk answers one call of a bulk action.
@@ -224,7 +239,8 @@ type WorkerList struct {
 type Worker struct {
 	Name     string    `json:"worker"`
 	Services []string  `json:"services"`
-	Since    time.Time `json:"since,omitzero"`
+	LastSeen time.Time `json:"last_seen"`
+	Resting  bool      `json:"resting"` // it keeps failing while others succeed, and gets few jobs
 	Holding  []HeldJob `json:"holding"`
 }
 
@@ -236,5 +252,5 @@ type HeldJob struct {
 	Attempt  int       `json:"attempt"`
 	Since    time.Time `json:"since"`
 	Progress string    `json:"progress,omitzero"`
-	TimedOut bool      `json:"timed_out,omitzero"` // and is known to run on
+	Overdue  bool      `json:"overdue"` // it timed out or was told to stop, and runs on
 }

@@ -106,6 +106,8 @@ func TestAJobsPage(t *testing.T) {
 	close(finish)
 	p.see("#reply", "printed")
 	p.see(".facts", "Attempts\n2")
+	p.see("#attempts li:first-child", "Attempt 2", "Succeeded")
+	p.see("#attempts li:last-child", "Attempt 1", "Failed", "out of paper")
 
 	p.press("#close", enter)
 	p.press("#confirm", enter)
@@ -114,6 +116,41 @@ func TestAJobsPage(t *testing.T) {
 	p.see("main", "No job has this UUID")
 	p.open("#/job/nonsense")
 	p.see("main", "is not a UUID")
+}
+
+func TestCancelling(t *testing.T) {
+	p := newTab(t)
+	id := p.submit("long", "x")
+	p.open("#/job/" + id.String())
+	const worker = "<b>host7"
+	work := func(request string) string {
+		return p.eval(fmt.Sprintf("fetch('api/v1/work', {method: 'POST', body: %q}).then((r) => r.text())", request))
+	}
+	taken, err := wire.ParseWorkResponse([]byte(work(`{"worker": "` + worker + `", "services": ["long"], "take": 1, "wait": "20s", "lease": "1h"}`)))
+	testkit.Must(t, err)
+	holding := fmt.Sprintf(`{"worker": %q, "lease": "1h", "holding": [{"ticket": %q, "progress": "3 of 10", "checkpoint": "row 3000"}]}`, worker, taken.Jobs[0].Ticket)
+	work(holding)
+	p.see("#progress", "3 of 10")
+	p.see("#checkpoint", "row 3000")
+	p.see(".facts", "Held by\n"+worker)
+	p.see("#attempts", "Running", worker)
+
+	p.press("#cancel", enter)
+	p.press("#confirm", enter)
+	p.see("#toast", "Cancelled the job.")
+	p.see("#attempts", "Cancelled", worker)
+	p.count("#cancel, main b", 0)
+	testkit.WantText(t, work(holding), `"reason":"cancelled"`)
+
+	p.submitMany("mail", 3, wire.Options{})
+	p.open("#/jobs?service=mail&state=pending")
+	p.press("tbody tr input", space)
+	p.press("#cancel-selected", enter)
+	p.press("#confirm", enter)
+	p.see(".tabs [aria-current]", "2")
+	p.press("#cancel-all", enter)
+	p.press("#confirm", enter)
+	p.wantCounts("mail", api.Counts{Failed: 3})
 }
 
 func TestListsAndBulkActions(t *testing.T) {
@@ -138,7 +175,7 @@ func TestListsAndBulkActions(t *testing.T) {
 	p.wantCounts("mail", api.Counts{Scheduled: 1049, Pending: 1})
 	p.see(".tabs [aria-current]", "1,049")
 
-	for _, key := range []string{enter, kb.Escape} { // Cancel has the focus
+	for _, key := range []string{enter, kb.Escape} { // the way out has the focus
 		p.press("#close-all", enter)
 		p.see("dialog", "Close 1,049 scheduled jobs of mail?")
 		p.do(chromedp.KeyEvent(key))
@@ -207,11 +244,13 @@ func TestNamesAndBodiesStayText(t *testing.T) {
 }
 
 func TestSigningIn(t *testing.T) {
-	p := newTab(t, func(s *config.Settings) { s.HTTPToken = "sesame" })
+	p := newTab(t, func(s *config.Settings) { s.HTTPToken, s.HTTPClientToken = "sesame", "sesam" })
 	id := p.submit("mail", "secret")
 	p.open("#/job/" + id.String())
-	p.press("[name=token]", "sesam"+enter)
+	p.press("[name=token]", "sesa"+enter)
 	p.see("main", "That token is wrong")
+	p.press("[name=token]", kb.End+"m"+enter)
+	p.see("main", "This token may not do that")
 	p.press("[name=token]", kb.End+"e"+enter)
 	p.see("#request", "secret")
 	p.do(chromedp.Reload())

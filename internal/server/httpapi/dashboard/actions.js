@@ -33,17 +33,19 @@ function modal(title, text, ...buttons) {
   return dialog;
 }
 
-// Cancel comes first, so that it has the focus and a stray Enter does no harm.
+// The way out comes first, so that it has the focus and a stray Enter does no harm.
 function confirmed(title, text, verb, kind) {
   return new Promise((resolve) => {
     const dialog = modal(title, text,
-      button('Cancel', () => dialog.close()),
+      button('Go back', () => dialog.close()),
       button(verb, () => dialog.close('yes'), { id: 'confirm', class: kind }));
     dialog.addEventListener('close', () => resolve(dialog.returnValue === 'yes'));
   });
 }
 
 const closeWarning = 'Closing deletes the request and the reply for good, and work that has not started never will.';
+
+const cancelWarning = 'A cancelled job fails, and its worker is told to stop. It runs again only if you retry it.';
 
 export const setPaused = (service, paused) => act(async () => {
   await post(paused ? 'services/pause' : 'services/resume', { service: service.service_ref });
@@ -60,6 +62,19 @@ export const closeJob = (uuid, then) => act(async () => {
   await remove(`jobs/${uuid}`);
   then();
   return 'Closed the job.';
+});
+
+export const cancelJob = (uuid) => act(async () => {
+  if (!await confirmed('Cancel this job?', cancelWarning, 'Cancel job', 'danger')) return '';
+  const job = await post(`jobs/${uuid}/cancel`);
+  return job.state === 'failed' && job.last_error.startsWith('cancelled') ? 'Cancelled the job.' : 'The job had ended already.';
+});
+
+export const cancelSelected = (selected, uuids) => act(async () => {
+  if (!await confirmed(`Cancel ${plural(uuids.length, 'job')}?`, cancelWarning, 'Cancel jobs', 'danger')) return '';
+  const { count } = await post('bulk/cancel', {}, { uuids });
+  selected.clear();
+  return `Cancelled ${plural(count, 'job')}.`;
 });
 
 export const retrySelected = (selected) => act(async () => {
@@ -99,6 +114,9 @@ async function runBulk(path, filter, past) {
 export const retryAll = (filter, what) => act(async () =>
   await confirmed(`Retry ${what}?`, 'They become pending now, and workers will run them.', 'Retry all', 'primary')
     && runBulk('bulk/retry', filter, 'Retried'));
+
+export const cancelAll = (filter, what) => act(async () =>
+  await confirmed(`Cancel ${what}?`, cancelWarning, 'Cancel all', 'danger') && runBulk('bulk/cancel', filter, 'Cancelled'));
 
 export const closeAll = (filter, what) => act(async () =>
   await confirmed(`Close ${what}?`, closeWarning, 'Close all', 'danger') && runBulk('bulk/close', filter, 'Closed'));

@@ -32,6 +32,9 @@ function choosePage() {
   return (path === '/jobs' ? jobsPage : path === '/submit' ? submitPage : servicesPage)(parameters, redraw);
 }
 
+// A client's or a worker's token is known to the server, but may not load a page.
+const needsToken = () => failure?.code === 'unauthorized' || failure?.code === 'forbidden';
+
 function signInForm() {
   const signIn = (event) => {
     event.preventDefault();
@@ -46,19 +49,19 @@ function signInForm() {
       name: 'token', type: 'password', required: true, autofocus: true, autocomplete: 'current-password',
       pattern: '\\s*[!-~]+\\s*', title: 'Printable ASCII with no spaces',
     })),
-    h('p.bad', { role: 'alert' }, hasToken() && 'That token is wrong.'),
+    h('p.bad', { role: 'alert' }, failure.code === 'forbidden' ? `${capital(failure.message)}.` : hasToken() && 'That token is wrong.'),
     h('button.primary', {}, 'Continue'));
 }
 
 function content() {
-  if (failure?.code === 'unauthorized') return signInForm();
+  if (needsToken()) return signInForm();
   if (data) return page.render(data);
   if (!failure) return h('p.loading', {}, 'Loading…');
   return h('section.card', {}, empty('Cannot show this page', h('p', {}, capital(failure.message)), h('a.button', { href: '#/' }, 'Go to the overview')));
 }
 
 function alerts() {
-  if (!data || failure?.code === 'unauthorized') return [];
+  if (!data || needsToken()) return [];
   if (failure) return [`${capital(failure.message.replace(/\.$/, ''))}. What you see is out of date; trying again.`];
   return (data.status?.problems ?? []).map((problem) => `Not ready: ${problem}.`);
 }
@@ -66,7 +69,7 @@ function alerts() {
 function redraw() {
   sync(main, content());
   sync(document.getElementById('alert'), alerts().map((text) => h('p', {}, text)));
-  main.classList.toggle('stale', Boolean(data && failure) && failure.code !== 'unauthorized');
+  main.classList.toggle('stale', Boolean(data && failure) && !needsToken());
   document.title = data ? `${data.title} · Titanic` : 'Titanic';
 }
 
@@ -76,7 +79,7 @@ async function refresh() {
   const [loaded, error] = await page.load().then((value) => [value], (reason) => [data, reason]);
   if (mine !== loads) return; // a later load has taken over
   [data, failure] = [loaded, error];
-  if (failure?.code !== 'unauthorized') timer = setTimeout(() => document.hidden || refresh(), refreshEvery);
+  if (!needsToken()) timer = setTimeout(() => document.hidden || refresh(), refreshEvery);
   redraw();
 }
 

@@ -1,9 +1,9 @@
 // One job: its history, settings and frames.
-import { act, closeJob, retryJob } from './actions.js';
+import { act, cancelJob, closeJob, retryJob } from './actions.js';
 import { download, get } from './api.js';
 import { h } from './dom.js';
-import { bytes, frameBytes, hexDump, number, plural } from './format.js';
-import { button, canRetry, empty, fact, jobsLink, serviceLink, stateBadge, stuckNotice, when } from './parts.js';
+import { bytes, capital, duration, frameBytes, hexDump, number, plural } from './format.js';
+import { button, canCancel, canRetry, empty, fact, jobsLink, serviceLink, stateBadge, stuckNotice, when } from './parts.js';
 
 function facts(job, now) {
   const moment = (label, time) => time && fact(label, new Date(time).toLocaleString(), h('span.muted', {}, ' · ', when(time, now)));
@@ -11,9 +11,11 @@ function facts(job, now) {
     fact('Service', serviceLink(job)),
     fact('Attempts', number(job.attempts), job.max_attempts && ` of ${job.max_attempts}`,
       job.timeouts > 0 && h('span.muted', {}, ` · ${number(job.timeouts)} timed out`)),
+    job.held_by ? fact('Held by', h('span.name', {}, job.held_by.join(', '))) : job.worker && fact('Worker', h('span.name', {}, job.worker)),
     fact('Priority', job.priority),
     job.key && fact('Key', job.key),
     job.timeout && fact('Timeout', job.timeout),
+    job.time_limit && fact('Time limit', job.time_limit),
     job.keep && fact('Kept for', job.keep),
     job.envelope && fact('Envelope', 'yes'),
     moment('Accepted', job.created_at),
@@ -25,6 +27,27 @@ function facts(job, now) {
 
 const textCard = (id, title, text, kind) => text && h('section.card', { id },
   h('div.card-head', {}, h('h2', {}, title)), h('pre.wrap', { class: kind }, text));
+
+const resultTones = { succeeded: 'done', running: 'running', snoozed: 'scheduled', cancelled: 'warning' };
+
+function attemptRow(attempt, now) {
+  const took = (Date.parse(attempt.ended_at ?? now) - Date.parse(attempt.started_at)) / 1000;
+  return h('li', {},
+    h('div.frame-head', {},
+      h('span', {}, `Attempt ${attempt.attempt}`),
+      h(`span.badge.${resultTones[attempt.result] ?? 'failed'}`, {}, capital(attempt.result.replace('-', ' '))),
+      h('span.name', {}, attempt.worker),
+      attempt.started_at && h('span.muted.push', {}, when(attempt.started_at, now), ` · ran for ${duration(took)}`)),
+    attempt.error && h('pre.wrap', { tabindex: 0 }, attempt.error));
+}
+
+function attemptsCard(job, now) {
+  const running = job.state === 'running' ? [{ attempt: job.attempts, worker: job.worker, started_at: job.started_at, result: 'running' }] : [];
+  const attempts = [...job.history, ...running].reverse();
+  return attempts.length > 0 && h('section.card', { id: 'attempts' },
+    h('div.card-head', {}, h('h2', {}, 'Attempts'), h('span.muted', {}, job.history[0]?.attempt > 1 ? 'the latest, newest first' : 'newest first')),
+    h('ul.entries', {}, attempts.map((attempt) => attemptRow(attempt, now))));
+}
 
 export function jobPage({ uuid }, redraw) {
   const path = `jobs/${encodeURIComponent(uuid)}`;
@@ -76,6 +99,7 @@ export function jobPage({ uuid }, redraw) {
           h('h1.uuid', {}, job.uuid), stateBadge(job.state),
           h('div.actions.push', {},
             canRetry(job.state) && button('Retry now', () => retryJob(job.uuid), { id: 'retry' }),
+            canCancel(job.state) && button('Cancel job', () => cancelJob(job.uuid), { id: 'cancel', class: 'risky' }),
             button('Close job', () => closeJob(job.uuid, back), { id: 'close', class: 'risky' }))),
         !job.finished_at && stuckNotice(status.services[0].stuck, 'Its service: '),
         h('div.columns', {},
@@ -83,6 +107,8 @@ export function jobPage({ uuid }, redraw) {
           h('div.stack', {},
             textCard('progress', 'Progress', job.progress),
             textCard('error', job.state === 'done' ? 'Error of an earlier attempt' : 'Last error', job.last_error, job.state !== 'done' && 'bad'),
+            attemptsCard(job, status.now),
+            textCard('checkpoint', 'Checkpoint', job.checkpoint),
             framesCard(job, 'request', 'Request'),
             job.reply && framesCard(job, 'reply', 'Reply'))),
       ];

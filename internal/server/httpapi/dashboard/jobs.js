@@ -1,11 +1,11 @@
 // The list of jobs: of every service, or of one along with its condition.
-import { closeAll, closeSelected, pauseButton, retryAll, retryJob, retrySelected } from './actions.js';
+import { cancelAll, cancelSelected, closeAll, closeSelected, pauseButton, retryAll, retryJob, retrySelected } from './actions.js';
 import { get, query } from './api.js';
 import { chart } from './chart.js';
 import { h } from './dom.js';
 import { bytes, capital, duration, number, plural, rate, serviceName } from './format.js';
 import {
-  button, canRetry, empty, fact, healthBadge, jobsLink, serviceLink, stateBadge, states, stuckNotice, total, when, workersText,
+  button, canCancel, canRetry, empty, fact, healthBadge, jobsLink, serviceLink, stateBadge, states, stuckNotice, total, when, workersText,
 } from './parts.js';
 
 const emptyHints = {
@@ -14,7 +14,7 @@ const emptyHints = {
   pending: 'A job is pending while it waits for a worker.',
   running: 'A job is running from when it is sent until it has an answer.',
   done: 'A job that is done stays, with its reply, until it is closed.',
-  failed: 'A job fails when its worker says so, or when it runs out of attempts or time.',
+  failed: 'A job fails when its worker says so, when it is cancelled, or when it runs out of attempts or time.',
 };
 
 // The moment that matters most in each state.
@@ -62,7 +62,7 @@ export function jobsPage({ service: ref = '', state = '', cursor = '' }, redraw)
       h('td.tick', {}, checkbox(`Select job ${job.uuid}`, [job])),
       h('td.subject', {}, h('a.uuid', { href: `#/job/${job.uuid}` }, job.uuid)),
       !ref && h('td', { 'data-label': 'Service' }, serviceLink(job)),
-      h('td', { 'data-label': 'State' }, stateBadge(job.state)),
+      h('td', { 'data-label': 'State' }, stateBadge(job.state), job.held_by && job.state !== 'running' && h('div.why', {}, 'A worker still has it')),
       h('td.number', { 'data-label': 'Attempts' }, job.attempts, job.max_attempts && ` of ${job.max_attempts}`),
       h('td.nowrap', { 'data-label': 'When' }, h('span.muted', {}, `${verb} `), when(job[field] ?? job.created_at, now)),
       h('td.reason', { title: job.last_error.slice(0, 500) }, job.last_error.slice(0, 200)),
@@ -75,10 +75,12 @@ export function jobsPage({ service: ref = '', state = '', cursor = '' }, redraw)
 
   function bulkButtons({ status, page }) {
     if (selected.size) {
+      const unfinished = page.jobs.filter((job) => selected.has(job.uuid) && canCancel(job.state)).map((job) => job.uuid);
       return [
         h('span.muted', {}, `${number(selected.size)} selected`),
         page.jobs.some((job) => selected.has(job.uuid) && canRetry(job.state))
           && button('Retry selected', () => retrySelected(selected), { id: 'retry-selected' }),
+        unfinished.length > 0 && button('Cancel selected', () => cancelSelected(selected, unfinished), { id: 'cancel-selected', class: 'risky' }),
         button('Close selected', () => closeSelected(selected), { id: 'close-selected', class: 'risky' }),
       ];
     }
@@ -86,6 +88,7 @@ export function jobsPage({ service: ref = '', state = '', cursor = '' }, redraw)
     const what = `${plural(count, `${state} job`.trim())} of ${ref ? serviceName(status.services[0]) : 'all services'}`;
     return count > 0 && [
       canRetry(state) && button('Retry all', () => retryAll(filter, what), { id: 'retry-all' }),
+      canCancel(state) && button('Cancel all', () => cancelAll(filter, what), { id: 'cancel-all', class: 'risky' }),
       (ref || state) !== '' && button('Close all', () => closeAll(filter, what), { id: 'close-all', class: 'risky' }),
     ];
   }

@@ -7,6 +7,7 @@ export const states = ['scheduled', 'pending', 'running', 'done', 'failed'];
 
 export const total = (counts) => states.reduce((sum, state) => sum + counts[state], 0);
 export const canRetry = (state) => state === 'failed' || state === 'scheduled';
+export const canCancel = (state) => ['scheduled', 'pending', 'running'].includes(state);
 export const jobsLink = (service, state, cursor) => `#/jobs${query({ service, state, cursor })}`;
 
 export const stateBadge = (state) => h(`span.badge.${state}`, {}, capital(state));

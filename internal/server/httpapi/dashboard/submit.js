@@ -10,6 +10,7 @@ const optionFields = [
   ['delay', 'Delay', 'such as 90s'],
   ['run_at', 'Run at', '', 'datetime-local'],
   ['timeout', 'Timeout', 'such as 10m'],
+  ['time_limit', 'Time limit', 'such as 1h'],
   ['max_attempts', 'Max attempts', 'no limit', 'number'],
   ['ttl', 'Fail after (ttl)', 'such as 1h'],
   ['keep', 'Keep for', 'such as 24h'],
