@@ -28,6 +28,8 @@ var (
 	ErrNoTitanic = errors.New("no Titanic server answers")
 	// ErrNoExtensions means that the call needs more than the server's plain 9/TSP.
 	ErrNoExtensions = errors.New("the server speaks only plain 9/TSP, without Titanic's extensions")
+	// ErrOldServer means that the server's version lacks what the call needs.
+	ErrOldServer = errors.New("the server is an older Titanic")
 	// ErrClosed means that Close was called.
 	ErrClosed = mdpclient.ErrClosed
 )
@@ -150,6 +152,17 @@ func (c *Client) Status(ctx context.Context, id ID) (Status, error) {
 		return Status{}, err
 	}
 	return readStatus(frames)
+}
+
+// Cancel fails a job that has not ended, with a reason that starts with
+// "cancelled", and has its worker told to stop if it can be. A job that has ended
+// is unchanged. The error is ErrUnknown if there is no such job.
+func (c *Client) Cancel(ctx context.Context, id ID) error {
+	if err := c.needExtensions(ctx, "cancel a job"); err != nil {
+		return err
+	}
+	_, err := c.askIfOffered(ctx, request{service: ServiceCancel, body: [][]byte{lowerCase.format(id)}})
+	return err
 }
 
 // CloseJob has the server forget a job, whatever its state. An unknown job is

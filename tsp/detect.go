@@ -216,3 +216,28 @@ func (c *Client) detect() (*serverKind, error) {
 		}
 	}
 }
+
+// askIfOffered is ask for a service that an older Titanic lacks. A broker says
+// nothing to such a request, so after each silence it asks whether the server
+// answers otherwise.
+func (c *Client) askIfOffered(ctx context.Context, r request) ([][]byte, error) {
+	probe := func(service string, frame []byte) string {
+		frames, _ := c.transport.attempt(ctx, c.config.Timeout, service, [][]byte{frame}) // an error leaves no status
+		status, _ := splitStatus(frames)
+		return status
+	}
+	tooOld := fmt.Errorf("%w, with no %s; upgrade it", ErrOldServer, r.service)
+	alive := true // after every silence so far
+	r.beforeRetry = func() error {
+		alive = alive && probe(ServiceStatus, lowerCase.format(ID{})) == StatusUnknown
+		if alive && probe(mdp.MMIService, []byte(r.service)) == mdp.MMINotFound {
+			return tooOld
+		}
+		return nil
+	}
+	frames, err := c.ask(ctx, r)
+	if alive && errors.Is(err, ErrNoTitanic) && len(c.config.Servers) == 0 {
+		return nil, fmt.Errorf("the server answers %s but not %s: it is overloaded, or an older Titanic to upgrade: %w", ServiceStatus, r.service, err)
+	}
+	return frames, err
+}

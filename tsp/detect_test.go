@@ -51,6 +51,7 @@ func TestPlainServerBehindEveryBroker(t *testing.T) {
 
 			_, err = client.SubmitWith(ctx, "echo", tsp.Options{Key: "k"}, nil)
 			testkit.WantIs(t, err, tsp.ErrNoExtensions)
+			testkit.WantIs(t, client.Cancel(ctx, id), tsp.ErrNoExtensions)
 			_, err = client.Status(ctx, id)
 			testkit.WantIs(t, err, tsp.ErrNoExtensions)
 			testkit.Same(t, stock.Queued(tsp.ServiceSubmit)+stock.Queued(tsp.ServiceBatch), 0) // no submission is left
@@ -76,6 +77,14 @@ func TestTitanicThatStartsLaterBehindEveryBroker(t *testing.T) {
 			testkit.WantIs(t, err, tsp.ErrUnknown)
 		})
 	}
+}
+
+func TestAnOlderServerIsNamed(t *testing.T) {
+	t.Parallel()
+	endpoint := servertest.StartBroker(t).Endpoint
+	serveScripted(t, endpoint)
+	client := servertest.Connect(t, tsp.Config{Timeout: 500 * time.Millisecond}, endpoint)
+	testkit.WantIs(t, client.Cancel(testkit.Context(t), tsp.ID{1}), tsp.ErrOldServer)
 }
 
 func TestDeadRegistrationsDoNotHideTheExtensions(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/titanic/titanic/curve"
@@ -43,6 +44,20 @@ func ExampleClient_SubmitWith_key() {
 	check(err)
 	fmt.Println("same job:", first == again)
 	// Output: same job: true
+}
+
+func ExampleClient_Cancel() {
+	client, stop := startClient()
+	defer stop()
+	ctx := context.Background()
+
+	id, err := client.SubmitWith(ctx, "upper", tsp.Options{Delay: time.Hour}, []byte("never"))
+	check(err)
+	check(client.Cancel(ctx, id))
+	status, err := client.Status(ctx, id)
+	check(err)
+	fmt.Println(status.State, strings.HasPrefix(status.LastError, "cancelled"))
+	// Output: failed true
 }
 
 func ExampleClient_SubmitWith_schedule() {

@@ -13,6 +13,8 @@ const (
 	ServiceBatch   = wire.ServiceBatch
 	ServiceWait    = wire.ServiceWait
 	ServiceStatus  = wire.ServiceStatus
+	ServiceCancel  = wire.ServiceCancel
+	ServiceWork    = wire.ServiceWork
 
 	// ServicePrefix starts every name that is kept for Titanic.
 	ServicePrefix = wire.ServicePrefix

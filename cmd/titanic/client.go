@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -32,21 +33,41 @@ func withClient(cmd *cobra.Command, run func(ctx context.Context, client *tsp.Cl
 	})
 }
 
-// closesAtOnce lets many closes share each of the server's commits.
-const closesAtOnce = 32
+// changesAtOnce lets many closes or cancels share each of the server's commits.
+const changesAtOnce = 32
 
 func newCloseCommand() *cobra.Command {
 	return withClient(&cobra.Command{
 		Use:   "close UUID...",
 		Short: "Forget jobs",
 		Long: `Deletes jobs and their replies, in any state. A command that is already running
-is not stopped, but its reply is dropped. Closing an unknown job is not an error,
-so it is safe to repeat.`,
+is not stopped, as it is by titanic cancel, but its reply is dropped. Closing an
+unknown job is not an error, so it is safe to repeat.`,
 		Example: `  titanic close "$uuid"
   xargs titanic close < uuids.txt`,
 		GroupID: groupJobs,
 		Args:    cobra.MinimumNArgs(1),
-	}, closeJobs)
+	}, func(ctx context.Context, client *tsp.Client, args []string) error {
+		return changeJobs(ctx, args, "close", "closed", client.CloseJob)
+	})
+}
+
+func newCancelCommand() *cobra.Command {
+	return withClient(&cobra.Command{
+		Use:   "cancel UUID...",
+		Short: "Fail jobs that have not ended, and stop their workers",
+		Long: `Fails jobs, with a reason that starts with "cancelled". A worker that has one is
+told to stop if it can be, and its reply is dropped. A job that has ended is left
+as it is, so it is safe to repeat. Only titanic retry runs a cancelled job again.
+
+Every UUID is tried. Exit status 4 means that one was unknown.`,
+		Example: `  titanic cancel "$uuid"
+  titanic jobs mail --state running --all --quiet | xargs titanic cancel`,
+		GroupID: groupJobs,
+		Args:    cobra.MinimumNArgs(1),
+	}, func(ctx context.Context, client *tsp.Client, args []string) error {
+		return changeJobs(ctx, args, "cancel", "cancelled", client.Cancel)
+	})
 }
 
 // parseIDs refuses all the arguments if one is no UUID. verb is what is then done to no job.
@@ -60,27 +81,31 @@ func parseIDs(args []string, verb string) (ids []tsp.ID, err error) {
 	return ids, nil
 }
 
-func closeJobs(ctx context.Context, client *tsp.Client, args []string) error {
-	ids, err := parseIDs(args, "closed")
+// changeJobs applies a change that is safe to repeat. It goes on past unknown jobs.
+func changeJobs(ctx context.Context, args []string, verb, participle string, change func(context.Context, tsp.ID) error) error {
+	ids, err := parseIDs(args, participle)
 	if err != nil {
 		return err
 	}
-	var closed atomic.Int64
+	var changed atomic.Int64
+	unknown := make([]error, len(ids))
 	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(closesAtOnce)
-	for _, id := range ids {
+	group.SetLimit(changesAtOnce)
+	for i, id := range ids {
 		group.Go(func() error {
-			err := client.CloseJob(ctx, id)
-			if err == nil {
-				closed.Add(1)
+			err := change(ctx, id)
+			if errors.Is(err, tsp.ErrUnknown) {
+				unknown[i], err = jobError(id, err), nil
+			} else if err == nil {
+				changed.Add(1)
 			}
 			return err
 		})
 	}
 	if err = group.Wait(); err != nil && len(ids) > 1 {
-		return fmt.Errorf("%w\n%d of %d jobs are closed for certain; it is safe to close them all again", err, closed.Load(), len(ids))
+		return fmt.Errorf("%w\n%d of %d jobs are %s for certain; it is safe to %s them all again", err, changed.Load(), len(ids), participle, verb)
 	}
-	return err
+	return cmp.Or(err, errors.Join(unknown...))
 }
 
 func newReplyCommand() *cobra.Command {

@@ -140,7 +140,7 @@ Exit status: 0 done, 1 error, 2 usage, 3 still pending, 4 unknown UUID, 5 the jo
 	root.SetCompletionCommandGroupID(groupSetup)
 	root.AddCommand(
 		newServeCommand(), newBrokerCommand(), newWorkerCommand(), newGuardCommand(),
-		newSubmitCommand(), newReplyCommand(), newCloseCommand(),
+		newSubmitCommand(), newReplyCommand(), newCancelCommand(), newCloseCommand(),
 		newStatusCommand(), newJobsCommand(), newShowCommand(), newRetryCommand(), newPauseCommand(), newResumeCommand(),
 		newWatchCommand(), newTraceCommand(), newBenchCommand(),
 		newBackupCommand(), newRestoreCommand(), newCheckCommand(), newCompactCommand(), newImportCommand(), newMigrateCommand(),

@@ -32,6 +32,18 @@ func TestSubmitReplyClose(t *testing.T) {
 	r.run("reply", "--wait", noSuchJob).Want(t, exitUnknown)
 }
 
+func TestCancel(t *testing.T) {
+	r := newRig(t, func(s *config.Settings) { s.Freelance = []string{testkit.AnyPort} })
+	first, second := r.submit("s", "a"), r.submit("s", "b", "--time-limit", "1d")
+	r.run("cancel", first, "junk").Want(t, exitUsage, "no job was cancelled")
+	testkit.Same(t, r.status(first).State, tsp.StatePending)
+	r.run("cancel", noSuchJob, first).Want(t, exitUnknown, noSuchJob)
+	r.prints(r.run("cancel", first, second, "--freelance", r.Freelance), "")
+	for _, uuid := range []string{first, second} {
+		r.run("reply", uuid).Want(t, exitFailed, "failed: cancelled")
+	}
+}
+
 func TestSubmitWaitInEveryPosition(t *testing.T) {
 	r := newRig(t)
 	r.worker("echo", "cat")
