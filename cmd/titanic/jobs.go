@@ -15,13 +15,17 @@ import (
 	"github.com/titanic/titanic/internal/client/apiclient"
 	"github.com/titanic/titanic/internal/wire/api"
 	"github.com/titanic/titanic/store"
+	"github.com/titanic/titanic/tsp"
 )
 
 func newJobsCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "jobs [SERVICE]",
 		Short: "List jobs",
-		Long:  "Lists jobs. Within one service and state, the oldest come roughly first.",
+		Long: `Lists jobs. Within one service and state, the oldest come roughly first.
+
+"held" after a state marks a job whose attempt has ended, as by a timeout, while
+its worker is still at it. titanic show names the worker.`,
 		Example: `  titanic jobs
   titanic jobs mail --state failed
   titanic jobs mail --state done --all --quiet | xargs titanic close`,
@@ -124,15 +128,24 @@ func (op operator) listAsText(ctx context.Context, filter apiclient.Filter, quie
 var jobHeadings = []string{"UUID", "SERVICE", "STATE", "ATTEMPTS", "AGE", "LAST ERROR"}
 
 func jobRow(job api.Job) []string {
-	const reasonWidth = 60
-	reason := []rune(strings.TrimSpace(job.LastError))
-	if len(reason) > reasonWidth {
-		reason = append(reason[:reasonWidth-3], []rune("...")...)
+	state := string(job.State)
+	if len(job.HeldBy) > 0 && job.State != tsp.StateRunning {
+		state += ",held" // one word, so that the columns can still be counted
 	}
 	return []string{
-		job.ID.String(), api.Exact(job.Ref), string(job.State), attemptsOf(job),
-		briefDuration(time.Since(job.CreatedAt)), cmp.Or(string(reason), "-"),
+		job.ID.String(), api.Exact(job.Ref), state, attemptsOf(job),
+		briefDuration(time.Since(job.CreatedAt)), briefReason(job.LastError),
 	}
+}
+
+// briefReason fits a table's last column.
+func briefReason(text string) string {
+	const width = 60
+	reason := []rune(strings.TrimSpace(text))
+	if len(reason) > width {
+		reason = append(reason[:width-3], []rune("...")...)
+	}
+	return cmp.Or(string(reason), "-")
 }
 
 func attemptsOf(job api.Job) string {

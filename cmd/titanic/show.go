@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/hex"
 	"fmt"
@@ -14,15 +15,20 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/titanic/titanic/internal/cli/terminal"
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/wire/api"
 	"github.com/titanic/titanic/tsp"
 )
 
+// shownCheckpoint is how many bytes of a checkpoint are shown. --json gives all.
+const shownCheckpoint = 4096
+
 func newShowCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "show UUID",
-		Short: "Show a job's attempts, last error and frames",
-		Long: `Shows a job in any state, with the start of each frame as text or as hex.
+		Short: "Show a job's attempts, worker, progress and frames",
+		Long: `Shows a job in any state, with its last ten attempts, its worker's progress and
+checkpoint, and the start of each frame as text or as hex.
 Exit status 4 means that no job has the UUID.`,
 		Example: `  titanic show 0193e1a4c5d07b3e8f2a6c1d9e4b7a50
   titanic show 0193e1a4c5d07b3e8f2a6c1d9e4b7a50 --frame request/0 > body.bin`,
@@ -50,7 +56,11 @@ Exit status 4 means that no job has the UUID.`,
 			return err
 		}
 		printSection(&page, "Progress", job.Progress)
+		printSection(&page, "Checkpoint", storage.Shorten(job.Checkpoint, shownCheckpoint))
 		printSection(&page, "Last error", job.LastError)
+		if err := printHistory(&page, job.History); err != nil {
+			return err
+		}
 		printPreview(&page, "Request", job.Request)
 		if job.Reply != nil {
 			printPreview(&page, "Reply", *job.Reply)
@@ -97,9 +107,12 @@ func detailRows(job api.Detail) [][]string {
 		{"Service", api.Exact(job.Ref)},
 		{"State", string(job.State)},
 		{"Attempts", attempts},
+		{"Worker", job.Worker},
+		{"Held by", strings.Join(job.HeldBy, ", ")},
 		{"Priority", strconv.Itoa(job.Priority)},
 		{"Key", job.Key},
 		{"Timeout", job.Timeout},
+		{"Time limit", job.TimeLimit},
 		{"Keep", job.Keep},
 		{"Envelope", envelope},
 		{"Accepted", describeTime(job.CreatedAt)},
@@ -108,6 +121,22 @@ func detailRows(job api.Detail) [][]string {
 		{"Ended", describeTime(job.FinishedAt)},
 		{"Expires", describeTime(job.ExpiresAt)},
 	}, func(row []string) bool { return row[1] == "" })
+}
+
+func printHistory(out io.Writer, history []api.Attempt) error {
+	if len(history) == 0 {
+		return nil
+	}
+	fmt.Fprint(out, "\nHistory\n")
+	rows := [][]string{{"", "ATTEMPT", "WORKER", "STARTED", "TOOK", "RESULT", "ERROR"}}
+	for _, a := range history {
+		started, took := "-", "-"
+		if !a.StartedAt.IsZero() {
+			started, took = a.StartedAt.Local().Format(time.RFC3339), max(a.EndedAt.Sub(a.StartedAt), 0).Round(time.Millisecond).String()
+		}
+		rows = append(rows, []string{"", strconv.Itoa(a.Attempt), cmp.Or(a.Worker, "-"), started, took, a.Result, briefReason(a.Error)})
+	}
+	return printRows(out, rows)
 }
 
 func describeTime(t time.Time) string {

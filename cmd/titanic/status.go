@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
@@ -113,6 +114,9 @@ func (op operator) showStatus(ctx context.Context, service string) error {
 		rows = append(rows, serviceRow(s))
 		if s.Stuck != nil {
 			reasons = append(reasons, []string{api.Exact(s.Ref) + ":", s.Stuck.Message})
+		}
+		if s.Held > 0 {
+			reasons = append(reasons, []string{api.Exact(s.Ref) + ":", "Workers still hold " + english.Plural(s.Held, "attempt", "") + " that timed out."})
 		}
 	}
 	if err := printRows(op.out, rows); err != nil || len(reasons) == 1 {
