@@ -84,7 +84,7 @@ func TestShowAndRetry(t *testing.T) {
 	unknown := uuid.Max.String()
 
 	r.print("show "+done, "State done", "Request frame 0, 5 bytes hello", "frame 1, 0 bytes", "--frame request/2", "ff ff ff", "Reply frame 0, 4 bytes sent")
-	r.print("show "+failed, "State failed", "Attempts 1", "Last error no such mailbox")
+	r.print("show "+failed, "State failed", "Attempts 1", "Last error no such mailbox", "History ATTEMPT WORKER", "failed no such mailbox")
 	if job := printedJSON[api.Detail](r, "show "+done); job.Request.Count != 3 || job.State != tsp.StateDone {
 		t.Errorf("got %+v", job.Job)
 	}

@@ -116,7 +116,7 @@ func (op operator) showStatus(ctx context.Context, service string) error {
 			reasons = append(reasons, []string{api.Exact(s.Ref) + ":", s.Stuck.Message})
 		}
 		if s.Held > 0 {
-			reasons = append(reasons, []string{api.Exact(s.Ref) + ":", "Workers still hold " + english.Plural(s.Held, "attempt", "") + " that timed out."})
+			reasons = append(reasons, []string{api.Exact(s.Ref) + ":", "Workers still hold " + english.Plural(s.Held, "attempt", "") + " that timed out or were told to stop."})
 		}
 	}
 	if err := printRows(op.out, rows); err != nil || len(reasons) == 1 {
