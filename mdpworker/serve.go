@@ -138,25 +138,25 @@ func (t *task) rest(fault error) bool {
 
 // reply runs on the loop.
 func (t *task) reply(outcome wire.Outcome) {
-	send := t.received.Reply
-	var frames [][]byte
+	var sent bool
 	switch outcome.Kind {
 	case wire.OutcomeReply:
 		if len(outcome.Reply) == 0 {
 			outcome.Reply = [][]byte{nil}
 		}
-		frames = outcome.Reply
-		outcome = readReply(frames)
+		sent = t.received.Reply(outcome.Reply)
+		outcome = readReply(outcome.Reply)
 	case wire.OutcomeSnooze:
-		frames, send = jobframe.Snooze(outcome.Snooze), t.received.Decline
+		var stale time.Duration
+		sent, stale = t.received.Decline(jobframe.Snooze(outcome.Snooze))
+		outcome.Snooze = max(outcome.Snooze, stale)
 	default:
 		failure := jobframe.Failure{Reason: outcome.Reason, Permanent: outcome.Kind == wire.OutcomeFail}
 		if outcome.After != nil {
 			failure.Delay, failure.HasDelay = *outcome.After, true
 		}
-		frames = failure.Frames()
+		sent = t.received.Reply(failure.Frames())
 	}
-	sent := send(frames)
 	if t.lease == nil {
 		return
 	}

@@ -65,6 +65,7 @@ type Pool struct {
 
 	stopping   bool
 	drainUntil time.Time // while stopping, when to stop waiting for more requests
+	staleUntil time.Time // when the broker has forgotten the registrations that left in silence
 	done       []func()
 }
 

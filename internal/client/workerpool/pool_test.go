@@ -290,6 +290,27 @@ func TestShortageOfDescriptorsOnlyDelaysGrowth(t *testing.T) {
 	r.expect(mdp.Ready)
 }
 
+func TestAJobDeclinedAtAStopStaysAwayFromStaleRegistrations(t *testing.T) {
+	broker, requests := mdptest.Listen(t, ""), make(chan workerpool.Request, 1)
+	r := &rig{t: t, broker: broker}
+	r.loop, _ = testkit.Loop(t, func(loop *socket.Loop) {
+		var err error
+		config := workerpool.Config{Endpoint: broker.Endpoint, Service: "echo", Min: 2, Heartbeat: time.Hour}
+		r.pool, err = workerpool.StartRequests(loop, config, func(q workerpool.Request) { requests <- q })
+		testkit.Must(t, err)
+	})
+	r.expect(mdp.Ready)
+	r.send(r.expect(mdp.Ready), request("x"))
+	job := testkit.Receive(t, "the handler's call", requests)
+	done := r.stop()
+	r.do(func() {
+		if sent, stale := job.Decline(nil); sent || stale < 2*time.Hour {
+			t.Errorf("sent is %v and stale %v", sent, stale)
+		}
+	})
+	testkit.Receive(t, "the stop", done)
+}
+
 func TestRegistersByNameOnceTheBrokerIsKnown(t *testing.T) {
 	r := newRig(t, workerpool.Config{Name: "host-1", Disconnect: true})
 	worker := r.expect(mdp.Ready) // the broker has said nothing in time

@@ -183,11 +183,12 @@ func (q Request) Reply(body [][]byte) (sent bool) {
 // Decline is Reply for a job that can also be handed back in another way. While
 // stopping at a broker that cannot be told so, it leaves with no reply: the
 // broker would send the job straight back to this registration, which has gone.
-func (q Request) Decline(body [][]byte) (sent bool) {
+// The job should also stay away for stale, or those that left earlier may get it.
+func (q Request) Decline(body [][]byte) (sent bool, stale time.Duration) {
 	if r := q.registration; r.conn == q.conn && r.pool.stopping && !r.pool.config.Disconnect {
 		r.closeConn()
 	}
-	return q.Reply(body)
+	return q.Reply(body), max(0, time.Until(q.registration.pool.staleUntil))
 }
 
 func (r *registration) reply(address []byte, body [][]byte) (sent bool) {
@@ -237,6 +238,8 @@ func (r *registration) leaveAfter(d time.Duration) {
 func (r *registration) leave() {
 	if r.registered && r.pool.config.Disconnect {
 		_ = r.conn.Send(mdp.Message{Kind: mdp.Disconnect}) // fails if the broker has gone first
+	} else if r.registered {
+		r.pool.staleUntil = time.Now().Add(mdp.Liveness*r.pool.config.Heartbeat + handover)
 	}
 	r.closeConn()
 	r.pool.checkStopped()
