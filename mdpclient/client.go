@@ -1,7 +1,8 @@
 // Package mdpclient calls services through Majordomo (7/MDP) brokers.
 //
-// A request that gets no reply is sent again, so it may run more than once. Set
-// Attempts to 1 where that would do harm.
+// A request that gets no reply is sent again, so it may run more than once.
+// With Attempts at 1 the client sends it once, but a broker may still give it to
+// a second worker if the first dies.
 package mdpclient
 
 import (

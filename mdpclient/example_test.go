@@ -26,7 +26,7 @@ func ExampleClient_Do() {
 
 	_, err := client.Do(context.Background(), mdpclient.Request{
 		Service:  "has-no-worker",
-		Body:     [][]byte{[]byte("never sent twice")},
+		Body:     [][]byte{[]byte("sent only once")},
 		Timeout:  100 * time.Millisecond,
 		Attempts: 1,
 	})

@@ -23,8 +23,8 @@ type CacheLimits struct {
 // reply again without running. A repeat that comes while the job runs waits for
 // it. Errors are not kept, so retries do run.
 //
-// This spares work; it is not exactly-once delivery. A job runs again if it was
-// submitted without the envelope option, if its repeat goes to another process,
+// This spares work; it is not exactly-once delivery. A job runs again if it came
+// with no Request.UUID, if its repeat goes to another process,
 // if this process has restarted, or if its reply is too large or too old for
 // the limits. What must happen once has to be made so where it takes effect,
 // for instance with Request.UUID in a unique column.
