@@ -10,6 +10,7 @@ import (
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/broker/routing"
 	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/mdp"
 )
 
@@ -49,6 +50,7 @@ func New(loop *socket.Loop, c Config) (_ *Broker, err error) {
 	rt := routing.New(loop, routing.Config{
 		Heartbeat:      cmp.Or(c.Heartbeat, mdp.DefaultHeartbeat),
 		Expiry:         cmp.Or(c.Expiry, time.Minute),
+		Lease:          wire.DefaultLease,
 		MaxMessage:     maxMessage,
 		MaxQueued:      cmp.Or(c.MaxQueued, 100_000),
 		MaxQueuedBytes: cmp.Or(c.MaxQueuedBytes, max(2*maxMessage, 256<<20)),
@@ -60,7 +62,7 @@ func New(loop *socket.Loop, c Config) (_ *Broker, err error) {
 	b := &Broker{Router: rt, socket: s, clients: newClients(loop, s), workers: &workers{socket: s}}
 	b.workers.set = rt.NewWorkerSet(b.workers, rt.Heartbeat)
 	s.raw, err = loop.Listen(cmp.Or(c.Endpoint, mdp.DefaultEndpoint), socket.Options{
-		Type: socket.Router, OnMessage: b.receive, OnEvent: b.onEvent,
+		Type: socket.Router, OnMessage: b.receive, OnEvent: b.onEvent, WantsAddress: isReady,
 		MaxSize: rt.MaxMessage, Linger: linger, Server: rt.Curve,
 	})
 	if err != nil {
@@ -82,6 +84,8 @@ func (b *Broker) receive(m socket.Message) {
 	case message.Kind == mdp.Client && message.Service == mdp.MMIRetire:
 		b.workers.retire(from, m.Rights)
 		b.clients.reply(from, mdp.MMIRetire, mdp.MMIFound)
+	case message.Kind == mdp.Client && message.Service == mdp.MMIRegister:
+		b.workers.register(from, message.Body, m.Rights, func(answer ...string) { b.clients.reply(from, mdp.MMIRegister, answer...) })
 	case message.Kind == mdp.Client:
 		b.workers.set.NoteTraffic()
 		b.clients.receive(from, message, m)
@@ -95,6 +99,7 @@ func (b *Broker) onEvent(event socket.Event) {
 		return
 	}
 	b.workers.set.FindClosed()
+	b.clients.servers.findClosed()
 	if b.Peers != nil {
 		b.Peers.FindClosed()
 	}

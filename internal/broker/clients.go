@@ -16,20 +16,24 @@ import (
 
 // clients speaks MDP/Client and 8/MMI.
 type clients struct {
-	router *routing.Router
-	socket *tracedSocket
-	outbox *outbox.Outbox[mdp.Message]
+	routing.Unheeded // MDP has no way to tell a client of anything but a reply
+
+	servers *servers
+	router  *routing.Router
+	socket  *tracedSocket
+	outbox  *outbox.Outbox[mdp.Message]
 }
 
 func newClients(loop *socket.Loop, s *tracedSocket) *clients {
 	c := &clients{router: s.router, socket: s}
 	c.outbox = outbox.New(loop, c.transmit, func(m mdp.Message) int64 { return routing.MemorySize(m.Body) + int64(len(m.Service)) })
+	c.servers = newServers(c)
 	return c
 }
 
 func (c *clients) receive(from []byte, request mdp.Message, m socket.Message) {
 	rt, name := c.router, request.Service
-	if m.Rights != curve.AllRights && !c.allowed(name, m.Rights) {
+	if m.Rights != curve.AllRights && !c.allowed(request, m.Rights) {
 		return
 	}
 	switch {
@@ -37,6 +41,8 @@ func (c *clients) receive(from []byte, request mdp.Message, m socket.Message) {
 		rt.Vote(routing.MemorySize(m.Frames), func() { c.receive(from, request, m) })
 	case name == routing.PeerService && rt.OnPeer != nil:
 		rt.OnPeer(routing.Caller{ID: from, Socket: c.socket}, request.Body, m.Truncated)
+	case name == link.JobService:
+		c.servers.receive(from, request.Body, m.Truncated)
 	case strings.HasPrefix(name, mdp.MMIPrefix):
 		c.reply(from, name, c.answerMMI(name, request.Body)...)
 	case m.Truncated && !rt.Serves(name):
@@ -53,23 +59,40 @@ func (c *clients) receive(from []byte, request mdp.Message, m socket.Message) {
 	}
 }
 
-func (c *clients) allowed(service string, rights curve.Rights) bool {
-	switch {
-	case service == mdp.MMIBroker:
+func (c *clients) allowed(request mdp.Message, rights curve.Rights) bool {
+	needs := link.RightToCall(request.Service)
+	switch request.Service {
+	case mdp.MMIBroker:
 		return true
-	case service == routing.PeerService && rights&curve.Operate == 0:
-		c.router.Drop(routing.Forbidden, "error", "the key may not peer with this broker; list it as an operator's")
-	case rights&curve.Call == 0:
-		c.router.Drop(routing.Forbidden, "error", fmt.Sprintf("the key may not send requests, here to %.255q; list it as a client's", service))
-	default:
+	case routing.PeerService, link.JobService:
+		needs = curve.Operate
+	case mdp.MMIService, mdp.MMIWorkers:
+		// Whoever may call a service may ask whether it is there.
+		if len(request.Body) > 0 {
+			needs |= link.RightToCall(string(request.Body[0]))
+		}
+	}
+	if rights&needs != 0 {
 		return true
 	}
+	refusal := fmt.Sprintf("the key may not send requests, here to %.255q; list it as a client's", request.Service)
+	switch needs {
+	case curve.Work:
+		refusal = "the key may not take leases; list it as a worker's"
+	case curve.Operate:
+		refusal = "the key may not peer with this broker, or send it a server's jobs; list it as an operator's"
+	}
+	c.router.Drop(routing.Forbidden, "error", refusal)
 	return false
 }
 
-// isVote leaves out what Titanic's own programs send by themselves.
+// isVote leaves out what Titanic's servers and brokers send by themselves.
 func isVote(service string) bool {
-	return service != mdp.MMIBroker && service != mdp.MMIWorkers && service != routing.PeerService
+	switch service {
+	case mdp.MMIBroker, mdp.MMIWorkers, routing.PeerService, link.JobService, link.PresenceService:
+		return false
+	}
+	return true
 }
 
 func (c *clients) answerMMI(service string, body [][]byte) []string {
@@ -85,11 +108,18 @@ func (c *clients) answerMMI(service string, body [][]byte) []string {
 		return []string{mdp.MMIFound}
 	case mdp.MMIWorkers:
 		return []string{mdp.MMIFound, strconv.Itoa(c.router.Workers(subject))}
+	case link.PresenceService:
+		presence := c.router.Presence(subject)
+		return []string{mdp.MMIFound, strconv.Itoa(presence.Workers), string(link.Flag(presence.Leases))}
 	case mdp.MMIBroker:
+		answer := []string{mdp.MMIFound, mdp.BrokerActive}
 		if !c.router.Active() {
-			return []string{mdp.MMIFound, mdp.BrokerPassive}
+			answer[1] = mdp.BrokerPassive
 		}
-		return []string{mdp.MMIFound, mdp.BrokerActive}
+		if subject == mdp.BrokerKnowsJobs {
+			answer = append(answer, subject)
+		}
+		return answer
 	}
 	return []string{mdp.MMINotImplemented}
 }
@@ -130,8 +160,5 @@ func (c *clients) transmit(to []byte, reply mdp.Message) bool {
 
 func (c *clients) drop(why routing.Drop, reply mdp.Message) {
 	c.router.Drop(why, "service", fmt.Sprintf("%.255s", reply.Service))
+	c.router.Undelivered(reply.Service, reply.Body)
 }
-
-// MDP has no way to tell a client of either.
-func (*clients) Started(*routing.Request)         {}
-func (*clients) Lost(*routing.Request, link.Loss) {}

@@ -13,21 +13,24 @@
 // # A request's way
 //
 //  1. It comes from a client (clients.go, which checks its key and answers mmi.*
-//     itself), from the dispatcher (routing/link.go), or from a peer broker. That
-//     party is its Origin, and calls Router.Submit.
+//     itself), from the dispatcher (routing/link.go), from a server beside the
+//     broker (servers.go), or from a peer broker. That party is its Origin, and calls
+//     Router.Submit. A dispatcher's or a server's request is marked as a Job.
 //  2. If its service has room, it starts at once: on the in-process handler, as
-//     titanic.* does, or on the longest idle worker.
+//     titanic.* does, or on the longest idle worker. A job passes over a worker that
+//     is resting, or that it has failed on (routing/jobs.go, link.Health).
 //  3. Otherwise it joins its client's queue for the service, and those queues take
 //     turns. A peer with room may take it. It is dropped if the service has no
 //     worker for Expiry, or if the queues are full and its client holds most.
 //  4. The reply goes to the Origin. One for a slow client waits in an outbox.
 //  5. If the worker dies first, Router.Fail queues a client's request again, up to
-//     the third death. The dispatcher and peers are told, and retry their own.
+//     the third death. Any other Origin is told, and retries its own.
 //
 // # A worker's states
 //
-//	idle     after READY or a reply; removed after three silent heartbeats
-//	busy     holds one request; may be silent for ever, as stock workers are
+//	idle     after READY, mmi.register or a reply; removed after three silent heartbeats
+//	busy     holds one request; may be silent for ever, as stock workers are.
+//	         If it holds a job, its life and silence are reported (routing/life.go)
 //	retired  after mmi.retire: keeps the request that it holds, and gets no more
 //	closed   busy, but its connection has ended; stays until a last reply is read
 //
@@ -37,7 +40,9 @@
 //
 //   - A request is in one place: a queue, a worker, a handler, a peer, or the delay
 //     before a retry. Its Origin hears at most one of Replied and Lost.
-//   - No service has both a queued request and an idle worker.
+//   - No service has both a queued request and an idle worker that may have it. Any
+//     worker may have a plain request, and after a bounded time any job.
+//   - Only a Job brings a ticket to a worker, or counts for or against a worker.
 //   - A reply goes to the sender of the request that the worker holds, whatever
 //     address the worker names.
 //   - A request makes at most one hop between brokers.

@@ -198,3 +198,15 @@ func TestOnlyOperatorsPair(t *testing.T) {
 	start(t, secured, backupConfig).await("passive", true)
 	primary.await("active", true)
 }
+
+func TestAJobIsNoVoteAndIsNotHeld(t *testing.T) {
+	t.Parallel()
+	primaryConfig, _ := configs(t)
+	primary := start(t, brokertest.Quiet, primaryConfig)
+	server := primary.Connect()
+	primary.Register("s", "w")
+	server.Call("mmi.presence", "s", "200", "1", "1")
+	server.Ask("mmi.job", "1", "s", "{}", "", "", "0", "x")
+	server.WantReply("mmi.job", "1", "lost", "unsent")
+	server.Call("mmi.broker", "", "200", "passive")
+}

@@ -13,10 +13,11 @@ const maxPassedBytes = 64 << 20
 type offer struct {
 	// Idle is kept up between the peer's reports by counting what is passed.
 	routing.Capacity
-	session *session
-	service string
-	passed  int
-	bytes   int64
+	session   *session
+	service   string
+	takesJobs bool // the peer knows cmdTryJob and cmdQueueJob
+	passed    int
+	bytes     int64
 }
 
 func (o *offer) hasRoom(idleOnly bool) bool {
@@ -57,19 +58,24 @@ func (offers peerOffers) Workers(service string) (workers int) {
 	return workers
 }
 
-func (offers peerOffers) HasRoom(service string, idleOnly bool) bool {
-	return offers.best(service, idleOnly) != nil
+func (offers peerOffers) TakeLeases(service string) (some bool) {
+	offers.each(service, func(o *offer) { some = some || o.Leases })
+	return some
 }
 
-func (offers peerOffers) Pass(r *routing.Request, idleOnly bool) {
-	o := offers.best(r.Service(), idleOnly)
+func (offers peerOffers) HasRoom(service, except string, idleOnly bool) bool {
+	return offers.best(service, except, idleOnly) != nil
+}
+
+func (offers peerOffers) Pass(r *routing.Request, except string, idleOnly bool) {
+	o := offers.best(r.Service(), except, idleOnly)
 	o.session.pass(r, o, idleOnly)
 }
 
 // best is the offer with room that has most idle workers, or nil.
-func (offers peerOffers) best(service string, idleOnly bool) (best *offer) {
+func (offers peerOffers) best(service, except string, idleOnly bool) (best *offer) {
 	offers.each(service, func(o *offer) {
-		if o.hasRoom(idleOnly) && (best == nil || o.Idle > best.Idle) {
+		if o.hasRoom(idleOnly) && o.session.peerID != except && (best == nil || o.Idle > best.Idle) {
 			best = o
 		}
 	})

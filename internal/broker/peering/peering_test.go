@@ -11,6 +11,7 @@ import (
 	"github.com/titanic/titanic/internal/broker/routing"
 	"github.com/titanic/titanic/internal/testing/brokertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/link"
 )
 
 func with(config peering.Config) brokertest.Extension {
@@ -267,4 +268,61 @@ func TestAPeerThatSendsAMalformedMessageIsDropped(t *testing.T) {
 	peer.Ask("mmi.peer", "offer", "s", "-1")
 	peer.WantReply("mmi.peer", "bye")
 	rig.AwaitWorkers("s", 0)
+}
+
+func TestAJobKeepsItsMarkAtAPeer(t *testing.T) {
+	away := brokertest.Start(t, broker.Config{Heartbeat: 200 * time.Millisecond}, with(peering.Config{}), func(router *routing.Router) error {
+		router.Lease = 0
+		return nil
+	})
+	dispatcher, job := start(t, "", away.Endpoint).Link(), brokertest.Job(1, "s", "x")
+	dispatcher.Watch("s")
+	dispatcher.Want("up true", "s has 0")
+	dispatcher.SendJob(job)
+	worker := away.Register("s", "far")
+	address := worker.Take(brokertest.Enveloped(job)...)
+	dispatcher.Want("s has 1 with leases", "started 1", "silent 1")
+	testkit.Same(t, dispatcher.Worker(1), link.Worker{Name: "far", Leases: true})
+	worker.Command(brokertest.Heartbeat)
+	worker.Answer(address, "y")
+	dispatcher.Want("alive 1", "replied 1 [y]")
+}
+
+func TestAnOlderPeerGetsAJobAsAPlainRequest(t *testing.T) {
+	rig := start(t, "")
+	peer, dispatcher, job := rig.Connect(), rig.Link(), brokertest.Job(1, "s", "x")
+	peer.Ask("mmi.peer", "hello", "old")
+	peer.Next()
+	peer.Ask("mmi.peer", "offer", "s", "1", "1", "1")
+	job.Envelope = true
+	dispatcher.SendJob(job)
+	peer.WantReply("mmi.peer", append([]string{"queue", "1", "s"}, brokertest.Enveloped(job)...)...)
+	peer.Ask("mmi.peer", "started", "1")
+	peer.Ask("mmi.peer", "lost", "1", "worker-gone")
+	dispatcher.Want("up true", "started 1", "lost 1 worker gone")
+	testkit.Same(t, dispatcher.Worker(1), link.Worker{Name: "peer-old"})
+	peer.Sync()
+}
+
+func TestARetryAvoidsItsWorkerAcrossPeers(t *testing.T) {
+	for _, badIsAway := range []bool{true, false} {
+		away := start(t, "")
+		home := start(t, "", away.Endpoint)
+		rigs := map[bool]*brokertest.Rig{true: away, false: home}
+		bad, dispatcher := rigs[badIsAway].Worker("s"), home.Link()
+		for id := range link.RequestID(3) {
+			dispatcher.Send(id, "s", "x")
+			bad.Fail("x")
+		}
+		good := rigs[!badIsAway].Worker("s")
+		home.AwaitWorkers("s", 2)
+		name := dispatcher.Worker(0).Name
+		dispatcher.Retry(3, "s", name, "1")
+		address := good.Take("1")
+		dispatcher.Retry(4, "s", name, "2")
+		dispatcher.Send(5, "s", "new")
+		bad.Echo("new")
+		good.Answer(address, "1")
+		good.Take("2")
+	}
 }

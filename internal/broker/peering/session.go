@@ -75,10 +75,10 @@ func (s *session) receive(m message, err error, truncated bool) {
 	case cmdPing:
 		s.send(message{command: cmdPong})
 	case cmdOffer:
-		s.noteOffer(m.service, m.capacity)
-	case cmdTry, cmdQueue:
+		s.noteOffer(m)
+	case cmdTry, cmdQueue, cmdTryJob, cmdQueueJob:
 		s.take(m, truncated)
-	case cmdStarted, cmdReply, cmdLost:
+	case cmdStarted, cmdAlive, cmdSilent, cmdReply, cmdLost:
 		s.noteOutcome(m, truncated)
 	}
 }
@@ -103,7 +103,7 @@ func (s *session) send(m message) {
 
 func memorySize(m message) int64 {
 	const perMessage = 256
-	return perMessage + routing.MemorySize(m.body)
+	return perMessage + routing.MemorySize(m.body) + int64(len(m.mark.Header))
 }
 
 // trySend reports false if the message should be tried again.

@@ -15,19 +15,25 @@ import (
 // routing.PeerService. Numbers are decimal. Unknown commands are passed over,
 // which leaves room for more.
 const (
-	cmdHello   = "hello"   // broker id; from the side that connects, and in answer
-	cmdBye     = "bye"     // the sender knows of no session
-	cmdPing    = "ping"    // answered by cmdPong
-	cmdPong    = "pong"    //
-	cmdOffer   = "offer"   // service, workers, slots, idle
-	cmdTry     = "try"     // request id, service, body...: for an idle worker only
-	cmdQueue   = "queue"   // request id, service, body...: may wait for a busy one
-	cmdStarted = "started" // request id
-	cmdReply   = "reply"   // request id, body...
-	cmdLost    = "lost"    // request id, one of lossNames
-)
+	cmdHello = "hello" // broker id; from the side that connects, and in answer
+	cmdBye   = "bye"   // the sender knows of no session
+	cmdPing  = "ping"  // answered by cmdPong
+	cmdPong  = "pong"  //
+	// cmdOffer has the service, workers, slots and idle. A broker that takes marked
+	// jobs adds a link.Flag for whether some worker takes leases.
+	cmdOffer    = "offer"
+	cmdTry      = "try"     // request id, service, body...: for an idle worker only
+	cmdQueue    = "queue"   // request id, service, body...: may wait for a busy one
+	cmdTryJob   = "try-job" // as those two, with a link.Mark's frames before the body
+	cmdQueueJob = "queue-job"
 
-var lossNames = map[link.Loss]string{link.Unsent: "unsent", link.WorkerGone: "worker-gone", link.ReplyTooLarge: "too-large"}
+	// These have a request id, and then what package link says.
+	cmdStarted = link.ReportStarted
+	cmdAlive   = link.ReportAlive
+	cmdSilent  = link.ReportSilent
+	cmdReply   = link.ReportReply
+	cmdLost    = link.ReportLost
+)
 
 const maxID = 64
 
@@ -38,9 +44,13 @@ type message struct {
 	requestID uint64
 	service   string
 	capacity  routing.Capacity
+	takesJobs bool
+	mark      link.Mark
 	loss      link.Loss
 	body      [][]byte
 }
+
+func (m message) isJob() bool { return m.command == cmdTryJob || m.command == cmdQueueJob }
 
 func (m message) encode() [][]byte {
 	frames := [][]byte{[]byte(m.command)}
@@ -53,12 +63,17 @@ func (m message) encode() [][]byte {
 		for _, count := range []int{m.capacity.Workers, m.capacity.Slots, m.capacity.Idle} {
 			frames = append(frames, []byte(strconv.Itoa(count)))
 		}
+		if m.takesJobs {
+			frames = append(frames, link.Flag(m.capacity.Leases))
+		}
+	case cmdTryJob, cmdQueueJob:
+		return append(m.mark.AppendFrames(append(frames, requestID, []byte(m.service))), m.body...)
 	case cmdTry, cmdQueue:
 		return append(append(frames, requestID, []byte(m.service)), m.body...)
-	case cmdStarted, cmdReply:
+	case cmdStarted, cmdAlive, cmdSilent, cmdReply:
 		return append(append(frames, requestID), m.body...)
 	case cmdLost:
-		return append(frames, requestID, []byte(lossNames[m.loss]))
+		return append(frames, requestID, []byte(m.loss.String()))
 	}
 	return frames
 }
@@ -74,22 +89,19 @@ func decode(frames [][]byte) (message, error) {
 	case cmdOffer:
 		m.service = d.service()
 		m.capacity = routing.Capacity{Workers: d.count(), Slots: d.count(), Idle: d.count()}
-	case cmdTry, cmdQueue:
-		m.requestID, m.service = d.number(64), d.service()
-		if m.body = d.frames; len(m.body) == 0 && !routing.IsTitanic(m.service) {
+		m.takesJobs, m.capacity.Leases = len(d.frames) > 0, link.FlagAt(d.frames, 0)
+	case cmdTry, cmdQueue, cmdTryJob, cmdQueueJob:
+		if m.requestID, m.service = d.number(64), d.service(); m.isJob() {
+			m.mark = d.mark()
+		}
+		if m.body = d.frames; len(m.body) == 0 && !m.mark.Envelope && !routing.IsTitanic(m.service) {
 			d.fail(errors.New("no body"))
 		}
-	case cmdStarted, cmdReply:
+	case cmdStarted, cmdAlive, cmdSilent, cmdReply:
 		m.requestID = d.number(64)
 		m.body = d.frames
 	case cmdLost:
-		m.requestID, m.loss = d.number(64), link.WorkerGone
-		cause := d.text()
-		for loss, name := range lossNames {
-			if name == cause {
-				m.loss = loss
-			}
-		}
+		m.requestID, m.loss = d.number(64), link.ParseLoss(d.text())
 	}
 	if d.err != nil {
 		return message{}, fmt.Errorf("a peer's %.16q message: %w", m.command, d.err)
@@ -119,6 +131,13 @@ func (d *decoder) service() string {
 	name := d.text()
 	d.fail(mdp.CheckService(name))
 	return name
+}
+
+func (d *decoder) mark() link.Mark {
+	mark, rest, err := link.ParseMark(d.frames)
+	d.fail(err)
+	d.frames = rest
+	return mark
 }
 
 func (d *decoder) number(bits int) uint64 {

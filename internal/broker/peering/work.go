@@ -1,6 +1,7 @@
 package peering
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 
@@ -17,10 +18,11 @@ type passed struct {
 }
 
 func (s *session) offer(service string) {
-	s.send(message{command: cmdOffer, service: service, capacity: s.router.Capacity(service)})
+	s.send(message{command: cmdOffer, service: service, capacity: s.router.Capacity(service), takesJobs: true})
 }
 
-func (s *session) noteOffer(service string, capacity routing.Capacity) {
+func (s *session) noteOffer(m message) {
+	service := m.service
 	o := s.offers[service]
 	if o == nil {
 		if len(s.offers) >= s.router.MaxServices {
@@ -30,7 +32,8 @@ func (s *session) noteOffer(service string, capacity routing.Capacity) {
 		o = &offer{session: s, service: service}
 		s.offers[service] = o
 	}
-	s.set(o, capacity)
+	o.takesJobs = m.takesJobs
+	s.set(o, m.capacity)
 	s.removeIfUnused(o)
 	s.router.PeersChanged(service)
 }
@@ -48,11 +51,20 @@ func (s *session) pass(r *routing.Request, o *offer, idleOnly bool) {
 	o.passed++
 	o.bytes += p.bytes
 	o.Idle--
-	command := cmdQueue
+	plain, marked := cmdQueue, cmdQueueJob
 	if idleOnly {
-		command = cmdTry
+		plain, marked = cmdTry, cmdTryJob
 	}
-	s.send(message{command: command, requestID: s.lastRequestID, service: o.service, body: r.Body})
+	m := message{command: plain, requestID: s.lastRequestID, service: o.service, body: r.Body}
+	switch {
+	case r.Job == nil:
+	case o.takesJobs:
+		m.command, m.mark = marked, r.Job.Mark()
+		m.mark.Elsewhere = s.router.Workers(o.service) > o.Workers
+	default:
+		m.body = r.Job.Mark().Body(r.Body, false)
+	}
+	s.send(m)
 }
 
 func (s *session) noteOutcome(m message, truncated bool) {
@@ -61,11 +73,17 @@ func (s *session) noteOutcome(m message, truncated bool) {
 		return
 	}
 	r, o := p.request, p.offer
-	if m.command == cmdStarted {
+	switch m.command {
+	case cmdStarted:
 		if !p.started {
 			p.started = true
-			r.Origin.Started(r)
+			worker := link.ParseWorker(m.body)
+			worker.Name = cmp.Or(worker.Name, routing.WorkerName(s.address, "")) // an older peer names none
+			r.Origin.Started(r, worker)
 		}
+		return
+	case cmdAlive, cmdSilent:
+		r.Origin.Alive(r, m.command == cmdAlive)
 		return
 	}
 	delete(s.passed, m.requestID)
@@ -81,7 +99,7 @@ func (s *session) noteOutcome(m message, truncated bool) {
 	case m.loss == link.Unsent && !p.started:
 		// The offer was stale. A new one follows every refusal.
 		o.Slots = 0
-		s.router.Return(r)
+		s.router.Return(r, s.peerID)
 	default:
 		s.router.Fail(r, m.loss)
 	}
@@ -94,14 +112,20 @@ func (s *session) take(m message, truncated bool) {
 		s.end("it used a request number twice")
 		return
 	}
+	var job *routing.Job
+	tooLarge := link.ReplyTooLarge // the only such loss that an older peer knows
+	if m.isJob() {
+		job, tooLarge = routing.NewJob(m.mark), link.RequestTooLarge
+	}
 	switch capacity := s.router.Capacity(m.service); {
 	case truncated:
 		s.router.Drop(routing.TooLarge, "service", m.service)
-		s.send(message{command: cmdLost, requestID: m.requestID, loss: link.ReplyTooLarge})
-	case capacity.Workers == 0 || m.command == cmdTry && capacity.Idle == 0:
+		s.send(message{command: cmdLost, requestID: m.requestID, loss: tooLarge})
+	case capacity.Workers == 0, capacity.Idle == 0 && (m.command == cmdTry || m.command == cmdTryJob),
+		job != nil && s.router.Refuses(m.service, job):
 		s.refuse(m.requestID, m.service, link.Unsent)
 	default:
-		r := &routing.Request{Origin: s, Sender: routing.FromPeer, Address: s.address, Body: m.body, ID: m.requestID}
+		r := &routing.Request{Origin: s, Sender: routing.FromPeer, Address: s.address, Body: m.body, Job: job, ID: m.requestID}
 		s.taken[m.requestID] = r
 		s.router.Submit(m.service, r)
 	}
@@ -112,13 +136,26 @@ func (s *session) refuse(requestID uint64, service string, loss link.Loss) {
 	s.CapacityChanged(service)
 }
 
-func (s *session) Started(r *routing.Request) {
-	s.send(message{command: cmdStarted, requestID: r.ID})
+func (s *session) Started(r *routing.Request, w link.Worker) {
+	m := message{command: cmdStarted, requestID: r.ID}
+	if r.Job != nil {
+		m.body = w.Frames()
+	}
+	s.send(m)
+}
+
+func (s *session) Alive(r *routing.Request, alive bool) {
+	command := cmdSilent
+	if alive {
+		command = cmdAlive
+	}
+	s.send(message{command: command, requestID: r.ID})
 }
 
 func (s *session) Replied(r *routing.Request, body [][]byte) {
 	if s.ended {
 		s.router.Drop(routing.ClientGone, "service", r.Service())
+		s.router.Undelivered(r.Service(), body)
 		return
 	}
 	delete(s.taken, r.ID)

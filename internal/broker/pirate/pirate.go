@@ -40,6 +40,7 @@ func Start(router *routing.Router, config Config) (string, error) {
 	var err error
 	l.socket, err = router.Loop.Listen(config.Endpoint, socket.Options{
 		Type: socket.Router, OnMessage: l.receive, OnEvent: l.onEvent, Connections: true, MaxSize: router.MaxMessage, Server: router.Curve,
+		WantsAddress: func(read [][]byte) bool { return len(read) == 1 },
 	})
 	if err != nil {
 		return "", fmt.Errorf("--pirate %s: %w", config.Service, err)
@@ -59,6 +60,9 @@ func (l *listener) receive(m socket.Message) {
 	}
 	switch {
 	case decoded.kind == heartbeat:
+		if w != nil {
+			l.workers.Heartbeat(w)
+		}
 		// An unknown worker may be busy with a request of the broker before. It
 		// gets no heartbeats, and so will start again with READY.
 		return
@@ -79,6 +83,7 @@ func (l *listener) receive(m socket.Message) {
 	}
 	l.closed(m.Connection)
 	w = &routing.Worker{ID: id, NoHeartbeats: decoded.fromREQ, Connection: m.Connection}
+	w.Name = routing.WorkerName(id, m.Address)
 	if m.Connection != 0 {
 		l.byConnection[m.Connection] = w
 	}
@@ -98,12 +103,12 @@ func (l *listener) closed(connection int) {
 	}
 }
 
-func (l *listener) SendRequest(w *routing.Worker, r *routing.Request) error {
-	frames := append(make([][]byte, 0, 4+len(r.Body)), w.ID)
+func (l *listener) SendRequest(w *routing.Worker, address []byte, body [][]byte) error {
+	frames := append(make([][]byte, 0, 4+len(body)), w.ID)
 	if w.NoHeartbeats {
 		frames = append(frames, nil)
 	}
-	return l.socket.Send(append(append(frames, r.Address, nil), r.Body...))
+	return l.socket.Send(append(append(frames, address, nil), body...))
 }
 
 func (l *listener) SendHeartbeat(w *routing.Worker) error {

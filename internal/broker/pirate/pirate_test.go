@@ -172,3 +172,19 @@ func TestBadSettings(t *testing.T) {
 		testkit.WantError(t, err, want)
 	}
 }
+
+func TestAPirateHasANameAndCanShowLife(t *testing.T) {
+	rig, endpoint := start(t, broker.Config{}, 100*time.Millisecond)
+	w, dispatcher, job := dial(t, endpoint, false, socket.Options{Identity: "A1B2"}), rig.Link(), brokertest.Job(1, "s", "x")
+	job.Envelope = true
+	dispatcher.SendJob(job)
+	w.say(ready)
+	w.take(brokertest.Enveloped(job)...)
+	dispatcher.Want("up true", "started 1")
+	testkit.Same(t, dispatcher.Worker(1).Name, "A1B2@127.0.0.1")
+	for dispatcher.Unread() == 0 {
+		w.Expect(heartbeat)
+		w.say(heartbeat)
+	}
+	dispatcher.Want("alive 1")
+}

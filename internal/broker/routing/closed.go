@@ -87,7 +87,7 @@ func (ws *WorkerSet) drain() {
 		if w.steps++; d.heard && w.steps < maxDrainSteps {
 			draining = append(draining, w)
 		} else if w.Busy() {
-			ws.router.Log.Info("lost a busy worker", "service", w.service.name)
+			ws.router.Log.Info("lost a busy worker", "service", w.service.name, "worker", w.Name)
 			ws.Remove(w.Worker)
 		}
 	}

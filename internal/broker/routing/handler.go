@@ -1,6 +1,9 @@
 package routing
 
-import "github.com/titanic/titanic/internal/transport/link"
+import (
+	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/internal/wire"
+)
 
 // What one in-process service may have outstanding. Beyond that its requests
 // queue, where clients take turns.
@@ -8,15 +11,15 @@ const (
 	handlerRequests = 4096
 	handlerBytes    = 64 << 20
 
-	// The requests of waitService stay unanswered for up to a minute. This limit is
-	// above its handler's own, so that an excess is answered early and does not queue.
-	waitService  = "titanic.wait"
+	// waitRequests is for a service that holds calls. It is above the handler's own
+	// limit, so that an excess is answered early and does not queue.
 	waitRequests = 1 << 18
 )
 
 // handler is a service that runs in this process.
 type handler struct {
 	serve           link.Handler
+	undelivered     func(reply [][]byte)
 	requests, limit int
 	bytes           int64
 }
@@ -26,8 +29,8 @@ type handler struct {
 // that have no body or were truncated.
 func (rt *Router) Serve(served link.Service) {
 	s := rt.service(served.Name)
-	s.handler = &handler{serve: served.Handler, limit: handlerRequests}
-	if s.name == waitService {
+	s.handler = &handler{serve: served.Handler, undelivered: served.Undelivered, limit: handlerRequests}
+	if link.HoldsCalls(s.name) {
 		s.handler.limit = waitRequests
 	}
 	rt.hasOwnTitanic = rt.hasOwnTitanic || IsTitanic(s.name)
@@ -41,8 +44,8 @@ func (rt *Router) Serves(name string) bool {
 	return s != nil && s.handler != nil
 }
 
-// StopServing hands no more requests to in-process services. Replies to those
-// that they have still go out.
+// StopServing hands no more requests to in-process services, but for titanic.work,
+// which brings the last outcomes. Replies to those that they have still go out.
 func (rt *Router) StopServing() {
 	rt.servingStopped = true
 	for _, s := range rt.services {
@@ -50,12 +53,16 @@ func (rt *Router) StopServing() {
 	}
 }
 
+func (rt *Router) stillServes(s *service) bool {
+	return !rt.servingStopped || s.name == wire.ServiceWork
+}
+
 func (rt *Router) handle(r *Request) {
 	h, body := r.service.handler, r.Body
 	r.Body = nil // never needed again, and the reply may be a long time coming
 	h.requests++
 	h.bytes += r.size
-	r.Origin.Started(r)
+	r.Origin.Started(r, link.Worker{})
 	h.serve(body, func(reply [][]byte) {
 		h.requests--
 		h.bytes -= r.size

@@ -11,15 +11,13 @@ type inProcessLink struct {
 	router   *Router
 	listener link.Events
 	requests map[link.RequestID]*Request
-	watched  map[string]int // the count last reported, or unreported
-	up       bool           // as last reported
+	watched  map[string]link.Presence // as last reported, or zero
+	up       bool                     // as last reported
 }
-
-const unreported = -1
 
 // Link attaches a dispatcher in process. It is up while the router is active.
 func (rt *Router) Link(events link.Events) link.Link {
-	l := &inProcessLink{router: rt, listener: events, requests: map[link.RequestID]*Request{}, watched: map[string]int{}}
+	l := &inProcessLink{router: rt, listener: events, requests: map[link.RequestID]*Request{}, watched: map[string]link.Presence{}}
 	rt.links = append(rt.links, l)
 	if rt.Active() {
 		l.setUp(true)
@@ -32,12 +30,12 @@ func (l *inProcessLink) Watch(service string, on bool) {
 		delete(l.watched, service)
 		return
 	}
-	l.watched[service] = unreported
+	l.watched[service] = link.Presence{}
 	l.postPresence(service)
 }
 
 func (l *inProcessLink) Send(request link.Request) {
-	r := &Request{Origin: l, Sender: fromLink, Address: linkAddress, Body: request.PlainBody(), ID: uint64(request.ID)}
+	r := &Request{Origin: l, Sender: fromLink, Address: linkAddress, Body: request.Body, Job: NewJob(request.Mark()), ID: uint64(request.ID)}
 	l.requests[request.ID] = r
 	l.router.Submit(request.Service, r)
 }
@@ -62,10 +60,22 @@ func (l *inProcessLink) end(r *Request) {
 	l.router.Abandon(r)
 }
 
-func (l *inProcessLink) Started(r *Request) {
+func (l *inProcessLink) Started(r *Request, w link.Worker) {
 	l.router.Loop.Post(func() {
 		if !r.abandoned {
-			l.listener.Started(link.RequestID(r.ID), link.Worker{})
+			l.listener.Started(link.RequestID(r.ID), w)
+		}
+	})
+}
+
+func (l *inProcessLink) Alive(r *Request, alive bool) {
+	l.router.Loop.Post(func() {
+		switch {
+		case r.abandoned:
+		case alive:
+			l.listener.Alive(link.RequestID(r.ID))
+		default:
+			l.listener.Silent(link.RequestID(r.ID))
 		}
 	})
 }
@@ -109,9 +119,10 @@ func (l *inProcessLink) postPresence(service string) {
 	}
 	l.router.Loop.Post(func() {
 		reported, watched := l.watched[service]
-		if workers := l.router.Workers(service); watched && l.up && workers != reported {
-			l.watched[service] = workers
-			l.listener.Presence(service, link.Presence{Certainty: link.Exact, Workers: workers, Reports: true})
+		presence := l.router.Presence(service)
+		if presence.Certainty = link.Exact; watched && l.up && presence != reported {
+			l.watched[service] = presence
+			l.listener.Presence(service, presence)
 		}
 	})
 }

@@ -8,12 +8,14 @@ const PeerService = "mmi.peer"
 type Peers interface {
 	// Workers counts their own workers for a service.
 	Workers(service string) int
-	// HasRoom reports whether one of them would take a request now. With
-	// idleOnly, only an idle worker counts as room.
-	HasRoom(service string, idleOnly bool) bool
+	// TakeLeases reports whether one of those workers does.
+	TakeLeases(service string) bool
+	// HasRoom reports whether a peer, other than the one named except, would take a
+	// request now. With idleOnly, only an idle worker counts as room.
+	HasRoom(service, except string, idleOnly bool) bool
 	// Pass hands over a request for which HasRoom just held. It ends with a
 	// reply to its origin, Router.Return or Router.Fail, never before Pass returns.
-	Pass(r *Request, idleOnly bool)
+	Pass(r *Request, except string, idleOnly bool)
 	// CapacityChanged says that Router.Capacity may have changed.
 	CapacityChanged(service string)
 	// FindClosed says that some connection to the broker's socket has ended.
@@ -31,17 +33,19 @@ type Capacity struct {
 	Workers int
 	// Slots is how many requests can run at once, and Idle how many more can start now.
 	Slots, Idle int
+	// Leases says that some worker takes leases.
+	Leases bool
 }
 
 // Capacity is what this broker offers to its peers.
 func (rt *Router) Capacity(name string) Capacity {
 	switch s := rt.services[name]; {
-	case s == nil || rt.passive || s.handler != nil && rt.servingStopped:
+	case s == nil || rt.passive || s.handler != nil && !rt.stillServes(s):
 		return Capacity{}
 	case s.handler != nil:
 		return Capacity{Workers: 1, Slots: s.handler.limit, Idle: s.handler.limit - s.handler.requests}
 	default:
-		return Capacity{Workers: s.workers, Slots: s.workers, Idle: s.idle.len}
+		return Capacity{Workers: s.workers, Slots: s.workers, Idle: s.idle.len, Leases: s.leaseTakers > 0}
 	}
 }
 
@@ -81,14 +85,21 @@ func (rt *Router) passOn(s *service) {
 		return
 	}
 	idleOnly := s.workers > 0
-	for s.queued > 0 && rt.Peers.HasRoom(s.name, idleOnly) {
-		turn := s.turns.head
-		for turn != nil && turn.value.requests.front().Sender == FromPeer {
-			turn = turn.next
-		}
-		if turn == nil {
+	for s.queued > 0 && rt.Peers.HasRoom(s.name, "", idleOnly) {
+		r := s.firstQueued(func(r *Request) bool {
+			return r.Sender != FromPeer && (r.refusedBy() == "" || rt.Peers.HasRoom(s.name, r.refusedBy(), idleOnly))
+		})
+		if r == nil {
 			return
 		}
-		rt.Peers.Pass(rt.takeTurn(turn.value), idleOnly)
+		rt.takeTurn(r)
+		rt.Peers.Pass(r, r.refusedBy(), idleOnly)
 	}
+}
+
+func (r *Request) refusedBy() string {
+	if r.Job == nil {
+		return ""
+	}
+	return r.Job.refusedBy
 }

@@ -84,6 +84,9 @@ func (rt *Router) enqueue(r *Request, atFront bool) {
 		s.turns.push(&q.turn, q, atFront)
 	}
 	s.queued++
+	if r.Job.deferred() {
+		rt.countDeferred(s, +1)
+	}
 	if q.client != nil {
 		q.client.requests.push(&r.ofClient, r, atFront)
 		rt.account(r, +1)
@@ -94,6 +97,9 @@ func (rt *Router) dequeue(r *Request) {
 	s, q, c := r.service, r.queue, r.queue.client
 	q.requests.remove(&r.inQueue)
 	s.queued--
+	if r.Job.deferred() {
+		rt.countDeferred(s, -1)
+	}
 	if c != nil {
 		c.requests.remove(&r.ofClient)
 		rt.account(r, -1)
@@ -122,15 +128,26 @@ func (rt *Router) account(r *Request, sign int) {
 	}
 }
 
-// takeTurn dequeues a queue's first request, and sends the queue to the back.
-func (rt *Router) takeTurn(q *clientQueue) *Request {
-	r := q.requests.front()
+// firstQueued is the request whose turn it is, among those that match, or nil.
+func (s *service) firstQueued(matches func(*Request) bool) *Request {
+	for turn := s.turns.head; turn != nil; turn = turn.next {
+		for n := turn.value.requests.head; n != nil; n = n.next {
+			if matches(n.value) {
+				return n.value
+			}
+		}
+	}
+	return nil
+}
+
+// takeTurn dequeues a request, and sends its queue to the back.
+func (rt *Router) takeTurn(r *Request) {
+	q := r.queue
 	rt.dequeue(r)
 	if q.turn.listed() {
 		r.service.turns.remove(&q.turn)
 		r.service.turns.push(&q.turn, q, false)
 	}
-	return r
 }
 
 func (rt *Router) enforceLimits() {

@@ -1,6 +1,7 @@
 package routing
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/titanic/titanic/internal/transport/link"
@@ -14,6 +15,8 @@ const (
 	FromClient Sender = iota
 	// FromPeer is recovered by the broker that passed it on, and never passed on again.
 	FromPeer
+	// FromServer is recovered by the Titanic server that sent it over a socket.
+	FromServer
 	// fromLink is recovered by the dispatcher. It has no expiry and counts towards no limit.
 	fromLink
 )
@@ -21,7 +24,9 @@ const (
 // Origin hears what becomes of its requests: Started, then one of Replied and
 // Lost, which may also come alone. It must not call back into the router.
 type Origin interface {
-	Started(*Request)
+	Started(*Request, link.Worker)
+	// Alive says that a job's worker has shown life, or has then fallen silent.
+	Alive(r *Request, alive bool)
 	Replied(r *Request, body [][]byte)
 	Lost(*Request, link.Loss)
 }
@@ -32,6 +37,8 @@ type Request struct {
 	// Address names the client, to workers and for fairness.
 	Address []byte
 	Body    [][]byte
+	// Job is nil for a plain request.
+	Job *Job
 	// ID is the origin's own.
 	ID     uint64
 	Sender Sender
@@ -50,6 +57,9 @@ type Request struct {
 // Service is the name that the request was sent to.
 func (r *Request) Service() string { return r.service.name }
 
+// Queued reports whether the request waits at this broker.
+func (r *Request) Queued() bool { return r.queue != nil }
+
 const (
 	// maxDeaths is how many workers die with a client's request before it is dropped.
 	maxDeaths = 3
@@ -58,6 +68,8 @@ const (
 	// requeueDelay keeps a request that two workers have died with from taking
 	// the next one before other requests have had their turn.
 	requeueDelay = time.Second
+	// refusalLasts is how long a peer that has refused a retry is not offered it again.
+	refusalLasts = 250 * time.Millisecond
 )
 
 // Fail reports that a request which was handed out will get no reply.
@@ -83,7 +95,16 @@ func (rt *Router) Fail(r *Request, loss link.Loss) {
 }
 
 // Return puts back a request that a peer did not start.
-func (rt *Router) Return(r *Request) { rt.requeue(r, true) }
+func (rt *Router) Return(r *Request, peerID string) {
+	if j := r.Job; j != nil && j.mark.Retry.Again {
+		j.refusedBy, j.deferredAt = peerID, cmp.Or(j.deferredAt, time.Now())
+		rt.Loop.After(refusalLasts, func() {
+			j.refusedBy = ""
+			rt.dispatch(r.service)
+		})
+	}
+	rt.requeue(r, true)
+}
 
 func (rt *Router) requeue(r *Request, atFront bool) {
 	if r.abandoned {

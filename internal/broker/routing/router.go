@@ -16,6 +16,9 @@ import (
 // Config holds the broker's settings, with every default filled in.
 type Config struct {
 	Heartbeat, Expiry time.Duration
+	// Lease is how long a job's worker that has shown life may be silent. It gets
+	// three heartbeat intervals at least.
+	Lease time.Duration
 	// MaxMessage is the size at which the broker's sockets stop reading a message.
 	MaxMessage int64
 	// These bound what clients have waiting, over all services.
@@ -37,6 +40,8 @@ type Router struct {
 	services map[string]*service
 	waiting  waiting
 	links    []*inProcessLink
+	sets     []*WorkerSet
+	restLog  socket.Throttle
 	drops    [numDrops]dropCount
 	serial   uint64 // of the newest worker
 
@@ -105,7 +110,9 @@ func (rt *Router) Submit(name string, r *Request) {
 		s = rt.service(name)
 	}
 	r.service = s
-	r.size = MemorySize(r.Body)
+	if r.size = MemorySize(r.Body); r.Job != nil {
+		r.size += int64(len(r.Job.mark.Header))
+	}
 	if rt.passive || s.queued > 0 || !rt.startHere(r) {
 		rt.queueOrDiscard(r, false)
 	}

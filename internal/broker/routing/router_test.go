@@ -15,13 +15,15 @@ import (
 
 // recorder is the origin of every request, and the codec of every worker.
 type recorder struct {
+	routing.Unheeded
+
 	t      *testing.T
 	open   map[*routing.Request]bool // submitted and not ended; true once a worker has died with it
 	holds  map[*routing.Worker]*routing.Request
 	broken *routing.Worker // sends to it fail
+	sentTo *routing.Worker
 }
 
-func (*recorder) Started(*routing.Request)                 {}
 func (*recorder) SendHeartbeat(*routing.Worker) error      { return nil }
 func (c *recorder) Replied(r *routing.Request, _ [][]byte) { c.Lost(r, link.Unsent) }
 
@@ -32,13 +34,14 @@ func (c *recorder) Lost(r *routing.Request, _ link.Loss) {
 	delete(c.open, r)
 }
 
-func (c *recorder) SendRequest(w *routing.Worker, r *routing.Request) error {
-	if w == c.broken {
+func (c *recorder) SendRequest(w *routing.Worker, _ []byte, _ [][]byte) error {
+	if c.sentTo = w; w == c.broken {
 		return socket.ErrNoPeer
 	}
-	c.holds[w] = r
 	return nil
 }
+
+func (c *recorder) Started(r *routing.Request, _ link.Worker) { c.holds[c.sentTo] = r }
 
 // The loop does not run, so nothing expires, and no request is given the second
 // death after which it would wait on a timer.

@@ -1,5 +1,10 @@
 package routing
 
+import (
+	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/internal/transport/socket"
+)
+
 // service is one name's queue and workers. Its entry lasts while it has either.
 type service struct {
 	name string
@@ -8,13 +13,17 @@ type service struct {
 	linkQueue clientQueue
 	queued    int
 	evictable int // those of queued that are not the link's
+	deferred  int // those that wait for another worker than an idle one
 
 	workers, busy int
 	idle          list[Worker] // least recently used first
 	handler       *handler
+	leaseTakers   int // of workers
+	health        link.Health
 
-	hadWorkerAt uint64 // the last expiry tick at which it had a worker
-	dispatching bool
+	hadWorkerAt   uint64 // the last expiry tick at which it had a worker
+	dispatching   bool
+	dispatchTimer *socket.Timer // for the end of a rest or of a job's wait; nil until needed
 }
 
 func (s *service) ownWorkers() int {
@@ -48,8 +57,11 @@ func (rt *Router) dispatch(s *service) {
 	}
 	s.dispatching = true
 	for s.queued > 0 && rt.hasRoom(s) {
-		r := rt.takeTurn(s.turns.front())
-		if !rt.startHere(r) {
+		r := rt.nextToStart(s)
+		if r == nil {
+			break
+		}
+		if rt.takeTurn(r); !rt.startHere(r) {
 			rt.enqueue(r, true)
 		}
 	}
@@ -60,12 +72,12 @@ func (rt *Router) dispatch(s *service) {
 
 func (rt *Router) hasRoom(s *service) bool {
 	if s.handler != nil {
-		return !rt.servingStopped && s.handler.requests < s.handler.limit && s.handler.bytes < handlerBytes
+		return rt.stillServes(s) && s.handler.requests < s.handler.limit && s.handler.bytes < handlerBytes
 	}
 	return s.idle.head != nil
 }
 
-// startHere hands r to the service's handler or to its longest idle worker.
+// startHere hands r to the service's handler or to an idle worker that may have it.
 func (rt *Router) startHere(r *Request) bool {
 	s := r.service
 	for rt.hasRoom(s) {
@@ -73,8 +85,8 @@ func (rt *Router) startHere(r *Request) bool {
 			rt.handle(r)
 			return true
 		}
-		if w := s.idle.front(); w.set.assign(w, r) {
-			return true
+		if w := rt.choose(r).worker; w == nil || w.set.assign(w, r) {
+			return w != nil
 		}
 	}
 	return false

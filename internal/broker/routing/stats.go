@@ -3,6 +3,7 @@ package routing
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"github.com/titanic/titanic/internal/transport/socket"
 )
@@ -87,4 +88,28 @@ func (rt *Router) Stats() Stats {
 	}
 	slices.SortFunc(stats.Services, func(a, b ServiceStats) int { return cmp.Compare(a.Name, b.Name) })
 	return stats
+}
+
+// WorkerStats describes one registration.
+type WorkerStats struct {
+	Name, Service string
+	// Leases says that it takes leases, and Resting that it gets no jobs for now.
+	Leases, Busy, Resting bool
+}
+
+// WorkerList lists this broker's own registrations, by name and then by service.
+func (rt *Router) WorkerList() []WorkerStats {
+	var all []WorkerStats
+	now := time.Now()
+	for _, set := range rt.sets {
+		for _, w := range set.workers {
+			all = append(all, WorkerStats{
+				Name: w.Name, Service: w.service.name, Leases: w.Leases, Busy: w.Busy(), Resting: w.service.health.Rest(w.Name, now) > 0,
+			})
+		}
+	}
+	slices.SortFunc(all, func(a, b WorkerStats) int {
+		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Service, b.Service))
+	})
+	return all
 }

@@ -8,12 +8,13 @@ import (
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire/jobframe"
 	"github.com/titanic/titanic/mdp"
 )
 
 // WorkerCodec sends one worker protocol's commands, and returns Socket.Send's error.
 type WorkerCodec interface {
-	SendRequest(*Worker, *Request) error
+	SendRequest(w *Worker, address []byte, body [][]byte) error
 	SendHeartbeat(*Worker) error
 }
 
@@ -21,6 +22,8 @@ type WorkerCodec interface {
 type Worker struct {
 	// ID is its routing id.
 	ID []byte
+	// Worker has the name that it gave, or else one from WorkerName.
+	link.Worker
 	// NoHeartbeats marks a worker that neither sends nor takes heartbeats.
 	NoHeartbeats bool
 	// Connection is the codec's own.
@@ -33,8 +36,24 @@ type Worker struct {
 	assignedAt uint64   // in WorkerSet.ticks
 	heardAt    uint64
 	inIdle     node[Worker]
+	life       life // zero unless it holds a job
+	inHealth   bool // see updateHealth
 	retired    bool // it gets no more requests
 	closed     bool // its connection has ended, but its reply may be unread
+}
+
+// WorkerName names a worker that gave no name, by its IP address if that is known.
+// The rest is the identity that it chose, or else the one that titanic trace shows.
+func WorkerName(id []byte, address string) string {
+	const maxChosen = 128
+	name := string(id)
+	if len(name) > maxChosen || !link.IsWorkerName(name) {
+		name = fmt.Sprintf("%.32x", id)
+	}
+	if address == "" {
+		return name
+	}
+	return name + "@" + address
 }
 
 // Busy reports whether the worker holds a request.
@@ -64,6 +83,7 @@ func (rt *Router) NewWorkerSet(codec WorkerCodec, interval time.Duration) *Worke
 	ws.heartbeatTimer = rt.Loop.NewTimer(ws.tick)
 	ws.closes.checkTimer = rt.Loop.NewTimer(ws.checkConnections)
 	ws.closes.drainTimer = rt.Loop.NewTimer(ws.drain)
+	rt.sets = append(rt.sets, ws)
 	return ws
 }
 
@@ -103,6 +123,10 @@ func (ws *WorkerSet) Add(w *Worker, name string) {
 	}
 	rt.hasOwnTitanic = rt.hasOwnTitanic || IsTitanic(name)
 	s.workers++
+	if w.Leases {
+		s.leaseTakers++
+	}
+	w.updateHealth()
 	s.idle.push(&w.inIdle, w, false)
 	rt.workersChanged(s)
 	rt.dispatch(s)
@@ -110,7 +134,13 @@ func (ws *WorkerSet) Add(w *Worker, name string) {
 
 // assign gives r to an idle worker, or removes the worker and reports false.
 func (ws *WorkerSet) assign(w *Worker, r *Request) bool {
-	if err := ws.codec.SendRequest(w, r); err != nil {
+	var body [][]byte
+	if r.Job == nil {
+		body = jobframe.WithoutTicket(r.Body)
+	} else {
+		body, r.Job.startedAt, w.life = r.Job.mark.Body(r.Body, w.Leases), time.Now(), ws.newLife(w, r)
+	}
+	if err := ws.codec.SendRequest(w, r.Address, body); err != nil {
 		ws.Remove(w)
 		return false
 	}
@@ -118,15 +148,20 @@ func (ws *WorkerSet) assign(w *Worker, r *Request) bool {
 	w.service.busy++
 	w.request, w.assignedAt = r, ws.ticks
 	ws.router.capacityChanged(w.service)
-	r.Origin.Started(r)
+	r.Origin.Started(r, w.Worker)
 	return true
 }
 
 // Reply delivers a busy worker's reply to the sender of the request that it holds.
 func (ws *WorkerSet) Reply(w *Worker, body [][]byte, truncated bool) {
 	r, s := w.request, w.service
-	w.request = nil
+	w.request, w.life = nil, life{}
+	w.updateHealth()
 	s.busy--
+	// The failure of a job that nobody wants may only be the worker obeying a cancel.
+	if r.Job != nil && !r.abandoned {
+		ws.router.noteResult(w, r.Job, body)
+	}
 	if truncated {
 		ws.router.Fail(r, link.ReplyTooLarge)
 	} else {
@@ -150,6 +185,8 @@ func (ws *WorkerSet) Retire(w *Worker) {
 		w.service.idle.remove(&w.inIdle)
 		ws.router.capacityChanged(w.service)
 	}
+	w.updateHealth()
+	ws.router.dispatch(w.service) // jobs may have been waiting for it
 }
 
 // Remove forgets a worker that has died or misbehaved.
@@ -158,11 +195,19 @@ func (ws *WorkerSet) Remove(w *Worker) { ws.remove(w, link.WorkerGone) }
 // Leave forgets a worker that sent DISCONNECT. A request that it was given just
 // now is taken to have crossed that message, and so never to have run.
 func (ws *WorkerSet) Leave(w *Worker) {
-	if w.Busy() && !w.retired && ws.ticks-w.assignedAt <= 1 && ws.router.disconnectRuns.countsAsUnsent(w) {
+	if ws.mayHaveCrossed(w) && ws.router.disconnectRuns.countsAsUnsent(w) {
 		ws.remove(w, link.Unsent)
 		return
 	}
 	ws.Remove(w)
+}
+
+// mayHaveCrossed is stricter for a job, every run of which must be counted.
+func (ws *WorkerSet) mayHaveCrossed(w *Worker) bool {
+	if !w.Busy() || w.retired || ws.ticks-w.assignedAt > 1 {
+		return false
+	}
+	return w.request.Job == nil || time.Since(w.request.Job.startedAt) < time.Second
 }
 
 func (ws *WorkerSet) remove(w *Worker, loss link.Loss) {
@@ -171,8 +216,12 @@ func (ws *WorkerSet) remove(w *Worker, loss link.Loss) {
 	}
 	delete(ws.workers, string(w.ID))
 	r, s := w.request, w.service
-	w.request = nil
+	w.request, w.retired = nil, true
+	w.updateHealth()
 	s.workers--
+	if w.Leases {
+		s.leaseTakers--
+	}
 	if w.inIdle.listed() {
 		s.idle.remove(&w.inIdle)
 	}
@@ -188,9 +237,10 @@ func (ws *WorkerSet) remove(w *Worker, loss link.Loss) {
 func (ws *WorkerSet) tick() {
 	ws.ticks++
 	for _, w := range ws.workers {
-		// Stock workers are silent while they work.
-		if !w.Busy() && !w.NoHeartbeats && ws.ticks-w.heardAt > mdp.Liveness {
-			ws.router.Log.Info("dropped a silent worker", "service", w.service.name)
+		if w.Busy() {
+			ws.checkLife(w)
+		} else if !w.NoHeartbeats && ws.ticks-w.heardAt > mdp.Liveness {
+			ws.router.Log.Info("dropped a silent worker", "service", w.service.name, "worker", w.Name)
 			ws.Remove(w)
 		}
 	}

@@ -21,6 +21,9 @@ type PoolConfig[R any] struct {
 	// MaxIdle bounds the idle connections. With zero, unneeded ones are trimmed.
 	MaxIdle int
 	OnReply func(request R, body [][]byte, truncated bool)
+	// OnPartial, if set, sees each answer first. It returns true for one that is not
+	// the last, which then does not reach OnReply.
+	OnPartial func(request R, body [][]byte) bool
 	// With these two, connections are monitored and only Grow adds them. OnReady
 	// says to try Send and Grow again, and OnLost that no reply will come.
 	OnReady func()
@@ -152,6 +155,9 @@ func (c *PoolConn[R]) Ask(service, about string, onAnswer func()) error {
 	return err
 }
 
+// FollowUp sends another message to the service of the request.
+func (c *PoolConn[R]) FollowUp(body ...[]byte) error { return c.conn.Request(c.service, body...) }
+
 // Close gives up on the request. It must not follow OnReply or OnLost.
 func (c *PoolConn[R]) Close() {
 	if p := c.pool; c.service == "" {
@@ -180,7 +186,8 @@ func (c *PoolConn[R]) onMessage(m mdp.Message, truncated bool) {
 		if c.questions = slices.Delete(c.questions, i, i+1); len(c.questions) == 0 {
 			c.onAnswer()
 		}
-	case c.service != "" && m.Service == c.service:
+	case c.service == "" || m.Service != c.service:
+	case p.config.OnPartial == nil || !p.config.OnPartial(c.request, m.Body):
 		request := c.request
 		if c.NoReuse || p.config.MaxIdle > 0 && len(p.idle) >= p.config.MaxIdle {
 			c.Close()

@@ -25,7 +25,7 @@ type Config struct {
 	// Disconnect sends DISCONNECT on stopping even if the broker is not Titanic's.
 	Disconnect bool
 	// OnWaitersFull is called when a shortage of descriptors leaves no
-	// registration free for another titanic.wait request.
+	// registration free for another titanic.wait or titanic.work request.
 	OnWaitersFull func()
 	Curve         *curve.Client
 	Log           *slog.Logger
@@ -64,7 +64,9 @@ func New(loop *socket.Loop, config Config) *Broker {
 	b.watcher = watcher{services: map[string]*link.Presence{}, timer: loop.NewTimer(b.poll)}
 	b.requests = requests{
 		byID: map[link.RequestID]*request{}, queues: map[string]*sendQueue{},
-		pool: mdpconn.NewPool(loop, mdpconn.PoolConfig[*request]{Config: b.probe.Config, MaxIdle: maxIdleConns, OnReply: b.onReply}),
+		pool: mdpconn.NewPool(loop, mdpconn.PoolConfig[*request]{
+			Config: b.probe.Config, MaxIdle: maxIdleConns, OnPartial: b.onReport, OnReply: b.onReply,
+		}),
 	}
 	return b
 }
@@ -81,6 +83,7 @@ func (b *Broker) Start(services []link.Service) error {
 		return err
 	}
 	b.probe.Connect()
+	b.loop.Every(b.config.Heartbeat, b.askAfterJobs)
 	b.loop.After(b.config.Heartbeat, func() {
 		if !b.connected {
 			b.log.Warn("no broker answers yet; waiting for it")

@@ -2,6 +2,9 @@ package brokerlink_test
 
 import (
 	"fmt"
+	"io"
+	"net"
+	"strings"
 	"testing"
 	"time"
 
@@ -66,4 +69,30 @@ func TestEachStockBrokerIsRecognisedUsedInOrderAndFoundAgain(t *testing.T) {
 			got.await(t, "up true", fmt.Sprint(presence))
 		})
 	}
+}
+
+func TestAJobIsLostWithItsOwnConnection(t *testing.T) {
+	rig := brokertest.Start(t, brokertest.Quiet)
+	connections := make(chan net.Conn, 100)
+	proxy := testkit.Proxy(t, strings.TrimPrefix(rig.Endpoint, "tcp://"), func(from, to net.Conn, outbound bool) {
+		if outbound {
+			connections <- from
+		}
+		_, _ = io.Copy(to, from)
+		_ = to.Close()
+	})
+	worker, got := rig.Worker("s"), make(events, 1000)
+	var b *brokerlink.Broker
+	loop, _ := testkit.Loop(t, func(loop *socket.Loop) {
+		b = brokerlink.New(loop, brokerlink.Config{Endpoint: "tcp://" + proxy, Heartbeat: 400 * time.Millisecond, Log: testkit.Log(t)})
+		b.Link(got)
+		testkit.Must(t, b.Start(nil))
+	})
+	got.await(t, "up true")
+	<-connections // the probe's
+	loop.Post(func() { b.Send(brokertest.Job(1, "s", "x")) })
+	worker.Take("x")
+	got.await(t, "started 1 false")
+	testkit.Must(t, (<-connections).Close())
+	got.await(t, "lost 1")
 }

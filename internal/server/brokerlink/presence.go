@@ -69,21 +69,25 @@ func (b *Broker) askPresence(service string) {
 	switch {
 	case !b.active:
 	case b.mmi.certainty == link.NoMMI:
-		b.report(service, 0)
+		b.report(service, 0, false)
 	case b.probe.Titanic:
-		b.ask(mdp.MMIWorkers, service, func(_ string, rest [][]byte) {
+		question := mdp.MMIWorkers
+		if b.probe.KnowsJobs {
+			question = link.PresenceService
+		}
+		b.ask(question, service, func(_ string, rest [][]byte) {
 			workers := 0
 			if len(rest) > 0 {
 				workers, _ = strconv.Atoi(string(rest[0]))
 			}
-			b.report(service, max(0, min(workers, maxWorkers)))
+			b.report(service, max(0, min(workers, maxWorkers)), link.FlagAt(rest, 1))
 		})
 	default:
 		b.ask(mdp.MMIService, service, func(status string, _ [][]byte) {
 			if status == mdp.MMINotFound {
-				b.report(service, 0)
+				b.report(service, 0, false)
 			} else {
-				b.report(service, 1)
+				b.report(service, 1, false)
 			}
 		})
 	}
@@ -92,8 +96,8 @@ func (b *Broker) askPresence(service string) {
 // maxWorkers keeps arithmetic on a broker's count from overflowing.
 const maxWorkers = 1 << 20
 
-func (b *Broker) report(service string, workers int) {
-	presence := link.Presence{Certainty: b.mmi.certainty, Workers: workers}
+func (b *Broker) report(service string, workers int, leases bool) {
+	presence := link.Presence{Certainty: b.mmi.certainty, Workers: workers, Reports: b.probe.KnowsJobs, Leases: leases}
 	if last, watched := b.watcher.services[service]; watched && b.active && (last == nil || *last != presence) {
 		b.watcher.services[service] = &presence
 		b.events.Presence(service, presence)

@@ -25,10 +25,10 @@ type requests struct {
 }
 
 type request struct {
-	id      link.RequestID
-	service string
-	body    [][]byte                    // until sent
-	conn    *mdpconn.PoolConn[*request] // once sent
+	link.Request                             // only its ID and Service, once sent
+	conn         *mdpconn.PoolConn[*request] // once sent
+	marked       bool                        // it was sent to link.JobService
+	aged         bool                        // askAfterJobs has seen it before
 }
 
 // sendQueue keeps a service's requests in order. A broker reads its connections
@@ -42,9 +42,9 @@ type sendQueue struct {
 
 // Send implements link.Link.
 func (b *Broker) Send(job link.Request) {
-	r := &request{id: job.ID, service: job.Service, body: job.PlainBody()}
-	b.requests.byID[r.id] = r
-	if q := b.requests.queues[r.service]; q != nil {
+	r := &request{Request: job}
+	b.requests.byID[r.ID] = r
+	if q := b.requests.queues[r.Service]; q != nil {
 		q.held = append(q.held, r)
 	} else {
 		b.transmit([]*request{r})
@@ -54,20 +54,20 @@ func (b *Broker) Send(job link.Request) {
 // transmit sends one service's requests until one must be confirmed, and holds the rest.
 func (b *Broker) transmit(queue []*request) {
 	for i, r := range queue {
-		b.trace("request", r.service, r.body)
-		conn, err := b.requests.pool.Send(r, r.service, r.body)
+		b.trace("request", r.Service, r.Body)
+		conn, err := b.sendToBroker(r)
 		if err != nil {
 			b.warn("cannot send a job; will try again", err)
 			b.loop.Post(func() {
-				if b.Withdraw(r.id) {
-					b.events.Lost(r.id, link.Unsent)
+				if b.Withdraw(r.ID) {
+					b.events.Lost(r.ID, link.Unsent)
 				}
 			})
 			continue
 		}
-		r.conn, r.body = conn, nil
+		r.Request, r.conn, r.marked = link.Request{ID: r.ID, Service: r.Service}, conn, b.probe.KnowsJobs
 		if b.askToConfirm(r) {
-			b.requests.queues[r.service] = &sendQueue{unconfirmed: r, held: queue[i+1:], timer: b.loop.After(confirmTimeout, func() {
+			b.requests.queues[r.Service] = &sendQueue{unconfirmed: r, held: queue[i+1:], timer: b.loop.After(confirmTimeout, func() {
 				conn.NoReuse = true // an answer that never comes would hold up each later request
 				b.confirm(r)
 			})}
@@ -76,10 +76,17 @@ func (b *Broker) transmit(queue []*request) {
 	}
 }
 
+func (b *Broker) sendToBroker(r *request) (*mdpconn.PoolConn[*request], error) {
+	if b.probe.KnowsJobs {
+		return b.requests.pool.Send(r, link.JobService, r.markedBody())
+	}
+	return b.requests.pool.Send(r, r.Service, r.PlainBody())
+}
+
 // askToConfirm follows r with a question if order needs one, and reports whether it did.
 func (b *Broker) askToConfirm(r *request) bool {
-	question, about, trips := mdp.MMIService, r.service, time.Duration(1)
-	switch presence := b.watcher.services[r.service]; {
+	question, about, trips := mdp.MMIService, r.Service, time.Duration(1)
+	switch presence := b.watcher.services[r.Service]; {
 	case presence == nil || presence.Workers > 1 || b.distance.far():
 		return false
 	case b.probe.Titanic:
@@ -100,22 +107,26 @@ func (b *Broker) askToConfirm(r *request) bool {
 }
 
 func (b *Broker) confirm(r *request) {
-	if q := b.requests.queues[r.service]; q != nil && q.unconfirmed == r {
+	if q := b.requests.queues[r.Service]; q != nil && q.unconfirmed == r {
 		q.timer.Stop()
-		delete(b.requests.queues, r.service)
+		delete(b.requests.queues, r.Service)
 		b.transmit(q.held)
 	}
 }
 
 func (b *Broker) onReply(r *request, body [][]byte, truncated bool) {
-	delete(b.requests.byID, r.id)
+	delete(b.requests.byID, r.ID)
 	b.confirm(r)
-	b.trace("reply", r.service, body)
-	if truncated {
-		b.events.Lost(r.id, link.ReplyTooLarge)
-	} else {
-		b.events.Replied(r.id, body)
+	loss, replied := link.ReplyTooLarge, !truncated
+	if r.marked && !truncated {
+		body, loss, replied = parseEnd(body)
 	}
+	if !replied {
+		b.events.Lost(r.ID, loss)
+		return
+	}
+	b.trace("reply", r.Service, body)
+	b.events.Replied(r.ID, body)
 }
 
 // Withdraw implements link.Link. What has left for the broker cannot be recalled.
@@ -137,7 +148,7 @@ func (b *Broker) Forget(id link.RequestID) {
 	delete(b.requests.byID, id)
 	if r.conn != nil {
 		r.conn.Close()
-	} else if q := b.requests.queues[r.service]; q != nil {
+	} else if q := b.requests.queues[r.Service]; q != nil {
 		q.held = slices.DeleteFunc(q.held, func(held *request) bool { return held == r })
 	}
 }

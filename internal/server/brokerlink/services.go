@@ -3,7 +3,6 @@ package brokerlink
 import (
 	"github.com/titanic/titanic/internal/client/workerpool"
 	"github.com/titanic/titanic/internal/transport/link"
-	"github.com/titanic/titanic/internal/wire"
 )
 
 // A worker takes one request at a time, so sharing commits takes many
@@ -12,7 +11,8 @@ import (
 const (
 	minRegistrations = 4
 	maxRegistrations = 128
-	// MaxWaiters is how many titanic.wait requests are held through one broker.
+	// MaxWaiters is how many requests to titanic.wait, and how many to titanic.work,
+	// are held through one broker.
 	MaxWaiters = 1024
 )
 
@@ -23,7 +23,7 @@ func (b *Broker) register(services []link.Service) error {
 			Heartbeat: b.config.Heartbeat, MaxSize: b.config.MaxSize, Curve: b.config.Curve,
 			Disconnect: b.config.Disconnect, Log: b.config.Log,
 		}
-		if service.Name == wire.ServiceWait {
+		if link.HoldsCalls(service.Name) {
 			config.Max, config.OnFull = MaxWaiters, b.config.OnWaitersFull
 		}
 		pool, err := workerpool.Start(b.loop, config, service.Handler)

@@ -52,6 +52,15 @@ func (r *Rig) Worker(service string) Peer {
 	return p
 }
 
+// Register is Worker for one that takes leases, and has a name.
+func (r *Rig) Register(service, name string) Peer {
+	r.t.Helper()
+	p := r.Connect()
+	p.Ask("mmi.register", service, name)
+	p.WantReply("mmi.register", "200")
+	return p
+}
+
 // Command sends a worker's command.
 func (p Peer) Command(frames ...string) {
 	p.t.Helper()
@@ -151,6 +160,12 @@ func (p Peer) Answer(address string, body ...string) {
 func (p Peer) Echo(body ...string) {
 	p.t.Helper()
 	p.Answer(p.Take(body...), body...)
+}
+
+// Fail takes a request with this body and asks for a retry.
+func (p Peer) Fail(body ...string) {
+	p.t.Helper()
+	p.Answer(p.Take(body...), "\x00TITANIC-RETRY", "broken")
 }
 
 // EchoWorker registers a worker that returns every request and heartbeat by itself.

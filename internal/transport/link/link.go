@@ -2,6 +2,9 @@
 // broker. The built-in broker fills them in process and package brokerlink over
 // sockets, so the rules above them exist once.
 //
+// It also has what both ends of a link share: a job's mark and the reports on it
+// (mark.go), and the rule that keeps jobs from a bad worker (health.go).
+//
 // Everything here is called on the server's socket loop and must not block.
 package link
 
@@ -20,7 +23,6 @@ type Service struct {
 	Name    string
 	Handler Handler
 	// Undelivered, if set, gets a reply that is known not to have reached its caller.
-	// It may be called before the handler's reply function returns.
 	Undelivered func(reply [][]byte)
 }
 
@@ -55,10 +57,7 @@ type Request struct {
 
 // PlainBody is what to send where nothing is known of the worker.
 func (r Request) PlainBody() [][]byte {
-	if r.Envelope {
-		return jobframe.Wrap(r.Job, r.Body)
-	}
-	return r.Body
+	return r.Mark().Body(r.Body, false)
 }
 
 // Worker is who took a request.

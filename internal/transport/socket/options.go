@@ -57,6 +57,9 @@ type Options struct {
 	// every Disconnected delivered before a message of a connection that
 	// reuses its number.
 	Connections bool
+	// WantsAddress is given the frames of a message that have been read, before each
+	// further one. Saying yes fills Message.Address, at a cost.
+	WantsAddress func(read [][]byte) bool
 
 	// Server secures a socket that binds, and Client one that connects.
 	Server *curve.Server

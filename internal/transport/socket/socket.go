@@ -3,6 +3,7 @@ package socket
 import (
 	"errors"
 	"fmt"
+	"net"
 	"runtime"
 	"strconv"
 	"syscall"
@@ -37,6 +38,8 @@ type Message struct {
 	Truncated bool
 	// Connection tells apart the connections that are open, with Options.Connections.
 	Connection int
+	// Address is the sender's IP address, if Options.WantsAddress asked and there is one.
+	Address string
 }
 
 // Socket is a ZeroMQ socket on a Loop. None of its methods blocks.
@@ -216,8 +219,9 @@ func (s *Socket) receive() (Message, error) {
 	for more := true; more; {
 		var frame []byte
 		var err error
-		if (s.domain != "" || s.options.Connections) && len(m.Frames) == s.firstPeerFrame() {
-			frame, err = s.receiveDescribing(&m)
+		wantsAddress := s.options.WantsAddress != nil && s.options.WantsAddress(m.Frames)
+		if wantsAddress || (s.domain != "" || s.options.Connections) && len(m.Frames) == s.firstPeerFrame() {
+			frame, err = s.receiveDescribing(&m, wantsAddress)
 		} else {
 			frame, err = s.z.RecvBytes(zmq.DONTWAIT)
 		}
@@ -251,9 +255,16 @@ func (s *Socket) receive() (Message, error) {
 
 // receiveDescribing also fills in what libzmq knows of the frame's connection.
 // On a secured socket, a frame that carries no rights has none.
-func (s *Socket) receiveDescribing(m *Message) ([]byte, error) {
-	const descriptor = "__fd"
-	frame, metadata, err := s.z.RecvBytesWithMetadata(zmq.DONTWAIT, userID, descriptor)
+func (s *Socket) receiveDescribing(m *Message, withAddress bool) ([]byte, error) {
+	const descriptor, peerAddress = "__fd", "Peer-Address"
+	properties := []string{userID, descriptor, peerAddress}
+	if !withAddress {
+		properties = properties[:2]
+	}
+	frame, metadata, err := s.z.RecvBytesWithMetadata(zmq.DONTWAIT, properties...)
+	if withAddress && net.ParseIP(metadata[peerAddress]) != nil {
+		m.Address = metadata[peerAddress]
+	}
 	if s.domain != "" {
 		rights, _ := strconv.ParseUint(metadata[userID], 10, 8)
 		m.Rights = curve.Rights(rights)

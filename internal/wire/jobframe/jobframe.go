@@ -62,10 +62,25 @@ func WrapHeader(header []byte, body [][]byte) [][]byte {
 
 // Unwrap undoes Wrap. A request with no valid envelope comes back whole.
 func Unwrap(request [][]byte) (e Envelope, body [][]byte, ok bool) {
-	if len(request) < 2 || string(request[0]) != jobMark || json.Unmarshal(request[1], &e) != nil || e.Attempt < 1 {
+	if len(request) < 2 || string(request[0]) != jobMark {
 		return Envelope{}, request, false
 	}
-	return e, request[2:], true
+	var header Envelope // not e, which would then be allocated for every plain request
+	if json.Unmarshal(request[1], &header) != nil || header.Attempt < 1 {
+		return Envelope{}, request, false
+	}
+	return header, request[2:], true
+}
+
+// WithoutTicket takes the ticket out of a body that starts like an envelope. A
+// client wrote it, and a worker would act on that ticket with a worker's rights.
+func WithoutTicket(body [][]byte) [][]byte {
+	e, rest, ok := Unwrap(body)
+	if !ok || e.Ticket == (wire.Ticket{}) {
+		return body
+	}
+	e.Ticket = wire.Ticket{}
+	return Wrap(e, rest)
 }
 
 // Failure is a worker's report that an attempt did not succeed.
