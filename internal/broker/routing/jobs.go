@@ -123,14 +123,15 @@ func (rt *Router) countDeferred(s *service, change int) {
 }
 
 // noteResult tells the service's health how a worker ended a job.
-func (rt *Router) noteResult(w *Worker, j *Job, reply [][]byte) {
+func (rt *Router) noteResult(w *Worker, r *Request, reply [][]byte) {
 	health := &w.service.health
-	if _, snoozed := jobframe.ParseSnooze(reply); snoozed {
-		return
-	}
-	if _, failed := jobframe.ParseFailure(reply); !failed {
+	_, snoozed := jobframe.ParseSnooze(reply)
+	switch _, failed := jobframe.ParseFailure(reply); {
+	case snoozed:
+	case !failed:
 		health.Succeeded(w.Name, time.Now())
-	} else if health.Failed(w.Name, j.mark.Retry, time.Now()) && rt.restLog.Allow() {
+	case r.abandoned: // the worker may only have obeyed a cancel
+	case health.Failed(w.Name, r.Job.mark.Retry, time.Now()) && rt.restLog.Allow():
 		rt.Log.Warn("resting a worker that keeps failing jobs while others succeed", "service", w.service.name, "worker", w.Name)
 	}
 }

@@ -158,9 +158,8 @@ func (ws *WorkerSet) Reply(w *Worker, body [][]byte, truncated bool) {
 	w.request, w.life = nil, life{}
 	w.updateHealth()
 	s.busy--
-	// The failure of a job that nobody wants may only be the worker obeying a cancel.
-	if r.Job != nil && !r.abandoned {
-		ws.router.noteResult(w, r.Job, body)
+	if r.Job != nil {
+		ws.router.noteResult(w, r, body)
 	}
 	if truncated {
 		ws.router.Fail(r, link.ReplyTooLarge)
