@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
+	"maps"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -11,6 +12,9 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/titanic/titanic/internal/server/leases"
+	"github.com/titanic/titanic/internal/server/live"
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/internal/transport/wake"
@@ -20,6 +24,8 @@ import (
 const (
 	// claimers is how many services' claims may be under way at once.
 	claimers = 4
+	// maxProgressed bounds the reports by the feed that wait for the loop.
+	maxProgressed = 10_000
 	// On stopping, workers get this long to reply, and then the store this long
 	// to take what is left.
 	replyGrace  = 1500 * time.Millisecond
@@ -34,7 +40,9 @@ type Config struct {
 	MaxReplySize int64
 	// OnAttempt is called for each attempt that ends. It runs on the loop.
 	OnAttempt func(Attempt)
-	Log       *slog.Logger
+	// OnProgress is given what workers report with their renewals. It runs on the loop.
+	OnProgress func(id uuid.UUID, text string)
+	Log        *slog.Logger
 }
 
 // Result is how an attempt ended.
@@ -46,7 +54,10 @@ const (
 	Retried   Result = "retry"  // the worker asked for another attempt
 	Failed    Result = "failed" // the worker failed the job, or its reply was too large
 	TimedOut  Result = "timeout"
-	Lost      Result = "lost" // the worker went away
+	Lost      Result = "lost" // the worker went away, or its lease ran out
+	TimeLimit Result = "time-limit"
+	Snoozed   Result = "snoozed" // the worker put the job off; no attempt is spent
+	Cancelled Result = "cancelled"
 )
 
 // Attempt reports the end of an attempt. One that timed out is reported again
@@ -62,7 +73,8 @@ type Attempt struct {
 // Dispatcher runs one store's jobs.
 type Dispatcher struct {
 	loop   *socket.Loop
-	store  store.Store
+	store  storage.Store
+	leases *leases.Front
 	config Config
 	start  time.Time
 
@@ -80,29 +92,29 @@ type Dispatcher struct {
 	mu sync.Mutex
 	// announced holds the services that the machine has been told are ready
 	// since their last claim began. Telling it again would only wake the loop.
-	announced map[string]bool
+	announced  map[string]bool
+	progressed map[uuid.UUID]bool // for the loop to pick up
 
 	// The loop never has more calls under way than these buffer, so it never blocks.
-	claims  chan claimCall
-	settles chan []store.Outcome
-	rescan  wake.Signal
+	claims   chan claimCall
+	settles  chan []store.Outcome
+	renewals chan []storage.Renewal
+	rescan   wake.Signal
 }
 
-type claimCall struct {
-	service string
-	limit   int
-}
-
-// New makes a dispatcher. Attach its brokers before Run, and before the loop runs.
+// New makes a dispatcher for one of Titanic's own stores.
+// Attach its brokers before Run, and before the loop runs.
 func New(loop *socket.Loop, s store.Store, config Config) *Dispatcher {
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	config.MaxReplySize = cmp.Or(config.MaxReplySize, 64<<20)
 	d := &Dispatcher{
-		loop: loop, store: s, config: config, start: time.Now(),
+		loop: loop, store: s.(storage.Store), config: config, start: time.Now(),
 		timers: map[string]*socket.Timer{}, announced: map[string]bool{},
-		claims: make(chan claimCall, claimers), settles: make(chan []store.Outcome, 1), rescan: wake.New(),
+		claims: make(chan claimCall, claimers), settles: make(chan []store.Outcome, 1),
+		renewals: make(chan []storage.Renewal, 1), rescan: wake.New(),
 	}
 	d.machine = newMachine((*loopEnv)(d), config, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())))
+	d.leases = leases.NewFront(d.machine.exchange, d.post, loop.Stopped())
 	d.step = func() {
 		d.stepDue = false
 		d.machine.step()
@@ -118,12 +130,15 @@ func (d *Dispatcher) Attach(open func(link.Events) link.Link) {
 	d.machine.links = append(d.machine.links, open(linkEvents{d, len(d.machine.links)}))
 }
 
+// Leases returns the way in for workers that take leases.
+func (d *Dispatcher) Leases() *leases.Front { return d.leases }
+
 // Presence sums up what the brokers tell of the workers of each service that
 // has had work lately. Call it on the loop.
 func (d *Dispatcher) Presence() map[string]link.Presence {
 	all := map[string]link.Presence{}
 	for name, s := range d.machine.services {
-		for _, t := range s.targets {
+		for _, t := range s.brokers() {
 			if sum, some := all[name]; t.presenceKnown && some {
 				all[name] = link.Presence{Certainty: min(sum.Certainty, t.presence.Certainty), Workers: sum.Workers + t.presence.Workers}
 			} else if t.presenceKnown {
@@ -132,6 +147,50 @@ func (d *Dispatcher) Presence() map[string]link.Presence {
 		}
 	}
 	return all
+}
+
+// Describe adds to state the workers at the brokers and in the exchange, and the
+// overdue attempts. Call it on the loop.
+func (d *Dispatcher) Describe(state *live.State) {
+	maps.Copy(state.Workers, d.Presence())
+	for name, count := range d.machine.exchange.Counts() {
+		sum := state.WorkersOf(name)
+		if sum.Workers += count; sum.Certainty < link.Counted {
+			sum = link.Presence{Certainty: link.StandardMMI, Workers: 1}
+		}
+		state.Workers[name] = sum
+	}
+	state.Overdue = map[string]int{}
+	for name, s := range d.machine.services {
+		s.overdue(d.machine.env.now(), func(*attempt) { state.Overdue[name]++ })
+	}
+}
+
+// Workers lists, by name, the workers of the exchange and those that hold jobs.
+// Call it on the loop.
+func (d *Dispatcher) Workers() []live.Worker { return d.machine.workers() }
+
+// Progressed restarts the timeout of a job whose worker has reported by the feed.
+func (d *Dispatcher) Progressed(id uuid.UUID) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.progressed == nil {
+		d.progressed = map[uuid.UUID]bool{}
+		d.loop.Post(d.restartClocks)
+	}
+	if len(d.progressed) < maxProgressed {
+		d.progressed[id] = true
+	}
+}
+
+func (d *Dispatcher) restartClocks() {
+	d.mu.Lock()
+	ids := d.progressed
+	d.progressed = nil
+	d.mu.Unlock()
+	for id := range ids {
+		d.machine.progressed(id)
+	}
 }
 
 // MakeWay says that a job of this priority has just been stored, so that jobs
@@ -156,17 +215,23 @@ func (d *Dispatcher) Run(ctx context.Context) {
 			ids = slices.Clone(ids)
 			d.post(func() { d.machine.ended(ids) })
 		},
+		Cancelled: func(ids []uuid.UUID) {
+			ids = slices.Clone(ids)
+			d.post(func() { d.machine.cancelled(ids) })
+		},
 		Missed: d.rescan.Send,
 	})()
 	d.rescan.Send()
 	workers.Go(func() { serve(working, d.rescan, func(struct{}) { d.scan(working) }) })
 	workers.Go(func() { serve(working, d.settles, func(o []store.Outcome) { d.settle(working, o) }) })
+	workers.Go(func() { serve(working, d.renewals, func(r []storage.Renewal) { d.renew(working, r) }) })
 	for range claimers {
 		workers.Go(func() { serve(working, d.claims, func(o claimCall) { d.claim(working, o) }) })
 	}
 
 	<-ctx.Done()
-	if !d.stopWithin(d.machine.stop, replyGrace) && !d.stopWithin(d.machine.quit, settleGrace) {
+	d.stopWithin(d.machine.stop, replyGrace)
+	if !d.stopWithin(d.machine.quit, settleGrace) {
 		d.config.Log.Warn("stopping with outcomes that could not be stored; their jobs will run again")
 	}
 }
@@ -204,53 +269,6 @@ func (d *Dispatcher) onReady(service string) {
 	if !d.announced[service] {
 		d.announced[service] = true
 		d.post(func() { d.machine.ready(service) })
-	}
-}
-
-// scan finds the services with pending jobs when no event will name them.
-func (d *Dispatcher) scan(ctx context.Context) {
-	services, err := d.store.Services(ctx)
-	d.post(func() {
-		if err != nil {
-			d.warn("cannot list the services; will try again", err)
-			d.loop.After(retryAfter, d.rescan.Send)
-		}
-		for _, s := range services {
-			if s.Counts.Pending > 0 {
-				d.machine.ready(s.Name)
-			}
-		}
-	})
-}
-
-func (d *Dispatcher) claim(ctx context.Context, order claimCall) {
-	claims, err := d.store.Claim(ctx, order.service, order.limit, maxClaimBytes)
-	d.post(func() {
-		d.warn("cannot claim jobs; will try again", err)
-		d.claimsOut--
-		d.startClaims()
-		d.machine.claimed(order.service, claims, err)
-	})
-}
-
-func (d *Dispatcher) startClaims() {
-	for ; d.claimsOut < claimers && len(d.claimQueue) > 0; d.claimsOut++ {
-		d.claims <- d.claimQueue[0]
-		d.claimQueue = d.claimQueue[1:]
-	}
-}
-
-func (d *Dispatcher) settle(ctx context.Context, outcomes []store.Outcome) {
-	err := d.store.Settle(ctx, outcomes)
-	d.post(func() {
-		d.warn("cannot store replies; holding them, and their services' other jobs, until it works", err)
-		d.machine.settled(err)
-	})
-}
-
-func (d *Dispatcher) warn(message string, err error) {
-	if err != nil && !d.machine.stopping && d.storeErrorLog.Allow() {
-		d.config.Log.Error(message, "error", err)
 	}
 }
 

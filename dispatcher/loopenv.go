@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/store"
@@ -15,15 +16,26 @@ type loopEnv Dispatcher
 
 func (e *loopEnv) now() instant { return time.Since(e.start) }
 
-func (e *loopEnv) claim(service string, limit int) {
+func (e *loopEnv) wallClock() time.Time { return time.Now() }
+
+func (e *loopEnv) claim(call claimCall) {
 	e.mu.Lock()
-	delete(e.announced, service)
+	delete(e.announced, call.Service)
 	e.mu.Unlock()
-	e.claimQueue = append(e.claimQueue, claimCall{service, limit})
+	e.claimQueue = append(e.claimQueue, call)
 	(*Dispatcher)(e).startClaims()
 }
 
 func (e *loopEnv) settle(outcomes []store.Outcome) { e.settles <- outcomes }
+
+func (e *loopEnv) renew(renewals []storage.Renewal) { e.renewals <- renewals }
+
+func (e *loopEnv) after(d time.Duration, f func()) func() {
+	return e.loop.After(d, func() {
+		f()
+		(*Dispatcher)(e).stepSoon()
+	}).Stop
+}
 
 func (e *loopEnv) setTimer(service string, at instant) {
 	e.timers[service].Stop()
@@ -41,7 +53,7 @@ func (e *loopEnv) report(a Attempt) {
 	if e.config.OnAttempt != nil {
 		e.config.OnAttempt(a)
 	}
-	if a.Result == Succeeded {
+	if a.Result == Succeeded || a.Result == Snoozed || a.Result == Cancelled {
 		return
 	}
 	// A worker's reason may quote the body, so only debug logs have it.
@@ -75,11 +87,18 @@ func (e linkEvents) Presence(service string, presence link.Presence) {
 	e.stepSoon()
 }
 
-func (linkEvents) Alive(link.RequestID)  {}
-func (linkEvents) Silent(link.RequestID) {}
+func (e linkEvents) Started(id link.RequestID, worker link.Worker) {
+	e.machine.started(id, worker)
+	e.stepSoon()
+}
 
-func (e linkEvents) Started(id link.RequestID, _ link.Worker) {
-	e.machine.started(id)
+func (e linkEvents) Alive(id link.RequestID) {
+	e.machine.alive(id)
+	e.stepSoon()
+}
+
+func (e linkEvents) Silent(id link.RequestID) {
+	e.machine.silent(id)
 	e.stepSoon()
 }
 

@@ -9,8 +9,10 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/titanic/titanic/internal/server/leases"
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/transport/link"
-	"github.com/titanic/titanic/internal/wire/jobframe"
+	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/store"
 )
 
@@ -21,12 +23,12 @@ type instant = time.Duration
 const never instant = math.MaxInt64
 
 const (
-	maxClaim      = 512
-	maxClaimBytes = 8 << 20
 	// maxLate bounds the timed-out requests that are still listened for.
 	maxLate = 1024
 	// An idle service is remembered this long, with what was learnt of its workers.
 	idleLinger = time.Minute
+	// maxSlowServices bounds the idle services whose slowest success is remembered.
+	maxSlowServices = 4096
 	// retryAfter is the pause after a claim or a send that failed.
 	retryAfter = 500 * time.Millisecond
 )
@@ -35,9 +37,13 @@ const (
 // method calls the machine before it returns.
 type env interface {
 	now() instant
-	// claim is answered by machine.claimed, and settle by machine.settled.
-	claim(service string, limit int)
+	// wallClock is only for what outlives the process, or is shown.
+	wallClock() time.Time
+	// claim is answered by machine.claimed, settle by machine.settled, and renew by machine.renewed.
+	claim(call claimCall)
 	settle(outcomes []store.Outcome)
+	renew(renewals []storage.Renewal)
+	after(d time.Duration, f func()) (stop func())
 	// setTimer replaces the time at which machine.wake is called for a service.
 	setTimer(service string, at instant)
 	report(Attempt)
@@ -51,57 +57,97 @@ type machine struct {
 	random *rand.Rand
 
 	links    []link.Link
+	exchange *leases.Exchange
 	services map[string]*service
+	slowest  map[string]slowest // of services that are not in services
 	dirty    []*service
-	stopping bool
+	deferred []string // services to look at in the next step
+	stopping bool     // no attempt starts
+	closed   bool     // no worker is heard
 
 	lastID link.RequestID
-	byID   map[link.RequestID]*attempt
-	byJob  map[uuid.UUID][]*attempt // oldest first
-	late   []*attempt               // of all targets, oldest first
+	byID   map[link.RequestID]*attempt // those at brokers
+	byJob  map[uuid.UUID][]*attempt    // oldest first
+	late   []*attempt                  // of all targets, oldest first
 
+	failedOn recentWorkers // where each job that is being retried last ran
 	outcomes outcomeBuffer
+	renewals renewalBuffer
 }
 
 type service struct {
 	name        string
 	policy      Policy
 	rateLimiter rateLimiter
-	targets     []*target // one for each link
+	slowest     slowest
+	targets     []*target  // one for each link, and then the exchange's
+	waiting     []*attempt // retries that wait for another worker of the exchange
 
-	ready         bool // the store may have jobs to claim
-	claiming      bool
-	claimOutdated bool    // the queue has changed since the claim under way began
-	newPriority   int     // the highest priority stored since then
-	claimAt       instant // no claim starts before then
-	idleAt        instant // since when it has had nothing to do, or never
-	timerAt       instant
-	dirty         bool
+	ready           bool // the store may have jobs to claim
+	claiming        bool
+	claimLimit      int     // of the claim under way
+	forExchange     bool    // whether that claim is
+	exchangeHadLast bool    // whether the last one to bring jobs was
+	claimOutdated   bool    // the queue has changed since the claim under way began
+	newPriority     int     // the highest priority stored since then
+	claimAt         instant // no claim starts before then
+	idleAt          instant // since when it has had nothing to do, or never
+	timerAt         instant
+	dirty           bool
 
 	unsettled serviceOutcomes
 }
 
+func (s *service) brokers() []*target { return s.targets[:len(s.targets)-1] }
+func (s *service) exchange() *target  { return s.targets[len(s.targets)-1] }
+
 func newMachine(e env, config Config, random *rand.Rand) *machine {
-	return &machine{
-		env: e, config: config, random: random,
-		services: map[string]*service{}, byID: map[link.RequestID]*attempt{}, byJob: map[uuid.UUID][]*attempt{},
+	m := &machine{
+		env: e, config: config, random: random, services: map[string]*service{}, slowest: map[string]slowest{},
+		byID: map[link.RequestID]*attempt{}, byJob: map[uuid.UUID][]*attempt{},
+		renewals: renewalBuffer{cancels: map[uuid.UUID]bool{}, unverified: map[wire.Ticket]bool{}},
 	}
+	m.exchange = leases.New(exchangeSide{m}, config.Log)
+	return m
+}
+
+// service finds or makes a service's state.
+func (m *machine) service(name string) *service {
+	s := m.services[name]
+	if s != nil {
+		return s
+	}
+	policy := m.config.Services[name].withDefaults(m.config.Defaults)
+	s = &service{
+		name: name, policy: policy, rateLimiter: rateLimiter{rate: policy.Rate}, slowest: m.slowest[name], idleAt: never, timerAt: never,
+	}
+	m.services[name] = s
+	delete(m.slowest, name)
+	for _, l := range m.links {
+		s.targets = append(s.targets, newTarget(s, l))
+		l.Watch(name, true)
+	}
+	s.targets = append(s.targets, newTarget(s, nil))
+	m.countLeaseWorkers(s)
+	return s
+}
+
+func (m *machine) countLeaseWorkers(s *service) {
+	s.exchange().setPresence(link.Presence{Certainty: link.Exact, Workers: m.exchange.Count(s.name)}, m.env.now())
 }
 
 // ready says that the store may have jobs for a service.
 func (m *machine) ready(name string) {
-	s := m.services[name]
-	if s == nil {
-		policy := m.config.Services[name].withDefaults(m.config.Defaults)
-		s = &service{name: name, policy: policy, rateLimiter: rateLimiter{rate: policy.Rate}, idleAt: never, timerAt: never}
-		m.services[name] = s
-		for _, l := range m.links {
-			s.targets = append(s.targets, newTarget(s, l))
-			l.Watch(name, true)
-		}
-	}
+	s := m.service(name)
 	s.ready = true
 	m.markDirty(s)
+}
+
+func (m *machine) presence(broker int, name string, p link.Presence) {
+	if s := m.services[name]; s != nil {
+		s.targets[broker].setPresence(p, m.env.now())
+		m.markDirty(s)
+	}
 }
 
 // wake is called when a service's timer fires.
@@ -122,18 +168,29 @@ func (m *machine) markDirty(s *service) {
 // step acts on all that has happened since the last one.
 func (m *machine) step() {
 	now := m.env.now()
-	for i := 0; i < len(m.dirty); i++ { // advancing a service may mark another
-		s := m.dirty[i]
-		m.advance(s, now)
-		s.dirty = false
+	for _, name := range m.deferred {
+		if s := m.services[name]; s != nil {
+			m.markDirty(s)
+		}
 	}
-	clear(m.dirty)
-	m.dirty = m.dirty[:0]
+	m.deferred = m.deferred[:0]
+	for again := true; again; again = len(m.dirty) > 0 { // the exchange's answers start leases
+		for i := 0; i < len(m.dirty); i++ { // advancing a service may mark another
+			s := m.dirty[i]
+			m.advance(s, now)
+			s.dirty = false
+		}
+		clear(m.dirty)
+		m.dirty = m.dirty[:0]
+		m.exchange.Step()
+	}
 	m.flush(now)
+	m.flushRenewals()
 }
 
 func (m *machine) advance(s *service, now instant) {
-	next := never
+	m.countLeaseWorkers(s)
+	next := m.offerWaiting(s, now)
 	for _, t := range s.targets {
 		next = min(next, m.expire(t, now))
 	}
@@ -178,103 +235,28 @@ func (s *service) inFlight() int {
 
 func (m *machine) drop(s *service) {
 	delete(m.services, s.name)
+	if s.slowest.timeout() > silentTimeout && len(m.slowest) < maxSlowServices {
+		m.slowest[s.name] = s.slowest
+	}
 	m.env.setTimer(s.name, never)
 	for _, l := range m.links {
 		l.Watch(s.name, false)
 	}
 }
 
-// claim asks the store for as many jobs as can be sent, or says when to look again.
-func (m *machine) claim(s *service, now instant) instant {
-	if !s.ready || s.claiming || m.stopping || s.unsettled.blocksClaims() {
-		return never
-	}
-	if now < s.claimAt {
-		return s.claimAt
-	}
-	limit, next := 0, never
-	for _, t := range s.targets {
-		if room := t.room(now); t.worthClaiming(room) {
-			limit += room
-		} else if now < t.resumeAt {
-			next = min(next, t.resumeAt)
-		} else {
-			_, overtakeAt := t.overtakers()
-			next = min(next, t.trialAt(), overtakeAt)
-		}
-	}
-	if s.policy.Concurrency > 0 {
-		limit = min(limit, s.policy.Concurrency-s.inFlight())
-	}
-	if limit <= 0 {
-		if next <= now {
-			return never // a trial request that is due waits for an attempt elsewhere to end
-		}
-		return next
-	}
-	allowed, refillAt := s.rateLimiter.allowance(now)
-	if allowed == 0 {
-		return refillAt
-	}
-	s.ready, s.claiming, s.claimOutdated, s.newPriority = false, true, false, math.MinInt
-	m.env.claim(s.name, min(limit, allowed))
-	return never
-}
-
-// claimed sends the jobs that a claim brought.
-func (m *machine) claimed(name string, claims []store.Claim, err error) {
-	s, now := m.services[name], m.env.now()
-	s.claiming = false
-	s.ready = s.ready || len(claims) > 0 || err != nil
-	if err != nil {
-		s.claimAt = now + retryAfter
-	}
-	m.markDirty(s)
-
-	rooms := make([]int, len(s.targets))
-	for i, t := range s.targets {
-		rooms[i] = t.room(now)
-	}
-	for _, c := range claims {
-		// Jobs on their way back to the store were ahead of these in the queue.
-		best := s.bestTarget(rooms)
-		if best < 0 || m.stopping || s.claimOutdated || c.Job.Priority < s.newPriority && s.targets[best].nextIsSpare() {
-			m.returnClaim(s, c.Job, store.Unclaim)
-			continue
-		}
-		rooms[best]--
-		m.send(s.targets[best], c, now)
-	}
-}
-
-// bestTarget is the index of the target to use next, or -1 if none has room: the
-// one with the fewest timeouts in a row, and among those the one with most room.
-func (s *service) bestTarget(rooms []int) int {
-	best := -1
-	for i, t := range s.targets {
-		if rooms[i] > 0 && (best < 0 || cmp.Or(t.timeoutsInRow-s.targets[best].timeoutsInRow, rooms[best]-rooms[i]) < 0) {
-			best = i
-		}
-	}
-	return best
-}
-
-func (m *machine) send(t *target, c store.Claim, now instant) {
+// track makes the attempt for a claim, in flight at a target.
+func (m *machine) track(t *target, job store.Job, now instant) *attempt {
 	m.lastID++
-	a := &attempt{id: m.lastID, job: c.Job, timeout: cmp.Or(c.Job.Timeout, t.service.policy.Timeout)}
-	m.byID[a.id], m.byJob[c.Job.ID] = a, append(m.byJob[c.Job.ID], a)
+	a := &attempt{id: m.lastID, job: job, timeout: cmp.Or(job.Timeout, t.service.policy.Timeout)}
+	m.byJob[job.ID] = append(m.byJob[job.ID], a)
 	t.add(a, now)
-	t.service.rateLimiter.spend(now)
-
-	t.link.Send(link.Request{
-		ID: a.id, Service: t.service.name, Body: c.Body,
-		Job: jobframe.Envelope{ID: c.Job.ID, Attempt: c.Job.Attempts}, Envelope: c.Job.Envelope,
-	})
+	return a
 }
 
 // remove forgets an attempt. Its link has ended the request, or been told to.
 func (m *machine) remove(a *attempt) {
 	delete(m.byID, a.id)
+	a.waiting = nil
 	a.target.remove(a)
 	m.markDirty(a.target.service)
 	if a.late {
@@ -288,6 +270,8 @@ func (m *machine) remove(a *attempt) {
 }
 
 func (m *machine) abandon(a *attempt) {
-	a.target.link.Forget(a.id)
+	if !a.target.isExchange() {
+		a.target.link.Forget(a.id)
+	}
 	m.remove(a)
 }

@@ -1,6 +1,7 @@
 package dispatcher
 
 import (
+	"maps"
 	"slices"
 	"time"
 
@@ -21,6 +22,38 @@ const (
 type outcomeBuffer struct {
 	waiting  []*service // those with queued outcomes, oldest first
 	settling []outcomeBatch
+	waiters  []settleWaiter
+}
+
+// settleWaiter waits until each of some services has stored so many outcomes.
+type settleWaiter struct {
+	stored map[*service]int
+	done   func(error)
+}
+
+// services returns those with outcomes on their way, but for any that the store refuses.
+func (b *outcomeBuffer) services() []*service {
+	all := slices.Clone(b.waiting)
+	for _, batch := range b.settling {
+		all = append(all, batch.service)
+	}
+	return slices.DeleteFunc(all, func(s *service) bool { return s.unsettled.failures > 0 })
+}
+
+// afterSettled calls done once the outcomes that these services have now are
+// stored, or the store has refused some.
+func (m *machine) afterSettled(services []*service, done func(error)) {
+	stored := map[*service]int{}
+	for _, s := range services {
+		if u := &s.unsettled; u.count > 0 {
+			stored[s] = u.stored + u.count
+		}
+	}
+	if len(stored) == 0 {
+		done(nil)
+		return
+	}
+	m.outcomes.waiters = append(m.outcomes.waiters, settleWaiter{stored, done})
 }
 
 // serviceOutcomes is one service's part of the buffer. An outcome that the store
@@ -29,6 +62,7 @@ type serviceOutcomes struct {
 	outcomeTotals // of queued and of what is being settled
 
 	queued   outcomeBatch
+	stored   int // so far
 	failures int
 	retryAt  instant
 }
@@ -103,7 +137,7 @@ func (m *machine) settled(err error) {
 		m.markDirty(batch.service)
 		if err == nil {
 			u.add(batch.outcomeTotals, -1)
-			u.failures = 0
+			u.stored, u.failures = u.stored+batch.count, 0
 			continue
 		}
 		u.retryAt = m.env.now() + backoff.Doubled(retryAfter/4, maxSettlePause, u.failures)
@@ -116,5 +150,17 @@ func (m *machine) settled(err error) {
 		batch.add(u.queued.outcomeTotals, 1)
 		u.queued = batch
 	}
-	m.outcomes.settling = nil
+	settled, waiters := m.outcomes.settling, m.outcomes.waiters
+	m.outcomes.settling, m.outcomes.waiters = nil, nil
+	for _, w := range waiters {
+		maps.DeleteFunc(w.stored, func(s *service, stored int) bool { return s.unsettled.stored >= stored })
+		switch {
+		case len(w.stored) == 0:
+			w.done(nil)
+		case err != nil && slices.ContainsFunc(settled, func(b outcomeBatch) bool { return w.stored[b.service] > 0 }):
+			w.done(err)
+		default:
+			m.outcomes.waiters = append(m.outcomes.waiters, w)
+		}
+	}
 }

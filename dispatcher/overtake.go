@@ -34,7 +34,7 @@ func (g *replyGap) observe(a *attempt, run time.Duration, now instant) {
 
 // overtakers returns how many requests may go beyond a full window, and from when.
 func (t *target) overtakers() (int, instant) {
-	if !t.presenceKnown || t.exact() || t.noWorkers() || t.bypassed() || t.bytes >= maxSpareBytes {
+	if !t.presenceKnown || t.reports() || t.noWorkers() || t.bypassed() || t.bytes >= maxSpareBytes {
 		return 0, never
 	}
 	most := maxOvertakers
@@ -56,6 +56,6 @@ func (t *target) overtakers() (int, instant) {
 		return 0, never
 	}
 	// They must leave late enough for their replies to count as overtaking.
-	silence := max(2*reorderSpan, newest.timeout/silenceDivisor, 2*t.gap.longest, 2*t.gap.runTime)
+	silence := max(2*reorderSpan, t.firstTimeout(newest)/silenceDivisor, 2*t.gap.longest, 2*t.gap.runTime)
 	return n, max(t.gap.lastReply, newest.sentAt) + silence
 }

@@ -11,9 +11,11 @@ import (
 // Policy is how one service's jobs are sent. Zero fields have their defaults.
 type Policy struct {
 	// Timeout is the wait for the reply to a first attempt, unless the job has
-	// its own. The default is 30 seconds.
+	// its own. With neither, a worker that shows life has an hour, and a silent one
+	// 30 seconds or twice the service's slowest recent success.
 	Timeout time.Duration
-	// Concurrency bounds the attempts in flight. By default the workers do.
+	// Concurrency bounds the attempts in flight, and those that timed out but are
+	// known to be still running. By default the workers do.
 	Concurrency int
 	// Rate bounds the attempts started each second. By default nothing does.
 	Rate float64
@@ -22,11 +24,8 @@ type Policy struct {
 	Backoff, MaxBackoff time.Duration
 }
 
-// timeoutCeiling is where the doubling of a timeout stops, unless the timeout starts above it.
-const timeoutCeiling = time.Hour
-
 func (p Policy) withDefaults(defaults Policy) Policy {
-	p.Timeout = cmp.Or(p.Timeout, defaults.Timeout, 30*time.Second)
+	p.Timeout = cmp.Or(p.Timeout, defaults.Timeout)
 	p.Concurrency = cmp.Or(p.Concurrency, defaults.Concurrency)
 	p.Rate = cmp.Or(p.Rate, defaults.Rate)
 	p.Backoff = cmp.Or(p.Backoff, defaults.Backoff, time.Second)
@@ -47,6 +46,19 @@ type rateLimiter struct {
 	rate  float64
 	spent float64 // tokens missing from a full bucket
 	at    instant
+	used  bool // an attempt has started
+}
+
+// maxStoredRate is the highest rate whose starts are stored. Above it a restart
+// takes longer than the time between two starts.
+const maxStoredRate = 10
+
+// spacing is the time between starts, or zero if they need not be stored.
+func (p *rateLimiter) spacing() time.Duration {
+	if p.rate == 0 || p.rate > maxStoredRate {
+		return 0
+	}
+	return time.Duration(float64(time.Second) / p.rate)
 }
 
 // allowance is how many attempts may start now, and if none, when one may.
@@ -64,5 +76,5 @@ func (p *rateLimiter) allowance(now instant) (int, instant) {
 
 func (p *rateLimiter) spend(now instant) {
 	p.allowance(now)
-	p.spent++
+	p.spent, p.used = p.spent+1, true
 }

@@ -209,7 +209,7 @@ func (b *simBroker) work(p *simService, r *simRequest) {
 	s, job, generation := b.sim, r.job, b.generation
 	job.runs = append(job.runs, s.clock)
 	if b.certainty == link.Exact {
-		b.event(0, r, false, func(m *machine) { m.started(r.id) })
+		b.event(0, r, false, func(m *machine) { m.started(r.id, link.Worker{}) })
 	}
 	reply := job.answer()
 	if len(job.runs) <= job.refusals {

@@ -8,15 +8,18 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/store"
 )
 
 // simJob is a stored job, with what the checks need to know of its history.
 type simJob struct {
 	store.Job
-	body     [][]byte
-	position int
-	reply    [][]byte
+	body       [][]byte
+	position   int
+	reply      [][]byte
+	held       *storage.Attempt // the claim, if this server owns it
+	checkpoint string
 
 	takes     time.Duration // a worker, to run it
 	poison    bool          // it kills its worker
@@ -35,7 +38,7 @@ func queueOrder(a, b *simJob) int {
 	return cmp.Or(cmp.Compare(b.Priority, a.Priority), cmp.Compare(a.position, b.position))
 }
 
-// simStore follows the rules of store.Store.
+// simStore applies the rules of package storage.
 type simStore struct {
 	sim       *sim
 	jobs      []*simJob
@@ -44,6 +47,7 @@ type simStore struct {
 	skew      time.Duration // of the wall clock, by which retries are scheduled
 	fullFor   string        // a service whose outcomes cannot be stored
 	settles   int
+	tokens    uint64
 }
 
 func (s *simStore) submit(job simJob) *simJob {
@@ -69,72 +73,109 @@ func (s *simStore) close(j *simJob) {
 	s.announce(j)
 }
 
+func (s *simStore) now() time.Time { return s.sim.wallClock().Add(s.skew) }
+
+// apply stores what a rule has made of a job.
+func (s *simStore) apply(j *simJob, job store.Job, move storage.Move) {
+	if move == storage.Ignore || j.closed {
+		return
+	}
+	if j.Job, j.held = job, nil; move == storage.ToBack {
+		s.positions++
+		j.position = s.positions
+	}
+	if j.State == store.Scheduled {
+		s.promote(j, j.RunAt)
+	}
+	s.announce(j)
+}
+
+func (s *simStore) promote(j *simJob, runAt time.Time) {
+	if j.State != store.Scheduled || !j.RunAt.Equal(runAt) {
+		return
+	}
+	if wait := runAt.Sub(s.now()); wait > 0 {
+		s.sim.after(min(wait, time.Minute), func() { s.promote(j, runAt) })
+		return
+	}
+	job, move := storage.WhenDue(j.Job, s.now())
+	s.apply(j, job, move)
+}
+
+func (s *simStore) cancel(j *simJob) {
+	if job, move := storage.Cancel(j.Job, s.now()); move != storage.Ignore && !j.closed {
+		s.sim.deliver(0, func(m *machine) { m.cancelled([]uuid.UUID{j.ID}) })
+		s.apply(j, job, move)
+	}
+}
+
+// reopen recovers the running jobs, those on leases once the leases have passed with no owner.
 func (s *simStore) reopen() {
 	for _, j := range s.jobs {
-		if j.State == store.Running {
-			j.State = store.Pending
+		token := j.Token
+		recoverJob := func(*machine) {
+			if j.Token == token && j.held == nil {
+				job, move := storage.Recover(j.Job, s.now())
+				s.apply(j, job, move)
+			}
 		}
-		if !j.ended() {
+		if j.held = nil; j.Lease > 0 {
+			s.sim.deliver(j.Lease, recoverJob)
+		} else if recoverJob(nil); !j.ended() {
 			s.announce(j)
 		}
 	}
 }
 
-func (s *simStore) claim(service string, limit int) (claims []store.Claim) {
+func (s *simStore) claim(r storage.ClaimRequest) (claims []store.Claim) {
 	var queue []*simJob
+	limit, room := r.Limit, r.Room
 	for _, j := range s.jobs {
-		if j.Service == service && j.State == store.Pending && !j.closed {
+		switch {
+		case j.Service != r.Service || j.closed:
+		case j.State == store.Pending:
 			queue = append(queue, j)
+		case j.State == store.Running && j.held == nil && r.Room > 0:
+			room--
+			limit = max(0, min(limit, room))
 		}
 	}
 	slices.SortFunc(queue, queueOrder)
 	for _, j := range queue[:min(limit, len(queue))] {
-		j.State, j.claimedAt = store.Running, len(s.jobs)
-		j.Attempts++
-		claims = append(claims, store.Claim{Job: j.Job, Body: j.body})
+		attempt := storage.NextAttempt(&j.Job, r.Lease, s.now())
+		s.tokens++
+		attempt.Token = s.tokens // not a random one, so that a seed replays
+		j.Job, j.held, j.claimedAt = storage.Claimed(j.Job, &attempt), &attempt, len(s.jobs)
+		claims = append(claims, store.Claim{Job: j.Job, Body: j.body, Checkpoint: j.checkpoint})
 	}
 	return claims
+}
+
+func (s *simStore) renew(renewals []storage.Renewal) []storage.Renewed {
+	results := make([]storage.Renewed, len(renewals))
+	for i, r := range renewals {
+		j := s.byID[r.ID]
+		if j.closed {
+			continue
+		}
+		if results[i] = storage.Renew(j.Job, &r); results[i].Status == storage.Current {
+			j.Job, j.held = results[i].Job, cmp.Or(j.held, &storage.Attempt{Number: j.Attempts, Token: j.Token})
+			j.checkpoint = *cmp.Or(r.Checkpoint, &j.checkpoint)
+		}
+	}
+	return results
 }
 
 func (s *simStore) settle(outcomes []store.Outcome) {
 	for _, o := range outcomes {
 		j := s.byID[o.ID]
-		if o.Attempt == 0 && o.Verdict != store.Succeed && o.Verdict != store.Fail {
+		if o.Token == 0 && o.Verdict != store.Fail {
 			s.sim.fail("an outcome that could revive a job is not fenced")
 		}
-		if j.ended() || o.Attempt != 0 && (j.State != store.Running || j.Attempts != o.Attempt) {
-			continue
+		job, move := storage.Settle(j.Job, j.held, &o, s.now())
+		if move != storage.Ignore && o.Verdict == store.Succeed {
+			j.reply = o.Reply
 		}
-		if o.TimedOut {
-			j.Timeouts++
-		}
-		switch j.LastError = cmp.Or(o.Reason, j.LastError); o.Verdict {
-		case store.Succeed:
-			j.State, j.reply = store.Done, o.Reply
-		case store.Fail:
-			j.State = store.Failed
-		case store.Retry:
-			j.State = store.Scheduled
-			s.promote(j, j.Attempts, s.sim.clock+s.skew+o.Delay)
-		case store.Unclaim:
-			j.Attempts--
-			j.State = store.Pending
-		case store.Release:
-			j.State = store.Pending
-		}
-		s.announce(j)
+		s.apply(j, job, move)
 	}
-}
-
-func (s *simStore) promote(j *simJob, attempt int, wallTime time.Duration) {
-	if j.State != store.Scheduled || j.Attempts != attempt {
-		return
-	}
-	if wait := wallTime - s.sim.clock - s.skew; wait > 0 {
-		s.sim.after(min(wait, time.Minute), func() { s.promote(j, attempt, wallTime) })
-		return
-	}
-	s.positions++
-	j.State, j.position = store.Pending, s.positions
-	s.announce(j)
 }

@@ -3,6 +3,7 @@ package dispatcher
 import (
 	"errors"
 	"fmt"
+	"log/slog"
 	"math/rand/v2"
 	"slices"
 	"sort"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/store"
 )
 
@@ -45,7 +47,7 @@ type simEvent struct {
 }
 
 func newSim(seed uint64, config Config) *sim {
-	config.MaxReplySize = 1 << 20
+	config.MaxReplySize, config.Log = 1<<20, slog.New(slog.DiscardHandler)
 	s := &sim{random: rand.New(rand.NewPCG(seed, 0)), config: config}
 	s.store = simStore{sim: s, byID: map[uuid.UUID]*simJob{}}
 	s.restart()
@@ -56,7 +58,7 @@ func newSim(seed uint64, config Config) *sim {
 func (s *sim) restart() {
 	s.generation++
 	s.timers = map[string]instant{}
-	s.machine = newMachine(s, s.config, s.random)
+	s.machine = newMachine(simEnv{s}, s.config, s.random)
 	for _, b := range s.brokers {
 		b.attach()
 	}
@@ -123,6 +125,16 @@ func (s *sim) fail(format string, args ...any) {
 
 func (s *sim) now() instant { return s.clock }
 
+func (s *sim) wallClock() time.Time { return time.Unix(1e9, 0).Add(s.clock) }
+
+// simEnv is the sim as an env, whose timers end with the server.
+type simEnv struct{ *sim }
+
+func (e simEnv) after(d time.Duration, f func()) func() {
+	e.deliver(d, func(*machine) { f() })
+	return func() { f = func() {} }
+}
+
 func (s *sim) report(a Attempt) { s.attempts = append(s.attempts, a) }
 
 func (s *sim) setTimer(service string, at instant) {
@@ -138,14 +150,29 @@ func (s *sim) setTimer(service string, at instant) {
 
 var errDisk = errors.New("disk fault")
 
-func (s *sim) claim(service string, limit int) {
+func (s *sim) claim(call claimCall) {
 	s.deliver(s.upTo(time.Millisecond), func(*machine) {
 		var claims []store.Claim
 		err := errDisk
 		if !s.chance(s.faults.failStore) {
-			claims, err = s.store.claim(service, limit), nil
+			claims, err = s.store.claim(call.ClaimRequest), nil
 		}
-		s.deliver(s.upTo(time.Millisecond), func(m *machine) { m.claimed(service, claims, err) })
+		s.deliver(s.upTo(time.Millisecond), func(m *machine) { m.claimed(call.Service, claimResult{claims: claims, err: err}) })
+	})
+}
+
+// renew may fail before or after it takes effect.
+func (s *sim) renew(renewals []storage.Renewal) {
+	s.deliver(s.upTo(2*time.Millisecond), func(*machine) {
+		var results []storage.Renewed
+		var err error
+		if s.chance(s.faults.failStore) {
+			err = errDisk
+		}
+		if err == nil || s.chance(0.5) {
+			results = s.store.renew(renewals)
+		}
+		s.deliver(s.upTo(time.Millisecond), func(m *machine) { m.renewed(results, err) })
 	})
 }
 

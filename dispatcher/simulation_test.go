@@ -26,6 +26,11 @@ func (s *sim) checkSend(job *simJob, service string, body [][]byte, enveloped bo
 	if service != job.Service || !testkit.SameFrames(body, job.body) || enveloped != job.Envelope {
 		s.fail("job %d was sent changed", job.position)
 	}
+	s.checkStart(job)
+}
+
+func (s *sim) checkStart(job *simJob) {
+	service := job.Service
 	if limit := s.config.Services[service].Concurrency; limit > 0 && s.machine.services[service].inFlight() > limit {
 		s.fail("%s has over %d attempts in flight", service, limit)
 	}

@@ -5,23 +5,12 @@ import (
 	"slices"
 	"time"
 
-	"github.com/titanic/titanic/internal/transport/backoff"
 	"github.com/titanic/titanic/internal/transport/link"
-	"github.com/titanic/titanic/store"
 )
 
 const (
 	// maxInFlight bounds a target whose every request takes a socket.
 	maxInFlight = 2048
-	// Spare requests wait at the broker, so that no worker waits for a claim or
-	// the network. They amount to this much work, within these bounds.
-	localLookahead  = 10 * time.Millisecond
-	remoteLookahead = 250 * time.Millisecond
-	maxSpare        = 512
-	maxSpareBytes   = 32 << 20
-	// stallAfter is how long a spare request waits before it is taken back, as
-	// it would keep jobs of higher priority behind it.
-	stallAfter = 250 * time.Millisecond
 	// Requests sent within reorderSpan of each other travel on different
 	// sockets and may reach the broker in either order.
 	reorderSpan = 250 * time.Millisecond
@@ -29,41 +18,27 @@ const (
 	trialAfter = 10 * time.Second
 )
 
-// attempt is one request sent to a broker.
-type attempt struct {
-	id     link.RequestID
-	job    store.Job
-	target *target
-
-	timeout    time.Duration
-	sentAt     instant
-	ahead      int     // requests in flight when it was sent
-	replies    int     // the target's count of replies when it was sent
-	clockStart instant // when its timeout started to count, or never
-	taken      bool    // a worker is known to have had it
-	late       bool    // it timed out; clockStart is then the time of that
-}
-
-// target is one service on one broker. It decides how many requests to keep in
-// flight, and since when each has been with a worker.
+// target is one service on one broker, or in the exchange. It decides how many requests
+// to keep in flight at a broker, and since when each has been with a worker.
 //
-// Only the built-in broker says when a worker takes a request. Elsewhere the
+// Only Titanic's broker says when a worker takes a request. Elsewhere the
 // target reasons from the broker's queue being first in, first out: a request was
 // taken if one sent well after it has been answered, and until then it may have
 // been waiting right up to the latest reply.
 type target struct {
 	service *service
-	link    link.Link
+	link    link.Link // nil for the exchange
 
 	presence       link.Presence
 	presenceKnown  bool    // the link has told it
 	noWorkersSince instant // since when no worker seems to be there, or never
 	resumeAt       instant // after a failure to send
 
-	inFlight []*attempt // in the order sent
+	inFlight []*attempt // in the order sent, but in any order in the exchange
 	late     []*attempt // timed out but still listened for, oldest first
 	bytes    int64      // of inFlight
 	lowest   int        // no priority in inFlight is below it
+	checkAt  instant    // no deadline is before it
 
 	replies       int
 	timeoutsInRow int           // timeouts since the last reply
@@ -73,12 +48,14 @@ type target struct {
 }
 
 func newTarget(s *service, l link.Link) *target {
-	return &target{service: s, link: l, noWorkersSince: never}
+	return &target{service: s, link: l, noWorkersSince: never, checkAt: never}
 }
 
-func (t *target) exact() bool     { return t.presence.Certainty == link.Exact }
-func (t *target) counted() bool   { return t.presence.Certainty >= link.Counted }
-func (t *target) noWorkers() bool { return t.noWorkersSince != never }
+func (t *target) isExchange() bool { return t.link == nil }
+func (t *target) reports() bool    { return t.presence.Reports || t.exact() }
+func (t *target) exact() bool      { return t.presence.Certainty == link.Exact }
+func (t *target) counted() bool    { return t.presence.Certainty >= link.Counted }
+func (t *target) noWorkers() bool  { return t.noWorkersSince != never }
 
 // hasWorkers reports whether the target is known to have workers.
 func (t *target) hasWorkers() bool {
@@ -88,7 +65,11 @@ func (t *target) hasWorkers() bool {
 // bypassed reports whether this target may have no workers while another has.
 // Nothing new is then sent here, and what was sent is not waited for unduly.
 func (t *target) bypassed() bool {
-	return !t.hasWorkers() && slices.ContainsFunc(t.service.targets, (*target).hasWorkers)
+	rivals := t.service.targets
+	if t.presence.Certainty == link.StickyMMI {
+		rivals = t.service.brokers() // the exchange's workers cannot be why it has seen the name
+	}
+	return !t.hasWorkers() && slices.ContainsFunc(rivals, (*target).hasWorkers)
 }
 
 func (t *target) setPresence(p link.Presence, now instant) {
@@ -125,13 +106,6 @@ func (t *target) window() (working, spare int) {
 	return working, spare
 }
 
-func (t *target) lookahead(work time.Duration, most int) int {
-	if t.runTime == 0 {
-		return 0
-	}
-	return min(most, int(time.Duration(t.presence.Workers)*work/t.runTime))
-}
-
 // room is how many more requests to send now.
 func (t *target) room(now instant) int {
 	if !t.presenceKnown || now < t.resumeAt || t.bypassed() {
@@ -144,7 +118,7 @@ func (t *target) room(now instant) int {
 		return 0
 	}
 	working, spare := t.window()
-	if t.exact() {
+	if t.reports() {
 		return max(0, working+spare-len(t.inFlight)-len(t.late))
 	}
 	if count, _ := t.awaited(); count < working+spare {
@@ -168,10 +142,8 @@ func (t *target) awaited() (count int, newest *attempt) {
 	return count, newest
 }
 
-// nextIsSpare reports whether the next request would wait at the built-in broker.
-func (t *target) nextIsSpare() bool {
-	return t.exact() && len(t.inFlight)+len(t.late) >= t.presence.Workers
-}
+// hasIdleWorker reports whether a request sent now may start at once.
+func (t *target) hasIdleWorker(now instant) bool { return !t.nextIsSpare() && t.room(now) > 0 }
 
 // worthClaiming holds claims back while plenty of spare requests wait, so that
 // each claim fetches many jobs.
@@ -190,22 +162,37 @@ func (t *target) trialAt() instant {
 }
 
 func (t *target) add(a *attempt, now instant) {
-	a.target, a.sentAt, a.ahead, a.replies, a.clockStart = t, now, len(t.inFlight), t.replies, never
+	a.sentAt, a.ahead, a.replies, a.clockStart, a.beganAt = now, len(t.inFlight), t.replies, never, never
 	if a.ahead == 0 {
 		t.estimate.drained()
 		t.lowest = a.job.Priority
 	}
+	t.insert(a)
+}
+
+// insert puts an attempt in inFlight. Only one that was late is not the newest.
+func (t *target) insert(a *attempt) {
+	a.target, a.index = t, len(t.inFlight)
+	for !t.isExchange() && a.index > 0 && t.inFlight[a.index-1].id > a.id {
+		a.index--
+	}
+	t.inFlight = slices.Insert(t.inFlight, a.index, a)
 	t.lowest = min(t.lowest, a.job.Priority)
-	t.inFlight = append(t.inFlight, a)
 	t.bytes += a.job.Size
 }
 
 func (t *target) remove(a *attempt) {
-	if a.late {
+	switch last := len(t.inFlight) - 1; {
+	case a.late:
 		t.late = without(t.late, a)
 		return
+	case t.isExchange():
+		moved := t.inFlight[last]
+		t.inFlight[a.index], moved.index = moved, a.index
+		t.inFlight = slices.Delete(t.inFlight, last, last+1)
+	default:
+		t.inFlight = without(t.inFlight, a)
 	}
-	t.inFlight = without(t.inFlight, a)
 	t.bytes -= a.job.Size
 }
 
@@ -217,8 +204,8 @@ func without(attempts []*attempt, a *attempt) []*attempt {
 // observeReply learns from a reply to a, which has been removed.
 func (t *target) observeReply(a *attempt, now instant) {
 	t.replies, t.timeoutsInRow = t.replies+1, 0
-	if t.exact() {
-		t.observeRun(now - min(a.clockStart, now))
+	if t.reports() {
+		t.observeRun(now - min(a.began(), now))
 		return
 	}
 	if t.counted() {
@@ -259,7 +246,7 @@ func (t *target) observeRun(took time.Duration) {
 // observeTimeout moves a from inFlight to late.
 func (t *target) observeTimeout(a *attempt, now instant) {
 	t.remove(a)
-	a.late, a.clockStart = true, now
+	a.late, a.beganAt, a.clockStart = true, a.began(), now
 	t.late = append(t.late, a)
 	if !a.taken {
 		t.timeoutsInRow++
@@ -285,38 +272,4 @@ func (t *target) setClocks(now instant) {
 			a.clockStart = min(a.clockStart, now)
 		}
 	}
-}
-
-// effectiveTimeout is how long a may stay with a worker. Where a silent service
-// may just be absent, each timeout in a row doubles it, since each leaves one
-// more request in a queue that never expires.
-func (t *target) effectiveTimeout(a *attempt) time.Duration {
-	doublings := a.job.Timeouts
-	if !a.taken && !t.counted() && !t.bypassed() {
-		doublings = max(doublings, t.timeoutsInRow)
-	}
-	return backoff.Doubled(a.timeout, max(a.timeout, timeoutCeiling), doublings)
-}
-
-// deadline is when an attempt in flight times out, or a late one is given up.
-func (t *target) deadline(a *attempt) instant {
-	switch {
-	case a.clockStart == never:
-		return never
-	case a.late:
-		return a.clockStart + max(timeoutCeiling, a.timeout)
-	}
-	return a.clockStart + t.effectiveTimeout(a)
-}
-
-// stallAt is when to take the spare requests back.
-func (t *target) stallAt() instant {
-	first := max(0, t.presence.Workers-len(t.late))
-	if !t.exact() || len(t.inFlight) <= first || t.inFlight[len(t.inFlight)-1].taken {
-		return never
-	}
-	if t.noWorkers() {
-		return 0
-	}
-	return t.inFlight[first].sentAt + stallAfter
 }

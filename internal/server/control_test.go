@@ -21,7 +21,8 @@ func TestWorkersReportFailure(t *testing.T) {
 	onBrokers(t, mainBrokers, func(r *rig) {
 		r.workers("s", 1, func(body []string) []string {
 			if body[0] == "\x00TITANIC-JOB" && strings.Contains(body[1], `"attempt":3`) {
-				return body[1:]
+				header, _, _ := strings.Cut(body[1], `,"ticket":"`)
+				return append([]string{header}, body[2:]...)
 			}
 			if body[0] == "hopeless" {
 				return []string{"\x00TITANIC-FAIL", "never"}
@@ -29,7 +30,7 @@ func TestWorkersReportFailure(t *testing.T) {
 			return []string{"\x00TITANIC-RETRY", "not yet"}
 		})
 		third := r.Submit(`{"envelope":true}`, "x")
-		r.Want(r.Outcome(third), "200", fmt.Sprintf(`{"uuid":"%s","attempt":3}`, third), "x")
+		r.Want(r.Outcome(third), "200", fmt.Sprintf(`{"uuid":"%s","attempt":3`, third), "x")
 		r.Want(r.Outcome(r.Submit("", "hopeless")), "400", "failed", "never")
 		limited := r.Submit(`{"max_attempts":2}`, "x")
 		r.Want(r.Outcome(limited), "400", "failed", "not yet")

@@ -6,16 +6,17 @@
 // A job arrives at tspserver (through a broker or freelanceserver), at httpapi, or
 // from periodic. Package admission checks it and applies its service's defaults.
 // The store syncs it, and only then does the client get its UUID. The dispatcher
-// sends it to a worker, through the built-in broker or a brokerlink, and stores the
-// outcome. Package waiters then wakes the clients that wait, and feedserver
+// sends it to a worker, through the built-in broker, a brokerlink or package leases,
+// and stores the outcome. Package waiters then wakes the clients that wait, and feedserver
 // publishes the change.
 //
 // # States
 //
 //	starting  open the store, then bind or join brokers, Freelance, the feed and HTTP
 //	serving   until the context ends or a part fails
-//	draining  refuse new requests and answer the rest, while the front parts stop
-//	          (HTTP, periodic jobs, and the dispatcher, which waits briefly for replies)
+//	stopping  refuse all but workers' calls, while the front parts stop (periodic
+//	          jobs, and the dispatcher, which waits briefly for replies and outcomes)
+//	draining  leave outside brokers, answer the requests under way, and stop HTTP
 //	closing   stop the back parts (the loop, tspserver, the feed), then close the store
 //
 // # Invariants

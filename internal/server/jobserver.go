@@ -17,11 +17,12 @@ import (
 	"github.com/titanic/titanic/internal/server/periodic"
 	"github.com/titanic/titanic/internal/server/waiters"
 	"github.com/titanic/titanic/internal/storage"
+	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/tsp/tspserver"
 )
 
-// localWaiters is how many titanic.wait requests are held at the built-in
+// localWaiters is how many requests that wait are held at the built-in
 // broker, where each costs only memory.
 const localWaiters = 100_000
 
@@ -38,7 +39,7 @@ type jobServer struct {
 	dispatcher *dispatcher.Dispatcher
 	outside    []*brokerlink.Broker
 	freelance  *freelanceserver.Server
-	progress   func(uuid.UUID) string
+	feed       *feedserver.Server
 }
 
 // Run serves jobs until ctx ends, and then finishes what is committing.
@@ -63,7 +64,7 @@ func Run(ctx context.Context, settings config.Settings, options Options) error {
 			return err
 		}
 	}
-	p.drain = j.finishRequests
+	p.refuse, p.drain = append(p.refuse, j.refuseRequests), j.finishRequests
 	return p.run(ctx)
 }
 
@@ -80,13 +81,39 @@ func (j *jobServer) startJobs() {
 		policies[name] = policy
 	}
 	j.dispatcher = dispatcher.New(j.loop, j.store, dispatcher.Config{
-		Defaults: dispatcher.Policy{Timeout: j.settings.Timeout}, Services: policies,
-		MaxReplySize: j.settings.MaxReplySize, OnAttempt: j.countAttempt, Log: j.Log,
+		Defaults: dispatcher.Policy{Timeout: j.chosenTimeout()}, Services: policies,
+		MaxReplySize: j.settings.MaxReplySize, OnAttempt: j.countAttempt, OnProgress: j.publishProgress, Log: j.Log,
 	})
 	j.back = append(j.back, neverFails(j.services.Run))
 	j.front = append(j.front, neverFails(j.dispatcher.Run), func(ctx context.Context) error {
 		return periodic.Run(ctx, notifyingStore{j.store, j}, j.rules, j.settings.Periodic, j.Log)
 	})
+}
+
+// chosenTimeout is the server's timeout if somebody set it. The default is the
+// dispatcher's own, which gives a worker that shows life far longer.
+func (j *jobServer) chosenTimeout() time.Duration {
+	if s := j.settings; s.Source("timeout") != config.FromDefault || s.Timeout != config.Default().Timeout {
+		return s.Timeout
+	}
+	return 0
+}
+
+func (j *jobServer) publishProgress(id uuid.UUID, text string) {
+	if j.feed != nil {
+		j.feed.SetProgress(id, text)
+	}
+}
+
+// ownServices returns the titanic.* services for a transport that can hold
+// maxWaiters requests to each of those that wait.
+func (j *jobServer) ownServices(maxWaiters int) []link.Service {
+	return append(j.services.Services(maxWaiters), j.dispatcher.Leases().Service(maxWaiters))
+}
+
+func (j *jobServer) hurryWaiters() {
+	j.services.HurryWaiters()
+	j.dispatcher.Leases().HurryWaiters()
 }
 
 func neverFails(run func(context.Context)) part {
@@ -101,10 +128,16 @@ func (j *jobServer) countAttempt(a dispatcher.Attempt) {
 	switch {
 	case a.Result == dispatcher.Succeeded:
 		outcome = metrics.Succeeded
+	case a.Result == dispatcher.Cancelled:
+		outcome = metrics.Cancelled
+	case a.Result == dispatcher.Snoozed:
+		outcome = metrics.Snoozed
 	case a.Final:
 		outcome = metrics.Failed
 	case a.Result == dispatcher.TimedOut:
 		outcome = metrics.Timeout
+	case a.Result == dispatcher.TimeLimit:
+		outcome = metrics.TimeLimit
 	case a.Result == dispatcher.Lost:
 		outcome = metrics.Lost
 	}
@@ -114,7 +147,7 @@ func (j *jobServer) countAttempt(a dispatcher.Attempt) {
 func (j *jobServer) attachBrokers() error {
 	s := j.settings
 	if len(s.Brokers) == 0 {
-		if err := j.startBroker(j.services.Services(localWaiters)...); err != nil {
+		if err := j.startBroker(j.ownServices(localWaiters)...); err != nil {
 			return err
 		}
 		j.dispatcher.Attach(j.broker.Link)
@@ -122,10 +155,10 @@ func (j *jobServer) attachBrokers() error {
 	for _, endpoint := range s.Brokers {
 		b := brokerlink.New(j.loop, brokerlink.Config{
 			Endpoint: endpoint, Heartbeat: s.Heartbeat, MaxSize: socket.Headroom(j.expectedSize()),
-			Disconnect: s.SendDisconnect, OnWaitersFull: j.services.HurryWaiters, Curve: s.CurveClient, Log: j.Log,
+			Disconnect: s.SendDisconnect, OnWaitersFull: j.hurryWaiters, Curve: s.CurveClient, Log: j.Log,
 		})
 		j.dispatcher.Attach(b.Link)
-		if err := b.Start(j.services.Services(brokerlink.MaxWaiters)); err != nil {
+		if err := b.Start(j.ownServices(brokerlink.MaxWaiters)); err != nil {
 			return err
 		}
 		j.outside = append(j.outside, b)
@@ -141,7 +174,7 @@ func (j *jobServer) startFreelance() (err error) {
 	j.freelance, err = freelanceserver.Start(j.loop, freelanceserver.Config{
 		Endpoint: s.Freelance[0], Identity: s.FreelanceIdentity, MaxSize: s.MaxSize, MaxReplySize: s.MaxReplySize,
 		Curve: s.CurveServer, Log: j.Log,
-	}, j.services.Services(freelanceserver.MaxWaiters))
+	}, j.ownServices(freelanceserver.MaxWaiters))
 	if err == nil {
 		j.addresses.Freelance = j.freelance.Endpoint()
 	}
@@ -153,30 +186,31 @@ func (j *jobServer) startFeed() error {
 	if len(s.Feed) == 0 {
 		return nil
 	}
-	feed, err := feedserver.New(j.store, feedserver.Config{Endpoint: s.Feed[0], Curve: s.CurveServer, Log: j.Log})
+	feed, err := feedserver.New(j.store, feedserver.Config{Endpoint: s.Feed[0], Curve: s.CurveServer, OnProgress: j.dispatcher.Progressed, Log: j.Log})
 	if err != nil {
 		return err
 	}
-	j.addresses.Feed, j.back = feed.Endpoint(), append(j.back, feed.Run)
+	j.feed, j.addresses.Feed, j.back = feed, feed.Endpoint(), append(j.back, feed.Run)
 	j.cleanUp = append(j.cleanUp, feed.Close)
-	j.progress = func(id uuid.UUID) string {
-		text, _ := feed.Progress(id)
-		return text
-	}
 	return nil
 }
 
 func (j *jobServer) startHTTP() error {
-	return j.listenHTTP(httpapi.Config{
-		Store: notifyingStore{j.store, j}, Rules: j.rules, Waiters: j.waiters, Progress: j.progress, Live: j.liveState(j.describeDispatch),
-	})
+	c := httpapi.Config{
+		Store: notifyingStore{j.store, j}, Rules: j.rules, Waiters: j.waiters, Work: j.dispatcher.Leases().Work,
+		Live: j.liveState(j.describeDispatch), Workers: j.listWorkers,
+	}
+	if j.feed != nil {
+		c.Progress = func(id uuid.UUID) string {
+			text, _ := j.feed.Progress(id)
+			return text
+		}
+	}
+	return j.listenHTTP(c)
 }
 
-// finishRequests takes no more requests, and answers those that it has.
-func (j *jobServer) finishRequests() {
-	parts := len(j.outside) + 1
-	finished := make(chan struct{}, parts)
-	done := func() { finished <- struct{}{} }
+// refuseRequests turns away all but titanic.work, where a transport can.
+func (j *jobServer) refuseRequests() {
 	j.loop.Post(func() {
 		if j.broker != nil {
 			j.broker.StopServing()
@@ -184,6 +218,16 @@ func (j *jobServer) finishRequests() {
 		if j.freelance != nil {
 			j.freelance.Drain()
 		}
+	})
+}
+
+// finishRequests leaves the outside brokers, and answers the requests that it has.
+func (j *jobServer) finishRequests() {
+	parts := len(j.outside) + 2
+	finished := make(chan struct{}, parts)
+	done := func() { finished <- struct{}{} }
+	j.dispatcher.Leases().Drain(done)
+	j.loop.Post(func() {
 		for _, b := range j.outside {
 			b.Stop(done)
 		}

@@ -41,9 +41,11 @@ type process struct {
 	broker *broker.Broker // nil beside outside brokers
 	pair   *binarystar.Pair
 
-	// When stopping, front parts (which start new work) end before back parts.
-	front, back []part
-	// drain runs between the two, while the loop still does.
+	// When stopping, front parts (which start new work) end first. Middle parts bring
+	// them the workers' last outcomes, and back parts outlive both.
+	front, middle, back []part
+	// refuse runs as the front parts begin to stop, and drain as the middle ones do.
+	refuse  []func()
 	drain   func()
 	cleanUp []func()
 }
@@ -91,7 +93,7 @@ func (p *process) listenHTTP(c httpapi.Config) error {
 	if err != nil {
 		return err
 	}
-	p.addresses.HTTP, p.front = server.URL(), append(p.front, server.Run)
+	p.addresses.HTTP, p.middle, p.refuse = server.URL(), append(p.middle, server.Run), append(p.refuse, server.Drain)
 	return nil
 }
 
@@ -99,11 +101,13 @@ func (p *process) listenHTTP(c httpapi.Config) error {
 func (p *process) run(ctx context.Context) error {
 	frontCtx, stopFront := context.WithCancel(ctx)
 	defer stopFront()
+	middleCtx, stopMiddle := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopMiddle()
 	backCtx, stopBack := context.WithCancel(context.WithoutCancel(ctx))
 	defer stopBack()
 
-	failures := make([]error, len(p.front)+len(p.back))
-	var front, back sync.WaitGroup
+	failures := make([]error, len(p.front)+len(p.middle)+len(p.back))
+	var front, middle, back sync.WaitGroup
 	start := func(ctx context.Context, group *sync.WaitGroup, parts []part, failures []error) {
 		for i, run := range parts {
 			group.Go(func() {
@@ -113,14 +117,20 @@ func (p *process) run(ctx context.Context) error {
 			})
 		}
 	}
-	start(backCtx, &back, p.back, failures[len(p.front):])
+	start(backCtx, &back, p.back, failures[len(p.front)+len(p.middle):])
+	start(middleCtx, &middle, p.middle, failures[len(p.front):])
 	start(frontCtx, &front, p.front, failures)
 	p.reportReady()
 
 	<-frontCtx.Done()
 	p.Log.Info("stopping")
-	p.drain()
+	for _, refuse := range p.refuse {
+		refuse()
+	}
 	front.Wait()
+	stopMiddle()
+	p.drain()
+	middle.Wait()
 	stopBack()
 	back.Wait()
 	return errors.Join(failures...)

@@ -2,8 +2,11 @@ package server
 
 import (
 	"context"
-	"maps"
+	"slices"
+	"strings"
+	"time"
 
+	"github.com/titanic/titanic/internal/broker/routing"
 	"github.com/titanic/titanic/internal/server/live"
 	"github.com/titanic/titanic/internal/transport/link"
 )
@@ -49,5 +52,36 @@ func (j *jobServer) describeDispatch(state *live.State) {
 	for i, b := range j.outside {
 		state.Links = append(state.Links, live.Link{Endpoint: j.settings.Brokers[i], Reached: b.Reached()})
 	}
-	maps.Copy(state.Workers, j.dispatcher.Presence())
+	j.dispatcher.Describe(state)
+}
+
+// listWorkers is the dispatcher's list, with the built-in broker's idle workers.
+func (j *jobServer) listWorkers(ctx context.Context) ([]live.Worker, error) {
+	var workers []live.Worker
+	var registrations []routing.WorkerStats
+	if err := j.loop.Do(ctx, func() {
+		if workers = j.dispatcher.Workers(); j.broker != nil {
+			registrations = j.broker.WorkerList()
+		}
+	}); err != nil {
+		return nil, err
+	}
+	index := make(map[string]int, len(workers))
+	for i, w := range workers {
+		index[w.Name] = i
+	}
+	for _, r := range registrations {
+		if _, listed := index[r.Name]; !listed {
+			index[r.Name], workers = len(workers), append(workers, live.Worker{Name: r.Name})
+		}
+		w := &workers[index[r.Name]]
+		if w.Resting = w.Resting || r.Resting; !r.Busy || w.LastSeen.IsZero() {
+			w.LastSeen = time.Now() // the broker drops an idle worker that falls silent
+		}
+		if at, listed := slices.BinarySearch(w.Services, r.Service); !listed {
+			w.Services = slices.Insert(w.Services, at, r.Service)
+		}
+	}
+	slices.SortFunc(workers, func(a, b live.Worker) int { return strings.Compare(a.Name, b.Name) })
+	return workers, nil
 }

@@ -35,6 +35,9 @@ type State struct {
 	// Workers is by service, and OtherWorkers holds for services not in it.
 	Workers      map[string]link.Presence
 	OtherWorkers link.Presence
+	// Overdue counts, by service, the attempts that have timed out or were told to
+	// stop, but are known to be still running.
+	Overdue map[string]int
 	// Broker is the one in this process, or nil.
 	Broker *Broker
 }

@@ -1,0 +1,90 @@
+package dispatcher
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/titanic/titanic/internal/storage"
+	"github.com/titanic/titanic/store"
+)
+
+// scan finds the services with pending jobs when no event will name them.
+func (d *Dispatcher) scan(ctx context.Context) {
+	services, err := d.store.Services(ctx)
+	d.post(func() {
+		if err != nil {
+			d.warn("cannot list the services; will try again", err)
+			d.loop.After(retryAfter, d.rescan.Send)
+		}
+		for _, s := range services {
+			if s.Counts.Pending > 0 {
+				d.machine.ready(s.Name)
+			}
+		}
+	})
+}
+
+func (d *Dispatcher) claim(ctx context.Context, call claimCall) {
+	result := d.take(ctx, call)
+	d.post(func() {
+		d.warn("cannot claim jobs; will try again", result.err)
+		d.claimsOut--
+		d.startClaims()
+		d.machine.claimed(call.Service, result)
+	})
+}
+
+// take claims jobs. For a slow rate it stores the time before they start, so that
+// the next process keeps its distance.
+func (d *Dispatcher) take(ctx context.Context, call claimCall) claimResult {
+	name := "rate/" + call.Service
+	if call.spacing > 0 && call.first {
+		value, err := d.store.Value(ctx, name)
+		if err != nil && !errors.Is(err, store.ErrDamaged) {
+			return claimResult{err: err}
+		}
+		// A time in the future is from a clock that has been set back.
+		if last, err := time.Parse(time.RFC3339Nano, string(value)); err == nil {
+			if since := time.Since(last); since >= 0 && since < call.spacing {
+				return claimResult{wait: call.spacing - since}
+			}
+		}
+	}
+	taken, err := d.store.Take(ctx, call.ClaimRequest)
+	if call.spacing > 0 && len(taken.Claims) > 0 {
+		if err := d.store.SetValue(ctx, name, time.Now().UTC().AppendFormat(nil, time.RFC3339Nano)); err != nil {
+			d.post(func() { d.warn("cannot store when a job started; a restart may start the next too soon", err) })
+		}
+	}
+	return claimResult{claims: taken.Claims, err: err}
+}
+
+func (d *Dispatcher) renew(ctx context.Context, renewals []storage.Renewal) {
+	results, err := d.store.Renew(ctx, renewals)
+	d.post(func() {
+		d.warn("cannot renew leases; their workers keep the jobs and will ask again", err)
+		d.machine.renewed(results, err)
+	})
+}
+
+func (d *Dispatcher) startClaims() {
+	for ; d.claimsOut < claimers && len(d.claimQueue) > 0; d.claimsOut++ {
+		d.claims <- d.claimQueue[0]
+		d.claimQueue = d.claimQueue[1:]
+	}
+}
+
+func (d *Dispatcher) settle(ctx context.Context, outcomes []store.Outcome) {
+	err := d.store.Settle(ctx, outcomes)
+	d.post(func() {
+		d.warn("cannot store replies; holding them, and their services' other jobs, until it works", err)
+		d.machine.settled(err)
+	})
+}
+
+func (d *Dispatcher) warn(message string, err error) {
+	if err != nil && !d.machine.stopping && d.storeErrorLog.Allow() {
+		d.config.Log.Error(message, "error", err)
+	}
+}
