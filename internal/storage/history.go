@@ -129,6 +129,12 @@ func resultOf(before, after *Job, o *Outcome) (Result, string) {
 	return ResultFailed, o.Reason
 }
 
+// FromCancelled reports whether an outcome is from an attempt that was cancelled. The
+// store ignores such a success, which Settle would count once the job has been retried.
+func FromCancelled(history []PastAttempt, o *Outcome) bool {
+	return o.Token != 0 && slices.ContainsFunc(history, func(p PastAttempt) bool { return p.Token == o.Token && p.Result == ResultCancelled })
+}
+
 // FullHistory returns a job's last ended attempts, oldest first, given those that are stored.
 func FullHistory(history []PastAttempt, job *Job) []PastAttempt {
 	stored := func(p PastAttempt) bool { return p.Result == ResultSucceeded && p.EndedAt.Equal(job.FinishedAt) }

@@ -68,11 +68,30 @@ type ClaimRequest struct {
 	// Room, if positive, bounds the new claims together with the service's running
 	// jobs that have no owner, which no dispatcher counts. Ready fires when one ends.
 	Room int
+
+	// GroupConcurrency, if positive, bounds the running jobs of each group of the
+	// service, at all priorities together. The jobs with no group are one group. A
+	// group at its bound holds up no other, and Ready fires when one of its jobs ends.
+	GroupConcurrency int
+	// Overdue is added to those counts: the caller's attempts that have timed out
+	// but still run, by group.
+	Overdue map[string]int
+	// Shared, if not nil, has a store with several servers count over all of them,
+	// also for GroupConcurrency. bbolt ignores it, so the caller keeps to the limits too.
+	Shared *Shared
+}
+
+// Shared is the limits that a service has over all servers. Zero means none.
+type Shared struct {
+	Concurrency int
+	Rate        float64 // claims a second
 }
 
 // Taken answers a ClaimRequest.
 type Taken struct {
 	Claims []Claim
+	// RetryAfter, if positive, says when a shared rate next allows a claim. No Ready says so.
+	RetryAfter time.Duration
 }
 
 // Detail is a job with what listings leave out.
@@ -81,4 +100,15 @@ type Detail struct {
 	History    []PastAttempt // see FullHistory
 	Checkpoint string        // kept until the job is closed
 	Progress   string        // of the running attempt; a restart may forget it
+
+	Parents      []Edge      // up to MaxRelatives, each once: first the awaited, and otherwise in the order named
+	Children     []uuid.UUID // up to MaxRelatives of the jobs that come after it and exist
+	MoreChildren bool
+	// BlockedBy is a job that a Blocked one waits for: an awaited parent, or else the
+	// first of its ordered group, or else of its coalesce name. It is zero for a moment
+	// before the job is unblocked.
+	BlockedBy uuid.UUID
 }
+
+// MaxRelatives bounds the lists of a Detail.
+const MaxRelatives = 100

@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/wire"
 )
 
 // State is where a job is in its life.
@@ -20,7 +22,7 @@ type State string
 
 // The states. Done and Failed are final, but for a failed job that is revived: see Cause.
 const (
-	Scheduled State = "scheduled" // waits for RunAt: a delay, or back-off before a retry
+	Scheduled State = "scheduled" // waits for RunAt (a delay, or back-off before a retry) or is Blocked
 	Pending   State = "pending"   // waits for a worker
 	Running   State = "running"   // claimed
 	Done      State = "done"
@@ -41,6 +43,7 @@ const (
 	CauseOther    Cause = iota // it has not failed, or did by its worker's word, its TTL or damage
 	CauseAttempts              // its attempts ran out; a late success makes it Done
 	CauseCancel                // it was cancelled
+	CauseParent                // a parent failed; it waits again once no parent has
 )
 
 // Job is all that is known of a job but its frames. A zero time means "not
@@ -57,6 +60,24 @@ type Job struct {
 	Keep        time.Duration // zero means until closed
 	Envelope    bool
 	TimeLimit   time.Duration // for one attempt; zero leaves it to the dispatcher
+
+	Group    string
+	Ordered  bool
+	Coalesce string
+	Gather   bool
+	Frames   int // in the request; counted only with Coalesce
+	Meta     wire.Meta
+	When     When
+	Inputs   bool
+	MaxSize  int64 // with Inputs: bounds the body and the inputs together; zero means no bound
+
+	// Blocked means that it waits for a parent or for its turn in a series. It is
+	// Scheduled then, and only its TTL is timed.
+	Blocked       bool
+	Parents       int       // how many different jobs it comes after
+	Awaited       int       // those of them that hold it back; once zero, it stays so
+	FailedParents int       // those of the awaited that fail it
+	FailedParent  uuid.UUID // one of those
 
 	Attempts  int    // claims so far, the current one included
 	Timeouts  int    // attempts that timed out
@@ -98,6 +119,18 @@ type Submission struct {
 	Envelope    bool
 	TimeLimit   time.Duration
 
+	// Group names the jobs that share a turn. Within a service and priority each
+	// group with a job to claim gets one in turn; jobs with no group form one.
+	Group    string
+	Ordered  bool   // needs Group; the group's ordered jobs run one at a time
+	Coalesce string // each body in turn may be merged into a job with this name, whose ID it then gets
+	Gather   bool   // needs Coalesce; merging appends
+	Meta     wire.Meta
+	After    []Parent // for each of the jobs; one may be repeated, and then so is its input
+	When     When
+	Inputs   bool
+	MaxSize  int64 // bounds what Gather and Inputs make of a body; zero means no bound
+
 	// Tick, if named, makes this a periodic job's submission. It is refused
 	// with ErrTickTaken unless it is later than the last tick of that name,
 	// which it becomes in the same commit. With no Bodies it records only that.
@@ -129,8 +162,8 @@ type Receipt struct {
 // Claim is a job taken for one attempt, with its request.
 type Claim struct {
 	Job        Job
-	Body       [][]byte
-	Checkpoint string // the last that an earlier attempt saved
+	Body       [][]byte // the request, and then any inputs
+	Checkpoint string   // the last that an earlier attempt saved
 }
 
 // Verdict is what became of an attempt.
@@ -188,4 +221,8 @@ type Record struct {
 
 	History    []PastAttempt // as stored: without what FullHistory adds
 	Checkpoint string
+	// After has the job's parents as it named them, with their present ends. A parent
+	// may be imported before or after its child, whose edge then follows it. The jobs
+	// of a series are imported in the order that they were accepted.
+	After []Edge
 }

@@ -19,6 +19,12 @@ var (
 	ErrClosed      = errors.New("the store is closed")
 )
 
+// The errors for submissions that are the caller's fault. Their texts are fit for users.
+var (
+	ErrUnknownParent = errors.New("a job to wait for does not exist")
+	ErrInvalid       = errors.New("the options are invalid")
+)
+
 // Listener hears of changes once they are committed, whichever server made
 // them. Its functions may be nil. They are called on the store's goroutines,
 // must not block or call the store, and must not change or keep their slices.

@@ -3,6 +3,7 @@ package storage
 import (
 	"crypto/sha256"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -76,7 +77,7 @@ func Cost(s *Submission) Quota {
 // CheckQuotas refuses a cost that the overall quota or the service's has no
 // room for, given what all services and that one use.
 func CheckQuotas(options *Options, service string, cost, usedByAll, usedByService Quota) error {
-	if cost.Jobs == 0 {
+	if cost.Jobs == 0 && cost.Bytes <= 0 {
 		return nil
 	}
 	if bound := exceeded(options.Quota, usedByAll, cost); bound != "" {
@@ -91,7 +92,7 @@ func CheckQuotas(options *Options, service string, cost, usedByAll, usedByServic
 // exceeded names the bound that cost would pass, if any.
 func exceeded(quota, used, cost Quota) string {
 	switch {
-	case quota.Jobs > 0 && used.Jobs+cost.Jobs > quota.Jobs:
+	case quota.Jobs > 0 && cost.Jobs > 0 && used.Jobs+cost.Jobs > quota.Jobs:
 		return fmt.Sprintf("%d jobs", quota.Jobs)
 	case quota.Bytes > 0 && used.Bytes+cost.Bytes > quota.Bytes:
 		return fmt.Sprintf("%d bytes", quota.Bytes)
@@ -99,11 +100,16 @@ func exceeded(quota, used, cost Quota) string {
 	return ""
 }
 
-// NewJob returns what each job of a submission starts as, but for its ID and Size.
+// NewJob returns what each job of a submission starts as, but for its ID.
+// The store goes on with WithBody, with WithParents if it has any, and perhaps with Block.
 func NewJob(s *Submission, now time.Time) Job {
 	job := Job{
 		Service: s.Service, Key: s.Key, Priority: s.Priority, Timeout: s.Timeout,
 		MaxAttempts: s.MaxAttempts, Keep: s.Keep, Envelope: s.Envelope, TimeLimit: s.TimeLimit, CreatedAt: now,
+		Group: s.Group, Ordered: s.Ordered, Coalesce: s.Coalesce, Gather: s.Gather, Meta: s.Meta, When: s.When, Inputs: s.Inputs,
+	}
+	if s.Inputs {
+		job.MaxSize = s.MaxSize
 	}
 	if s.TTL > 0 {
 		job.ExpiresAt = stored(now.Add(s.TTL))
@@ -114,6 +120,14 @@ func NewJob(s *Submission, now time.Time) Job {
 	return schedule(job, s.RunAt, now)
 }
 
+// WithBody returns a new job with the size of its request.
+func WithBody(job Job, body [][]byte) Job {
+	if job.Size = mdp.Size(body); job.Coalesce != "" {
+		job.Frames = len(body)
+	}
+	return job
+}
+
 // CheckRecords refuses an import that has a record which cannot be stored.
 func CheckRecords(records []Record) error {
 	for i := range records {
@@ -121,15 +135,20 @@ func CheckRecords(records []Record) error {
 		if !slices.Contains(States(), job.State) {
 			return fmt.Errorf("job %s has the unknown state %q", job.ID, job.State)
 		}
-		if err := CheckNames(job.Service); err != nil {
-			return err
+		if err := errors.Join(CheckNames(job.Service, job.Group, job.Coalesce), job.Meta.Check(), checkEdges(len(records[i].After))); err != nil {
+			return fmt.Errorf("job %s: %w", job.ID, err)
+		}
+		if slices.ContainsFunc(records[i].After, func(e Edge) bool { return e.Parent == job.ID || e.End > EndClosed }) {
+			return fmt.Errorf("job %s waits for itself, or for a job with an unknown end", job.ID)
 		}
 	}
 	return nil
 }
 
 // Imported returns a record as it is stored: not running, with a reply only if
-// it is Done, and with a FinishedAt exactly if it is final.
+// it is Done, and with a FinishedAt exactly if it is final. The store first brings
+// the edges up to date with the parents that it has, and afterwards may Block the
+// job or Unblock it, as its series require.
 func Imported(record Record, now time.Time) Record {
 	job := &record.Job
 	if job.State == Running {
@@ -142,7 +161,9 @@ func Imported(record Record, now time.Time) Record {
 		job.Cause = CauseOther
 	}
 	record.History = lastAttempts(record.History)
-	job.Size = mdp.Size(record.Request) + mdp.Size(record.Reply)
+	*job = WithBody(*job, record.Request)
+	job.Size += mdp.Size(record.Reply)
+	job.Blocked = job.Blocked && job.State == Scheduled
 	if job.CreatedAt.IsZero() {
 		job.CreatedAt = now
 	}
@@ -154,5 +175,6 @@ func Imported(record Record, now time.Time) Record {
 	} else if job.FinishedAt.IsZero() {
 		job.FinishedAt = now
 	}
+	*job = WithParents(*job, record.After, now)
 	return record
 }

@@ -112,16 +112,29 @@ func Cancel(job Job, now time.Time) (Job, Move) {
 }
 
 // RetryNow makes a scheduled or failed job pending. A failed one goes to the
-// back, even if it expired before any attempt.
+// back, even if it expired before any attempt. It never lets a job past its
+// parents or its series: a failed job may come back Blocked, or fail again at
+// once by a failed parent, and then waits again when that parent is revived.
 func RetryNow(job Job, now time.Time) (Job, Move) {
-	switch job.State {
-	case Scheduled:
+	switch {
+	case job.State == Scheduled && !job.Blocked:
 		return wake(job, now)
-	case Failed:
-		job.ExpiresAt, job.FinishedAt, job.Cause, job.Recoveries = time.Time{}, time.Time{}, CauseOther, 0
-		return schedule(job, now, now), ToBack
+	case job.State != Failed || job.Cause == CauseParent:
+		return job, Ignore
 	}
-	return job, Ignore
+	if job.ExpiresAt, job.RunAt = (time.Time{}), now; job.FailedParents > 0 {
+		return failByParent(job, now), ToBack
+	}
+	return revive(job, now), ToBack
+}
+
+// revive has a failed job wait again.
+func revive(job Job, now time.Time) Job {
+	job.FinishedAt, job.Cause, job.Recoveries = time.Time{}, CauseOther, 0
+	if job = schedule(job, job.RunAt, now); job.Awaited > 0 || TakesTurns(&job) {
+		return Block(job)
+	}
+	return job
 }
 
 // DueAt is when the clock next changes a job, or zero for never.
@@ -131,7 +144,7 @@ func DueAt(job *Job) time.Time {
 		return stored(job.FinishedAt.Add(job.Keep))
 	case job.State.Final():
 		return time.Time{}
-	case job.State == Scheduled && !Expired(job, job.RunAt):
+	case job.State == Scheduled && !job.Blocked && !Expired(job, job.RunAt):
 		return job.RunAt
 	}
 	return job.ExpiresAt
@@ -149,6 +162,8 @@ func WhenDue(job Job, now time.Time) (Job, Move) {
 		return job, Remove
 	case Expired(&job, now):
 		return Failure(job, ReasonExpired, now), ToBack
+	case job.Blocked:
+		return job, Ignore
 	}
 	return wake(job, job.RunAt)
 }
@@ -176,7 +191,7 @@ func Started(job *Job) bool { return job.Attempts > 0 || !job.StartedAt.IsZero()
 
 // end is the one way into a final state.
 func end(job Job, state State, now time.Time) Job {
-	job.State, job.FinishedAt, job.Cause = state, now, CauseOther
+	job.State, job.FinishedAt, job.Cause, job.Blocked = state, now, CauseOther, false
 	return unclaimed(job)
 }
 
