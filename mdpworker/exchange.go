@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/titanic/titanic/internal/client/leaseholder"
 	"github.com/titanic/titanic/internal/client/mdpconn"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/internal/wire"
@@ -56,7 +57,7 @@ func (e *exchange) send(c *call, body []byte) {
 	}
 	c.broker = e.selector.prober.Brokers[index]
 	if e.pools[c.broker] == nil {
-		e.pools[c.broker] = mdpconn.NewPool(e.loop, mdpconn.PoolConfig[*call]{Config: c.broker.Config, MaxIdle: 2,
+		e.pools[c.broker] = mdpconn.NewPool(e.loop, mdpconn.PoolConfig[*call]{Config: c.broker.Config, MaxIdle: leaseholder.MaxCalls,
 			OnReply: func(c *call, answer [][]byte, _ bool) {
 				c.answer = answer
 				e.end(c, nil)

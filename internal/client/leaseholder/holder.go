@@ -3,9 +3,9 @@
 // when the server says so, and hands in their outcomes. It needs no cgo, and
 // reaches the server through a function.
 //
-// A Holder has at most two calls under way. One renews every lease and waits
-// for a stop (renew.go). The other carries what must be stored, and is repeated
-// until it is acknowledged (deliver.go).
+// A Holder makes two kinds of call, side by side. A renewal lists every lease and
+// waits for a stop (renew.go). A delivery carries what must be stored, and is
+// repeated until it is acknowledged (deliver.go).
 package leaseholder
 
 import (
@@ -33,6 +33,9 @@ const (
 	slowestTransfer = 1 << 20
 )
 
+// MaxCalls is how many calls a Holder has under way at most.
+const MaxCalls = 3
+
 // Work makes one call of the lease exchange. A refusal is a *wire.Error.
 type Work func(context.Context, wire.WorkRequest) (wire.WorkResponse, error)
 
@@ -44,6 +47,7 @@ type Holder struct {
 
 	held, queued wake.Signal
 	failing      atomic.Bool // the latest call failed
+	endedEarly   atomic.Bool // the latest renewal failed, or was not held for its wait
 
 	mu     sync.Mutex
 	leases map[wire.Ticket]*Lease

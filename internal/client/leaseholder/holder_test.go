@@ -156,7 +156,7 @@ func TestOneCallRenewsAllAndProgressGoesOnce(t *testing.T) {
 		a.Progress("3")
 		r.after(time.Minute, 81)
 		r.fail(nil)
-		r.after(time.Minute, 14, "progress 3")
+		r.after(time.Minute, 15, "progress 3")
 		r.ConnectionLost()
 		r.after(time.Second, 2)
 		r.wantRenewed('a', time.Second)

@@ -2,7 +2,6 @@ package leaseholder
 
 import (
 	"context"
-	"sync"
 	"time"
 
 	"github.com/titanic/titanic/internal/wire"
@@ -22,24 +21,50 @@ const (
 )
 
 func (h *Holder) renewLoop(ctx context.Context) {
+	// News does not wait for a long renewal. That one is left to end by itself,
+	// since the server would hold it all the same, and short ones go on beside it.
+	var long <-chan struct{} // nil unless one is under way
 	for pause := time.Duration(0); sleep(ctx, pause); {
-		request, holdsAny := h.nextRenewal()
-		if pause = quickJob; len(request.Holding) > 0 {
-			pause = h.renew(ctx, request)
-		} else if !holdsAny {
+		select {
+		case <-long:
+			long = nil
+		default:
+		}
+		request, holdsAny := h.nextRenewal(long == nil)
+		began := time.Now()
+		switch {
+		case request.Wait == longWait && len(request.Holding) > 0:
+			done := make(chan struct{})
+			go func() {
+				defer close(done)
+				h.renew(ctx, request)
+			}()
+			long = done
+			h.awaitNews(done)
+			pause = quickJob - time.Since(began)
+		case len(request.Holding) > 0:
+			h.renew(ctx, request)
+			pause = shortWait - time.Since(began)
+		case holdsAny:
+			pause = quickJob
+		default:
+			pause = quickJob
 			select {
 			case <-h.held:
 			case <-ctx.Done():
 			}
 		}
 	}
+	if long != nil {
+		<-long
+	}
 }
 
-func (h *Holder) nextRenewal() (request wire.WorkRequest, holdsAny bool) {
+func (h *Holder) nextRenewal(mayBeLong bool) (request wire.WorkRequest, holdsAny bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	now := time.Now()
-	if request.Wait = longWait; h.failing.Load() || now.Before(h.hurryUntil) {
+	if request.Wait = longWait; !mayBeLong || h.endedEarly.Load() || now.Before(h.hurryUntil) {
 		request.Wait = shortWait
 	}
 	for _, l := range h.leases {
@@ -61,34 +86,26 @@ func (l *Lease) hasNews() bool {
 	return !l.interrupted() && (!l.renewed || l.progress != nil || l.stop != "")
 }
 
-// renew makes one renewal, and returns the pause before the next.
-func (h *Holder) renew(ctx context.Context, request wire.WorkRequest) time.Duration {
+func (h *Holder) renew(ctx context.Context, request wire.WorkRequest) {
 	began := time.Now()
-	ctx, abandon := context.WithCancel(ctx)
-	var watching sync.WaitGroup
-	defer watching.Wait()
-	defer abandon()
-	if request.Wait == longWait {
-		watching.Go(func() {
-			h.awaitNews(ctx)
-			abandon()
-		})
-	}
-	stops, err := h.call(ctx, request, 0)
+	_, err := h.call(ctx, request, 0)
+	h.endedEarly.Store(err != nil || time.Since(began) < request.Wait/2)
 	if isRefusal(err) && !h.failing.Swap(true) {
 		h.log.Warn("the server refuses to renew leases", "error", err)
 	}
 	if err != nil {
 		h.restoreProgress(request.Holding)
 	}
-	if len(stops) > 0 {
-		return quickJob - time.Since(began)
-	}
-	return shortWait - time.Since(began) // the server is away, or holds no more waiting calls
 }
 
-func (h *Holder) awaitNews(ctx context.Context) {
-	for news := false; !news && sleep(ctx, quickJob); {
+// awaitNews returns when done is closed, or another renewal is needed.
+func (h *Holder) awaitNews(done <-chan struct{}) {
+	for news := false; !news; {
+		select {
+		case <-done:
+			return
+		case <-time.After(quickJob):
+		}
 		h.mu.Lock()
 		now := time.Now()
 		news = now.Before(h.hurryUntil)
