@@ -2,6 +2,7 @@ package mdpworker_test
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -30,7 +31,7 @@ func ExampleRun() {
 func ExamplePermanent() {
 	server, stop := servertest.Example()
 	defer stop()
-	ctx := submitOne(server, tsp.Options{Envelope: new(true)})
+	ctx := submitOne(server, tsp.Options{})
 
 	config := mdpworker.Config{Service: "upper", Brokers: []string{server.Endpoint}}
 	check(mdpworker.Run(ctx, config, func(_ context.Context, request *mdpworker.Request) ([][]byte, error) {
@@ -67,12 +68,12 @@ func ExampleIdempotent() {
 func ExampleRequest_Progress() {
 	server, stop := servertest.Example(func(s *config.Settings) { s.Feed = []string{testkit.AnyPort} })
 	defer stop()
-	ctx := submitOne(server, tsp.Options{Envelope: new(true)})
+	ctx := submitOne(server, tsp.Options{})
 	watcher, err := feed.Subscribe(ctx, feed.Config{Servers: []string{server.Feed}}, feed.Options{})
 	check(err)
 	defer watcher.Close()
 
-	config := mdpworker.Config{Service: "upper", Brokers: []string{server.Endpoint}, Feeds: []string{server.Feed}}
+	config := mdpworker.Config{Service: "upper", Brokers: []string{server.Endpoint}}
 	check(mdpworker.Run(ctx, config, func(_ context.Context, request *mdpworker.Request) ([][]byte, error) {
 		if err := request.Progress("half way"); err != nil {
 			return nil, err
@@ -85,6 +86,29 @@ func ExampleRequest_Progress() {
 	}))
 	// Output:
 	// the feed says: half way
+	// reply: [hello]
+}
+
+func ExampleRequest_SaveCheckpoint() {
+	server, stop := servertest.Example()
+	defer stop()
+	ctx := submitOne(server, tsp.Options{})
+
+	config := mdpworker.Config{Service: "upper", Brokers: []string{server.Endpoint}}
+	check(mdpworker.Run(ctx, config, func(ctx context.Context, request *mdpworker.Request) ([][]byte, error) {
+		fmt.Printf("attempt %d starts from %q\n", request.Attempt, request.Checkpoint)
+		switch request.Checkpoint {
+		case "":
+			return nil, cmp.Or(request.SaveCheckpoint(ctx, "ordered"), mdpworker.Snooze(10*time.Millisecond))
+		case "ordered":
+			return nil, cmp.Or(request.SaveCheckpoint(ctx, "paid"), mdpworker.RetryAfter(10*time.Millisecond, errors.New("the printer is busy")))
+		}
+		return request.Body, nil
+	}))
+	// Output:
+	// attempt 1 starts from ""
+	// attempt 1 starts from "ordered"
+	// attempt 2 starts from "paid"
 	// reply: [hello]
 }
 

@@ -59,7 +59,7 @@ func gate(t *testing.T) (handler mdpworker.Handler, entered <-chan struct{}, rel
 func TestOutcomes(t *testing.T) {
 	t.Parallel()
 	stock := brokertest.StartStock(t, "", brokertest.Sticky)
-	start(t, mdpworker.Config{}, func(_ context.Context, r *mdpworker.Request) ([][]byte, error) {
+	start(t, mdpworker.Config{}, func(ctx context.Context, r *mdpworker.Request) ([][]byte, error) {
 		switch string(r.Body[0]) {
 		case "nothing":
 			return nil, r.Progress("no feed is set")
@@ -71,6 +71,10 @@ func TestOutcomes(t *testing.T) {
 			panic("oops")
 		case "exit":
 			runtime.Goexit()
+		case "snooze":
+			return nil, mdpworker.Snooze(time.Minute)
+		case "checkpoint":
+			return nil, r.SaveCheckpoint(ctx, "x")
 		case "who":
 			return testkit.Frames(r.UUID, fmt.Sprint(r.Attempt)), nil
 		}
@@ -85,6 +89,8 @@ func TestOutcomes(t *testing.T) {
 	mdptest.WantReply(t, mdptest.Send(t, client, "exit"), failure("the handler ended its goroutine", false)...)
 	mdptest.WantReply(t, mdptest.Send(t, client, "", "\x00", ""), "", "\x00", "")
 	mdptest.WantReply(t, mdptest.Send(t, client, "who"), "", "0")
+	mdptest.WantReply(t, mdptest.Send(t, client, "snooze"), failure("snoozed for 1m0s\x00after 1m0s", false)...)
+	mdptest.WantReply(t, mdptest.Send(t, client, "checkpoint"), failure(mdpworker.ErrNoLease.Error(), false)...)
 	job := jobframe.Wrap(jobframe.Envelope{ID: uuid.UUID{15: 0xab}, Attempt: 3}, testkit.Frames("who"))
 	mdptest.WantReply(t, mdptest.Send(t, client, testkit.Strings(job)...), "000000000000000000000000000000ab", "3")
 }
@@ -217,6 +223,7 @@ func TestBadConfig(t *testing.T) {
 		"empty":           {Brokers: good},
 		"the broker's":    {Brokers: good, Service: "mmi.x"},
 		"negative":        {Brokers: good, Service: "x", Concurrency: -1},
+		"name a worker":   {Brokers: good, Service: "x", Name: "a\nb"},
 		"the feed":        {Brokers: good, Service: "x", Feeds: []string{"nowhere"}},
 		"not an endpoint": {Brokers: []string{"nowhere"}, Service: "x"},
 	} {
