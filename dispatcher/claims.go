@@ -137,13 +137,13 @@ func (m *machine) claimed(name string, result claimResult) {
 		c := &result.claims[i]
 		s.exchangeHadLast = s.forExchange
 		// Jobs on their way back to the store were ahead of these in the queue.
-		if i >= free || m.stopping || s.claimOutdated || !m.place(s, c, rooms, now) {
+		if i >= free || m.stopping || s.claimOutdated || slices.Contains(s.cancels, c.Job.ID) || !m.place(s, c, rooms, now) {
 			m.returnClaim(s, c.Job, store.Unclaim)
 		} else {
 			s.rateLimiter.spend(now)
 		}
 	}
-	if s.forExchange {
+	if s.cancels = nil; s.forExchange {
 		m.exchange.Release(name, len(result.claims) == s.claimLimit)
 	}
 }

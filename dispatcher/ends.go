@@ -132,7 +132,7 @@ func (m *machine) ended(ids []uuid.UUID) {
 	for _, id := range ids {
 		for _, a := range slices.Backward(m.byJob[id]) { // so that a may be removed
 			switch {
-			case a.late && !a.target.reports() && a.overdueUntil() <= m.env.now():
+			case a.late && !a.lastHope && !a.target.reports() && a.overdueUntil() <= m.env.now():
 				m.abandon(a)
 			case a.late || m.withdraw(a):
 			case a.target.isExchange() && a.stop == "":
@@ -144,6 +144,11 @@ func (m *machine) ended(ids []uuid.UUID) {
 
 // cancelled has the workers of cancelled jobs told to stop.
 func (m *machine) cancelled(ids []uuid.UUID) {
+	for _, s := range m.services {
+		if s.claiming {
+			s.cancels = append(s.cancels, ids...)
+		}
+	}
 	for _, id := range ids {
 		m.renewals.noteCancel(id)
 		for _, a := range slices.Backward(m.byJob[id]) {
@@ -198,6 +203,11 @@ func (m *machine) endAttempt(a *attempt, result Result, outcome store.Outcome) {
 	m.record(s, outcome, a.late && counts)
 	if !counts {
 		return // unless the claim has moved to another server, the store ignores it
+	}
+	if outcome.Exhausted {
+		for _, other := range m.byJob[a.job.ID] {
+			other.lastHope = true
+		}
 	}
 	if outcome.Verdict == store.Retry && a.worker != "" {
 		m.failedOn.set(a.job.ID, a.worker)

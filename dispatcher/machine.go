@@ -85,13 +85,14 @@ type service struct {
 
 	ready           bool // the store may have jobs to claim
 	claiming        bool
-	claimLimit      int     // of the claim under way
-	forExchange     bool    // whether that claim is
-	exchangeHadLast bool    // whether the last one to bring jobs was
-	claimOutdated   bool    // the queue has changed since the claim under way began
-	newPriority     int     // the highest priority stored since then
-	claimAt         instant // no claim starts before then
-	idleAt          instant // since when it has had nothing to do, or never
+	claimLimit      int         // of the claim under way
+	forExchange     bool        // whether that claim is
+	exchangeHadLast bool        // whether the last one to bring jobs was
+	claimOutdated   bool        // the queue has changed since the claim under way began
+	newPriority     int         // the highest priority stored since then
+	cancels         []uuid.UUID // the jobs cancelled since then
+	claimAt         instant     // no claim starts before then
+	idleAt          instant     // since when it has had nothing to do, or never
 	timerAt         instant
 	dirty           bool
 

@@ -38,7 +38,13 @@ type renewalBatch struct {
 	// inFlight says of each whether its attempt was in flight when it came. If not,
 	// it waited until all earlier outcomes were stored.
 	inFlight []bool
-	done     func([]storage.Renewed, error)
+	done     func([]renewResult, error)
+}
+
+// renewResult answers one renewal.
+type renewResult struct {
+	storage.Renewed
+	pastTimeLimit bool // of a lost claim, by the job's history
 }
 
 func (b *renewalBuffer) noteCancel(id uuid.UUID) {
@@ -59,11 +65,11 @@ func (m *machine) renewHeld(r *wire.WorkRequest, done func([]wire.Stop, error)) 
 			m.heardFrom(a, &renewals[i], now)
 		}
 	}
-	m.renew(renewals, func(results []storage.Renewed, err error) {
+	m.renew(renewals, func(results []renewResult, err error) {
 		var stops []wire.Stop
 		for i := range results {
 			h := &r.Holding[i]
-			if reason := m.stopFor(h.Ticket, results[i].Status); reason != "" {
+			if reason := m.stopFor(h.Ticket, &results[i]); reason != "" {
 				stops = append(stops, wire.Stop{Ticket: h.Ticket, Reason: reason})
 			} else if h.Progress != nil && m.config.OnProgress != nil {
 				m.config.OnProgress(uuid.UUID(h.Ticket.ID), *h.Progress)
@@ -85,14 +91,16 @@ func (m *machine) heardFrom(a *attempt, r *storage.Renewal, now instant) {
 	m.recheck(a)
 }
 
-func (m *machine) stopFor(ticket wire.Ticket, status storage.ClaimStatus) wire.StopReason {
+func (m *machine) stopFor(ticket wire.Ticket, r *renewResult) wire.StopReason {
 	switch a := m.find(ticket); {
 	case a != nil && a.stop != "":
 		m.told(a)
 		return a.stop
-	case status == storage.Cancelled:
+	case r.Status == storage.Cancelled:
 		return wire.StopCancelled
-	case status == storage.Lost:
+	case r.pastTimeLimit:
+		return wire.StopTimeLimit
+	case r.Status == storage.Lost:
 		return wire.StopLost
 	}
 	return ""
@@ -134,7 +142,7 @@ func (m *machine) settleReported(r *wire.WorkRequest, done func(error)) {
 		finish()
 		return
 	}
-	m.renew(looks, func(results []storage.Renewed, err error) {
+	m.renew(looks, func(results []renewResult, err error) {
 		refusal = err
 		for i := range results {
 			o, job := unknown[i], &results[i].Job
@@ -165,14 +173,14 @@ func (m *machine) verify(ticket wire.Ticket, lease time.Duration) {
 		return
 	}
 	pending[ticket] = true
-	m.renew([]storage.Renewal{{ID: uuid.UUID(ticket.ID), Token: ticket.Token, Lease: lease}}, func([]storage.Renewed, error) {
+	m.renew([]storage.Renewal{{ID: uuid.UUID(ticket.ID), Token: ticket.Token, Lease: lease}}, func([]renewResult, error) {
 		delete(pending, ticket)
 	})
 }
 
 // renew takes renewals to the store. Before done is called, the machine's attempts
 // agree with the answers.
-func (m *machine) renew(renewals []storage.Renewal, done func([]storage.Renewed, error)) {
+func (m *machine) renew(renewals []storage.Renewal, done func([]renewResult, error)) {
 	batch := &renewalBatch{renewals: renewals, inFlight: make([]bool, len(renewals)), done: done}
 	for i := range renewals {
 		a := m.find(renewedTicket(&renewals[i]))
@@ -215,7 +223,7 @@ func (m *machine) flushRenewals() {
 	m.env.renew(all)
 }
 
-func (m *machine) renewed(results []storage.Renewed, err error) {
+func (m *machine) renewed(results []renewResult, err error) {
 	b := &m.renewals
 	if m.closed {
 		err = leases.ErrStopping
@@ -263,7 +271,7 @@ func (m *machine) verifyLater(batch *renewalBatch) {
 
 // agree brings a ticket's attempt in line with the store's answer. It reports false
 // if the attempt has changed since the question, which must then be asked again.
-func (m *machine) agree(r *storage.Renewal, answer *storage.Renewed, wasInFlight bool) bool {
+func (m *machine) agree(r *storage.Renewal, answer *renewResult, wasInFlight bool) bool {
 	ticket, now := renewedTicket(r), m.env.now()
 	switch a := m.find(ticket); {
 	case answer.Status == storage.Cancelled:
@@ -300,7 +308,8 @@ func (m *machine) supersede(a *attempt, job *store.Job) {
 // Its timeout starts afresh, since its last progress is not known.
 func (m *machine) adopt(job *store.Job, ticket wire.Ticket) *attempt {
 	now := m.env.now()
-	a := m.track(m.service(job.Service).exchange(), *job, now)
+	m.ready(job.Service) // the store may have held jobs back on its account
+	a := m.track(m.services[job.Service].exchange(), *job, now)
 	a.job.Token, a.worker, a.adopted = ticket.Token, job.Worker, true
 	if a.renewLease(job.Lease, now); !job.StartedAt.IsZero() {
 		a.beganAt = now - max(0, m.env.wallClock().Sub(job.StartedAt))

@@ -167,6 +167,16 @@ func TestLateReplyIsAccepted(t *testing.T) {
 	})
 }
 
+func TestLateReplyToTheLastAttemptIsAccepted(t *testing.T) {
+	onEachBroker(t, Config{}, 1, func(t *testing.T, s *sim, _ *simBroker) {
+		job := s.store.submit(simJob{Job: store.Job{Service: "s", MaxAttempts: 1}, takes: 100 * time.Second})
+		s.run(time.Minute)
+		testkit.Same(t, job.State, store.Failed)
+		s.run(time.Minute)
+		wantRuns(t, 1, job)
+	})
+}
+
 func TestTimeoutsDoubleUpToAnHourAndAttemptsRunOut(t *testing.T) {
 	onEachBroker(t, Config{Defaults: Policy{Timeout: 20 * time.Minute}}, 10, func(t *testing.T, s *sim, _ *simBroker) {
 		job := s.store.submit(simJob{Job: store.Job{Service: "s", MaxAttempts: 4}, takes: 100 * time.Hour})

@@ -7,6 +7,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/internal/wire/jobframe"
 )
 
@@ -15,6 +16,7 @@ type simBroker struct {
 	sim        *sim
 	index      int
 	certainty  link.Certainty
+	leases     bool // its workers take leases; only if Exact
 	down       bool
 	generation int
 
@@ -33,8 +35,9 @@ type simService struct {
 }
 
 type simRequest struct {
-	id  link.RequestID
-	job *simJob
+	id     link.RequestID
+	job    *simJob
+	ticket wire.Ticket
 }
 
 func (s *sim) addBroker(certainty link.Certainty) *simBroker {
@@ -129,7 +132,7 @@ func (b *simBroker) Send(request link.Request) {
 	envelope, body, wrapped := jobframe.Unwrap(request.PlainBody())
 	job := s.store.byID[uuid.UUID(body[0])]
 	s.checkSend(job, service, body, wrapped && envelope.ID == job.ID)
-	r := &simRequest{id, job}
+	r := &simRequest{id, job, request.Job.Ticket}
 	b.byID[id] = r
 	arrive := func() {
 		p := b.service(service)
@@ -202,14 +205,19 @@ func (b *simBroker) presence(p *simService) link.Presence {
 		workers = min(1, p.workers)
 	case link.Counted, link.Exact:
 	}
-	return link.Presence{Certainty: b.certainty, Workers: workers}
+	return link.Presence{Certainty: b.certainty, Workers: workers, Leases: b.leases}
 }
 
 func (b *simBroker) work(p *simService, r *simRequest) {
 	s, job, generation := b.sim, r.job, b.generation
 	job.runs = append(job.runs, s.clock)
+	holder := &simWorker{sim: s, name: "mdp", lease: wire.DefaultLease}
 	if b.certainty == link.Exact {
-		b.event(0, r, false, func(m *machine) { m.started(r.id, link.Worker{}) })
+		b.event(0, r, false, func(m *machine) {
+			if m.started(r.id, link.Worker{Name: holder.name, Leases: b.leases}); b.leases {
+				holder.hold(job, r.ticket, s.clock)
+			}
+		})
 	}
 	reply := job.answer()
 	if len(job.runs) <= job.refusals {
@@ -219,6 +227,12 @@ func (b *simBroker) work(p *simService, r *simRequest) {
 		reply = s.store.jobs[0].answer()
 	}
 	s.after(job.takes, func() {
+		for _, h := range slices.Clone(holder.held) {
+			if b.generation != generation {
+				holder.report(h, readReply(reply))
+			}
+			holder.drop(h)
+		}
 		if b.generation != generation {
 			return
 		}

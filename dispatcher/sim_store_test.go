@@ -24,10 +24,13 @@ type simJob struct {
 	takes     time.Duration // a worker, to run it
 	poison    bool          // it kills its worker
 	refusals  int           // runs that ask for a retry
+	snoozes   int           // runs that a lease worker puts off
 	closed    bool
+	cancelled bool
 	claimedAt int  // the number of jobs accepted when it was last claimed
 	sent      bool // ever
 	runs      []instant
+	holders   []*simHolding
 }
 
 func (j *simJob) ended() bool { return j.closed || j.State.Final() }
@@ -104,6 +107,7 @@ func (s *simStore) promote(j *simJob, runAt time.Time) {
 
 func (s *simStore) cancel(j *simJob) {
 	if job, move := storage.Cancel(j.Job, s.now()); move != storage.Ignore && !j.closed {
+		j.cancelled = true
 		s.sim.deliver(0, func(m *machine) { m.cancelled([]uuid.UUID{j.ID}) })
 		s.apply(j, job, move)
 	}
@@ -151,14 +155,14 @@ func (s *simStore) claim(r storage.ClaimRequest) (claims []store.Claim) {
 	return claims
 }
 
-func (s *simStore) renew(renewals []storage.Renewal) []storage.Renewed {
-	results := make([]storage.Renewed, len(renewals))
+func (s *simStore) renew(renewals []storage.Renewal) []renewResult {
+	results := make([]renewResult, len(renewals))
 	for i, r := range renewals {
 		j := s.byID[r.ID]
 		if j.closed {
 			continue
 		}
-		if results[i] = storage.Renew(j.Job, &r); results[i].Status == storage.Current {
+		if results[i].Renewed = storage.Renew(j.Job, &r); results[i].Status == storage.Current {
 			j.Job, j.held = results[i].Job, cmp.Or(j.held, &storage.Attempt{Number: j.Attempts, Token: j.Token})
 			j.checkpoint = *cmp.Or(r.Checkpoint, &j.checkpoint)
 		}

@@ -29,10 +29,11 @@ type sim struct {
 	generation int // counts the server's restarts; events from before the last are dropped
 	timers     map[string]instant
 
-	store      simStore
-	brokers    []*simBroker
-	attempts   []Attempt
-	violations []string // the invariants that did not hold
+	store        simStore
+	brokers      []*simBroker
+	leaseWorkers []*simWorker
+	attempts     []Attempt
+	violations   []string // the invariants that did not hold
 }
 
 // faults are the chances of things going wrong, each time that they can.
@@ -164,7 +165,7 @@ func (s *sim) claim(call claimCall) {
 // renew may fail before or after it takes effect.
 func (s *sim) renew(renewals []storage.Renewal) {
 	s.deliver(s.upTo(2*time.Millisecond), func(*machine) {
-		var results []storage.Renewed
+		var results []renewResult
 		var err error
 		if s.chance(s.faults.failStore) {
 			err = errDisk

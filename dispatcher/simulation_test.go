@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/store"
@@ -26,17 +27,14 @@ func (s *sim) checkSend(job *simJob, service string, body [][]byte, enveloped bo
 	if service != job.Service || !testkit.SameFrames(body, job.body) || enveloped != job.Envelope {
 		s.fail("job %d was sent changed", job.position)
 	}
-	s.checkStart(job)
-}
-
-func (s *sim) checkStart(job *simJob) {
-	service := job.Service
 	if limit := s.config.Services[service].Concurrency; limit > 0 && s.machine.services[service].inFlight() > limit {
 		s.fail("%s has over %d attempts in flight", service, limit)
 	}
-	if !job.sent {
+	if !job.sent && service != "mixed" && service != "leased" { // the exchange takes some of those
 		for _, other := range s.store.jobs[:job.claimedAt] {
-			if other.Service == service && !other.sent && !other.closed && queueOrder(other, job) < 0 {
+			// A crash holds back the jobs that were claimed on leases, sent or not.
+			heldBack := other.Recoveries > 0 || other.Lease > 0 && other.held == nil
+			if other.Service == service && !other.sent && !other.ended() && !heldBack && queueOrder(other, job) < 0 {
 				s.fail("job %d was first sent before job %d", job.position, other.position)
 			}
 		}
@@ -56,10 +54,11 @@ func allEnded(jobs []*simJob) func() bool {
 // simulate plays one schedule and returns the invariants that it broke. One in
 // three has no faults, and must run each job exactly once.
 func simulate(seed uint64, crossReplies float64) []string {
-	s := newSim(seed, Config{Services: map[string]Policy{"b": {Concurrency: 3}, "c": {Rate: 5}}})
+	s := newSim(seed, Config{Services: map[string]Policy{"b": {Concurrency: 3}, "c": {Rate: 5}, "leased": {Concurrency: 4}}})
 	faulty := seed%3 != 0
 	for range 1 + s.random.IntN(2) {
-		s.addBroker(certainties[s.random.IntN(len(certainties))])
+		b := s.addBroker(certainties[s.random.IntN(len(certainties))])
+		b.leases = b.certainty == link.Exact && s.chance(0.5)
 	}
 	served := []string{"a", "b", "c"}
 	for _, name := range served {
@@ -77,6 +76,9 @@ func simulate(seed uint64, crossReplies float64) []string {
 	s.store.submit(simJob{Job: store.Job{Service: "absent"}})
 
 	const span = 4 * time.Minute
+	if seed%2 == 0 {
+		served = append(served, s.addLeaseWorkers(span, faulty)...)
+	}
 	var jobs []*simJob
 	for range 1 + s.random.IntN(4) {
 		service, count := served[s.random.IntN(len(served))], 1+s.random.IntN(12)
@@ -104,6 +106,20 @@ func simulate(seed uint64, crossReplies float64) []string {
 	return s.violations
 }
 
+// addLeaseWorkers returns the services that they work for, the likelier ones twice.
+func (s *sim) addLeaseWorkers(span time.Duration, faulty bool) []string {
+	for _, b := range s.brokers {
+		b.addWorkers("mixed", 1)
+	}
+	for range 1 + s.random.IntN(3) {
+		w := s.addLeaseWorker(1+s.random.IntN(4), 10*time.Second+s.upTo(time.Minute), "leased", "mixed")
+		if faulty && s.chance(0.5) {
+			s.after(s.upTo(span), func() { w.frozenUntil = s.clock + s.upTo(2*time.Minute) })
+		}
+	}
+	return []string{"leased", "leased", "leased", "mixed", "mixed"}
+}
+
 // absenceCanTimeOut is true of a broker that cannot tell of absence, and of one
 // that gets a trial request while the workers may turn up at another.
 func (s *sim) absenceCanTimeOut(b *simBroker) bool {
@@ -120,8 +136,19 @@ func (s *sim) submitAny(service string, longest time.Duration, faulty bool) *sim
 		if s.chance(0.2) {
 			job.MaxAttempts = 1 + s.random.IntN(3)
 		}
+		job.snoozes = max(0, s.random.IntN(8)-5)
+		if s.chance(0.1) {
+			job.Timeout = time.Second + s.upTo(time.Minute)
+		} else if s.chance(0.1) {
+			job.TimeLimit, job.MaxAttempts = time.Second+s.upTo(time.Minute), 3
+		}
+	} else if service == "leased" {
+		job.takes *= 5
 	}
 	j := s.store.submit(job)
+	if s.chance(0.1) {
+		s.after(s.upTo(2*longest), func() { s.store.cancel(j) })
+	}
 	if s.chance(0.1) {
 		s.after(s.upTo(2*longest), func() { s.store.close(j) })
 	}
@@ -143,7 +170,9 @@ func (s *sim) checkOutcome(j *simJob, faulty bool) {
 	switch {
 	case j.State == store.Done && !testkit.SameFrames(j.reply, j.answer()):
 		s.fail("job %d has the wrong reply", j.position)
-	case j.State == store.Failed && (j.MaxAttempts == 0 || j.Attempts < j.MaxAttempts):
+	case j.cancelled && j.Cause != storage.CauseCancel:
+		s.fail("job %d is %s after it was cancelled", j.position, j.State)
+	case j.State == store.Failed && !j.cancelled && (j.MaxAttempts == 0 || j.Attempts < j.MaxAttempts):
 		s.fail("job %d failed with attempts left: %s", j.position, j.LastError)
 	case !faulty && (len(j.runs) > 1 || j.Attempts > 1 || j.Timeouts > 0):
 		s.fail("job %d ran %d times in %d attempts with nothing failing: %s", j.position, len(j.runs), j.Attempts, j.LastError)
@@ -161,7 +190,7 @@ func (s *sim) checkStop() {
 		s.fail("the stopped dispatcher still holds attempts")
 	}
 	for _, j := range s.store.jobs {
-		if j.State == store.Running && !j.closed {
+		if j.State == store.Running && !j.closed && j.Lease == 0 {
 			s.fail("job %d is still claimed", j.position)
 		}
 	}

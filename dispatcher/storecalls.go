@@ -3,6 +3,7 @@ package dispatcher
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/titanic/titanic/internal/storage"
@@ -61,10 +62,26 @@ func (d *Dispatcher) take(ctx context.Context, call claimCall) claimResult {
 }
 
 func (d *Dispatcher) renew(ctx context.Context, renewals []storage.Renewal) {
-	results, err := d.store.Renew(ctx, renewals)
+	renewed, err := d.store.Renew(ctx, renewals)
+	results := make([]renewResult, len(renewed))
+	for i, r := range renewed {
+		results[i] = renewResult{r, r.Status == storage.Lost && r.Job.TimeLimit > 0 && d.pastTimeLimit(ctx, &renewals[i])}
+	}
 	d.post(func() {
 		d.warn("cannot renew leases; their workers keep the jobs and will ask again", err)
 		d.machine.renewed(results, err)
+	})
+}
+
+// pastTimeLimit reports whether an attempt that has ended has run for too long. If
+// that cannot be read, the worker's next renewal asks again.
+func (d *Dispatcher) pastTimeLimit(ctx context.Context, r *storage.Renewal) bool {
+	if r.Lease == 0 {
+		return false // no worker lists it
+	}
+	detail, _ := d.store.Inspect(ctx, r.ID)
+	return slices.ContainsFunc(detail.History, func(p storage.PastAttempt) bool {
+		return p.Token == r.Token && (p.Result == storage.ResultTimeLimit || time.Since(p.StartedAt) >= detail.Job.TimeLimit)
 	})
 }
 
