@@ -78,7 +78,7 @@ func TestACancelAndATimeLimitEndTheContext(t *testing.T) {
 		testkit.Must(t, r.client.Cancel(testkit.Context(t), r.id))
 		testkit.WantIs(t, testkit.Receive(t, "the cancel", events), mdpworker.ErrCancelled)
 
-		r.submit(tsp.Options{TimeLimit: 2 * time.Second})
+		r.submit(tsp.Options{TimeLimit: 100 * time.Millisecond})
 		testkit.Must(t, testkit.Receive(t, "the start", events))
 		testkit.WantIs(t, testkit.Receive(t, "the time limit", events), mdpworker.ErrTimeLimit)
 	})
