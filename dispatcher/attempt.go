@@ -32,6 +32,7 @@ type attempt struct {
 	adopted   bool            // this server did not send it
 	stop      wire.StopReason // what its worker is told, if anything
 	toldStop  bool
+	jobEnded  bool // its job has ended or been closed
 	lastHope  bool // its job has run out of attempts, and only a late reply can save it
 
 	// A worker that has shown life is alive while it beats, and until its lease ends.

@@ -10,6 +10,7 @@ import (
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/internal/wire/jobframe"
+	"github.com/titanic/titanic/mdp"
 	"github.com/titanic/titanic/store"
 )
 
@@ -35,30 +36,6 @@ type claimResult struct {
 	err    error
 }
 
-// allowance is how many attempts the service's limits let start now, and if none,
-// when to look again. The end of an attempt is no time, but an event.
-func (s *service) allowance(now instant) (int, instant) {
-	if now < s.claimAt {
-		return 0, s.claimAt
-	}
-	free := s.freeSlots(now)
-	if free <= 0 {
-		return 0, never
-	}
-	allowed, refillAt := s.rateLimiter.allowance(now)
-	return min(free, allowed), refillAt
-}
-
-// freeSlots is what Policy.Concurrency leaves.
-func (s *service) freeSlots(now instant) int {
-	if s.policy.Concurrency == 0 {
-		return math.MaxInt
-	}
-	free := s.policy.Concurrency - s.inFlight()
-	s.overdue(now, func(*attempt) { free-- })
-	return free
-}
-
 // claim asks the store for as many jobs as can be sent, or says when to look again.
 func (m *machine) claim(s *service, now instant) instant {
 	if !s.ready || s.claiming || m.stopping || s.unsettled.blocksClaims() {
@@ -69,7 +46,8 @@ func (m *machine) claim(s *service, now instant) instant {
 		return next
 	}
 	room, next := s.roomAtBrokers(now)
-	call := claimCall{ClaimRequest: storage.ClaimRequest{Service: s.name, Limit: min(limit, room), MaxBytes: maxClaimBytes}}
+	call := s.limitedCall(now)
+	call.Limit = min(limit, room)
 	if slices.ContainsFunc(s.brokers(), func(t *target) bool { return t.presence.Leases }) {
 		call.Lease = wire.DefaultLease
 	}
@@ -89,9 +67,6 @@ func (m *machine) claim(s *service, now instant) instant {
 	}
 	if call.Limit == 0 {
 		return next
-	}
-	if s.policy.Concurrency > 0 {
-		call.Room = s.freeSlots(now)
 	}
 	call.spacing, call.first = s.rateLimiter.spacing(), !s.rateLimiter.used
 	s.ready, s.claiming, s.claimLimit, s.claimOutdated, s.newPriority = false, true, call.Limit, false, math.MinInt
@@ -121,10 +96,12 @@ func (s *service) roomAtBrokers(now instant) (total int, next instant) {
 // claimed sends the jobs that a claim brought.
 func (m *machine) claimed(name string, result claimResult) {
 	s, now := m.services[name], m.env.now()
+	s.countUnseen(now)
 	if result.err != nil {
-		result.wait = retryAfter
+		result.wait, s.shareAt = retryAfter, now+retryAfter
+		s.unshared = s.unshared || s.claimLimit == 0
 	}
-	s.claiming, s.claimAt = false, now+result.wait
+	s.claiming, s.claimAt = false, max(s.claimAt, now+result.wait)
 	s.ready = s.ready || len(result.claims) > 0 || result.wait > 0
 	m.markDirty(s)
 
@@ -163,7 +140,8 @@ func (m *machine) place(s *service, c *store.Claim, rooms []int, now instant) bo
 		return false
 	}
 	t := s.targets[best]
-	if t.exact() && t.nextIsSpare() && c.Job.Priority < s.newPriority {
+	s.recent.observe(&c.Job)
+	if t.nextIsSpare() && (s.keepsNoSpare() || t.exact() && c.Job.Priority < s.newPriority) {
 		return false
 	}
 	rooms[best]--
@@ -184,10 +162,11 @@ func (s *service) bestTarget(rooms []int) int {
 }
 
 func (m *machine) send(t *target, c store.Claim, now instant) {
+	c.Job.Size = mdp.Size(c.Body) // with its inputs
 	a := m.track(t, c.Job, now)
 	m.byID[a.id] = a
 	t.link.Send(link.Request{
 		ID: a.id, Service: t.service.name, Body: c.Body, Envelope: c.Job.Envelope, Retry: m.retryOf(&c.Job),
-		Job: jobframe.Envelope{ID: c.Job.ID, Attempt: c.Job.Attempts, Ticket: a.ticket(), Checkpoint: c.Checkpoint},
+		Job: jobframe.Envelope{ID: c.Job.ID, Attempt: c.Job.Attempts, Ticket: a.ticket(), Checkpoint: c.Checkpoint, Meta: c.Job.Meta},
 	})
 }

@@ -201,6 +201,14 @@ func (d *Dispatcher) MakeWay(service string, priority int) {
 	}
 }
 
+// MakeWayForGroup says that a job of this group has just been stored, so that other
+// groups' jobs that no worker has yet do not keep it from its turn. Call it on the loop.
+func (d *Dispatcher) MakeWayForGroup(service, group string) {
+	if d.machine.makeWayForGroup(service, group) {
+		d.stepSoon()
+	}
+}
+
 // Run dispatches until ctx ends. It then waits briefly for the replies under
 // way and stores them, for which the loop must still be running.
 func (d *Dispatcher) Run(ctx context.Context) {

@@ -46,6 +46,7 @@
 //
 //	machine.go     the state, and the step that acts on it
 //	claims.go      how many jobs to claim, for whom, and sending them
+//	limits.go      concurrency, for a service, for its groups and over servers
 //	attempt.go     one attempt's state
 //	deadlines.go   timeouts, leases and time limits
 //	ends.go        what each end of an attempt means for its job

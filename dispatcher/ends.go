@@ -131,6 +131,8 @@ func (m *machine) down(broker int) {
 func (m *machine) ended(ids []uuid.UUID) {
 	for _, id := range ids {
 		for _, a := range slices.Backward(m.byJob[id]) { // so that a may be removed
+			a.jobEnded = true
+			m.markDirty(a.target.service)
 			switch {
 			case a.late && !a.lastHope && !a.target.reports() && a.overdueUntil() <= m.env.now():
 				m.abandon(a)
@@ -163,6 +165,8 @@ func (m *machine) cancel(a *attempt) {
 	if !a.late && a.stop == "" {
 		m.report(a, Cancelled, true, storage.ReasonCancelled)
 	}
+	a.jobEnded = true
+	m.markDirty(a.target.service)
 	m.tellToStop(a, wire.StopCancelled)
 }
 

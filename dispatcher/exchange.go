@@ -36,7 +36,9 @@ type waitingRetry struct {
 func (m *machine) give(a *attempt, c *store.Claim, now instant) (kept bool) {
 	s := a.target.service
 	given, wait := m.exchange.Give(leases.Offer{
-		Job:   wire.WorkJob{Ticket: a.ticket(), Service: s.name, Attempt: c.Job.Attempts, Frames: c.Body, Checkpoint: c.Checkpoint},
+		Job: wire.WorkJob{
+			Ticket: a.ticket(), Service: s.name, Attempt: c.Job.Attempts, Frames: c.Body, Checkpoint: c.Checkpoint, Meta: c.Job.Meta,
+		},
 		Retry: m.retryOf(&c.Job), Waited: now - a.sentAt, Elsewhere: slices.ContainsFunc(s.brokers(), (*target).hasWorkers),
 	})
 	switch {

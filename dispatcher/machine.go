@@ -96,6 +96,12 @@ type service struct {
 	timerAt         instant
 	dirty           bool
 
+	unseen     map[string]int // by group, the attempts that run but that the store does not count
+	unshared   bool           // other servers have yet to learn of a change in that
+	shareAt    instant        // they are not told before then
+	recent     recentJobs
+	groupWayAt instant // no spare request makes way for a group before then
+
 	unsettled serviceOutcomes
 }
 
@@ -195,6 +201,8 @@ func (m *machine) advance(s *service, now instant) {
 	for _, t := range s.targets {
 		next = min(next, m.expire(t, now))
 	}
+	s.countUnseen(now)
+	next = min(next, m.shareUnseen(s, now))
 	next = min(next, m.claim(s, now))
 	if s.unsettled.retryAt > now {
 		next = min(next, s.unsettled.retryAt)
@@ -222,7 +230,7 @@ func (m *machine) advance(s *service, now instant) {
 }
 
 func (s *service) busy() bool {
-	return s.ready || s.claiming || s.unsettled.count > 0 ||
+	return s.ready || s.claiming || s.unshared || s.unsettled.count > 0 ||
 		slices.ContainsFunc(s.targets, func(t *target) bool { return len(t.inFlight)+len(t.late) > 0 })
 }
 

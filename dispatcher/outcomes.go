@@ -113,7 +113,7 @@ func (m *machine) flush(now instant) {
 	alone := false
 	m.outcomes.waiting = slices.DeleteFunc(m.outcomes.waiting, func(s *service) bool {
 		u := &s.unsettled
-		if alone || now < u.retryAt || u.failures > 0 && outcomes != nil {
+		if alone || now < u.retryAt || s.holdsOutcomes() || u.failures > 0 && outcomes != nil {
 			return false
 		}
 		alone = u.failures > 0

@@ -17,6 +17,10 @@ type Policy struct {
 	// Concurrency bounds the attempts in flight, and those that timed out but are
 	// known to be still running. By default the workers do.
 	Concurrency int
+	// GroupConcurrency is Concurrency for each group. Jobs with no group form one.
+	GroupConcurrency int
+	// SharedLimits has those two and Rate count over all servers of one store.
+	SharedLimits bool
 	// Rate bounds the attempts started each second. By default nothing does.
 	Rate float64
 	// Backoff is the pause before the first retry. It doubles up to MaxBackoff.
@@ -27,6 +31,8 @@ type Policy struct {
 func (p Policy) withDefaults(defaults Policy) Policy {
 	p.Timeout = cmp.Or(p.Timeout, defaults.Timeout)
 	p.Concurrency = cmp.Or(p.Concurrency, defaults.Concurrency)
+	p.GroupConcurrency = cmp.Or(p.GroupConcurrency, defaults.GroupConcurrency)
+	p.SharedLimits = p.SharedLimits || defaults.SharedLimits
 	p.Rate = cmp.Or(p.Rate, defaults.Rate)
 	p.Backoff = cmp.Or(p.Backoff, defaults.Backoff, time.Second)
 	p.MaxBackoff = cmp.Or(p.MaxBackoff, defaults.MaxBackoff, 10*time.Minute)

@@ -50,6 +50,7 @@ type simStore struct {
 	skew      time.Duration // of the wall clock, by which retries are scheduled
 	fullFor   string        // a service whose outcomes cannot be stored
 	settles   int
+	overdue   map[string]int // as the last claim said
 	tokens    uint64
 }
 
@@ -64,6 +65,9 @@ func (s *simStore) submit(job simJob) *simJob {
 }
 
 func (s *simStore) announce(j *simJob) {
+	if s.sim.config.Services[j.Service].GroupConcurrency > 0 {
+		s.sim.deliver(0, func(m *machine) { m.ready(j.Service) })
+	}
 	if j.ended() {
 		s.sim.deliver(0, func(m *machine) { m.ended([]uuid.UUID{j.ID}) })
 	} else if j.State == store.Pending {
@@ -133,8 +137,12 @@ func (s *simStore) reopen() {
 
 func (s *simStore) claim(r storage.ClaimRequest) (claims []store.Claim) {
 	var queue []*simJob
-	limit, room := r.Limit, r.Room
+	limit, room, running := r.Limit, r.Room, map[string]int{}
+	s.overdue = r.Overdue
 	for _, j := range s.jobs {
+		if j.Service == r.Service && j.State == store.Running && !j.closed {
+			running[j.Group]++
+		}
 		switch {
 		case j.Service != r.Service || j.closed:
 		case j.State == store.Pending:
@@ -145,7 +153,13 @@ func (s *simStore) claim(r storage.ClaimRequest) (claims []store.Claim) {
 		}
 	}
 	slices.SortFunc(queue, queueOrder)
-	for _, j := range queue[:min(limit, len(queue))] {
+	for _, j := range queue {
+		if len(claims) == limit {
+			break
+		}
+		if running[j.Group]++; r.GroupConcurrency > 0 && running[j.Group]+r.Overdue[j.Group] > r.GroupConcurrency {
+			continue
+		}
 		attempt := storage.NextAttempt(&j.Job, r.Lease, s.now())
 		s.tokens++
 		attempt.Token = s.tokens // not a random one, so that a seed replays

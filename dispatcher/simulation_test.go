@@ -34,7 +34,7 @@ func (s *sim) checkSend(job *simJob, service string, body [][]byte, enveloped bo
 		for _, other := range s.store.jobs[:job.claimedAt] {
 			// A crash holds back the jobs that were claimed on leases, sent or not.
 			heldBack := other.Recoveries > 0 || other.Lease > 0 && other.held == nil
-			if other.Service == service && !other.sent && !other.ended() && !heldBack && queueOrder(other, job) < 0 {
+			if other.Service == service && other.Group == job.Group && !other.sent && !other.ended() && !heldBack && queueOrder(other, job) < 0 {
 				s.fail("job %d was first sent before job %d", job.position, other.position)
 			}
 		}
@@ -54,7 +54,7 @@ func allEnded(jobs []*simJob) func() bool {
 // simulate plays one schedule and returns the invariants that it broke. One in
 // three has no faults, and must run each job exactly once.
 func simulate(seed uint64, crossReplies float64) []string {
-	s := newSim(seed, Config{Services: map[string]Policy{"b": {Concurrency: 3}, "c": {Rate: 5}, "leased": {Concurrency: 4}}})
+	s := newSim(seed, Config{Services: map[string]Policy{"b": {Concurrency: 3}, "c": {Rate: 5}, "leased": {Concurrency: 4, GroupConcurrency: 3, SharedLimits: seed%4 == 0}}})
 	faulty := seed%3 != 0
 	for range 1 + s.random.IntN(2) {
 		b := s.addBroker(certainties[s.random.IntN(len(certainties))])
@@ -144,6 +144,11 @@ func (s *sim) submitAny(service string, longest time.Duration, faulty bool) *sim
 		}
 	} else if service == "leased" {
 		job.takes *= 5
+	}
+	if service == "leased" && s.chance(0.2) {
+		job.Group = "g"
+	} else if s.chance(0.1) {
+		job.Coalesce = "c"
 	}
 	j := s.store.submit(job)
 	if s.chance(0.1) {

@@ -17,7 +17,31 @@ const (
 	// stallAfter is how long a spare request waits before it is taken back, as
 	// it would keep jobs of higher priority behind it.
 	stallAfter = 250 * time.Millisecond
+	// groupWayEvery bounds how often spare requests are taken back for a group's turn.
+	groupWayEvery = 100 * time.Millisecond
+	// recentJobsCount is for how many claims a job's options shape its service's spare requests.
+	recentJobsCount = 64
 )
+
+// recentJobs counts down the claims since the last job with a group, and the last that coalesces.
+type recentJobs struct{ grouped, coalescing int }
+
+func (r *recentJobs) observe(job *store.Job) {
+	r.grouped, r.coalescing = max(0, r.grouped-1), max(0, r.coalescing-1)
+	if job.Group != "" {
+		r.grouped = recentJobsCount
+	}
+	if job.Coalesce != "" && job.Attempts == 1 {
+		r.coalescing = recentJobsCount
+	}
+}
+
+// keepsNoSpare reports whether jobs are claimed only for idle workers. A claimed
+// job takes no new body, and takes up a shared limit that another server could use.
+func (s *service) keepsNoSpare() bool {
+	p := &s.policy
+	return s.recent.coalescing > 0 || p.SharedLimits && (p.storeCounts() || p.Rate > 0)
+}
 
 func (t *target) lookahead(work time.Duration, most int) int {
 	if t.runTime == 0 {
@@ -76,6 +100,31 @@ func (m *machine) makeWay(name string, priority int) (withdrew bool) {
 		}
 		if first := slices.IndexFunc(t.inFlight, func(a *attempt) bool { return !a.taken && a.job.Priority < priority }); first >= 0 {
 			m.withdrawDownTo(t, first)
+			withdrew = true
+		}
+	}
+	return withdrew
+}
+
+// makeWayForGroup takes spare requests back if they would give a group a second turn
+// before this one has had its first, and reports whether there were any.
+func (m *machine) makeWayForGroup(name, group string) (withdrew bool) {
+	s, now := m.services[name], m.env.now()
+	if s == nil || now < s.groupWayAt || group == "" && s.recent.grouped == 0 {
+		return false
+	}
+	for _, t := range s.brokers() {
+		if !t.exact() || slices.ContainsFunc(t.inFlight, func(a *attempt) bool { return a.job.Group == group }) {
+			continue
+		}
+		seen := map[string]bool{}
+		second := slices.IndexFunc(t.inFlight, func(a *attempt) bool {
+			again := seen[a.job.Group]
+			seen[a.job.Group] = true
+			return again && !a.taken
+		})
+		if s.groupWayAt = now + groupWayEvery; second >= 0 {
+			m.withdrawDownTo(t, second)
 			withdrew = true
 		}
 	}

@@ -58,7 +58,7 @@ func (d *Dispatcher) take(ctx context.Context, call claimCall) claimResult {
 			d.post(func() { d.warn("cannot store when a job started; a restart may start the next too soon", err) })
 		}
 	}
-	return claimResult{claims: taken.Claims, err: err}
+	return claimResult{claims: taken.Claims, wait: taken.RetryAfter, err: err}
 }
 
 func (d *Dispatcher) renew(ctx context.Context, renewals []storage.Renewal) {

@@ -89,7 +89,9 @@ func (t *target) setPresence(p link.Presence, now instant) {
 func (t *target) window() (working, spare int) {
 	workers := t.presence.Workers
 	switch {
-	case t.exact():
+	case t.reports() && t.service.keepsNoSpare():
+		return workers, 0
+	case t.exact() || t.reports() && t.service.recent.grouped > 0:
 		working, spare = workers, t.lookahead(localLookahead, maxSpare)
 	case t.counted():
 		// Two at least, or a job that vanished with its worker would stop the target.

@@ -74,7 +74,10 @@ func (j *jobServer) startJobs() {
 	j.services = tspserver.New(j.loop, tspserver.Config{Store: notifyingStore{j.store, j}, Rules: j.rules, Waiters: j.waiters, Log: j.Log})
 	policies := map[string]dispatcher.Policy{}
 	for name, s := range j.settings.Services {
-		policy := dispatcher.Policy{Timeout: s.Defaults.Timeout, Concurrency: s.Concurrency, Backoff: s.Backoff, MaxBackoff: s.MaxBackoff}
+		policy := dispatcher.Policy{
+			Timeout: s.Defaults.Timeout, Backoff: s.Backoff, MaxBackoff: s.MaxBackoff,
+			Concurrency: s.Concurrency,
+		}
 		if s.Rate.Count > 0 {
 			policy.Rate = float64(s.Rate.Count) / s.Rate.Per.Seconds()
 		}

@@ -44,31 +44,42 @@ type notifyingStore struct {
 }
 
 func (n notifyingStore) Submit(ctx context.Context, submissions []store.Submission) []store.Receipt {
-	type queueKey struct {
-		service  string
-		priority int
-	}
 	var due []queueKey
 	receipts := n.Store.Submit(ctx, submissions)
 	for i, receipt := range receipts {
-		if len(receipt.IDs) == 0 || receipt.Repeated {
-			continue
-		}
-		s := &submissions[i]
-		n.server.metrics.Submitted(s.Service, len(receipt.IDs))
-		if s.Delay > 0 || !s.RunAt.IsZero() && s.RunAt.After(time.Now()) {
-			continue
-		}
-		if key := (queueKey{s.Service, s.Priority}); len(due) == 0 || due[len(due)-1] != key {
-			due = append(due, key)
+		if len(receipt.IDs) > 0 && !receipt.Repeated {
+			due = n.count(due, &submissions[i])
 		}
 	}
-	if len(due) > 0 {
-		n.server.loop.Post(func() {
-			for _, key := range due {
-				n.server.dispatcher.MakeWay(key.service, key.priority)
-			}
-		})
-	}
+	n.makeWay(due)
 	return receipts
+}
+
+// queueKey is what decides a job's place among the pending ones.
+type queueKey struct {
+	service, group string
+	priority       int
+}
+
+// count counts a stored submission, and adds its place to due if it may run at once.
+func (n notifyingStore) count(due []queueKey, s *store.Submission) []queueKey {
+	n.server.metrics.Submitted(s.Service, len(s.Bodies))
+	key := queueKey{s.Service, s.Group, s.Priority}
+	waits := s.Delay > 0 || len(s.After) > 0 || !s.RunAt.IsZero() && s.RunAt.After(time.Now())
+	if waits || len(due) > 0 && due[len(due)-1] == key {
+		return due
+	}
+	return append(due, key)
+}
+
+func (n notifyingStore) makeWay(due []queueKey) {
+	if len(due) == 0 {
+		return
+	}
+	n.server.loop.Post(func() {
+		for _, key := range due {
+			n.server.dispatcher.MakeWay(key.service, key.priority)
+			n.server.dispatcher.MakeWayForGroup(key.service, key.group)
+		}
+	})
 }

@@ -134,7 +134,7 @@ func (e *Exchange) put(w *want, job wire.WorkJob) {
 		c.response.Jobs = make([]wire.WorkJob, 0, 1+w.reserved)
 	}
 	c.response.Jobs = append(c.response.Jobs, job)
-	c.bytes += mdp.Size(job.Frames) + int64(len(job.Checkpoint)+frameOverhead*len(job.Frames))
+	c.bytes += mdp.Size(job.Frames) + int64(len(job.Checkpoint)+len(job.Meta.String())+frameOverhead*len(job.Frames))
 	e.turns++
 	w.turn = e.turns
 	e.answerSoon(c)
