@@ -1,19 +1,17 @@
 package server_test
 
 import (
+	"bytes"
 	"fmt"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
-	"github.com/titanic/titanic/internal/testing/mdptest"
 	"github.com/titanic/titanic/internal/testing/servertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/wire"
-	"github.com/titanic/titanic/mdpclient"
 )
 
 // BenchmarkLeases drains a backlog of 256-byte jobs with four workers, whose every
@@ -22,9 +20,9 @@ func BenchmarkLeases(b *testing.B) {
 	for _, take := range []int{1, 256} {
 		b.Run(fmt.Sprint("take=", take), func(b *testing.B) {
 			r := &rig{server: servertest.Start(b)}
-			client := mdptest.Connect(b, mdpclient.Config{}, r.server.Endpoint)
-			for bodies := range slices.Chunk(slices.Repeat([]string{strings.Repeat("x", 256)}, b.N), wire.MaxBatch) {
-				_, err := client.Call(b.Context(), wire.ServiceBatch, testkit.Frames(append([]string{"", "s"}, bodies...)...)...)
+			client := r.server.Dial()
+			for bodies := range slices.Chunk(slices.Repeat([][]byte{bytes.Repeat([]byte("x"), 256)}, b.N), wire.MaxBatch) {
+				_, err := client.SubmitBatch(b.Context(), "s", wire.Options{}, bodies)
 				testkit.Must(b, err)
 			}
 			b.ResetTimer()
