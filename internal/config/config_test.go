@@ -1,6 +1,7 @@
 package config
 
 import (
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -244,9 +245,19 @@ func TestOptionFlags(t *testing.T) {
 	o, err = parse("--run-at", "2030-01-02 15:04:05z", "--envelope=false")
 	testkit.Must(t, err)
 	testkit.Same(t, o, wire.Options{RunAt: time.Date(2030, 1, 2, 15, 4, 5, 0, time.UTC), Envelope: new(false)})
+	a, b, c := wire.ID{0xa}, wire.ID{0xb}, wire.ID{0xc}
+	file := write(t, "uuids", fmt.Sprintf("\ufeff# parts\r\n\"%v\";\r\n\r\n %v # last", c, a))
+	o, err = parse("--after", a.String()+","+b.String(), "--after-file", file, "--after-file", write(t, "none", ""), "--when=ended", "--inputs",
+		"--group=g", "--ordered", "--coalesce=c", "--gather", "--meta=a=1=2", "--meta=b=")
+	testkit.Must(t, err)
+	testkit.Same(t, o, wire.Options{After: wire.NewIDList(a, b, c, a), When: wire.WhenEnded, Inputs: true, Group: "g", Ordered: new(true),
+		Coalesce: "c", Gather: true, Meta: wire.NewMeta(map[string]string{"a": "1=2", "b": ""})})
+	_, err = parse("--after-file", write(t, "junk", a.String()+"\nfirst"))
+	testkit.WantError(t, err, `line 2: "first" is not a UUID`)
 	o, _ = parse("--delay=0s")
 	testkit.Same(t, o.WithDefaults(wire.Options{Delay: time.Hour}).Delay, 0)
-	for _, bad := range []string{"--key=", "--ttl=5", "--max-attempts=0", "--run-at=2030-01-02", "--priority=high"} {
+	for _, bad := range []string{"--key=", "--ttl=5", "--max-attempts=0", "--run-at=2030-01-02", "--priority=high",
+		"--after=", "--after=first", "--when=later", "--group=", "--meta=order"} {
 		_, err := parse(bad)
 		testkit.WantError(t, err, strings.Split(bad, "=")[0])
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"unicode"
 )
 
 // The file's sections, which have no flags.
@@ -28,14 +29,22 @@ func (s *Settings) readFile() (map[string]any, error) {
 	return s.parseFile(text)
 }
 
-func (s *Settings) parseFile(text string) (map[string]any, error) {
-	tree, err := parseTree(s.file, text)
+func parseNamed(name, text string) (node, error) {
+	tree, err := parseTree(name, text)
 	if err != nil {
 		// Text pasted from a page has these, and they cannot be seen.
 		if before, _, found := strings.Cut(text, "\u00a0"); found {
 			err = fmt.Errorf("%w; line %d has a no-break space, so type that space again", err, 1+strings.Count(before, "\n"))
 		}
-		return nil, fmt.Errorf("%s: %w", s.file, err)
+		return node{}, fmt.Errorf("%s: %w", name, err)
+	}
+	return tree, nil
+}
+
+func (s *Settings) parseFile(text string) (map[string]any, error) {
+	tree, err := parseNamed(s.file, text)
+	if err != nil {
+		return nil, err
 	}
 	r := fileReader{name: s.file}
 	keys := r.keys(tree, "", slices.Concat(All, common, Set{servicesKey, periodicKey}))
@@ -81,12 +90,13 @@ func within(outer, inner string) string {
 // keys returns a mapping's children under their proper names, less those with no value.
 func (r *fileReader) keys(parent node, location string, known []string) map[string]node {
 	if parent.shape != mapping && parent.shape != null {
-		r.addError(parent, location, errors.New(`want keys with values, such as "timeout: 30s"`))
+		r.addError(parent, location, fmt.Errorf(`want keys with values, written as "KEY: VALUE"; the keys here are %.120s`, strings.Join(known, ", ")))
 		return nil
 	}
 	found, spelt := map[string]node{}, map[string]string{}
 	for _, n := range parent.children {
-		at := slices.IndexFunc(known, func(name string) bool { return normalizeKey(name) == normalizeKey(n.key) })
+		key := normalizeKey(n.key)
+		at := slices.IndexFunc(known, func(name string) bool { return normalizeKey(name) == key })
 		if at < 0 {
 			r.addError(n, location, unknownKey(n, known))
 			continue
@@ -116,12 +126,17 @@ func (n node) scalarText() (string, error) {
 	return n.text, nil
 }
 
-// texts takes one value or a list of them.
-func (n node) texts() ([]string, error) {
-	items := []node{n}
-	if n.shape == list {
-		items = n.children
+// items takes one value or a list of them.
+func (n node) items() []node {
+	if n.shape == list || n.shape == null {
+		return n.children
 	}
+	return []node{n}
+}
+
+// texts are the texts of n.items.
+func (n node) texts() ([]string, error) {
+	items := n.items()
 	texts := make([]string, len(items))
 	for i, item := range items {
 		if item.shape != scalar {
@@ -148,7 +163,12 @@ func (n node) settingText(v value) (string, error) {
 
 // normalizeKey makes max-size, max_size, MAX_SIZE and maxSize one key.
 func normalizeKey(key string) string {
-	return strings.NewReplacer("-", "", "_", "").Replace(strings.ToLower(strings.TrimSpace(key)))
+	return strings.Map(func(r rune) rune {
+		if r == '-' || r == '_' {
+			return -1
+		}
+		return unicode.ToLower(r)
+	}, strings.TrimSpace(key))
 }
 
 // closest returns the known name that key is most likely a misspelling of, or "".

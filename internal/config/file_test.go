@@ -100,6 +100,8 @@ func TestFaultsInFilesAreNamed(t *testing.T) {
 		{"yaml", "services: {a: {ttl: 5}}", `services: "a": ttl: "5" has no unit`},
 		{"yaml", "services: {a: {rate: 10}}", `such as 10/s`},
 		{"yaml", "services: {a: {concurrency: 0}}", `above zero`},
+		{"yaml", "services: {a: {coalesce: c}}", `unknown key "coalesce"`},
+		{"yaml", job + ", options: {gather: true}}", `needs "coalesce"`},
 		{"yaml", "services: {a: {key: k}}", `unknown key "key"`},
 		{"yaml", "services: {a: {priority: 3000000000}}", `"priority"`},
 		{"yaml", "services: {a: {backoff: 1m, max-backoff: 1s}}", `contradict`},

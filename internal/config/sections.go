@@ -18,9 +18,11 @@ type fields map[string]value
 func (f fields) names() []string { return slices.Sorted(maps.Keys(f)) }
 
 func serviceFields(s *Service) fields {
-	f := optionFields(&s.Defaults)
+	f := defaultFields(&s.Defaults)
 	// Here 0 could be meant as "stop", so it must not mean full speed.
 	f["concurrency"] = orZero(count(&s.Concurrency), &s.Concurrency, "none")
+	f["group-concurrency"] = orZero(count(&s.GroupConcurrency), &s.GroupConcurrency, "none")
+	f["shared-limits"] = boolean(&s.SharedLimits)
 	f["rate"] = orZero(rate(&s.Rate), &s.Rate, "none")
 	f["backoff"] = duration(&s.Backoff)
 	f["max-backoff"] = duration(&s.MaxBackoff)
@@ -33,13 +35,29 @@ func serviceFields(s *Service) fields {
 func (r *fileReader) fill(f fields, keys map[string]node, location string) {
 	for _, name := range f.names() {
 		if n, ok := keys[name]; ok {
-			text, err := n.scalarText()
-			if err == nil {
-				err = f[name].Set(strings.TrimSpace(text))
-			}
-			r.addError(n, within(location, name), err)
+			r.addError(n, within(location, name), n.assignTo(f[name]))
 		}
 	}
+}
+
+func (n node) assignTo(v value) error {
+	if n.shape != mapping || v.setPair == nil {
+		text, err := n.scalarText()
+		if err != nil {
+			return err
+		}
+		return v.Set(strings.TrimSpace(text))
+	}
+	for _, pair := range n.children {
+		text, err := pair.scalarText()
+		if err == nil {
+			err = v.setPair(pair.key, text)
+		}
+		if err != nil {
+			return fmt.Errorf("%.64q: %w", pair.key, err)
+		}
+	}
+	return nil
 }
 
 // named returns a section's entries, each with its name as its key. The section
@@ -86,7 +104,9 @@ func (r *fileReader) services(section node) map[string]Service {
 		}
 		s.MaxBackoff = cmp.Or(s.MaxBackoff, max(DefaultMaxBackoff, s.Backoff))
 		s.Backoff = cmp.Or(s.Backoff, min(DefaultBackoff, s.MaxBackoff))
-		r.addError(entry, location, cmp.Or(wire.CheckService(entry.key), s.Defaults.Check()))
+		// "ordered" needs no group here: it is then for the jobs that name one.
+		r.addError(entry, location, cmp.Or(wire.CheckService(entry.key), wire.Options{Group: "any"}.WithDefaults(s.Defaults).Check(),
+			wire.Options{Group: s.Defaults.Group}.Check()))
 		services[entry.key] = s
 	}
 	return services
@@ -101,7 +121,7 @@ func (r *fileReader) periodic(section node) []periodic.Job {
 		f := fields{"cron": anyText(&expression, ""), "time-zone": anyText(&zone, ""), "service": anyText(&job.Service, "")}
 		keys := r.keys(entry, location, append(f.names(), "body", "options"))
 		r.fill(f, keys, location)
-		options, inOptions := optionFields(&job.Options), within(location, "options")
+		options, inOptions := periodicFields(&job.Options), within(location, "options")
 		r.fill(options, r.keys(keys["options"], inOptions, options.names()), inOptions)
 		if body, ok := keys["body"]; ok {
 			texts, err := body.texts()

@@ -77,6 +77,8 @@ type Pirate struct{ Service, Endpoint string }
 type Service struct {
 	Defaults            wire.Options
 	Concurrency         int
+	GroupConcurrency    int
+	SharedLimits        bool // the concurrencies and Rate count over all servers
 	Rate                Rate
 	Backoff, MaxBackoff time.Duration // never zero
 	MaxJobs, MaxBytes   int64
@@ -152,7 +154,7 @@ func (s Settings) Describe() []Entry {
 		entries = append(entries, Entry{fmt.Sprintf("%s[%s]", servicesKey, name), serviceFields(&service).describe(), FromFile.String()})
 	}
 	for _, job := range s.Periodic {
-		text := fmt.Sprintf("cron=%v service=%s body=%s %s", job.Schedule, job.Service, formatSize(mdp.Size(job.Body)), optionFields(&job.Options).describe())
+		text := fmt.Sprintf("cron=%v service=%s body=%s %s", job.Schedule, job.Service, formatSize(mdp.Size(job.Body)), periodicFields(&job.Options).describe())
 		entries = append(entries, Entry{fmt.Sprintf("%s[%s]", periodicKey, job.Name), strings.TrimSpace(text), FromFile.String()})
 	}
 	return entries
@@ -161,6 +163,7 @@ func (s Settings) Describe() []Entry {
 // describe lists the fields that are set.
 func (f fields) describe() string {
 	unset := serviceFields(new(Service))
+	maps.Copy(unset, periodicFields(new(wire.Options)))
 	var parts []string
 	for _, name := range f.names() {
 		if text := f[name].String(); text != unset[name].String() {

@@ -22,6 +22,18 @@ func readText(name string) (string, error) {
 		return "", err
 	}
 	defer func() { _ = file.Close() }()
+	return readAllText(name, file)
+}
+
+// readInput is readText for a command's argument, where "-" is stdin.
+func readInput(name string) (string, error) {
+	if name == "-" {
+		return readAllText("stdin", os.Stdin)
+	}
+	return readText(name)
+}
+
+func readAllText(name string, file io.Reader) (string, error) {
 	data, err := io.ReadAll(io.LimitReader(file, maxFileSize+1))
 	if err != nil {
 		return "", err

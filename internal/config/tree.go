@@ -11,9 +11,12 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2"
 	"go.yaml.in/yaml/v3"
+
+	"github.com/titanic/titanic/internal/wire"
 )
 
 // node is part of a file in any of the formats. Viper's own reading would fold
@@ -36,7 +39,7 @@ const (
 	mapping
 )
 
-// Files have four levels. The bounds stop YAML aliases that loop or multiply.
+// Files have up to six levels. The bounds stop YAML aliases that loop or multiply.
 const (
 	maxDepth = 16
 	maxNodes = 1 << 20
@@ -162,7 +165,13 @@ func (r *jsonReader) read(depth int) (node, error) {
 	if err != nil {
 		return node{}, err
 	}
-	r.line += strings.Count(r.text[r.offset:r.decoder.InputOffset()], "\n")
+	written := r.text[r.offset:r.decoder.InputOffset()]
+	r.line += strings.Count(written, "\n")
+	if text, _ := token.(string); strings.ContainsRune(text, utf8.RuneError) {
+		if _, whole := wire.DecodeText([]byte(strings.TrimLeft(written, " \t\n,:"))); !whole {
+			return node{}, fmt.Errorf(`json: line %d: a \u escape is half of a surrogate pair`, r.line)
+		}
+	}
 	r.offset = r.decoder.InputOffset()
 	n := node{line: r.line, shape: list}
 	switch {

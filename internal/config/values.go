@@ -25,8 +25,9 @@ type value struct {
 	Set    func(text string) error
 	String func() string // fit to show: secrets are hidden
 
-	isList bool                   // Set appends
-	isPath func(text string) bool // nil if the text never names a file
+	isList  bool                          // Set appends
+	isPath  func(text string) bool        // nil if the text never names a file
+	setPair func(name, text string) error // unless nil, a file may give a mapping
 }
 
 func field[T any](into *T, kind string, parse func(string) (T, error), format func(T) string) value {

@@ -8,6 +8,7 @@ import (
 	"io"
 	"iter"
 	"regexp"
+	"slices"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -123,12 +124,9 @@ func readFields(object []byte, names []string, read func(name string, value []by
 	}
 	var seen uint64
 	for name, value := range members(object) {
-		at := 0
-		for at < len(names) && names[at] != string(name) {
-			at++
-		}
+		at := indexOf(names, name)
 		switch {
-		case at == len(names):
+		case at < 0:
 			return invalid("unknown field %.64q; the fields are %s", string(name), strings.Join(names, ", "))
 		case seen&(1<<at) != 0:
 			return invalid("%q is given twice; keep one", names[at])
@@ -140,6 +138,10 @@ func readFields(object []byte, names []string, read func(name string, value []by
 		seen |= 1 << at
 	}
 	return nil
+}
+
+func indexOf(names []string, name []byte) int {
+	return slices.IndexFunc(names, func(known string) bool { return known == string(name) })
 }
 
 // readList reads an array of up to limit elements.
@@ -159,6 +161,13 @@ func readList[T any](name string, array []byte, limit int, into *[]T, read func(
 	}
 	return nil
 }
+
+// What a field must be.
+const (
+	wantText     = "a string of valid Unicode"
+	wantName     = wantText + " that is not empty"
+	wantDuration = `a duration with a unit, such as "90s"`
+)
 
 // mustBe refuses a field unless ok.
 func mustBe(ok bool, name, want string) *Error {

@@ -101,6 +101,9 @@ func (m *Meta) UnmarshalJSON(object []byte) error {
 
 // Check says why a job cannot have m, or returns nil.
 func (m Meta) Check() error {
+	if m.IsZero() {
+		return nil
+	}
 	if !utf8.ValidString(m.object) {
 		return errors.New("must be UTF-8 text")
 	}

@@ -6,17 +6,28 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"maps"
 	"math"
-	"slices"
+	"strings"
 	"time"
 	"unicode/utf8"
 )
 
+// MaxAfter is the most jobs that one job can wait for.
+const MaxAfter = 10000
+
 const (
-	maxKeySize     = 1024
-	maxOptionsSize = 16 << 10
-	lastYear       = 2200 // see maxDuration
+	maxKeySize     = 1024    // also of a group's and a coalesce name
+	maxOptionsSize = 1 << 20 // room for MaxAfter UUIDs, with dashes and indented
+	lastYear       = 2200    // see maxDuration
+)
+
+// When says which ends of the jobs in After let a job run.
+type When string
+
+// The values of When. Empty means WhenDone.
+const (
+	WhenDone  When = "done"  // the job fails if one of them fails or is closed unfinished
+	WhenEnded When = "ended" // any end will do
 )
 
 // Options are a job's settings. What is left zero comes from the server's
@@ -42,9 +53,33 @@ type Options struct {
 	Keep time.Duration
 	// Envelope tells the worker the job's ID and attempt. Write new(true).
 	Envelope *bool
+
+	// After keeps the job scheduled until these jobs have ended as When asks.
+	After IDList
+	When  When
+	// Inputs gives the worker the frames of their replies after the body, in the
+	// order of After, and one empty frame for each job that has none.
+	Inputs bool
+
+	// Group names jobs that take turns with other groups of their service and priority.
+	Group string
+	// Ordered runs the group's ordered jobs one at a time, in the order
+	// accepted. It needs Group. Write new(true).
+	Ordered *bool
+
+	// Coalesce has a submit replace the body of the service's job with this name,
+	// and get its ID, if that job has not started. Otherwise the new job waits
+	// until that one has ended.
+	Coalesce string
+	// Gather has Coalesce append the frames instead.
+	Gather bool
+
+	// Meta is shown with the job, and given to workers that take leases.
+	Meta Meta
 }
 
-// WithDefaults fills what o leaves unset from defaults. A key has no default.
+// WithDefaults fills what o leaves unset from defaults. Options that name one job or
+// a few, such as Key and Coalesce, have no default.
 func (o Options) WithDefaults(defaults Options) Options {
 	if o.Delay == 0 && o.RunAt.IsZero() {
 		o.Delay, o.RunAt = defaults.Delay, defaults.RunAt
@@ -56,16 +91,15 @@ func (o Options) WithDefaults(defaults Options) Options {
 	o.TTL = cmp.Or(o.TTL, defaults.TTL)
 	o.Keep = cmp.Or(o.Keep, defaults.Keep)
 	o.Envelope = cmp.Or(o.Envelope, defaults.Envelope)
+	if o.Group = cmp.Or(o.Group, defaults.Group); o.Group != "" {
+		o.Ordered = cmp.Or(o.Ordered, defaults.Ordered)
+	}
 	return o
 }
 
-// Check names an option that is out of range, or returns nil.
+// Check names an option that is out of range or does not go with another, or returns nil.
 func (o Options) Check() error {
 	switch {
-	case len(o.Key) > maxKeySize:
-		return fmt.Errorf(`option "key" has %d bytes; use at most %d`, len(o.Key), maxKeySize)
-	case !utf8.ValidString(o.Key):
-		return errors.New(`option "key" must be UTF-8 text`)
 	case o.Delay != 0 && !o.RunAt.IsZero():
 		return errors.New(`options "delay" and "run_at" are both set; give one`)
 	case o.RunAt.Year() > lastYear:
@@ -74,9 +108,35 @@ func (o Options) Check() error {
 		return fmt.Errorf(`option "priority" must be from %d to %d`, math.MinInt32, math.MaxInt32)
 	case o.MaxAttempts < 0 || o.MaxAttempts > math.MaxInt32:
 		return fmt.Errorf(`option "max_attempts" must be from 1 to %d`, math.MaxInt32)
+	case o.After.Len() > MaxAfter:
+		return errAfterTooLong
+	case o.When != "" && o.When != WhenDone && o.When != WhenEnded:
+		return errors.New(`option "when" must be "done" or "ended"`)
+	case o.Ordered != nil && *o.Ordered && o.Group == "":
+		return errors.New(`option "ordered" needs "group"; name the group whose jobs run in order`)
+	case o.Gather && o.Coalesce == "":
+		return errors.New(`option "gather" needs "coalesce"; name the job that gathers the frames`)
+	case strings.ContainsRune(o.Group, 0) || strings.ContainsRune(o.Coalesce, 0):
+		return errors.New(`options "group" and "coalesce" must have no NUL character`)
 	}
-	return cmp.Or(checkDuration("delay", o.Delay), checkDuration("timeout", o.Timeout),
+	if err := o.Meta.Check(); err != nil {
+		return fmt.Errorf(`option "meta" %w`, err)
+	}
+	return cmp.Or(checkName("key", o.Key), checkName("group", o.Group), checkName("coalesce", o.Coalesce),
+		checkDuration("delay", o.Delay), checkDuration("timeout", o.Timeout),
 		checkDuration("time_limit", o.TimeLimit), checkDuration("ttl", o.TTL), checkDuration("keep", o.Keep))
+}
+
+var errAfterTooLong = fmt.Errorf(`option "after" lists over %d jobs; wait for them in stages`, MaxAfter)
+
+func checkName(option, name string) error {
+	switch {
+	case len(name) > maxKeySize:
+		return fmt.Errorf("option %q has %d bytes; use at most %d", option, len(name), maxKeySize)
+	case !utf8.ValidString(name):
+		return fmt.Errorf("option %q must be UTF-8 text", option)
+	}
+	return nil
 }
 
 func checkDuration(name string, d time.Duration) error {
@@ -87,7 +147,14 @@ func checkDuration(name string, d time.Duration) error {
 }
 
 // MarshalJSON writes the options frame.
-func (o Options) MarshalJSON() ([]byte, error) {
+func (o Options) MarshalJSON() ([]byte, error) { return o.marshal(nil) }
+
+// marshal adds names, which a flow gives its jobs, to the UUIDs in After.
+func (o Options) marshal(names []string) ([]byte, error) {
+	var after []string
+	for _, id := range o.After.IDs() {
+		after = append(after, id.String())
+	}
 	return json.Marshal(struct {
 		Key         string    `json:"key,omitzero"`
 		Delay       string    `json:"delay,omitzero"`
@@ -99,13 +166,27 @@ func (o Options) MarshalJSON() ([]byte, error) {
 		TTL         string    `json:"ttl,omitzero"`
 		Keep        string    `json:"keep,omitzero"`
 		Envelope    *bool     `json:"envelope,omitzero"`
-	}{o.Key, DurationText(o.Delay), o.RunAt, o.Priority, DurationText(o.Timeout), DurationText(o.TimeLimit),
-		o.MaxAttempts, DurationText(o.TTL), DurationText(o.Keep), o.Envelope})
+		After       []string  `json:"after,omitzero"`
+		When        When      `json:"when,omitzero"`
+		Inputs      bool      `json:"inputs,omitzero"`
+		Group       string    `json:"group,omitzero"`
+		Ordered     *bool     `json:"ordered,omitzero"`
+		Coalesce    string    `json:"coalesce,omitzero"`
+		Gather      bool      `json:"gather,omitzero"`
+		Meta        Meta      `json:"meta,omitzero"`
+	}{
+		o.Key, DurationText(o.Delay), o.RunAt, o.Priority, DurationText(o.Timeout), DurationText(o.TimeLimit),
+		o.MaxAttempts, DurationText(o.TTL), DurationText(o.Keep), o.Envelope,
+		append(after, names...), o.When, o.Inputs, o.Group, o.Ordered, o.Coalesce, o.Gather, o.Meta,
+	})
 }
 
 // UnmarshalJSON reads and checks an options frame. An empty frame means no
 // options, and a null value leaves its option unset. An error names the option.
-func (o *Options) UnmarshalJSON(frame []byte) error {
+func (o *Options) UnmarshalJSON(frame []byte) error { return o.unmarshal(frame, nil) }
+
+// unmarshal reads "after" into names, unless that is nil.
+func (o *Options) unmarshal(frame []byte, names *[]string) error {
 	*o = Options{}
 	if len(frame) == 0 {
 		return nil
@@ -114,30 +195,47 @@ func (o *Options) UnmarshalJSON(frame []byte) error {
 		return fmt.Errorf("the options have %d bytes; use at most %d", len(frame), maxOptionsSize)
 	}
 	// encoding/json would turn bad bytes into U+FFFD, and two keys into one.
-	var values map[string]json.RawMessage
-	if !utf8.Valid(frame) || json.Unmarshal(frame, &values) != nil || values == nil {
+	object := bytes.TrimSpace(frame)
+	if !utf8.Valid(frame) || !json.Valid(frame) || object[0] != '{' {
 		return errors.New(`the options must be a JSON object in UTF-8, such as {"priority": 5}, or an empty frame`)
 	}
-	for _, name := range slices.Sorted(maps.Keys(values)) {
-		if err := o.set(name, values[name]); err != nil {
+	var values [len(optionNames)][]byte // of an option given twice, the last
+	for name, value := range members(object) {
+		at := indexOf(optionNames[:], name)
+		if at < 0 {
+			return fmt.Errorf("unknown option %.64q; the options are %s", string(name), strings.Join(optionNames[:], ", "))
+		}
+		values[at] = value
+	}
+	hasDelay := false
+	for at, value := range values {
+		if value == nil || value[0] == 'n' {
+			continue
+		}
+		hasDelay = hasDelay || optionNames[at] == "delay"
+		if err := o.set(optionNames[at], value, names); err != nil {
 			return err
 		}
 	}
-	if o.Delay == 0 && o.RunAt.IsZero() && !isUnset(values["delay"]) {
+	if o.Delay == 0 && o.RunAt.IsZero() && hasDelay {
 		o.RunAt = time.Unix(0, 0).UTC() // "0s" must still override a service's default
 	}
 	return o.Check()
 }
 
-func isUnset(value json.RawMessage) bool { return value == nil || bytes.Equal(value, []byte("null")) }
+var optionNames = [...]string{
+	"key", "delay", "run_at", "priority", "timeout", "time_limit", "max_attempts", "ttl", "keep", "envelope",
+	"after", "when", "inputs", "group", "ordered", "coalesce", "gather", "meta",
+}
 
-func (o *Options) set(name string, value json.RawMessage) error {
+func (o *Options) set(name string, value []byte, names *[]string) error {
+	const boolean = "true or false"
 	const positiveDuration = `a duration above zero with a unit, such as "90s"`
 	var ok bool
 	var want string
 	switch name {
 	case "key":
-		ok, want = readName(value, &o.Key), "a string of valid Unicode that is not empty"
+		ok, want = readName(value, &o.Key), wantName
 	case "delay":
 		ok, want = readDuration(value, &o.Delay), wantDuration
 	case "run_at":
@@ -155,14 +253,38 @@ func (o *Options) set(name string, value json.RawMessage) error {
 	case "keep":
 		ok, want = readDuration(value, &o.Keep) && o.Keep > 0, positiveDuration
 	case "envelope":
-		ok, want = json.Unmarshal(value, &o.Envelope) == nil, "true or false"
-	default:
-		return fmt.Errorf("unknown option %.64q; the options are key, delay, run_at, priority, timeout, time_limit, max_attempts, ttl, keep and envelope", name)
+		ok, want = json.Unmarshal(value, &o.Envelope) == nil, boolean
+	case "after":
+		if names == nil {
+			return inOption(name, o.After.UnmarshalJSON(value))
+		}
+		ok, want = json.Unmarshal(value, names) == nil, "an array of UUIDs and names of earlier jobs"
+	case "when":
+		ok, want = readName(value, (*string)(&o.When)), `"done" or "ended"`
+	case "inputs":
+		ok, want = json.Unmarshal(value, &o.Inputs) == nil, boolean
+	case "group":
+		ok, want = readName(value, &o.Group), wantName
+	case "ordered":
+		ok, want = json.Unmarshal(value, &o.Ordered) == nil, boolean
+	case "coalesce":
+		ok, want = readName(value, &o.Coalesce), wantName
+	case "gather":
+		ok, want = json.Unmarshal(value, &o.Gather) == nil, boolean
+	case "meta":
+		return inOption(name, o.Meta.UnmarshalJSON(value))
 	}
-	if !ok && !isUnset(value) {
+	if !ok {
 		return fmt.Errorf("option %q must be %s", name, want)
 	}
 	return nil
+}
+
+func inOption(name string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("option %q: %w", name, err)
 }
 
 // readName reads text that is not empty.

@@ -26,6 +26,7 @@ const (
 	ServiceStatus  = "titanic.status"
 	ServiceWork    = "titanic.work"
 	ServiceCancel  = "titanic.cancel"
+	ServiceFlow    = "titanic.flow"
 
 	// ServicePrefix starts every name that is kept for Titanic.
 	ServicePrefix = "titanic."
@@ -42,7 +43,7 @@ const (
 // The protocol's fixed limits.
 const (
 	MaxFrames = 65536       // in one job
-	MaxBatch  = 10000       // jobs in one batch
+	MaxBatch  = 10000       // jobs in one batch or flow
 	MaxWait   = time.Minute // for one titanic.wait
 )
 
@@ -154,4 +155,21 @@ type Status struct {
 	StartedAt  time.Time `json:"started_at,omitzero"` // of the latest attempt
 	FinishedAt time.Time `json:"finished_at,omitzero"`
 	ExpiresAt  time.Time `json:"expires_at,omitzero"`
+
+	Group    string `json:"group,omitzero"`
+	Ordered  bool   `json:"ordered,omitzero"`
+	Coalesce string `json:"coalesce,omitzero"`
+	Gather   bool   `json:"gather,omitzero"`
+	Meta     Meta   `json:"meta,omitzero"`
+	When     When   `json:"when,omitzero"` // if it has Parents
+	Inputs   bool   `json:"inputs,omitzero"`
+
+	Parents int  `json:"parents,omitzero"` // the different jobs in its After
+	Awaited int  `json:"awaited,omitzero"` // those of them that still hold it back
+	Blocked bool `json:"blocked,omitzero"` // it is scheduled because it waits for another job
+	// WaitingFor is up to 100 of the awaited. BlockedBy is one of them, or else the
+	// job ahead of it in its ordered group or under its coalesce name. Listings and
+	// the feed leave both out.
+	WaitingFor IDList `json:"waiting_for,omitzero"`
+	BlockedBy  ID     `json:"blocked_by,omitzero"`
 }

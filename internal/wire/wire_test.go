@@ -12,14 +12,38 @@ import (
 
 const everyOption = `{"key":"order-17","delay":"1m30s","priority":-5,"timeout":"10m0s","time_limit":"1h0m0s","max_attempts":3,"ttl":"1h0m0s","keep":"24h0m0s","envelope":true}`
 
+const flowOptions = `{"after":["AB000000-0000-0000-0000-000000000000","01000000000000000000000000000000"],"when":"ended","inputs":true,
+	"group":"g","ordered":true,"meta":{"b":"2","a":""}}`
+
+func TestTheOptionsFrameHoldsTheLongestAfter(t *testing.T) {
+	after := func(n int) []byte {
+		return []byte(`{"after": [` + strings.Repeat("\n        \""+dashedID+`",`, n-1) + `"` + dashedID + `"]}`)
+	}
+	var o wire.Options
+	testkit.Must(t, o.UnmarshalJSON(after(wire.MaxAfter)))
+	testkit.Same(t, o.After.Len(), wire.MaxAfter)
+	testkit.WantError(t, o.UnmarshalJSON(after(wire.MaxAfter+1)), `"after"`, "10000")
+}
+
+func TestAServicesOrderAppliesOnlyWithinAGroup(t *testing.T) {
+	ordered := wire.Options{Ordered: new(true)}
+	testkit.Same(t, wire.Options{}.WithDefaults(ordered), wire.Options{})
+	testkit.Same(t, wire.Options{Group: "g"}.WithDefaults(ordered), wire.Options{Group: "g", Ordered: new(true)})
+	testkit.Same(t, *wire.Options{Group: "g", Ordered: new(false)}.WithDefaults(ordered).Ordered, false)
+}
+
 func TestOptionsFrames(t *testing.T) {
 	for frame, want := range map[string]wire.Options{
 		"": {}, "{}": {}, `{"key":null,"delay":null,"priority":null}`: {},
 		everyOption: {Key: "order-17", Delay: 90 * time.Second, Priority: new(-5), Timeout: 10 * time.Minute,
 			TimeLimit: time.Hour, MaxAttempts: 3, TTL: time.Hour, Keep: 24 * time.Hour, Envelope: new(true)},
-		`{"run_at":"2030-01-02T15:04:05Z"}`: {RunAt: time.Date(2030, 1, 2, 15, 4, 5, 0, time.UTC)},
-		`{"keep":"7d","ttl":"1h 30m"}`:      {Keep: 168 * time.Hour, TTL: 90 * time.Minute},
-		`{"priority":0,"envelope":false}`:   {Priority: new(0), Envelope: new(false)},
+		`{"run_at":"2030-01-02T15:04:05Z"}`:    {RunAt: time.Date(2030, 1, 2, 15, 4, 5, 0, time.UTC)},
+		`{"after":[],"inputs":true,"meta":{}}`: {Inputs: true},
+		flowOptions: {After: wire.NewIDList(wire.ID{0xab}, wire.ID{1}), When: wire.WhenEnded, Inputs: true, Group: "g", Ordered: new(true),
+			Meta: wire.NewMeta(map[string]string{"a": "", "b": "2"})},
+		`{"coalesce":"c","gather":true}`:  {Coalesce: "c", Gather: true},
+		`{"keep":"7d","ttl":"1h 30m"}`:    {Keep: 168 * time.Hour, TTL: 90 * time.Minute},
+		`{"priority":0,"envelope":false}`: {Priority: new(0), Envelope: new(false)},
 	} {
 		var got wire.Options
 		testkit.Must(t, got.UnmarshalJSON([]byte(frame)))
@@ -38,7 +62,12 @@ func TestBadOptionsAreNamed(t *testing.T) {
 		`{"priority":1.5}`: `"priority"`, `{"priority":"5"}`: `"priority"`, `{"priority":2147483648}`: `"priority"`,
 		`{"timeout":"0s"}`: `"timeout"`, `{"time_limit":"0s"}`: `"time_limit"`, `{"ttl":"0s"}`: `"ttl"`, `{"keep":"-1h"}`: `"keep"`,
 		`{"max_attempts":0}`: `"max_attempts"`, `{"max_attempts":2147483648}`: `"max_attempts"`, `{"envelope":"yes"}`: `"envelope"`,
-		`{` + strings.Repeat(" ", 16<<10) + `}`: "bytes",
+		`{"after":"` + plainID + `"}`: `"after"`, `{"after":["a"]}`: `"after": "a" is not a UUID`, `{"after":[null]}`: `"after"`,
+		`{"when":"always"}`: `"when"`, `{"inputs":1}`: `"inputs"`, `{"group":""}`: `"group"`, `{"group":"\u0000"}`: `"group"`,
+		`{"ordered":true}`: `needs "group"`, `{"gather":true}`: `needs "coalesce"`, `{"coalesce":7}`: `"coalesce"`,
+		`{"meta":[]}`: `"meta"`, `{"meta":{"a":1}}`: `"meta": the value of "a"`, `{"meta":{"a":"1","a":"2"}}`: "twice", `{"meta":{"":"1"}}`: `"meta"`,
+		`{"meta":{"\ud800":"1"}}`: `"meta"`, `{"meta":{"a":"` + strings.Repeat("m", wire.MaxMeta) + `"}}`: `"meta" has 4097 bytes`,
+		`{` + strings.Repeat(" ", 1<<20) + `}`: "bytes",
 	} {
 		testkit.WantError(t, new(wire.Options).UnmarshalJSON([]byte(frame)), want)
 	}
@@ -58,6 +87,7 @@ func TestAJobsOptionsBeatTheDefaults(t *testing.T) {
 
 func FuzzOptions(f *testing.F) {
 	f.Add([]byte(everyOption))
+	f.Add([]byte(flowOptions))
 	f.Add([]byte(`{"run_at":"2030-01-02T15:04:05.5+02:00","delay":"0s"}`))
 	f.Fuzz(func(t *testing.T, frame []byte) {
 		var first, second wire.Options

@@ -23,9 +23,6 @@ const (
 	MaxWorkServices = 1000
 	MaxProgress     = chp.MaxProgress // bytes
 	MaxCheckpoint   = 64 << 10        // bytes
-
-	// maxWorkFrames bounds the memory that a call full of empty frames can take.
-	maxWorkFrames = 4 * MaxFrames
 )
 
 // WorkRequest is a worker's call: it reports outcomes, renews leases and takes jobs.
@@ -145,11 +142,6 @@ var (
 	outcomeFields = []string{"ticket", "reply", "retry", "after", "fail", "snooze"}
 )
 
-const (
-	wantText     = "a string of valid Unicode"
-	wantDuration = `a duration with a unit, such as "90s"`
-)
-
 // ParseWork reads and checks a WorkRequest, which keeps no part of body. Its
 // error is an *Error that names the field.
 func ParseWork(body []byte) (WorkRequest, error) {
@@ -199,8 +191,8 @@ func (r *WorkRequest) readField(name string, value []byte) *Error {
 	frames := 0
 	return readList(name, value, MaxBatch, &r.Outcomes, func(o *Outcome, object []byte) *Error {
 		err := o.read(object)
-		if frames += len(o.Reply); frames > maxWorkFrames {
-			return tooLarge("the call's replies have over %d frames; send fewer at a time", maxWorkFrames)
+		if frames += len(o.Reply); frames > MaxBatchFrames {
+			return tooLarge("the call's replies have over %d frames; send fewer at a time", MaxBatchFrames)
 		}
 		return err
 	})

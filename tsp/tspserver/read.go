@@ -8,6 +8,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/titanic/titanic/internal/server/admission"
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/store"
@@ -77,6 +78,12 @@ func (s *Server) lookUpStatus(ctx context.Context, id uuid.UUID) ([][]byte, erro
 	if err != nil {
 		return nil, err
 	}
-	status, err := json.Marshal(admission.Status(job))
+	detail := storage.Detail{Job: job}
+	if (job.Blocked || job.Awaited > 0) && s.wide != nil { // most jobs need no second read
+		if detail, err = s.wide.Inspect(ctx, id); err != nil {
+			return nil, err
+		}
+	}
+	status, err := json.Marshal(admission.DetailStatus(detail))
 	return [][]byte{statusOK, status}, err
 }

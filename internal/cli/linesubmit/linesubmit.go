@@ -147,10 +147,10 @@ func (s *submitter) findEarlierBatch(ctx context.Context, tried int, conflict er
 	return nil, fmt.Errorf("%w\nif an earlier run had this key, its input differs from this one", conflict)
 }
 
-// keyInUse goes by the code alone, as a refusal's text is for people. Little
+// keyInUse goes mostly by the code, as a refusal's text is for people. Little
 // else is invalid in a batch that has been checked, and that stores nothing either.
 func (s *submitter) keyInUse(err error) bool {
-	return s.Options.Key != "" && refused(err, tsp.CodeInvalid)
+	return s.Options.Key != "" && refused(err, tsp.CodeInvalid) && !errors.Is(err, tsp.ErrOldServer) && !strings.Contains(err.Error(), `option "after"`)
 }
 
 func refused(err error, code tsp.Code) bool {
