@@ -76,7 +76,7 @@ func (j *jobServer) startJobs() {
 	for name, s := range j.settings.Services {
 		policy := dispatcher.Policy{
 			Timeout: s.Defaults.Timeout, Backoff: s.Backoff, MaxBackoff: s.MaxBackoff,
-			Concurrency: s.Concurrency,
+			Concurrency: s.Concurrency, GroupConcurrency: s.GroupConcurrency, SharedLimits: s.SharedLimits,
 		}
 		if s.Rate.Count > 0 {
 			policy.Rate = float64(s.Rate.Count) / s.Rate.Per.Seconds()
