@@ -38,6 +38,7 @@ func newRig(t *testing.T) rig {
 		return live.State{
 			Links:   []live.Link{{Endpoint: "tcp://a:1", Reached: true}, {Endpoint: "tcp://b:1"}, {Endpoint: "tcp://a:1"}},
 			Workers: map[string]link.Presence{"mail": {Certainty: link.Exact, Workers: 3}},
+			Overdue: map[string]int{"mail": 2},
 			Broker:  &live.Broker{Workers: 4, Queued: 5, QueuedBytes: 6, Dropped: map[string]uint64{"expired": 7}, Star: "active", StarPeerUp: true},
 		}, nil
 	}
@@ -81,6 +82,7 @@ func TestScrape(t *testing.T) {
 	text := r.scrape(
 		`titanic_jobs{service="mail",state="pending"} 2`, `titanic_jobs{service="mail",state="failed"} 0`,
 		`titanic_jobs{service="emptied",state="pending"} 0`,
+		`titanic_overdue_attempts{service="mail"} 2`,
 		`titanic_job_bytes{service="mail"} 6`, `titanic_paused{service="mail"} 1`, `titanic_workers{service="mail"} 3`,
 		`titanic_submitted_total{service="mail"} 2`, `titanic_failures_total{service="mail"} 6`,
 		`titanic_attempts_total{outcome="time-limit",service="mail"} 1`, `titanic_attempts_total{outcome="snoozed",service="mail"} 1`,

@@ -31,6 +31,7 @@ var (
 	oldestDesc   = describe("titanic_oldest_pending_age_seconds", "How long the oldest pending job has waited; 0 if none is pending.", "service")
 	pausedDesc   = describe("titanic_paused", "1 if the service is paused.", "service")
 	workersDesc  = describe("titanic_workers", "Workers, busy ones too; 0 or 1 if the broker tells only none or some; absent if unknown.", "service")
+	overdueDesc  = describe("titanic_overdue_attempts", "Attempts of this server that timed out or were told to stop, and are known to run on.", "service")
 
 	readableDesc  = describe("titanic_store_readable", "1 if this scrape could read the store.")
 	writableDesc  = describe("titanic_store_writable", "1 if the store takes writes.")
@@ -147,6 +148,11 @@ func (s *scraper) collectServices(ctx context.Context, out sink, state live.Stat
 	}
 	for label, members := range s.metrics.byLabel(services) {
 		collectLabel(out, label, members, now)
+		overdue := 0
+		for _, service := range members {
+			overdue += state.Overdue[service.Name]
+		}
+		out.gauge(overdueDesc, float64(overdue), label)
 		// A sum over unrelated services would hide those that have no workers.
 		if label == overflowLabel {
 			continue
