@@ -38,7 +38,7 @@ type claimResult struct {
 
 // claim asks the store for as many jobs as can be sent, or says when to look again.
 func (m *machine) claim(s *service, now instant) instant {
-	if !s.ready || s.claiming || m.stopping || s.unsettled.blocksClaims() {
+	if !s.mayHaveJobs(now) || s.claiming || m.stopping || s.unsettled.blocksClaims() {
 		return never
 	}
 	limit, next := s.allowance(now)
@@ -70,6 +70,7 @@ func (m *machine) claim(s *service, now instant) instant {
 	}
 	call.spacing, call.first = s.rateLimiter.spacing(), !s.rateLimiter.used
 	s.ready, s.claiming, s.claimLimit, s.claimOutdated, s.newPriority = false, true, call.Limit, false, math.MinInt
+	s.lookUntil = 0
 	m.env.claim(call)
 	return never
 }

@@ -116,7 +116,7 @@ func (m *machine) down(broker int) {
 			}
 			switch m.remove(a); {
 			case a.late:
-			case t.exact() && !a.taken:
+			case !a.taken && (t.exact() || t.reports() && m.closed):
 				m.returnClaim(s, a.job, store.Unclaim)
 			default:
 				m.returnClaim(s, a.job, store.Release)
@@ -137,6 +137,8 @@ func (m *machine) ended(ids []uuid.UUID) {
 			case a.late && !a.lastHope && !a.target.reports() && a.overdueUntil() <= m.env.now():
 				m.abandon(a)
 			case a.late || m.withdraw(a):
+			case !a.taken && a.target.reports() && !a.target.exact():
+				m.abandon(a) // Titanic's broker then drops the request
 			case a.target.isExchange() && a.stop == "":
 				m.verify(a.ticket(), 0) // its outcome may have gone to another server
 			}

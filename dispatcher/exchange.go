@@ -21,6 +21,8 @@ const (
 	// A job claimed on a longer lease goes to no broker, since its worker there
 	// might never shorten it, and a crash would hold the job back for that long.
 	maxBrokerLease = time.Minute
+	// lookLasts is how long a call's wish to have the store asked stands, if it is not met.
+	lookLasts = 2 * time.Second
 	// maxFailedOn is how many jobs' last workers are remembered, at least.
 	maxFailedOn = 1 << 15
 )
@@ -118,9 +120,10 @@ func (m exchangeSide) Renew(r *wire.WorkRequest, done func([]wire.Stop, error)) 
 func (m exchangeSide) Settle(r *wire.WorkRequest, done func(error)) { m.settleReported(r, done) }
 
 func (m exchangeSide) Changed(name string, look bool) {
-	if look && !m.stopping {
-		m.ready(name)
-	} else if s := m.services[name]; s != nil {
+	if look {
+		m.service(name).lookUntil = m.env.now() + lookLasts
+	}
+	if s := m.services[name]; s != nil {
 		m.markDirty(s)
 	}
 }
@@ -130,7 +133,7 @@ func (m exchangeSide) CanClaim(name string) bool {
 	if s == nil || m.stopping || len(s.waiting) >= maxWaitingRetries {
 		return false
 	}
-	if s.claiming || !s.ready {
+	if s.claiming || !s.mayHaveJobs(now) {
 		return s.claiming
 	}
 	limit, _ := s.allowance(now)

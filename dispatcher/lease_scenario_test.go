@@ -1,6 +1,7 @@
 package dispatcher
 
 import (
+	"maps"
 	"slices"
 	"testing"
 	"time"
@@ -304,4 +305,12 @@ func TestAWorkerThatStopsAskingCostsNoAttempt(t *testing.T) {
 	s.run(time.Minute)
 	testkit.Same(t, job.Attempts, 0)
 	testkit.Same(t, len(s.machine.workers()), 0)
+}
+
+func TestServicesThatAPollOnlyNamedAreForgotten(t *testing.T) {
+	s, _ := builtIn(t, Config{})
+	s.submit("a", 1, 0)
+	testkit.Same(t, len(s.work(t, wire.WorkRequest{Worker: "w", Services: []string{"a", "b", "c"}, Take: 1}).Jobs), 1)
+	s.run(3 * idleLinger)
+	testkit.Same(t, slices.Collect(maps.Keys(s.machine.services)), []string{"a"})
 }

@@ -83,7 +83,8 @@ type service struct {
 	targets     []*target  // one for each link, and then the exchange's
 	waiting     []*attempt // retries that wait for another worker of the exchange
 
-	ready           bool // the store may have jobs to claim
+	ready           bool    // the store may have jobs to claim
+	lookUntil       instant // until then a call wants it asked, even if it is not ready
 	claiming        bool
 	claimLimit      int         // of the claim under way
 	forExchange     bool        // whether that claim is
@@ -204,11 +205,13 @@ func (m *machine) advance(s *service, now instant) {
 	s.countUnseen(now)
 	next = min(next, m.shareUnseen(s, now))
 	next = min(next, m.claim(s, now))
-	if s.unsettled.retryAt > now {
-		next = min(next, s.unsettled.retryAt)
+	for _, at := range [...]instant{s.unsettled.retryAt, s.lookUntil} {
+		if at > now {
+			next = min(next, at)
+		}
 	}
 
-	if s.busy() {
+	if s.busy() || now < s.lookUntil {
 		s.idleAt = never
 	} else {
 		s.idleAt = min(s.idleAt, now)
@@ -228,6 +231,8 @@ func (m *machine) advance(s *service, now instant) {
 		m.env.setTimer(s.name, next)
 	}
 }
+
+func (s *service) mayHaveJobs(now instant) bool { return s.ready || now < s.lookUntil }
 
 func (s *service) busy() bool {
 	return s.ready || s.claiming || s.unshared || s.unsettled.count > 0 ||

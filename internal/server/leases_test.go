@@ -201,6 +201,21 @@ func TestACancelAndATimeLimitEndAWaitingCall(t *testing.T) {
 	})
 }
 
+func TestACancelledJobThatWaitsAtTheBrokerNeverRuns(t *testing.T) {
+	onBrokers(t, []string{"builtin", "ours"}, func(r *rig) {
+		gate := make(chan struct{})
+		r.workers("s", 1, r.gated(gate))
+		ids := r.Batch("s", 2)
+		r.awaitRuns(1)
+		r.Want(r.Call(wire.ServiceCancel, ids[1]), "200")
+		last := r.Submit("", "last")
+		r.Want(r.Call(wire.ServiceWait, last, "300"), "300")
+		close(gate)
+		r.Want(r.Outcome(last), "200", "last")
+		r.wantRuns(2)
+	})
+}
+
 func TestALateSuccessOnTheLastAttemptCounts(t *testing.T) {
 	onStoresAndBrokers(t, func(r *rig) {
 		gate := make(chan struct{})

@@ -16,6 +16,8 @@ const (
 	maxAnswerBytes = 8 << 20
 	// claimPatience is how long a call that does not wait is held for a slow claim.
 	claimPatience = 2 * time.Second
+	// maxLooks bounds the services for which one call has the store asked unannounced.
+	maxLooks = 16
 	// briefWait replaces a full wait when a transport is short of room for waiters.
 	briefWait = 250 * time.Millisecond
 )
@@ -57,6 +59,7 @@ type Exchange struct {
 	services  map[string]*service
 	interests int    // of all workers
 	turns     uint64 // counts the jobs given
+	steps     uint64 // counts from 1
 	sweeping  bool
 }
 
@@ -87,14 +90,16 @@ type want struct {
 	*interest
 	element  *list.Element // in service.wants, once the call takes jobs
 	reserved int           // places for the claim under way
-	dry      bool          // a claim came up short, so the call does not wait for another
+	share    int           // of the call's free places, as of the step sharedIn
+	sharedIn uint64
+	dry      bool // a claim came up short, so the call does not wait for another
 }
 
 // New makes an exchange. The dispatcher must call Step after any of its methods or timers.
 func New(dispatcher Dispatcher, log *slog.Logger) *Exchange {
 	return &Exchange{
 		dispatcher: dispatcher, log: log, calls: map[*Call]struct{}{}, listening: map[wire.Ticket][]*Call{},
-		workers: map[string]*worker{}, services: map[string]*service{},
+		workers: map[string]*worker{}, services: map[string]*service{}, steps: 1,
 	}
 }
 
@@ -150,7 +155,7 @@ func (e *Exchange) renewed(c *Call, stops []wire.Stop, err error) {
 	}
 	if err == nil && c.free > 0 {
 		// A bare poll must not miss a job whose announcement is on its way.
-		look := !c.waits && len(c.request.Outcomes) == 0
+		look := !c.waits && len(c.request.Outcomes) == 0 && len(c.wants) <= maxLooks
 		for i := range c.wants {
 			w := &c.wants[i]
 			w.element = w.service.wants.PushBack(w)
@@ -211,6 +216,7 @@ func (e *Exchange) Stop(ticket wire.Ticket, reason wire.StopReason) bool {
 
 // Step answers the calls that have nothing more to wait for.
 func (e *Exchange) Step() {
+	e.steps++
 	e.impatient = slices.DeleteFunc(e.impatient, func(c *Call) bool {
 		if !e.finished(c) {
 			return false

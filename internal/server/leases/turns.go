@@ -2,6 +2,7 @@ package leases
 
 import (
 	"cmp"
+	"slices"
 	"time"
 
 	"github.com/titanic/titanic/internal/transport/link"
@@ -62,21 +63,26 @@ func (c *Call) hasRoom() bool { return c.free > 0 && c.open() }
 func (c *Call) open() bool    { return !c.expired && c.bytes < maxAnswerBytes }
 
 // share is a service's part of a call's free places. The services that have jobs
-// divide them evenly, and what is left goes to those served longest ago.
+// divide them evenly, and what is left goes to those served longest ago. They are
+// divided once in each step, as a worker may name hundreds of services.
 func (e *Exchange) share(w *want) int {
-	c, rivals, ahead := w.call, 1, 0
-	for i := range c.wants {
-		if other := &c.wants[i]; other != w && other.reserved == 0 && e.expectsJobs(other) {
-			rivals++
-			if cmp.Or(cmp.Compare(other.turn, w.turn), cmp.Compare(other.service.name, w.service.name)) < 0 {
-				ahead++
+	c := w.call
+	if len(c.wants) == 1 {
+		return c.free
+	}
+	if w.sharedIn != e.steps {
+		var rivals []*want
+		for i := range c.wants {
+			if other := &c.wants[i]; other == w || other.reserved == 0 && e.expectsJobs(other) {
+				rivals = append(rivals, other)
 			}
 		}
+		slices.SortStableFunc(rivals, func(a, b *want) int { return cmp.Compare(a.turn, b.turn) })
+		for i, rival := range rivals {
+			rival.share, rival.sharedIn = (c.free+len(rivals)-1-i)/len(rivals), e.steps
+		}
 	}
-	if ahead < c.free%rivals {
-		return c.free/rivals + 1
-	}
-	return c.free / rivals
+	return min(w.share, c.free)
 }
 
 func (e *Exchange) expectsJobs(w *want) bool {
