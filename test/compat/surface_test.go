@@ -42,7 +42,8 @@ func flags(t *testing.T, binary string) (facts []string) {
 			if match[1] != "" {
 				facts = append(facts, flag+" is also "+match[1])
 			}
-			if match[4] != "" {
+			// Help quotes a default or not by the flag's Go type.
+			if match[4] = strings.ReplaceAll(match[4], `"`, ""); match[4] != "" {
 				facts = append(facts, flag+" has "+match[4][1:])
 			}
 		}

@@ -123,9 +123,9 @@ func comparePrograms(old, tree *module) (breaks []string) {
 	return breaks
 }
 
-// loopType matches the internal types of the socket loop and its links, as
-// compareAPI names them.
-var loopType = regexp.MustCompile(`\b_(socket|link)_`)
+// loopType matches the internal types of the socket loop, its links and its
+// waiters, as compareAPI names them.
+var loopType = regexp.MustCompile(`\b_(socket|link|waiters)_`)
 
 // unusable reports whether a change is to such a type, or to a function or
 // method whose signature has one. No program outside the module can make them.
