@@ -151,6 +151,9 @@ func (s *Settings) checkStore() error {
 func (s *Settings) checkPeriodic() error {
 	var errs []error
 	for _, job := range s.Periodic {
+		if warning := job.Schedule.Warning(); warning != "" {
+			s.Warnings = append(s.Warnings, fmt.Sprintf("periodic job %q: %s", job.Name, warning))
+		}
 		if _, err := (admission.Rules{MaxSize: s.MaxSize}).Admit(job.Service, job.Options, job.Body); err != nil {
 			errs = append(errs, fmt.Errorf("%s: periodic job %q: %w", s.file, job.Name, err))
 		}

@@ -117,8 +117,9 @@ func (r *fileReader) periodic(section node) []periodic.Job {
 	for _, entry := range r.named(section, periodicKey) {
 		location := fmt.Sprintf("%s: %q", periodicKey, entry.key)
 		job := periodic.Job{Name: entry.key, Body: [][]byte{{}}}
-		var expression, zone string
-		f := fields{"cron": anyText(&expression, ""), "time-zone": anyText(&zone, ""), "service": anyText(&job.Service, "")}
+		var expression, zone, overlap string
+		f := fields{"cron": anyText(&expression, ""), "time-zone": anyText(&zone, ""), "service": anyText(&job.Service, ""),
+			"overlap": choice(&overlap, "allow", "skip")}
 		keys := r.keys(entry, location, append(f.names(), "body", "options"))
 		r.fill(f, keys, location)
 		options, inOptions := periodicFields(&job.Options), within(location, "options")
@@ -136,6 +137,7 @@ func (r *fileReader) periodic(section node) []periodic.Job {
 			continue
 		}
 		var err error
+		job.SkipOverlap = overlap == "skip"
 		job.Schedule, err = periodic.ParseSchedule(expression, zone)
 		r.addError(entry, location, cmp.Or(err, wire.CheckService(job.Service), job.Options.Check()))
 		jobs = append(jobs, job)

@@ -155,7 +155,11 @@ func (s Settings) Describe() []Entry {
 	}
 	for _, job := range s.Periodic {
 		text := fmt.Sprintf("cron=%v service=%s body=%s %s", job.Schedule, job.Service, formatSize(mdp.Size(job.Body)), periodicFields(&job.Options).describe())
-		entries = append(entries, Entry{fmt.Sprintf("%s[%s]", periodicKey, job.Name), strings.TrimSpace(text), FromFile.String()})
+		if text = strings.TrimSpace(text); job.SkipOverlap {
+			text += " overlap=skip"
+		}
+		name := fmt.Sprintf("%s[%s]", periodicKey, job.Name)
+		entries = append(entries, Entry{name, text, FromFile.String()}, Entry{name + ".next", nextTicks(job.Schedule), FromFile.String()})
 	}
 	return entries
 }
@@ -171,4 +175,13 @@ func (f fields) describe() string {
 		}
 	}
 	return strings.Join(parts, " ")
+}
+
+// nextTicks lists a schedule's next few ticks, in its own time zone.
+func nextTicks(schedule periodic.Schedule) string {
+	var ticks []string
+	for tick := schedule.Next(time.Now()); len(ticks) < 3 && !tick.IsZero(); tick = schedule.Next(tick) {
+		ticks = append(ticks, tick.In(schedule.Zone()).Format("Mon 2006-01-02 15:04:05 MST"))
+	}
+	return strings.Join(ticks, ", ")
 }

@@ -37,6 +37,7 @@ type jobServer struct {
 	waiters    *waiters.Registry
 	services   *tspserver.Server
 	dispatcher *dispatcher.Dispatcher
+	periodic   *periodic.Scheduler
 	outside    []*brokerlink.Broker
 	freelance  *freelanceserver.Server
 	feed       *feedserver.Server
@@ -59,7 +60,7 @@ func Run(ctx context.Context, settings config.Settings, options Options) error {
 		return err
 	}
 	j.startJobs()
-	for _, start := range []func() error{j.attachBrokers, j.startFreelance, j.startFeed, j.startHTTP} {
+	for _, start := range []func() error{j.startPeriodic, j.attachBrokers, j.startFreelance, j.startFeed, j.startHTTP} {
 		if err := start(); err != nil {
 			return err
 		}
@@ -88,9 +89,13 @@ func (j *jobServer) startJobs() {
 		MaxReplySize: j.settings.MaxReplySize, OnAttempt: j.countAttempt, OnProgress: j.publishProgress, Log: j.Log,
 	})
 	j.back = append(j.back, neverFails(j.services.Run))
-	j.front = append(j.front, neverFails(j.dispatcher.Run), func(ctx context.Context) error {
-		return periodic.Run(ctx, notifyingStore{j.store, j}, j.rules, j.settings.Periodic, j.Log)
-	})
+	j.front = append(j.front, neverFails(j.dispatcher.Run))
+}
+
+func (j *jobServer) startPeriodic() error {
+	j.periodic = periodic.New(notifyingStore{j.store, j}, j.Log)
+	j.front = append(j.front, j.periodic.Run)
+	return j.periodic.Set(j.rules, j.settings.Periodic)
 }
 
 // chosenTimeout is the server's timeout if somebody set it. The default is the

@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/google/uuid"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/titanic/titanic/internal/server/admission"
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/store"
@@ -19,9 +19,9 @@ import (
 
 var rules = admission.Rules{MaxSize: 100, Defaults: map[string]wire.Options{"report": {Priority: new(7)}}}
 
-// clockedStore is a real store whose clock, as Run sees it, the test sets.
+// clockedStore is a real store whose clock, as a Scheduler sees it, the test sets.
 type clockedStore struct {
-	store.Store
+	storage.Store
 	now   atomic.Pointer[time.Time]
 	down  atomic.Bool
 	reads atomic.Int64
@@ -50,8 +50,8 @@ func (c *clockedStore) justBefore(tick time.Time) { c.now.Store(new(tick.Add(-10
 func (c *clockedStore) expect(t *testing.T, tick time.Time, count int) []store.Job {
 	t.Helper()
 	testkit.Until(t, "the tick at "+tick.String(), func() bool {
-		last, err := c.LastTick(t.Context(), "hourly")
-		return err == nil && last.Equal(tick)
+		last, err := lastTick(t.Context(), c, "hourly")
+		return err == nil && last.At.Equal(tick)
 	})
 	c.awaitReads(t)
 	page, err := c.List(t.Context(), store.Filter{Limit: 100})
@@ -68,15 +68,26 @@ func (c *clockedStore) awaitReads(t *testing.T) {
 	testkit.Until(t, "the clock is read", func() bool { return c.reads.Load() >= reads+3 })
 }
 
-func start(t *testing.T, st store.Store, expression string, servers int) (stop func()) {
-	job := Job{Name: "hourly", Schedule: schedule(t, expression, ""), Service: "report", Body: testkit.Frames("a", ""), Options: wire.Options{MaxAttempts: 2}}
-	return testkit.Background(t, func(ctx context.Context) error {
-		var running errgroup.Group
-		for range servers {
-			running.Go(func() error { return Run(ctx, st, rules, []Job{job}, testkit.Log(t)) })
+func hourly(t *testing.T, expression string) Job {
+	return Job{Name: "hourly", Schedule: schedule(t, expression, ""), Service: "report", Body: testkit.Frames("a", ""), Options: wire.Options{MaxAttempts: 2}}
+}
+
+func run(t *testing.T, st storage.Store, jobs ...Job) (s *Scheduler, stop func()) {
+	s = New(st, testkit.Log(t))
+	testkit.Must(t, s.Set(rules, jobs))
+	return s, testkit.Background(t, s.Run)
+}
+
+func start(t *testing.T, st storage.Store, expression string, servers int) (stop func()) {
+	stops := make([]func(), servers)
+	for i := range stops {
+		_, stops[i] = run(t, st, hourly(t, expression))
+	}
+	return func() {
+		for _, stop := range stops {
+			stop()
 		}
-		return running.Wait()
-	})
+	}
 }
 
 func hour(n int) time.Time { return time.Date(2027, 1, 1, n, 0, 0, 0, time.UTC) }
@@ -131,7 +142,79 @@ func TestATickOutlastsAFullOrAbsentStore(t *testing.T) {
 	st.expect(t, hour(2), 1)
 }
 
-func TestAJobThatTheRulesRefuseStopsTheStart(t *testing.T) {
+func TestAJobThatTheRulesRefuseIsNamed(t *testing.T) {
 	job := Job{Name: "big", Service: "report", Body: [][]byte{make([]byte, 101)}}
-	testkit.WantError(t, Run(t.Context(), nil, rules, []Job{job}, testkit.Log(t)), `"big"`)
+	testkit.WantError(t, New(nil, testkit.Log(t)).Set(rules, []Job{job}), `"big"`)
+}
+
+func TestEditingOrRestoringAScheduleFiresNothing(t *testing.T) {
+	st := open(t, t.TempDir(), store.Options{})
+	st.justBefore(hour(1))
+	s, stop := run(t, st, hourly(t, "0 * * * *"))
+	st.expect(t, *st.now.Load(), 0)
+	st.justBefore(hour(2))
+	st.expect(t, hour(1), 1)
+
+	testkit.Must(t, s.Set(rules, []Job{hourly(t, "0,30 * * * *")})) // 01:30 has passed
+	st.expect(t, *st.now.Load(), 1)
+	testkit.Must(t, s.Set(rules, nil))
+	testkit.Until(t, "the schedule is forgotten", func() bool {
+		known, err := s.knownSchedules(t.Context())
+		return err == nil && len(known) == 0
+	})
+	stop()
+
+	st.justBefore(hour(9))
+	run(t, st, hourly(t, "0,30 * * * *"))
+	st.expect(t, *st.now.Load(), 1)
+	st.justBefore(hour(9).Add(30 * time.Minute))
+	st.expect(t, hour(9), 2)
+}
+
+func TestTicksOfDataWithNoSchedulesAreMadeUp(t *testing.T) {
+	st := open(t, t.TempDir(), store.Options{})
+	testkit.Must(t, st.Submit(t.Context(), []store.Submission{{Service: "report", Tick: store.Tick{Name: "hourly", At: hour(1)}}})[0].Err)
+	st.justBefore(hour(5))
+	start(t, st, "@hourly", 1)
+	st.expect(t, hour(4), 1)
+}
+
+func TestTicksGoOnAfterAClockThatWasAheadIsPutRight(t *testing.T) {
+	st := open(t, t.TempDir(), store.Options{})
+	st.justBefore(hour(25))
+	start(t, st, "@hourly", 3)
+	st.expect(t, *st.now.Load(), 0)
+	st.justBefore(hour(2))
+	st.expect(t, *st.now.Load(), 0)
+	st.justBefore(hour(3))
+	st.expect(t, hour(2), 1)
+	st.justBefore(hour(24)) // the wrong tick is near again
+	st.expect(t, hour(23), 2)
+}
+
+func TestOverlapSkipWaitsForTheLastJob(t *testing.T) {
+	st, job := open(t, t.TempDir(), store.Options{}), hourly(t, "@hourly")
+	job.SkipOverlap = true
+	st.justBefore(hour(1))
+	s, _ := run(t, st, job)
+	st.expect(t, *st.now.Load(), 0)
+	st.justBefore(hour(2))
+	first := st.expect(t, hour(1), 1)[0]
+	st.justBefore(hour(3))
+	st.expect(t, hour(2), 1)
+	states, err := s.List(t.Context())
+	testkit.Must(t, err)
+	if got := states[0]; got.Last.Job != first.ID || !got.Last.At.Equal(hour(1)) || !got.Next.Equal(hour(3)) {
+		t.Errorf("the state is %+v", got)
+	}
+
+	_, err = st.Cancel(t.Context(), []uuid.UUID{first.ID})
+	testkit.Must(t, err)
+	st.justBefore(hour(4))
+	st.expect(t, hour(3), 2)
+	_, err = s.RunNow(t.Context(), "hourly")
+	testkit.Must(t, err)
+	st.expect(t, hour(3), 3)
+	_, err = s.RunNow(t.Context(), "daily")
+	testkit.WantIs(t, err, ErrUnknown)
 }

@@ -19,6 +19,7 @@ type Schedule struct {
 	zone  *time.Location
 	every time.Duration      // for @every
 	spec  *cron.SpecSchedule // otherwise; in UTC, to be given wall-clock times
+	days  *days              // narrow spec, unless it is a name such as @daily
 }
 
 var parser = cron.NewParser(cron.SecondOptional | cron.Minute | cron.Hour | cron.Dom | cron.Month | cron.Dow | cron.Descriptor)
@@ -56,8 +57,11 @@ func (s *Schedule) parse(fields []string) (err error) {
 	if strings.Contains(s.text, "=") { // the library panics on some misplaced zones
 		return errors.New(`it has a stray "="`)
 	}
-	if len(fields) >= 5 {
-		fields[len(fields)-1] = sundayAsZero(fields[len(fields)-1])
+	if n := len(fields); n >= 5 {
+		if s.days, err = parseDays(fields[n-3], fields[n-1]); err != nil {
+			return err
+		}
+		fields[n-3], fields[n-1] = "*", "*"
 	}
 	parsed, err := parser.Parse(strings.Join(fields, " "))
 	if err != nil {
@@ -68,27 +72,40 @@ func (s *Schedule) parse(fields []string) (err error) {
 		return errors.New("it names no times")
 	}
 	spec.Location = time.UTC
-	if s.spec = spec; spec.Next(time.Unix(0, 0)).IsZero() {
+	if s.spec = spec; s.nextOnWall(time.Unix(0, 0).UTC()).IsZero() {
 		return errors.New("that day never comes")
 	}
 	return nil
 }
 
-// sundayAsZero rewrites weekday 7, which crontab allows and the library does not.
-func sundayAsZero(weekdays string) string {
-	parts := strings.Split(weekdays, ",")
-	for i, part := range parts {
-		if from, ok := strings.CutSuffix(part, "-7"); part == "7" || from == "7" {
-			parts[i] = "0"
-		} else if ok {
-			parts[i] = from + "-6,0"
+// nextOnWall is Next for a wall clock that never changes.
+func (s Schedule) nextOnWall(t time.Time) time.Time {
+	const day, longestGap = 24 * time.Hour, 40 // years, until a leap day has the same weekday
+	for end := t.AddDate(longestGap, 0, 1); t.Before(end); t = t.Truncate(day).Add(day - time.Second) {
+		if t = s.spec.Next(t); t.IsZero() || s.days == nil || s.days.match(t) {
+			return t
 		}
 	}
-	return strings.Join(parts, ",")
+	return time.Time{}
+}
+
+// Warning says what may surprise in a schedule, or is empty.
+func (s Schedule) Warning() string {
+	if s.days == nil || !s.days.steppedStar {
+		return ""
+	}
+	return `a day field starts with "*", so both day fields must match, as in crontab; ` +
+		`for either one, as earlier releases read it, write a range such as 1-31/2 or 0-6/2`
 }
 
 // String returns the expression and the zone.
 func (s Schedule) String() string { return s.text + " (" + s.zone.String() + ")" }
+
+// Expression returns the cron expression, without a zone.
+func (s Schedule) Expression() string { return s.text }
+
+// Zone returns the time zone.
+func (s Schedule) Zone() *time.Location { return s.zone }
 
 // Next returns the first tick after t, or zero if none is in sight.
 //
@@ -119,7 +136,7 @@ func (s Schedule) Next(t time.Time) time.Time {
 				after = reached
 			}
 		}
-		wall := s.spec.Next(after.UTC())
+		wall := s.nextOnWall(after.UTC())
 		if wall.IsZero() {
 			return time.Time{}
 		}

@@ -29,6 +29,18 @@ func TestTicks(t *testing.T) {
 		"a zone":              {"0 9 * * mon-fri", "America/New_York", "2027-01-01 15:00Z", "2027-01-04 09:00-05"},
 		"a zone inline":       {"CRON_TZ=Asia/Tokyo @daily", "", "2027-01-01 00:00Z", "2027-01-02 00:00+09"},
 		"Sunday as 7":         {"0 0 * * 6-7", "", "2027-01-01 00:00Z", "2027-01-02 00:00Z,2027-01-03 00:00Z,2027-01-09 00:00Z"},
+		"weekend":             {"0 9 * * sat-sun", "", "2027-01-01 00:00Z", "2027-01-02 09:00Z,2027-01-03 09:00Z,2027-01-09 09:00Z"},
+		"steps up to 7":       {"0 0 * * 1-7/2", "", "2027-01-01 00:00Z", "2027-01-03 00:00Z,2027-01-04 00:00Z,2027-01-06 00:00Z,2027-01-08 00:00Z"},
+		"steps end at 6":      {"0 0 * * 1/2", "", "2027-01-01 00:00Z", "2027-01-04 00:00Z"},
+		"steps past Sunday":   {"0 0 * * FRI-TUE/2", "", "2027-01-01 00:00Z", "2027-01-03 00:00Z,2027-01-05 00:00Z,2027-01-08 00:00Z"},
+		"a step too long":     {"*/60 */24 * * *", "", "2027-01-01 00:00Z", "2027-01-02 00:00Z"},
+		"last day":            {"0 0 15,L * *", "", "2028-02-15 00:00Z", "2028-02-29 00:00Z,2028-03-15 00:00Z,2028-03-31 00:00Z"},
+		"last Friday":         {"0 0 * * 5L", "Asia/Tokyo", "2027-01-01 00:00Z", "2027-01-29 00:00+09,2027-02-26 00:00+09"},
+		"first Monday":        {"0 0 ? * mon#1", "", "2027-01-01 00:00Z", "2027-01-04 00:00Z,2027-02-01 00:00Z"},
+		"either day field":    {"0 0 5 * mon", "", "2027-01-01 00:00Z", "2027-01-04 00:00Z,2027-01-05 00:00Z"},
+		"both day fields":     {"0 0 1-7 * */7", "", "2027-01-01 00:00Z", "2027-01-03 00:00Z,2027-02-07 00:00Z"},
+		"a leap Sunday":       {"0 0 29 2 */7", "", "2089-01-01 00:00Z", "2128-02-29 00:00Z"},
+		"every day":           {"@every 1d", "", "2027-01-01 00:07Z", "2027-01-02 00:00Z"},
 		"leap day":            {"0 0 29 2 *", "Europe/Berlin", "2028-03-01 00:00Z", "2032-02-29 00:00+01"},
 		"every is aligned":    {"@every 15m", "", "2027-01-01 00:07Z", "2027-01-01 00:15Z,2027-01-01 00:30Z"},
 		"skipped time":        {"30 2 * * *", "Europe/Berlin", "2027-03-27 00:00Z", "2027-03-27 02:30+01,2027-03-28 03:00+02,2027-03-29 02:30+02"},
@@ -76,11 +88,23 @@ func TestLatestMissedTick(t *testing.T) {
 	}
 }
 
+func TestOnlyASteppedStarGetsAWarning(t *testing.T) {
+	for expression, want := range map[string]bool{
+		"0 0 1-7 * */7": true, "0 0 */2 * mon": true, "0 0 */2 * *": false, "0 0 * * */2": false, "0 0 */1 * mon": false,
+		"0 0 1-31/2 * mon": false, "@daily": false, "@every 1d": false,
+	} {
+		if got := schedule(t, expression, "").Warning(); (got != "") != want {
+			t.Errorf("%s: the warning is %q", expression, got)
+		}
+	}
+}
+
 func TestBadSchedules(t *testing.T) {
 	for _, c := range [][3]string{
 		{"", "", "not a schedule"}, {"* * * *", "", "not a schedule"}, {"61 * * * *", "", "61"}, {"@sometimes", "", "@sometimes"},
-		{"0 0 30 2 *", "", "never"}, {"@every 10", "", "unit"}, {"@every 1500ms", "", "whole number of seconds"}, {"@every -1m", "", "seconds"},
+		{"0 0 30 2 *", "", "never"}, {"@every 10", "", "unit"}, {"@every 1500ms", "", "whole number of seconds"}, {"@every -1m", "", "not a duration"},
 		{"@daily", "Mars/Olympus", "Mars/Olympus"}, {"@daily", "Local", "Local"}, {"TZ=UTC", "", "not a schedule"},
+		{"0 0 * * 8", "", "weekday"}, {"0 0 * * 1#6", "", "1#6"}, {"0 0 * * L", "", "weekday"}, {"0 0 * * */0", "", "*/0"}, {"0 0 32 * *", "", "32"},
 		{"TZ=UTC TZ=UTC", "", "stray"}, {"TZ=UTC @daily", "Asia/Tokyo", "give one"},
 	} {
 		_, err := ParseSchedule(c[0], c[1])
