@@ -52,16 +52,22 @@ groups:
         annotations:
           summary: "The broker on {{ $labels.instance }} does not hear the other of its pair"
 
+  # Servers that share PostgreSQL report the same jobs, but each only its own workers,
+  # so these rules sum over a scrape job. Give each store a scrape job of its own.
   - name: titanic-services
     rules:
       - alert: TitanicNoWorkers
-        expr: titanic_workers == 0 and titanic_oldest_pending_age_seconds > 0 and titanic_paused == 0
+        expr: >-
+          sum without (instance) (titanic_workers) == 0
+          and count without (instance) (titanic_workers) >= count without (instance) (titanic_paused)
+          and max without (instance) (titanic_oldest_pending_age_seconds) > 0
+          and max without (instance) (titanic_paused) == 0
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.service }} has jobs and no workers"
       - alert: TitanicJobsWaiting
-        expr: titanic_oldest_pending_age_seconds > 900 and titanic_paused == 0
+        expr: max without (instance) (titanic_oldest_pending_age_seconds > 900 and titanic_paused == 0)
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -72,13 +78,16 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Most attempts of {{ $labels.service }} do not succeed"
+      # The second line is for a service's first jobs, whose series has no earlier value.
       - alert: TitanicFailedJobs
-        expr: delta(titanic_jobs{state="failed"}[30m]) > 0
+        expr: >-
+          max without (instance) (titanic_jobs{state="failed"} > min_over_time(titanic_jobs{state="failed"}[30m]))
+          or (max without (instance) (titanic_jobs{state="failed"}) > 0 unless max without (instance) (titanic_jobs{state="failed"} offset 30m))
         labels: {severity: info}
         annotations:
           summary: "{{ $labels.service }} has new failed jobs; see titanic jobs --state failed"
       - alert: TitanicLeftPaused
-        expr: titanic_paused == 1
+        expr: max without (instance) (titanic_paused) == 1
         for: 6h
         labels: {severity: info}
         annotations:

@@ -35,7 +35,7 @@ func TestSampleConfigLoadsWithAllItsExamples(t *testing.T) {
 	text := regexp.MustCompile(`(?m)^#(\S|  )`).ReplaceAllString(testkit.ReadFile(t, "titanic.yaml"), "$1")
 	testkit.Must(t, os.WriteFile(filepath.Join(dir, "titanic.yaml"), []byte(strings.ReplaceAll(text, "/etc/titanic", dir)), 0o600))
 	// Any 40 characters of Z85 are a key.
-	for _, name := range []string{"server.key", "clients", "workers", "token"} {
+	for _, name := range []string{"server" + config.SecretKeySuffix, "clients", "workers", "token"} {
 		testkit.Must(t, os.WriteFile(filepath.Join(dir, name), []byte(strings.Repeat(name[:1], 40)), 0o600))
 	}
 	s := loadSettings(t, filepath.Join(dir, "titanic.yaml"))

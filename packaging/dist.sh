@@ -33,7 +33,10 @@ doc=$tree/share/doc/titanic
 put README.md "$doc/README.md"
 [ ! -e LICENSE ] || put LICENSE "$doc/copyright"
 cp -R docs "$doc/docs"
-for file in titanic.yaml titanic.service alerts.yml; do
+for file in examples/*/*; do
+	[ ! -f "$file" ] || put "$file" "$doc/$file"
+done
+for file in titanic.yaml titanic.service titanic-worker@.service alerts.yml Containerfile; do
 	put "packaging/$file" "$doc/packaging/$file"
 done
 tar -C "$work" --sort=name --owner=0 --group=0 --numeric-owner --mtime="@$SOURCE_DATE_EPOCH" -czf "$out/$name.tar.gz" "$name"
@@ -41,7 +44,9 @@ tar -C "$work" --sort=name --owner=0 --group=0 --numeric-owner --mtime="@$SOURCE
 root=$work/debian/titanic
 mkdir -p "$root/DEBIAN"
 mv "$tree" "$root/usr"
-put packaging/titanic.service "$root/lib/systemd/system/titanic.service"
+for unit in titanic.service titanic-worker@.service; do
+	put "packaging/$unit" "$root/lib/systemd/system/$unit"
+done
 put packaging/titanic.yaml "$root/etc/titanic/titanic.yaml"
 install -m 755 packaging/debian/postinst packaging/debian/prerm packaging/debian/postrm "$root/DEBIAN/"
 echo /etc/titanic/titanic.yaml >"$root/DEBIAN/conffiles"

@@ -8,7 +8,7 @@ data: /var/lib/titanic
 
 # Where the built-in broker listens. Set up keys before you leave loopback.
 bind: tcp://127.0.0.1:5555
-#curve-key-file: /etc/titanic/server.key
+#curve-key-file: /etc/titanic/server.key_secret
 #allow-client: [/etc/titanic/clients]
 #allow-worker: [/etc/titanic/workers]
 
@@ -16,7 +16,6 @@ bind: tcp://127.0.0.1:5555
 http: 127.0.0.1:5580
 #http-token-file: /etc/titanic/token
 
-#timeout: 30s
 #max-size: 16MiB
 #max-jobs: 10000000
 #max-bytes: 20GiB
@@ -33,5 +32,6 @@ http: 127.0.0.1:5580
 #  nightly-report:
 #    cron: 0 3 * * *
 #    time-zone: Europe/Paris
+#    overlap: skip
 #    service: report
 #    body: nightly
