@@ -81,5 +81,5 @@ periodic:
 	testkit.Same(t, []any{a.GroupConcurrency, a.SharedLimits, *a.Defaults.Ordered}, []any{2, true, true})
 	testkit.Same(t, s.Periodic[0].Options, wire.Options{Coalesce: "c", Gather: true, Group: "g", Meta: wire.NewMeta(map[string]string{"from": "cron"})})
 	entries := s.Describe()
-	testkit.WantText(t, entries[len(entries)-1].Value, `coalesce=c gather=true group=g meta={"from":"cron"}`)
+	testkit.WantText(t, entries[len(entries)-2].Value, `coalesce=c gather=true group=g meta={"from":"cron"}`)
 }
