@@ -55,6 +55,8 @@ need_chaos() {
 need_test() {
 	need_chaos
 	has_pyzmq || want pyzmq python3-zmq pyzmq
+	has curl || want curl curl curl
+	has jq || want jq jq jq
 	has_chrome && return
 	if grep -Eqs '^ID(_LIKE)?=.*ubuntu' /etc/os-release; then
 		# Ubuntu's package only installs the snap.
