@@ -24,7 +24,7 @@ func mustTry(t *testing.T, p plan) result {
 	t.Helper()
 	r, err := trial(t.Context(), p)
 	testkit.Must(t, err)
-	t.Logf("%d jobs, %d runs, %+v in %v", r.jobs, r.runs, r.faultCounts, r.took.Round(time.Millisecond))
+	t.Logf("%d jobs, %d runs, %v of them live, %+v in %v", r.jobs, r.runs, r.liveRuns, r.faultCounts, r.took.Round(time.Millisecond))
 	return r
 }
 
@@ -48,7 +48,7 @@ func TestPromisesHoldUnderFaults(t *testing.T) {
 				t.Errorf("promises were broken:\n%s", describe(r.violations))
 				showLogs(t, p.dir)
 			}
-			if r.jobs < p.jobs || r.faults() < p.faults || layout.name == "star" && r.failovers == 0 {
+			if r.jobs < p.jobs || r.faults() < p.faults || len(r.liveRuns) == 0 || layout.name == "star" && r.failovers == 0 {
 				t.Error("the trial fell short of its plan")
 			}
 		})
@@ -78,4 +78,12 @@ func TestCheckerCatchesRolledBackData(t *testing.T) {
 		return os.WriteFile(path, snapshot, 0o600)
 	}
 	expectBroken(t, mustTry(t, p), nothingLost)
+}
+
+// A real server that is not asked for a promise does not keep it.
+func TestCheckerCatchesWhatWasNotAskedFor(t *testing.T) {
+	t.Parallel()
+	p := shortPlan(t, topologies[0])
+	p.workload, p.faults = misrecorded, 0
+	expectBroken(t, mustTry(t, p), oneHolder, staysCancelled)
 }

@@ -2,24 +2,27 @@ package main
 
 import (
 	"fmt"
-	"slices"
+	"strings"
+	"time"
 )
 
 // A promise is something that must hold whatever the faults.
 type promise string
 
 const (
-	nothingLost  promise = "nothing acknowledged is lost"
-	allFinish    promise = "every job finishes"
-	rightReply   promise = "a job gets its own reply"
-	replyIsFinal promise = "the first reply is final"
-	staysClosed  promise = "closed stays closed"
-	keyedOnce    promise = "a keyed submit makes one job"
-	uniqueIDs    promise = "jobs have different UUIDs"
-	framesIntact promise = "frames arrive intact"
-	noRefusals   promise = "sound requests are not refused"
-	resumes      promise = "service resumes after a fault"
-	noCrashes    promise = "no process ends by itself"
+	nothingLost    promise = "nothing acknowledged is lost"
+	allFinish      promise = "every job finishes"
+	rightReply     promise = "a job gets its own reply"
+	replyIsFinal   promise = "the first reply is final"
+	staysClosed    promise = "closed stays closed"
+	keyedOnce      promise = "a keyed submit makes one job"
+	uniqueIDs      promise = "jobs have different UUIDs"
+	framesIntact   promise = "frames arrive intact"
+	noRefusals     promise = "sound requests are not refused"
+	oneHolder      promise = "a job has one live lease holder at a time"
+	staysCancelled promise = "cancelled stays cancelled"
+	resumes        promise = "service resumes after a fault"
+	noCrashes      promise = "no process ends by itself"
 )
 
 type violation struct {
@@ -31,12 +34,14 @@ func (v violation) Error() string { return string(v.promise) + ": " + v.detail }
 
 type checker struct {
 	runs       map[string]run // by token
+	holders    map[string]run // by UUID: of the runs so far, the one that was live longest
 	violations []violation
 }
 
-// check compares what the clients saw with what the workers did. Job n is jobs[n].
+// check compares what the clients saw with what the workers did. Job n is
+// jobs[n], and runs are in the order of their starts.
 func check(jobs []*job, runs []run) []violation {
-	c := checker{runs: make(map[string]run, len(runs))}
+	c := checker{runs: make(map[string]run, len(runs)), holders: map[string]run{}}
 	for _, r := range runs {
 		c.runs[r.token] = r
 		c.checkRun(r, jobs)
@@ -69,19 +74,29 @@ func (c *checker) checkRun(r run, jobs []*job) {
 	if j.keyed && j.id() != "" && r.id != j.id() && !j.mayBeResubmitted() {
 		c.addViolation(keyedOnce, j, "it also ran as %s", r.id)
 	}
+	if r.liveUntil > r.started {
+		last := c.holders[r.id]
+		if overlap := min(last.liveUntil, r.liveUntil) - r.started; overlap > 0 {
+			c.addViolation(oneHolder, j, "runs %s (%s) and %s (%s) overlapped for %v from %s", last.token, last.via, r.token, r.via,
+				time.Duration(overlap), time.Unix(0, r.started).Format(time.RFC3339Nano))
+		}
+		if r.liveUntil > last.liveUntil {
+			c.holders[r.id] = r
+		}
+	}
 }
 
 // mayBeResubmitted reports whether an unanswered submit could have been
 // delivered after the close, when it rightly makes a new job.
 func (j *job) mayBeResubmitted() bool {
-	return j.unconfirmed && slices.ContainsFunc(j.events, func(e event) bool { return e.kind == closing })
+	return j.unconfirmed && j.has(closing)
 }
 
 func (c *checker) checkJob(j *job) {
 	var first *event
-	var closeSent, gone, lost bool
+	var closeSent, gone, lost, cancelConfirmed, hasFailed bool
 	for _, e := range j.events {
-		if gone && (e.kind == pending || e.kind == replied) {
+		if gone && (e.kind == pending || e.kind == replied || e.kind == failed) {
 			c.addViolation(staysClosed, j, "it was known again after its close")
 			continue
 		}
@@ -94,7 +109,19 @@ func (c *checker) checkJob(j *job) {
 			if first != nil {
 				c.addViolation(replyIsFinal, j, "it was pending again after the reply of run %s", first.text)
 			}
+			if cancelConfirmed || hasFailed {
+				c.addViolation(staysCancelled, j, "it was pending after its cancel")
+			}
+		case failed:
+			hasFailed = true
+			c.checkFailure(j, e)
+			if first != nil {
+				c.addViolation(replyIsFinal, j, "it failed after the reply of run %s", first.text)
+			}
 		case replied:
+			if hasFailed {
+				c.addViolation(staysCancelled, j, "it got the reply of run %s after it had failed", e.text)
+			}
 			c.checkReply(j, e)
 			if first == nil {
 				first = &e
@@ -111,10 +138,18 @@ func (c *checker) checkJob(j *job) {
 			closeSent = true
 		case closed:
 			gone = true
+		case cancelled:
+			cancelConfirmed = true
 		}
 	}
-	if j.id() != "" && first == nil && !closeSent && !lost {
+	if j.id() != "" && first == nil && !hasFailed && !closeSent && !lost {
 		c.addViolation(allFinish, j, "it has no reply")
+	}
+}
+
+func (c *checker) checkFailure(j *job, e event) {
+	if !j.has(cancelling) || !strings.HasPrefix(e.text, "cancelled") {
+		c.addViolation(noRefusals, j, "it failed: %.200q", e.text)
 	}
 }
 

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -17,6 +18,7 @@ import (
 const (
 	heartbeat  = 250 * time.Millisecond
 	jobTimeout = time.Second
+	lease      = 3 * time.Second / 2 // of the workers that use the exchange
 )
 
 type role string
@@ -112,7 +114,17 @@ func (c *cluster) addTitanic(r role, command string, flags []string) *node {
 }
 
 func (c *cluster) addServer(flags ...string) {
-	c.addTitanic(server, "serve", append(flags, "--timeout", jobTimeout.String()))
+	c.addTitanic(server, "serve", append(flags, "--config", c.configFile()))
+}
+
+func (c *cluster) configFile() string { return filepath.Join(c.dir, "titanic.yaml") }
+
+func (c *cluster) writeConfig() error {
+	config := "services:\n"
+	for _, service := range timedServices {
+		config += fmt.Sprintf("  %s: {timeout: %v}\n", service, jobTimeout)
+	}
+	return os.WriteFile(c.configFile(), []byte(config), 0o600)
 }
 
 func (c *cluster) addBroker(flags ...string) (endpoint string) {
@@ -123,7 +135,7 @@ func (c *cluster) addBroker(flags ...string) (endpoint string) {
 }
 
 // start adds two workers for each service, and starts everything at once.
-func (c *cluster) start(ctx context.Context, t topology) error {
+func (c *cluster) start(ctx context.Context, t topology, w workload) error {
 	self, err := os.Executable()
 	if err != nil {
 		return err
@@ -135,8 +147,12 @@ func (c *cluster) start(ctx context.Context, t topology) error {
 		}
 		c.free = append(c.free, "tcp://"+address)
 	}
-	if err := t.layOut(ctx, c); err != nil {
+	if err := errors.Join(c.writeConfig(), t.layOut(ctx, c)); err != nil {
 		return err
+	}
+	services := timedServices
+	if w != basic {
+		services = append([]string{slowService}, services...)
 	}
 	for _, service := range services {
 		for range 2 {

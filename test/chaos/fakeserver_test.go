@@ -132,7 +132,7 @@ func fakeTopology(t *testing.T, breaks promise) topology {
 
 func fakePlan(t *testing.T, breaks promise) plan {
 	p := shortPlan(t, fakeTopology(t, breaks))
-	p.jobs, p.faults = 0, 0
+	p.workload, p.jobs, p.faults = basic, 0, 0
 	return p
 }
 

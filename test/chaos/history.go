@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"hash/fnv"
 	"math/rand/v2"
+	"slices"
 	"strconv"
 )
 
@@ -25,15 +26,18 @@ const (
 	accepted eventKind = iota // 200 to a submit
 	pending
 	replied
+	failed
 	unknown
-	refused // any answer that these jobs should never get
-	closing // a close was sent
-	closed  // and acknowledged
+	refused    // any answer that these jobs should never get
+	closing    // a close was sent
+	closed     // and acknowledged
+	cancelling // a cancel was sent
+	cancelled  // and acknowledged
 )
 
 type event struct {
 	kind   eventKind
-	text   string // the UUID if accepted, the run's token if replied, the answer if refused
+	text   string // the UUID if accepted, the run's token if replied, the reason if failed, the answer if refused
 	digest uint64 // of the frames that follow the token in a reply
 }
 
@@ -44,20 +48,25 @@ func (j *job) record(e event) {
 	}
 }
 
+// first returns the job's first event of a kind.
+func (j *job) first(kind eventKind) (e event, found bool) {
+	if i := slices.IndexFunc(j.events, func(e event) bool { return e.kind == kind }); i >= 0 {
+		return j.events[i], true
+	}
+	return e, false
+}
+
+func (j *job) has(kind eventKind) bool {
+	_, found := j.first(kind)
+	return found
+}
+
 // id is the UUID that the job was first acknowledged with.
 func (j *job) id() string {
 	if len(j.events) == 0 || j.events[0].kind != accepted {
 		return ""
 	}
 	return j.events[0].text
-}
-
-// A run is a worker's record of one request.
-type run struct {
-	token  string // unique, and the reply's first frame
-	number int    // the job's, or -1 if the body did not say
-	digest uint64
-	id     string // from the envelope, or "-"
 }
 
 // body makes a job's frames: its number, then a few of any size and content.

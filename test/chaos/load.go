@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -21,12 +22,34 @@ const (
 	window = 16
 )
 
-var services = []string{"alpha", "beta"}
+// timedServices have a timeout, so their jobs may run twice at once.
+var timedServices = []string{"alpha", "beta"}
+
+// slowService has no timeout, and workers that take leases.
+const slowService = "slow"
+
+// newClient makes one attempt at each call.
+func newClient(brokers []string) (*mdpclient.Client, error) {
+	return mdpclient.New(mdpclient.Config{Brokers: brokers, Timeout: callTimeout, Attempts: 1, Log: slog.New(slog.DiscardHandler)})
+}
+
+// A workload is what the clients ask for.
+type workload int
+
+const (
+	everything workload = iota
+	// basic leaves out leases and cancels.
+	basic
+	// misrecorded is everything, but the clients do not ask for what they record:
+	// they send no cancels, and give slow jobs a timeout. The checks must then fail.
+	misrecorded
+)
 
 // load is the clients. They speak bare frames and retry by themselves, so that
 // no library hides an answer from the history.
 type load struct {
 	client       *mdpclient.Client
+	workload     workload
 	acknowledged atomic.Int64 // jobs
 
 	mu   sync.Mutex
@@ -71,16 +94,27 @@ func (l *load) plan(random *rand.Rand) submission {
 
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if keyed {
-		s.frames = append(s.frames, fmt.Appendf(nil, `{"key":"job-%d","envelope":true}`, len(l.jobs)))
+	service, options := l.drawService(random), ""
+	if l.workload == misrecorded && service == slowService {
+		options = `,"timeout":"50ms"`
 	}
-	s.frames = append(s.frames, []byte(services[random.IntN(len(services))]))
+	if keyed {
+		s.frames = append(s.frames, fmt.Appendf(nil, `{"key":"job-%d","envelope":true%s}`, len(l.jobs), options))
+	}
+	s.frames = append(s.frames, []byte(service))
 	for range count {
 		content := body(random, len(l.jobs), frames)
 		j := &job{number: len(l.jobs), digest: digest(content), keyed: keyed}
 		s.frames, s.jobs, l.jobs = append(s.frames, content...), append(s.jobs, j), append(l.jobs, j)
 	}
 	return s
+}
+
+func (l *load) drawService(random *rand.Rand) string {
+	if l.workload == misrecorded || l.workload == everything && random.IntN(8) == 0 {
+		return slowService
+	}
+	return timedServices[random.IntN(len(timedServices))]
 }
 
 // submit reports whether the jobs were acknowledged.
@@ -116,6 +150,8 @@ func (l *load) ask(ctx context.Context, j *job, wait bool) (again bool) {
 	case len(answer) == 1 && string(answer[0]) == tsp.StatusPending:
 		j.record(event{kind: pending})
 		return true
+	case len(answer) == 3 && string(answer[1]) == string(tsp.CodeFailed):
+		j.record(event{kind: failed, text: string(answer[2])})
 	case len(answer) == 1 && string(answer[0]) == tsp.StatusUnknown:
 		j.record(event{kind: unknown})
 	default:
@@ -124,17 +160,29 @@ func (l *load) ask(ctx context.Context, j *job, wait bool) (again bool) {
 	return false
 }
 
-func (l *load) close(ctx context.Context, j *job) {
-	j.record(event{kind: closing})
-	if answer, _ := l.call(ctx, tsp.ServiceClose, []byte(j.id())); len(answer) == 1 && string(answer[0]) == tsp.StatusOK {
-		j.record(event{kind: closed})
+func (l *load) close(ctx context.Context, j *job) { l.end(ctx, j, tsp.ServiceClose, closing, closed) }
+
+func (l *load) cancel(ctx context.Context, j *job) {
+	if l.workload == misrecorded {
+		j.record(event{kind: cancelled})
+	} else {
+		l.end(ctx, j, "titanic.cancel", cancelling, cancelled)
+	}
+	l.ask(ctx, j, false)
+}
+
+// end records the sending of a close or a cancel, and then its acknowledgement.
+func (l *load) end(ctx context.Context, j *job, service string, sent, acknowledged eventKind) {
+	j.record(event{kind: sent})
+	if answer, _ := l.call(ctx, service, []byte(j.id())); len(answer) == 1 && string(answer[0]) == tsp.StatusOK {
+		j.record(event{kind: acknowledged})
 	} else {
 		j.recordRefusal(answer)
 	}
 }
 
-// drive is one client. It closes some jobs at once, to race with their
-// replies, some after their replies, and leaves the rest for the audit.
+// drive is one client. It closes or cancels some jobs at once, to race with
+// their replies, and some later. It leaves the rest for the audit.
 func (l *load) drive(ctx context.Context, random *rand.Rand, enough func() bool) {
 	var open []*job
 	for ctx.Err() == nil && !enough() {
@@ -147,18 +195,23 @@ func (l *load) drive(ctx context.Context, random *rand.Rand, enough func() bool)
 			l.submit(ctx, s)
 		}
 		for _, j := range s.jobs {
-			if random.IntN(10) == 0 {
+			switch roll := random.IntN(20); {
+			case roll < 2:
 				l.close(ctx, j)
-			} else {
-				open = append(open, j)
+				continue
+			case roll < 3 && l.workload != basic:
+				l.cancel(ctx, j)
 			}
+			open = append(open, j)
 		}
 		for len(open) > window {
 			j := open[0]
 			open = open[1:]
-			// A job that is still pending is left for the audit too.
-			if !l.ask(ctx, j, random.IntN(2) == 0) && random.IntN(2) == 0 {
+			switch unfinished := l.ask(ctx, j, random.IntN(2) == 0); {
+			case !unfinished && random.IntN(2) == 0:
 				l.close(ctx, j)
+			case unfinished && l.workload != basic && random.IntN(10) == 0:
+				l.cancel(ctx, j)
 			}
 		}
 	}

@@ -4,15 +4,12 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"log/slog"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/titanic/titanic/mdpclient"
 )
 
 // plan describes one trial. The seed fixes the faults and the clients'
@@ -21,6 +18,7 @@ type plan struct {
 	titanic  string
 	dir      string // for data and logs
 	topology topology
+	workload workload
 	seed     uint64
 	clients  int
 	jobs     int // at least
@@ -35,6 +33,7 @@ type plan struct {
 type result struct {
 	faultCounts
 	jobs, runs int
+	liveRuns   map[string]int // under a lease, by the way that the job came
 	took       time.Duration
 	violations []violation
 }
@@ -50,18 +49,16 @@ func trial(ctx context.Context, p plan) (r result, err error) {
 
 	c := &cluster{titanic: p.titanic, dir: p.dir}
 	defer func() { err = errors.Join(err, c.stop()) }()
-	if err := c.start(ctx, p.topology); err != nil {
+	if err := c.start(ctx, p.topology, p.workload); err != nil {
 		return r, err
 	}
-	client, err := mdpclient.New(mdpclient.Config{
-		Brokers: c.brokers, Timeout: callTimeout, Attempts: 1, Log: slog.New(slog.DiscardHandler),
-	})
+	client, err := newClient(c.brokers)
 	if err != nil {
 		return r, err
 	}
 	defer func() { err = errors.Join(err, client.Close()) }()
 
-	l := &load{client: client}
+	l := &load{client: client, workload: p.workload}
 	in := &injector{plan: p, cluster: c, load: l, random: rand.New(rand.NewPCG(p.seed, 0)), faultLog: faultLog, counts: &r.faultCounts}
 	err = in.underLoad(ctx)
 	if err == nil {
@@ -74,6 +71,12 @@ func trial(ctx context.Context, p plan) (r result, err error) {
 
 	runs, err := readRuns(p.dir)
 	r.jobs, r.runs, r.took = int(l.acknowledged.Load()), len(runs), time.Since(began)
+	r.liveRuns = map[string]int{}
+	for _, run := range runs {
+		if run.liveUntil > run.started {
+			r.liveRuns[run.via]++
+		}
+	}
 	if early {
 		r.violations = append(r.violations, stopped)
 	}

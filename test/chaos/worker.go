@@ -1,25 +1,25 @@
 package main
 
 import (
-	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
-	mathrand "math/rand/v2"
+	"math/rand/v2"
 	"os"
-	"path/filepath"
-	"strconv"
-	"strings"
+	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
+	"github.com/titanic/titanic/internal/testing/proc"
 	"github.com/titanic/titanic/mdpworker"
 )
 
 const (
 	workerCommand     = "worker"
 	workerConcurrency = 4
-	runsPattern       = "runs-*"
+	// tick is how often a worker notes that it is still running.
+	tick = heartbeat / 5
 )
 
 // workIfAsked turns this program into a worker if it was started as
@@ -32,54 +32,83 @@ func workIfAsked() {
 	os.Exit(1)
 }
 
-// work answers each request with a new token and the request. It writes the
-// run down first, so that even a killed worker accounts for all its replies.
+// work serves through mdpworker and, for the slow service, also through the exchange.
 func work(dir, service string, brokers []string) error {
-	runs, err := os.CreateTemp(dir, runsPattern)
+	file, err := os.CreateTemp(dir, runsPattern)
 	if err != nil {
 		return err
 	}
+	w := &mdpHandler{log: runLog{file}, service: service}
+	w.lastTick.Store(now())
 	config := mdpworker.Config{Service: service, Brokers: brokers, Concurrency: workerConcurrency, Heartbeat: heartbeat}
-	return mdpworker.Run(context.Background(), config, func(_ context.Context, request *mdpworker.Request) ([][]byte, error) {
-		token, number := rand.Text(), -1
-		if len(request.Body) > 0 {
-			if n, err := strconv.Atoi(string(request.Body[0])); err == nil {
-				number = n
-			}
-		}
-		if _, err := fmt.Fprintln(runs, token, number, digest(request.Body), cmp.Or(request.UUID, "-")); err != nil {
-			return nil, err
-		}
-		switch roll := mathrand.N(1000); {
-		case roll < 2 && request.UUID != "":
-			return nil, errors.New("try again")
-		case roll < 20:
-			time.Sleep(mathrand.N(50 * time.Millisecond))
-		}
-		return append([][]byte{[]byte(token)}, request.Body...), nil
-	})
+	group, ctx := errgroup.WithContext(context.Background())
+	group.Go(func() error { return mdpworker.Run(ctx, config, w.handle) })
+	if service == slowService {
+		group.Go(func() error { return w.watchForFreezes(ctx) })
+		group.Go(func() error { return workThroughExchange(ctx, w.log, brokers) })
+	}
+	return group.Wait()
 }
 
-func readRuns(dir string) ([]run, error) {
-	paths, err := filepath.Glob(filepath.Join(dir, runsPattern))
-	if err != nil {
-		return nil, err
+// workTime draws how long a run takes. Some of the slow service's outlast a lease.
+func workTime(service string) time.Duration {
+	switch roll := rand.N(100); {
+	case roll < 4 && service == slowService:
+		return rand.N(lease * 3 / 2)
+	case roll < 2:
+		return rand.N(50 * time.Millisecond)
 	}
-	var runs []run
-	for _, path := range paths {
-		data, err := os.ReadFile(path)
-		if err != nil {
+	return 0
+}
+
+// failsOnce draws whether a run asks for a retry.
+func failsOnce() bool { return rand.N(500) == 0 }
+
+// mdpHandler answers each request with a new token and the request.
+//
+// It cannot see mdpworker's renewals. No fault lasts as long as mdpworker's
+// lease, so a run counts as live unless this process was frozen, during the run
+// or while the request may have been on its way.
+type mdpHandler struct {
+	log                runLog
+	service            string
+	lastTick, lastThaw atomic.Int64
+}
+
+func (w *mdpHandler) handle(ctx context.Context, request *mdpworker.Request) ([][]byte, error) {
+	r := startRun(viaMDP, request.UUID, request.Body)
+	for left := workTime(w.service); left > 0; left -= tick {
+		if err := proc.Sleep(ctx, min(left, tick)); err != nil {
 			return nil, err
 		}
-		// A kill can tear the last line, whose reply was then never sent.
-		whole := string(data[:strings.LastIndexByte(string(data), '\n')+1])
-		for line := range strings.Lines(whole) {
-			var r run
-			if _, err := fmt.Sscan(line, &r.token, &r.number, &r.digest, &r.id); err != nil {
-				return nil, fmt.Errorf("%s: %w", path, err)
-			}
-			runs = append(runs, r)
+		if at := now(); w.service == slowService && !w.frozenSince(r.started-int64(lease)) {
+			r.liveUntil = at
+		}
+		if err := w.log.write(r); err != nil {
+			return nil, err
 		}
 	}
-	return runs, nil
+	r.ended = now()
+	if err := w.log.write(r); err != nil {
+		return nil, err
+	}
+	if failsOnce() && request.UUID != "" {
+		return nil, errors.New("try again")
+	}
+	return r.reply(request.Body), nil
+}
+
+func (w *mdpHandler) watchForFreezes(ctx context.Context) error {
+	for proc.Sleep(ctx, tick) == nil {
+		at := now()
+		if at-w.lastTick.Load() > int64(heartbeat) {
+			w.lastThaw.Store(at)
+		}
+		w.lastTick.Store(at)
+	}
+	return nil
+}
+
+func (w *mdpHandler) frozenSince(since int64) bool {
+	return now()-w.lastTick.Load() > int64(heartbeat) || w.lastThaw.Load() > since
 }
