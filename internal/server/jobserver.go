@@ -60,6 +60,7 @@ func Run(ctx context.Context, settings config.Settings, options Options) error {
 		return err
 	}
 	j.startJobs()
+	j.serveInbox()
 	for _, start := range []func() error{j.startPeriodic, j.attachBrokers, j.startFreelance, j.startFeed, j.startHTTP} {
 		if err := start(); err != nil {
 			return err

@@ -36,6 +36,13 @@ func (j *jobServer) openStore(ctx context.Context) (err error) {
 	return nil
 }
 
+// serveInbox has PostgreSQL's titanic.submit() follow this server's rules.
+func (j *jobServer) serveInbox() {
+	if database, ok := j.store.(*postgres.Store); ok {
+		database.ServeInbox(storage.Inbox{MaxSize: j.rules.MaxSize, Admit: j.rules.AdmitFrame, Stored: notifyingStore{j.store, j}.stored})
+	}
+}
+
 // notifyingStore tells the metrics and the dispatcher of new jobs. Every submitter
 // uses it, so a job has the same effects whether it came by MDP, HTTP or a schedule.
 type notifyingStore struct {
@@ -44,15 +51,19 @@ type notifyingStore struct {
 }
 
 func (n notifyingStore) Submit(ctx context.Context, submissions []store.Submission) []store.Receipt {
-	var due []queueKey
 	receipts := n.Store.Submit(ctx, submissions)
+	n.stored(submissions, receipts)
+	return receipts
+}
+
+func (n notifyingStore) stored(submissions []store.Submission, receipts []store.Receipt) {
+	var due []queueKey
 	for i, receipt := range receipts {
 		if len(receipt.IDs) > 0 && !receipt.Repeated {
 			due = n.count(due, &submissions[i])
 		}
 	}
 	n.makeWay(due)
-	return receipts
 }
 
 // queueKey is what decides a job's place among the pending ones.

@@ -2,7 +2,6 @@ package postgres
 
 import (
 	"context"
-	"slices"
 
 	"github.com/google/uuid"
 	"github.com/jackc/pgx/v5/pgtype"
@@ -20,26 +19,14 @@ type Adoption struct {
 }
 
 // Adopt copies in all of a bbolt data directory or backup that no server has
-// open: jobs with their IDs and order, keys, pauses and ticks. It leaves the
+// open: jobs with their IDs, order and parents, keys, pauses and ticks. It leaves the
 // source as it is. Calling it again finishes a copy that was interrupted, and
 // undoes nothing that has happened in the database since.
 func (s *Store) Adopt(ctx context.Context, path string, progress store.Progress) (done Adoption, err error) {
 	if progress == nil {
 		progress = func(string, int64, int64) {}
 	}
-	// Pauses go first, or a running server would start on a paused service's jobs.
 	var total, keysDone int64
-	err = store.Export(ctx, path, store.Exporter{
-		Total: func(jobs int64) { total = jobs },
-		Pause: func(service string) error { return s.adoptPause(ctx, service) },
-		Tick: func(tick store.Tick) error {
-			return s.write(ctx, statement(saveTickSQL, []byte(indexedKey("", tick.Name)), pgTime(tick.At)))
-		},
-	})
-	if err != nil {
-		return done, err
-	}
-
 	// No item counts as less than minSize, so a transaction takes 1,000 at most.
 	const minSize, maxSize = 4 << 10, 1000 * 4 << 10
 	sizeOfRecord := func(record store.Record) int64 { return max(recordSize(record), minSize) }
@@ -58,7 +45,28 @@ func (s *Store) Adopt(ctx context.Context, path string, progress store.Progress)
 		progress("copying keys", keysDone, 0) // their total is not known
 		return err
 	}}
-	err = store.Export(ctx, path, store.Exporter{Record: records.add, Key: func(key store.Key) error {
+	only := func(finished bool) func(store.Record) error {
+		return func(record store.Record) error {
+			if finished != (record.Job.State == store.Done) {
+				return nil
+			}
+			return records.add(record)
+		}
+	}
+	// Pauses and replies go first, or a running server would start on a paused
+	// service's jobs, or on a job whose inputs have not come.
+	err = store.Export(ctx, path, store.Exporter{
+		Total:  func(jobs int64) { total = jobs },
+		Record: only(true),
+		Pause:  func(service string) error { return s.adoptPause(ctx, service) },
+		Tick: func(tick store.Tick) error {
+			return s.write(ctx, statement(saveTickSQL, []byte(indexedKey("", tick.Name)), pgTime(tick.At)))
+		},
+	})
+	if err != nil {
+		return done, err
+	}
+	err = store.Export(ctx, path, store.Exporter{Record: only(false), Key: func(key store.Key) error {
 		if err := records.flush(); err != nil {
 			return err
 		}
@@ -81,15 +89,16 @@ func (s *Store) adoptPause(ctx context.Context, service string) error {
 		pgID(uuid.NewSHA1(uuid.Nil, []byte("pause "+service))), []byte(service)))
 }
 
-// adoptKeysSQL enforces keys for as long as those of their jobs last that
-// are here, and returns the jobs that it could do so for.
+// adoptKeysSQL enforces keys for as long as those of their jobs last that are
+// here. It returns the keys that it could do so for, and those that other jobs have.
 const adoptKeysSQL = `
-	WITH inserted AS (
-		INSERT INTO titanic.keys (service, key, digest, ids, live)
-		SELECT * FROM unnest($1::bytea[], $2::bytea[], $3::bytea[], $4::bytea[], $5::integer[]) ORDER BY 1, 2
-		ON CONFLICT DO NOTHING RETURNING ids
+	WITH given AS (
+		SELECT * FROM unnest($1::bytea[], $2::bytea[], $3::bytea[], $4::bytea[], $5::integer[]) AS g (service, key, digest, ids, live)
+	), inserted AS (
+		INSERT INTO titanic.keys (service, key, digest, ids, live) SELECT * FROM given ORDER BY 1, 2 ON CONFLICT DO NOTHING RETURNING service, key
 	)
-	SELECT encode(substring(ids FROM start FOR 16), 'hex')::uuid FROM inserted, generate_series(1, length(ids), 16) start`
+	SELECT *, true FROM inserted UNION ALL
+	SELECT service, key, false FROM given g WHERE ids <> (SELECT ids FROM titanic.keys k WHERE k.service = g.service AND k.key = g.key)`
 
 func (s *Store) adoptKeys(ctx context.Context, keys []store.Key) (clashes int64, err error) {
 	var ids []pgtype.UUID
@@ -97,42 +106,43 @@ func (s *Store) adoptKeys(ctx context.Context, keys []store.Key) (clashes int64,
 		ids = append(ids, pgIDs(key.IDs...)...)
 	}
 	err = s.write(ctx, func(tx *transaction) error {
-		keyless := map[uuid.UUID]bool{}
-		tx.batch.Queue(`SELECT id FROM titanic.jobs WHERE NOT holds_key AND `+byID, ids).Query(collectIDs(keyless))
-		if err := tx.flush(); err != nil {
+		locked, err := tx.lockJobs(byID, ids)
+		if err != nil {
 			return err
 		}
-		var needed []store.Key
-		var live []int32
-		for _, key := range keys {
-			var jobs int32
-			for _, id := range key.IDs {
-				if keyless[id] {
-					jobs++
-				}
-			}
-			if jobs > 0 {
-				needed, live = append(needed, key), append(live, jobs)
-			}
+		found := indexByID(locked)
+		here := func(key *store.Key) []uuid.UUID {
+			return where(key.IDs, func(id uuid.UUID) bool { return found[id] != nil })
 		}
-		enforced := map[uuid.UUID]bool{}
-		tx.batch.Queue(adoptKeysSQL, append(keyColumns(needed), live)...).Query(collectIDs(enforced))
-		if err := tx.flush(); err != nil {
-			return err
-		}
-		var holders []uuid.UUID
-		var names [][]byte
-		for _, key := range needed {
-			if enforced[key.IDs[0]] {
-				holders = append(holders, key.IDs...)
-				names = append(names, slices.Repeat([][]byte{[]byte(nameOf(&key).key)}, len(key.IDs))...)
-			} else {
+		needed := where(keys, func(key store.Key) bool { return len(here(&key)) > 0 })
+		live := column(needed, func(key *store.Key) int32 { return int32(len(here(key))) })
+		enforced := map[keyName]bool{}
+		var service, name []byte
+		var inserted bool
+		tx.batch.Queue(adoptKeysSQL, append(keyColumns(needed), live)...).Query(eachRow(func() {
+			if enforced[keyName{string(service), string(name)}] = inserted; !inserted {
 				clashes++
 			}
+		}, &service, &name, &inserted))
+		if err := tx.flush(); err != nil {
+			return err
 		}
-		tx.batch.Queue(`
-			UPDATE titanic.jobs j SET holds_key = true, key = given.key
-			FROM unnest($1::uuid[], $2::bytea[]) AS given (id, key) WHERE j.id = ANY (ARRAY[given.id])`, pgIDs(holders...), names)
+		var own []*row
+		var holders []keyHolder
+		for _, key := range where(needed, func(key store.Key) bool { return enforced[nameOf(&key)] }) {
+			for _, id := range here(&key) {
+				if r := found[id]; r.Service == key.Service && r.Key == key.Key && r.Coalesce == "" {
+					r.holdsKey, own = true, append(own, r)
+				} else {
+					r.link(sharesKeys)
+					holders = append(holders, keyHolder{id, nameOf(&key)})
+				}
+			}
+		}
+		held := fields{idField, keyField}
+		tx.batch.Queue(`UPDATE titanic.jobs j SET holds_key = true, key = g.key FROM `+held.unnest()+` WHERE j.id = ANY (ARRAY[g.id])`, held.arguments(own)...)
+		tx.insertKeyHolders(holders)
+		tx.amend(locked)
 		return nil
 	})
 	return clashes, err

@@ -15,6 +15,7 @@ type field struct {
 	name    string
 	sqlType string
 	read    string           // the expression that reads it from a table called j
+	write   string           // the expression that gives its value from a table called g
 	target  func(*row) any   // what to scan it into
 	array   func([]*row) any // its values, as a statement's argument
 	isZero  func(*row) bool  // NULL reads as zero
@@ -24,7 +25,7 @@ type field struct {
 func newField[T comparable, V, S any](name, sqlType string, at func(*row) *T, encode func(T) V, scanner func(*T) S) field {
 	var zero T
 	return field{
-		name: name, sqlType: sqlType, read: "j." + name,
+		name: name, sqlType: sqlType, read: "j." + name, write: "g." + name,
 		target: func(r *row) any { return scanner(at(r)) },
 		array:  func(rows []*row) any { return column(rows, func(r **row) V { return encode(*at(*r)) }) },
 		isZero: func(r *row) bool { return *at(r) == zero },
@@ -39,6 +40,24 @@ func (f field) orNull() field {
 func (f field) readAs(expression string) field {
 	f.read = expression
 	return f
+}
+
+func (f field) writeAs(expression string) field {
+	f.write = expression
+	return f
+}
+
+// storedAs has a field written as another value than the one that it reads.
+func storedAs[V any](f field, value func(*row) V) field {
+	f.array = func(rows []*row) any { return column(rows, func(r **row) V { return value(*r) }) }
+	return f
+}
+
+// derived is a column that is written and never read. Its zero value must be sent as NULL.
+func derived[V comparable](name, sqlType string, value func(*row) V) field {
+	var zero V
+	f := field{name: name, sqlType: sqlType, write: "g." + name, sparse: true, isZero: func(r *row) bool { return value(r) == zero }}
+	return storedAs(f, value)
 }
 
 type integer interface {
@@ -99,6 +118,22 @@ func (fs fields) join(item func(i int, f *field) string) string {
 func (fs fields) names() string { return fs.join(func(_ int, f *field) string { return f.name }) }
 func (fs fields) reads() string { return fs.join(func(_ int, f *field) string { return f.read }) }
 
+func (fs fields) writes() string { return fs.join(func(_ int, f *field) string { return f.write }) }
+
+func (fs fields) assignments() string {
+	return fs.join(func(_ int, f *field) string { return f.name + " = " + f.write })
+}
+
+// rowsSQL is a statement whose arguments are some fields of rows.
+type rowsSQL struct {
+	fields fields
+	sql    string
+}
+
+func (q rowsSQL) queue(tx *transaction, rows []*row) {
+	tx.batch.Queue(q.sql, q.fields.arguments(rows)...)
+}
+
 // unnest is a table, called g, of a statement's arguments. It pads with NULL an array that is not sent.
 func (fs fields) unnest() string {
 	arrays := fs.join(func(i int, f *field) string { return "$" + strconv.Itoa(i+1) + "::" + f.sqlType })
@@ -121,6 +156,9 @@ func pgID(id uuid.UUID) pgtype.UUID { return pgtype.UUID{Bytes: id, Valid: true}
 func pgIDs(ids ...uuid.UUID) []pgtype.UUID {
 	return column(ids, func(id *uuid.UUID) pgtype.UUID { return pgID(*id) })
 }
+
+// optionalID makes the zero ID NULL.
+func optionalID(id uuid.UUID) pgtype.UUID { return pgtype.UUID{Bytes: id, Valid: id != uuid.Nil} }
 
 // pgTime makes the zero time NULL.
 func pgTime(at time.Time) pgtype.Timestamptz {

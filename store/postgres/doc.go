@@ -5,13 +5,24 @@
 // # Changing jobs
 //
 // A write locks the jobs' rows, applies the rules that both stores share, and
-// writes the rows back (update.go). Only Claim and Forget are single statements.
+// writes the rows back (update.go). Only Claim and Forget of plain jobs are single statements.
 // Triggers keep the counts, and remove a closed job's frames and key. Times come
 // from the database's clock, and every server applies those that are due (timers.go).
 //
-// Writers cannot deadlock, because each takes its locks in one order: an
-// advisory lock, jobs by ID, keys by service and key, ticks by name.
-// Whoever picks jobs in another order skips the locked ones.
+// Writers cannot deadlock, because each takes its locks in one order: the
+// advisory lock for the inbox or an import, then for quotas, then for series by
+// number; jobs by ID; keys by service and key; ticks by name. Whoever needs a lock
+// out of that order only tries it, and skips the jobs that are locked.
+//
+// # Related jobs
+//
+// A job that ends tells its children (parents.go) and lets its series go on
+// (series.go) in the same transaction, as far as it can without waiting and within
+// a bound. The rest is committed as follow-ups, which any server does (followups.go).
+// A submit locks the parents and series of its jobs, so that neither can end
+// without seeing them (newjobs.go). Groups take turns by a table of their own
+// (groups.go), and a service's claims then take turns too, which makes limits exact
+// (limits.go). Jobs from titanic.submit() come through an inbox (inbox.go).
 //
 // # Servers
 //

@@ -18,12 +18,15 @@ func checksum(id uuid.UUID, data []byte) uint32 {
 	return crc32.Update(crc32.Checksum(id[:], castagnoli), castagnoli, data)
 }
 
-func encodeFrames(id uuid.UUID, frames [][]byte) []byte {
+func encodeFrames(id uuid.UUID, frames [][]byte) []byte { return encodeMore(checksum(id, nil), frames) }
+
+// encodeMore encodes frames that follow others with this checksum, and gives the checksum of all.
+func encodeMore(sum uint32, frames [][]byte) []byte {
 	data := make([]byte, crc32.Size, crc32.Size+mdp.Size(frames)+int64(4*len(frames)))
 	for _, frame := range frames {
 		data = appendField(data, frame)
 	}
-	binary.BigEndian.PutUint32(data, checksum(id, data[crc32.Size:]))
+	binary.BigEndian.PutUint32(data, crc32.Update(sum, castagnoli, data[crc32.Size:]))
 	return data
 }
 

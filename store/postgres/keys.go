@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/google/uuid"
+	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/store"
@@ -30,18 +31,12 @@ func indexedKey(service, key string) string {
 const keyColumn = `coalesce(CASE WHEN j.holds_key AND length(j.service) + length(j.key) > 2500 THEN (
 	SELECT nullif(substring(digest FROM 33), '') FROM titanic.keys k WHERE k.service = j.service AND k.key = j.key) END, j.key)`
 
-func keyField() field {
-	f := text("key", func(r *row) *string { return &r.Key }).readAs(keyColumn)
-	f.array = func(rows []*row) any {
-		return column(rows, func(r **row) []byte {
-			if (*r).holdsKey {
-				return []byte(indexedKey((*r).Service, (*r).Key))
-			}
-			return []byte((*r).Key)
-		})
+var keyField = storedAs(text("key", func(r *row) *string { return &r.Key }).readAs(keyColumn), func(r *row) []byte {
+	if r.holdsKey {
+		return []byte(indexedKey(r.Service, r.Key))
 	}
-	return f
-}
+	return []byte(r.Key)
+})
 
 // keyLocks decides on the keys of one transaction's submissions.
 //
@@ -124,10 +119,34 @@ func (k keyLocks) repeat(submission int) (receipt store.Receipt, taken bool) {
 	return store.Receipt{}, false
 }
 
-func (k keyLocks) take(submission int) {
-	if key := k.proposed[submission]; key != nil {
-		k.holders[nameOf(key)] = key
+// take gives a submission its key, with the IDs that its jobs have got.
+func (k keyLocks) take(submission int, ids []uuid.UUID) {
+	key := k.proposed[submission]
+	if key == nil {
+		return
 	}
+	if !slices.Equal(key.IDs, ids) {
+		key = &store.Key{Service: key.Service, Key: key.Key, Digest: key.Digest, IDs: ids}
+	}
+	k.holders[nameOf(key)] = key
+}
+
+// keyHolder is a job that counts towards a key other than by holds_key.
+type keyHolder struct {
+	job  uuid.UUID
+	name keyName
+}
+
+func (tx *transaction) insertKeyHolders(holders []keyHolder) {
+	if len(holders) == 0 {
+		return
+	}
+	tx.batch.Queue(`
+		INSERT INTO titanic.key_holders (job, service, key, jobs)
+		SELECT *, count(*) FROM unnest($1::uuid[], $2::bytea[], $3::bytea[]) AS g (job, service, key) GROUP BY 1, 2, 3`,
+		column(holders, func(h *keyHolder) pgtype.UUID { return pgID(h.job) }),
+		column(holders, func(h *keyHolder) []byte { return []byte(h.name.service) }),
+		column(holders, func(h *keyHolder) []byte { return []byte(h.name.key) }))
 }
 
 // save queues the undoing of the reservations for submissions that were refused.

@@ -32,7 +32,8 @@ func (s *Store) logFailure(ctx context.Context, doing string, err error) {
 }
 
 // pollSQL finds the owners of running jobs that have no server lease, hopping from one
-// owner to the next in the index, and the services that have jobs to claim.
+// owner to the next in the index, the services that have jobs to claim, and whether
+// follow-ups or the inbox wait.
 const pollSQL = `
 	WITH RECURSIVE owners (id) AS (
 		(SELECT owner FROM titanic.jobs WHERE owner IS NOT NULL ORDER BY owner LIMIT 1)
@@ -41,18 +42,26 @@ const pollSQL = `
 	)
 	SELECT ARRAY(SELECT id FROM owners WHERE id IS NOT NULL EXCEPT SELECT id FROM titanic.servers),
 		ARRAY(SELECT service FROM titanic.counts WHERE state = 'pending' GROUP BY service HAVING sum(jobs) > 0
-			EXCEPT SELECT service FROM titanic.pauses)`
+			EXCEPT SELECT service FROM titanic.pauses),
+		EXISTS (SELECT FROM titanic.follow_ups WHERE cleanup IS NOT NULL), EXISTS (SELECT FROM titanic.inbox WHERE place > 0)`
 
 func (s *Store) poll(ctx context.Context) error {
 	var gone []uuid.UUID
 	var waiting [][]byte
+	var followUps, inbox bool
 	err := s.read(ctx, func(ctx context.Context, conn *pgx.Conn) (bool, error) {
-		return false, conn.QueryRow(ctx, pollSQL).Scan(&gone, &waiting)
+		return false, conn.QueryRow(ctx, pollSQL).Scan(&gone, &waiting, &followUps, &inbox)
 	})
 	if err != nil {
 		return err
 	}
 	s.listeners.remind(waiting)
+	if followUps {
+		s.followUpWanted.Send()
+	}
+	if inbox {
+		s.inboxWanted.Send()
+	}
 	if s.listeners.maybeMissed.Swap(false) {
 		s.announce(&events{missed: true})
 	}

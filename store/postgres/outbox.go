@@ -79,6 +79,10 @@ func (s *Store) announce(n *events) {
 
 // onNotification takes the events that arrive on leaseConn.
 func (s *Store) onNotification(se *session, payload string) {
+	if payload == inboxPayload {
+		s.inboxWanted.Send()
+		return
+	}
 	sender, n := parseEvents(payload)
 	se.renewNow = se.renewNow || n.renewNow
 	if sender != s.id {

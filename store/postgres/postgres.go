@@ -37,13 +37,17 @@ type Store struct {
 	timing  timing
 	log     *slog.Logger
 
-	listeners    listeners
-	outbox       outbox
-	due          dueTimer
-	claims       claimCalls
-	vacuumWanted wake.Signal
-	claimed      atomic.Int64              // jobs, since the last vacuum
-	fullAt       atomic.Pointer[time.Time] // when a write last met a full disk
+	listeners      listeners
+	outbox         outbox
+	due            dueTimer
+	claims         claimCalls
+	limited        serviceSet // those that have been claimed with limits
+	inbox          atomic.Pointer[storage.Inbox]
+	inboxWanted    wake.Signal
+	followUpWanted wake.Signal
+	vacuumWanted   wake.Signal
+	claimed        atomic.Int64              // jobs, since the last vacuum
+	fullAt         atomic.Pointer[time.Time] // when a write last met a full disk
 
 	mu      sync.Mutex
 	session *session // nil during an outage
@@ -78,6 +82,7 @@ func open(ctx context.Context, url string, options store.Options, timing timing)
 	s.listeners.changed = map[uuid.UUID]string{}
 	s.due.timer = time.NewTimer(0)
 	s.listeners.wake, s.outbox.wake, s.vacuumWanted = wake.New(), wake.New(), wake.New()
+	s.inboxWanted, s.followUpWanted = wake.New(), wake.New()
 
 	first, err := s.connect(ctx)
 	if err != nil && (ctx.Err() != nil || isPermanent(err)) {
@@ -87,7 +92,7 @@ func open(ctx context.Context, url string, options store.Options, timing timing)
 
 	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
 	s.background.Go(func() { s.stayConnected(ctx, first) })
-	for _, work := range []func(context.Context){s.runTimers, s.runMaintenance, s.runOutbox, s.runChanges, s.runVacuum} {
+	for _, work := range []func(context.Context){s.runTimers, s.runMaintenance, s.runOutbox, s.runChanges, s.runVacuum, s.runFollowUps, s.runInbox} {
 		s.background.Go(func() { work(ctx) })
 	}
 	return s, nil

@@ -57,11 +57,16 @@ var (
 	withReply   = newJobQuery(`(SELECT frames FROM titanic.replies WHERE id = $1)`)
 )
 
+// readJob returns the job that an ID stands for, which has another ID if that is an alias.
 func (s *Store) readJob(ctx context.Context, id uuid.UUID, query jobQuery) (*row, []byte, error) {
+	ids, err := s.resolve(ctx, []uuid.UUID{id})
+	if err != nil {
+		return new(row), nil, err
+	}
 	var found *row
 	var stored []byte
-	err := s.read(ctx, func(ctx context.Context, conn *pgx.Conn) (bool, error) {
-		rows, _ := conn.Query(ctx, query.sql, pgID(id))
+	err = s.read(ctx, func(ctx context.Context, conn *pgx.Conn) (bool, error) {
+		rows, _ := conn.Query(ctx, query.sql, pgID(ids[0]))
 		err := query.fields.eachJob(func(r *row) { found = r }, &stored)(rows)
 		return found == nil || found.State.Final(), err
 	})
@@ -74,13 +79,19 @@ func (s *Store) readJob(ctx context.Context, id uuid.UUID, query jobQuery) (*row
 // Job returns one job.
 func (s *Store) Job(ctx context.Context, id uuid.UUID) (store.Job, error) {
 	r, _, err := s.readJob(ctx, id, jobAlone)
-	return r.Job, err
+	return r.knownAs(id), err
 }
 
 // Inspect returns a job with its history, and what its worker has told any server.
 func (s *Store) Inspect(ctx context.Context, id uuid.UUID) (storage.Detail, error) {
 	r, _, err := s.readJob(ctx, id, withDetail)
-	return storage.Detail{Job: r.Job, History: storage.FullHistory(r.pastAttempts(), &r.Job), Checkpoint: r.checkpoint, Progress: r.progress}, err
+	detail := storage.Detail{Job: r.knownAs(id), History: storage.FullHistory(r.pastAttempts(), &r.Job), Checkpoint: r.checkpoint, Progress: r.progress}
+	if r.hasRelatives() || r.links&hasChildren != 0 {
+		err = s.read(ctx, func(ctx context.Context, conn *pgx.Conn) (bool, error) {
+			return r.Parents > 0, conn.SendBatch(ctx, readRelatives(r, &detail)).Close()
+		})
+	}
+	return detail, err
 }
 
 func damageTo(part string) error {
@@ -89,11 +100,11 @@ func damageTo(part string) error {
 
 // Request returns a job's request.
 func (s *Store) Request(ctx context.Context, id uuid.UUID) ([][]byte, error) {
-	_, stored, err := s.readJob(ctx, id, withRequest)
+	r, stored, err := s.readJob(ctx, id, withRequest)
 	if err != nil {
 		return nil, err
 	}
-	request, ok := decodeFrames(id, stored)
+	request, ok := decodeFrames(r.ID, stored)
 	if !ok {
 		return nil, damageTo("request")
 	}
@@ -104,11 +115,11 @@ func (s *Store) Request(ctx context.Context, id uuid.UUID) ([][]byte, error) {
 // that RetryNow can run it again.
 func (s *Store) Reply(ctx context.Context, id uuid.UUID) (store.Job, [][]byte, error) {
 	found, stored, err := s.readJob(ctx, id, withReply)
-	job := found.Job
+	job := found.knownAs(id)
 	if err != nil || job.State != store.Done {
 		return job, nil, err
 	}
-	if reply, ok := decodeFrames(id, stored); ok {
+	if reply, ok := decodeFrames(found.ID, stored); ok {
 		return job, reply, nil
 	}
 	s.log.Error("failing a job whose reply is damaged", "uuid", fmt.Sprintf("%x", id[:]))
@@ -116,11 +127,11 @@ func (s *Store) Reply(ctx context.Context, id uuid.UUID) (store.Job, [][]byte, e
 		return tx.updateWhere(func(r *row) {
 			// The time of finishing tells the damaged reply from one that has replaced it since.
 			if r.State == store.Done && r.FinishedAt.Equal(job.FinishedAt) {
-				tx.batch.Queue(`DELETE FROM titanic.replies WHERE id = $1`, pgID(id))
+				tx.batch.Queue(`DELETE FROM titanic.replies WHERE id = $1`, pgID(r.ID))
 				r.replySize = 0
 				tx.change(r, new(storage.Failure(r.Job, damageTo("reply").Error(), tx.now)), storage.ToBack, nil)
 			}
-		}, byID, pgIDs(id))
+		}, byID, pgIDs(found.ID))
 	})
 	if err != nil {
 		return store.Job{}, nil, err

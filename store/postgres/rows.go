@@ -9,6 +9,7 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/titanic/titanic/internal/storage"
+	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/mdp"
 	"github.com/titanic/titanic/store"
 )
@@ -22,6 +23,9 @@ type row struct {
 	startedBefore          time.Time
 	history                string // as frames
 	checkpoint, progress   string
+	meta                   string
+	links                  links
+	accepted               int64
 
 	// These are what a transaction has still to write.
 	request  [][]byte
@@ -29,53 +33,29 @@ type row struct {
 	replied  bool // it has become Done
 	move     storage.Move
 	toBack   bool
-	sequence int // orders the jobs that go to the back
+	sequence int  // orders the jobs that go to the back
+	merged   bool // it has taken a body
+	amended  bool // its links or its request have changed
+	replaced bool // request replaces the stored one, and is not appended to it
 }
 
-var (
-	idField         = identifier("id", func(r *row) *uuid.UUID { return &r.ID })
-	historyField    = text("history", func(r *row) *string { return &r.history }).orNull()
-	checkpointField = text("checkpoint", func(r *row) *string { return &r.checkpoint }).orNull()
-	progressField   = text("progress", func(r *row) *string { return &r.progress })
-	holdsKeyField   = boolean("holds_key", func(r *row) *bool { return &r.holdsKey })
+// links says which other tables name a job. The bits are stored, and never cleared.
+type links uint8
 
-	// fixedFields are set when a job is stored.
-	fixedFields = fields{
-		idField,
-		text("service", func(r *row) *string { return &r.Service }),
-		keyField(),
-		number("priority", func(r *row) *int { return &r.Priority }),
-		number("timeout", func(r *row) *time.Duration { return &r.Timeout }),
-		number("max_attempts", func(r *row) *int { return &r.MaxAttempts }),
-		number("keep", func(r *row) *time.Duration { return &r.Keep }),
-		boolean("envelope", func(r *row) *bool { return &r.Envelope }),
-		number("request_size", func(r *row) *int64 { return &r.requestSize }),
-		timestamp("created_at", func(r *row) *time.Time { return &r.CreatedAt }),
-		number("time_limit", func(r *row) *time.Duration { return &r.TimeLimit }).orNull(),
-	}
-	// changingFields are those of a Job that a rule can change.
-	changingFields = fields{
-		enum("state", "titanic.state", func(r *row) *store.State { return &r.State }),
-		number("attempts", func(r *row) *int { return &r.Attempts }),
-		number("timeouts", func(r *row) *int { return &r.Timeouts }),
-		text("last_error", func(r *row) *string { return &r.LastError }),
-		number("reply_size", func(r *row) *int64 { return &r.replySize }),
-		timestamp("run_at", func(r *row) *time.Time { return &r.RunAt }),
-		timestamp("started_at", func(r *row) *time.Time { return &r.StartedAt }),
-		timestamp("finished_at", func(r *row) *time.Time { return &r.FinishedAt }),
-		timestamp("expires_at", func(r *row) *time.Time { return &r.ExpiresAt }),
-		number("recoveries", func(r *row) *int { return &r.Recoveries }).orNull(),
-		number("cause", func(r *row) *storage.Cause { return &r.Cause }).orNull(),
-		number("token", func(r *row) *uint64 { return &r.Token }).orNull(),
-		number("lease", func(r *row) *time.Duration { return &r.Lease }).orNull(),
-		text("worker", func(r *row) *string { return &r.Worker }).orNull(),
-	}
-
-	jobFields    = slices.Concat(fixedFields, changingFields)
-	jobColumns   = jobFields.reads()
-	insertFields = slices.Concat(jobFields, fields{holdsKeyField, historyField, checkpointField})
-	insertSQL    = `INSERT INTO titanic.jobs (` + insertFields.names() + `) SELECT * FROM ` + insertFields.unnest()
+const (
+	hasChildren links = 1 << iota
+	givesInputs       // a child takes its reply
+	hasAliases
+	sharesKeys // it is in titanic.key_holders
 )
+
+// hasRelatives reports whether other jobs can block this one.
+func (r *row) hasRelatives() bool { return r.Parents > 0 || storage.TakesTurns(&r.Job) }
+
+// usesFlowFields reports whether a new job needs more than the columns that all do.
+func (r *row) usesFlowFields() bool {
+	return r.hasRelatives() || r.links != 0 || r.Group != "" || r.Gather || r.Inputs || r.When != 0 || r.MaxSize != 0 || !r.Meta.IsZero()
+}
 
 // eachJob returns a reader of a result that has these fields and then more.
 // The row that it gives to do is used again for the next.
@@ -86,6 +66,9 @@ func (fs fields) eachJob(do func(*row), more ...any) func(pgx.Rows) error {
 	}
 	return eachRow(func() {
 		r.Size = r.requestSize + r.replySize
+		if r.Meta = (wire.Meta{}); r.meta != "" {
+			r.Meta, _ = wire.ParseMeta(r.meta) // no rule depends on it
+		}
 		do(r)
 	}, append(targets, more...)...)
 }
@@ -137,13 +120,17 @@ func (tx *transaction) insert(rows []*row) {
 	if len(rows) == 0 {
 		return
 	}
-	tx.batch.Queue(insertSQL, insertFields.arguments(rows)...)
+	if slices.ContainsFunc(rows, (*row).usesFlowFields) {
+		insertFlows.queue(tx, rows)
+	} else {
+		insertPlain.queue(tx, rows)
+	}
 	tx.batch.Queue(`INSERT INTO titanic.requests SELECT * FROM unnest($1::uuid[], $2::bytea[])`,
 		rowIDs(rows), column(rows, func(r **row) []byte { return encodeFrames((*r).ID, (*r).request) }))
 	tx.stored(rows)
 }
 
-// stored follows the writing of jobs with their events, and their new replies.
+// stored follows the writing of jobs with their events, their new replies and their groups' turns.
 func (tx *transaction) stored(rows []*row) {
 	var done []pgtype.UUID
 	var replies [][]byte
@@ -155,6 +142,7 @@ func (tx *transaction) stored(rows []*row) {
 			tx.nextDue = min(tx.nextDue, due.Sub(tx.now))
 		}
 	}
+	tx.giveTurns(rows)
 	if len(done) > 0 {
 		tx.batch.Queue(`INSERT INTO titanic.replies SELECT * FROM unnest($1::uuid[], $2::bytea[])`, done, replies)
 	}

@@ -2,11 +2,13 @@ package postgres
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/store"
 )
@@ -15,7 +17,7 @@ import (
 // that those plans read once the tables are not.
 func TestWorkDoesNotGrowWithTheBacklog(t *testing.T) {
 	t.Parallel()
-	const backlog = 3000
+	const backlog = 2000
 	url := database(t)
 	s := start(t, url+"&pool_max_conns=1", noPolling)
 	ctx := t.Context()
@@ -38,22 +40,49 @@ func TestWorkDoesNotGrowWithTheBacklog(t *testing.T) {
 		}))
 		testkit.Must(t, s.poll(ctx))
 		s.forget(ids...)
+
+		first, second := inGroup("g", 2), inGroup("", 1)
+		first.Priority, first.Ordered, first.Coalesce, first.Gather = 1, true, "c", true
+		second.Priority, second.Inputs, second.After = 1, true, []storage.Parent{{InFlow: true}}
+		ids = append(s.submit(first), s.submit(first)...)
+		first.Bodies, first.Coalesce, first.Gather = first.Bodies[:1], "", false
+		ids = append(ids, s.flow(storage.Flow{Key: "k", Jobs: []store.Submission{first, second, second}})...)
+		for _, id := range ids[3:6] {
+			s.inspect(id)
+			testkit.Same(t, s.take(storage.ClaimRequest{Limit: 1, Room: 9, GroupConcurrency: 9})[0].Job.ID, id)
+			s.settle(success(id, "reply"))
+		}
+		_, err = s.Replies(ctx, ids, 100)
+		testkit.Must(t, err)
+		s.forget(ids...)
+		testkit.Must(t, s.commit(ctx, func(tx *transaction) error { _, err := tx.cleanUp(); return err }))
 	}
-	execute(t, url, `ALTER TABLE titanic.jobs SET (autovacuum_enabled = false); ANALYZE titanic.jobs, titanic.requests, titanic.replies, titanic.keys`)
+	execute(t, url, `ALTER TABLE titanic.jobs SET (autovacuum_enabled = false); ANALYZE titanic.jobs, titanic.requests, titanic.replies, titanic.keys, titanic.edges, titanic.turns`)
 	everything()
 	fill := jobs("", slices.Repeat([]string{"body"}, backlog)...)
 	fill.TTL = time.Hour
-	s.submit(fill)
+	groups := make([]store.Submission, backlog)
+	for i := range groups {
+		groups[i] = inGroup(fmt.Sprint(i), 1)
+	}
+	testkit.Must(t, s.Submit(ctx, groups)[0].Err)
+	blocked := after(inGroup("blocked", backlog), s.submit(fill)[0])
+	blocked.Ordered = true
+	s.submit(blocked)
 	everything()
 
 	// A connection reports its statistics when it ends.
 	testkit.Must(t, s.Close())
-	awaitTrue(t, url, `SELECT n_tup_del >= 6 FROM pg_stat_user_tables WHERE relid = 'titanic.jobs'::regclass`)
+	awaitTrue(t, url, `SELECT n_tup_del >= 14 FROM pg_stat_user_tables WHERE relid = 'titanic.jobs'::regclass`)
 	read := query[int](t, url, `SELECT
-		(SELECT sum(seq_tup_read) FROM pg_stat_user_tables WHERE relname IN ('jobs', 'requests')) +
-		(SELECT sum(idx_tup_read) FROM pg_stat_user_indexes WHERE relname IN ('jobs', 'requests'))`)
-	if read == 0 || read > backlog/3 {
-		t.Errorf("%d rows were read beside a backlog of %d", read, backlog)
+		(SELECT sum(seq_tup_read) FROM pg_stat_user_tables WHERE relname IN ('jobs', 'requests', 'edges', 'turns')) +
+		(SELECT sum(idx_tup_read) FROM pg_stat_user_indexes WHERE relname IN ('jobs', 'requests', 'edges', 'turns'))`)
+	// Storing the groups meets the turn of each once.
+	if read -= backlog; read <= 0 || read > backlog/2 {
+		t.Errorf("%d rows were read beside a backlog of %d: %s", read, backlog, query[string](t, url, `
+			SELECT string_agg(name || ' ' || n, ', ') FROM (
+				SELECT indexrelname, idx_tup_read FROM pg_stat_user_indexes UNION ALL SELECT relname, seq_tup_read FROM pg_stat_user_tables
+			) reads (name, n) WHERE n > 0`))
 	}
 }
 

@@ -4,12 +4,13 @@ import (
 	"context"
 	"embed"
 	"fmt"
+	"io/fs"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 )
 
-// schemaVersion is the last file in schema/. A released file never changes.
+// schemaVersion is the number of the last files in schema/. A released file never changes.
 const schemaVersion = 2
 
 //go:embed schema/*.sql
@@ -25,6 +26,11 @@ const (
 	importLock  = "1416197217, 3"
 	foldLock    = "1416197217, 4"
 	reclaimLock = "1416197217, 5"
+	inboxLock   = "1416197217, 6"
+
+	// These have a second number that is a hash of a service.
+	seriesLocks = "1416197218"
+	claimLocks  = "1416197219"
 )
 
 type newerSchemaError int
@@ -67,11 +73,14 @@ func upgrade(ctx context.Context, conn *pgx.Conn) error {
 		script = []byte("CREATE SCHEMA titanic;\n")
 	}
 	for version++; version <= schemaVersion; version++ {
-		file, err := schemaFiles.ReadFile(fmt.Sprintf("schema/%d.sql", version))
-		if err != nil {
-			return err
+		names, _ := fs.Glob(schemaFiles, fmt.Sprintf("schema/%d[._]*", version)) // the pattern is sound
+		for _, name := range names {
+			file, err := schemaFiles.ReadFile(name)
+			if err != nil {
+				return err
+			}
+			script = append(script, file...)
 		}
-		script = append(script, file...)
 	}
 	// Only now has the table a replica identity, without which a publication forbids this.
 	script = fmt.Appendf(script, "UPDATE titanic.version SET version = %d; COMMIT", schemaVersion)

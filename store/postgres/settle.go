@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/google/uuid"
+	"github.com/jackc/pgx/v5"
 
 	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/store"
@@ -24,23 +25,48 @@ func (s *Store) Settle(ctx context.Context, outcomes []store.Outcome) error {
 	})
 }
 
-// Forget takes one round trip.
+// concernsOthers holds for a job whose closing may let another go on, or leave rows elsewhere.
+const concernsOthers = `((links > 0 OR parents > 0 OR state = 'running' OR
+	finished_at IS NULL AND coalesce(order_id, coalesce_id) IS NOT NULL) IS TRUE)`
+
+// Forget takes one round trip, unless other jobs depend on those that it closes.
 func (s *Store) Forget(ctx context.Context, ids []uuid.UUID) error {
-	return s.write(ctx, func(tx *transaction) error {
-		tx.batch.Queue(`SELECT count(*) FROM (SELECT FROM titanic.jobs WHERE `+byID+`) locked`, pgIDs(ids...))
-		tx.remove(ids)
+	ids, err := s.resolve(ctx, ids)
+	if err != nil {
+		return err
+	}
+	var rest []uuid.UUID
+	err = s.write(ctx, func(tx *transaction) error {
+		tx.batch.Queue(`SELECT array_agg(id) FILTER (WHERE rest) FROM (SELECT id, `+concernsOthers+` AS rest FROM titanic.jobs WHERE `+byID+`) locked`,
+			pgIDs(ids...)).QueryRow(func(row pgx.Row) error { return row.Scan(&rest) })
+		tx.remove(pgIDs(ids...), `NOT `+concernsOthers)
 		return nil
+	})
+	if err != nil || len(rest) == 0 {
+		return err
+	}
+	return s.write(ctx, func(tx *transaction) error {
+		return tx.updateWhere(func(r *row) { tx.change(r, &r.Job, storage.Remove, nil) }, byID, pgIDs(rest...))
+	})
+}
+
+// changeEach is a call that changes the jobs that a user names.
+func (s *Store) changeEach(ctx context.Context, ids []uuid.UUID, change func(tx *transaction, i int, r *row)) error {
+	ids, err := s.resolve(ctx, ids)
+	if err != nil {
+		return err
+	}
+	return s.write(ctx, func(tx *transaction) error {
+		return tx.updateEach(ids, func(i int, r *row) { change(tx, i, r) })
 	})
 }
 
 // RetryNow makes scheduled and failed jobs pending.
 func (s *Store) RetryNow(ctx context.Context, ids []uuid.UUID) (retried int, _ error) {
-	err := s.write(ctx, func(tx *transaction) error {
-		return tx.updateEach(ids, func(_ int, r *row) {
-			if tx.apply(r, storage.RetryNow) {
-				retried++
-			}
-		})
+	err := s.changeEach(ctx, ids, func(tx *transaction, _ int, r *row) {
+		if tx.apply(r, storage.RetryNow) {
+			retried++
+		}
 	})
 	if err != nil {
 		return 0, err
@@ -51,12 +77,10 @@ func (s *Store) RetryNow(ctx context.Context, ids []uuid.UUID) (retried int, _ e
 // Cancel fails the jobs that have not ended, and tells every server.
 func (s *Store) Cancel(ctx context.Context, ids []uuid.UUID) ([]bool, error) {
 	found := make([]bool, len(ids))
-	err := s.write(ctx, func(tx *transaction) error {
-		return tx.updateEach(ids, func(i int, r *row) {
-			if found[i] = true; tx.apply(r, storage.Cancel) {
-				tx.events.cancelled = append(tx.events.cancelled, r.ID)
-			}
-		})
+	err := s.changeEach(ctx, ids, func(tx *transaction, i int, r *row) {
+		if found[i] = true; tx.apply(r, storage.Cancel) {
+			tx.events.cancelled = append(tx.events.cancelled, r.ID)
+		}
 	})
 	if err != nil {
 		return nil, err

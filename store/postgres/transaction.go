@@ -27,6 +27,9 @@ type transaction struct {
 	connectedFor time.Duration
 	sentBack     int // counts the jobs that go to the back of their queues
 
+	limited   *serviceSet
+	followUps followUps
+
 	events  events        // to announce after the commit
 	nextDue time.Duration // until the first of the changed jobs is due
 }
@@ -48,8 +51,13 @@ func (tx *transaction) flush() error {
 		tx.begun = true
 		tx.batch.QueuedQueries = append([]*pgx.QueuedQuery{{SQL: "BEGIN"}}, tx.batch.QueuedQueries...)
 	}
-	tx.batch.Queue(`SELECT clock_timestamp()`).QueryRow(func(row pgx.Row) error { return row.Scan(&tx.now) })
+	tx.scan(`SELECT clock_timestamp()`, nil, &tx.now)
 	return tx.send()
+}
+
+// scan queues a statement that gives one row.
+func (tx *transaction) scan(sql string, args []any, targets ...any) {
+	tx.batch.Queue(sql, args...).QueryRow(func(row pgx.Row) error { return row.Scan(targets...) })
 }
 
 func (tx *transaction) send() error {
@@ -106,7 +114,8 @@ var errUnconfirmed = errors.New("the synchronous standby has not confirmed the c
 // transact commits what build queues, and then announces its effects.
 func (s *Store) transact(ctx context.Context, se *session, build func(*transaction) error) error {
 	tx := &transaction{
-		batch: new(pgx.Batch), server: s.id, leaseEnd: *se.leaseEnd.Load(), connectedFor: time.Since(se.started), nextDue: s.timing.interval,
+		batch: new(pgx.Batch), server: s.id, limited: &s.limited,
+		leaseEnd: *se.leaseEnd.Load(), connectedFor: time.Since(se.started), nextDue: s.timing.interval,
 	}
 	inDoubt := false
 	err := se.withConn(ctx, func(ctx context.Context, conn *pgx.Conn) error {
@@ -114,6 +123,9 @@ func (s *Store) transact(ctx context.Context, se *session, build func(*transacti
 		delete(conn.PgConn().CustomData(), unconfirmed)
 		if err := build(tx); err != nil {
 			return err // the pool drops a connection that is left in a transaction
+		}
+		if err := tx.followUp(); err != nil {
+			return err
 		}
 		if tx.begun {
 			tx.batch.Queue("COMMIT")
@@ -132,6 +144,9 @@ func (s *Store) transact(ctx context.Context, se *session, build func(*transacti
 	switch {
 	case err == nil:
 		s.announce(&tx.events)
+		if !tx.followUps.isEmpty() {
+			s.followUpWanted.Send()
+		}
 		if tx.nextDue < s.timing.interval {
 			s.due.fireIn(tx.nextDue)
 		}

@@ -38,7 +38,7 @@ func (s *Store) runVacuum(ctx context.Context) {
 			rest = 5 * s.timing.interval
 		case s.claimed.Load() >= vacuumEvery:
 			s.claimed.Store(0)
-			s.logFailure(ctx, "vacuuming", s.execOnOwnConn(ctx, `VACUUM (SKIP_LOCKED, TRUNCATE false) titanic.jobs`))
+			s.logFailure(ctx, "vacuuming", s.execOnOwnConn(ctx, `VACUUM (SKIP_LOCKED, TRUNCATE false) titanic.jobs, titanic.turns, titanic.follow_ups, titanic.inbox`))
 		}
 		sleep(ctx, max(rest, 9*time.Since(start)))
 	}
@@ -50,7 +50,8 @@ func (s *Store) runVacuum(ctx context.Context) {
 var reclaimScript = []string{
 	`SET lock_timeout = '1s'; SELECT pg_advisory_lock(` + reclaimLock + `)`,
 	`TRUNCATE titanic.reserve`,
-	`VACUUM titanic.requests, titanic.replies, titanic.jobs, titanic.keys, titanic.counts, titanic.servers`,
+	`VACUUM titanic.requests, titanic.replies, titanic.jobs, titanic.keys, titanic.counts, titanic.servers,
+		titanic.closed_parents, titanic.edges, titanic.follow_ups, titanic.turns, titanic.key_holders, titanic.inbox`,
 	`SELECT titanic.fill_reserve()`, // if it fails, what it did fill stays reserved
 }
 
