@@ -34,7 +34,8 @@ func claimSQL(chosen string, first int) string {
 			lease = nullif($%[4]d::bigint, 0), lease_end = statement_timestamp() + nullif($%[4]d, 0) / 1000 * interval '1 microsecond'
 		FROM chosen WHERE j.id = ANY (ARRAY[chosen.id]) RETURNING j.*, turn, size
 	)`, first, first+1, first+2, first+3) + `
-	SELECT ` + claimFields.reads() + `, (SELECT frames FROM titanic.requests r WHERE r.id = j.id), size,
+	SELECT ` + claimFields.reads() + `,
+		CASE WHEN coalesce_id IS NULL THEN (SELECT frames FROM titanic.requests r WHERE r.id = j.id) ELSE titanic.latest_request(id) END, size,
 		CASE WHEN inputs AND (size > nullif(max_size, 0)) IS NOT TRUE THEN titanic.inputs(id) END
 	FROM claimed j ORDER BY turn`
 }

@@ -58,6 +58,13 @@ BEGIN
         (SELECT id FROM titanic.jobs WHERE coalesce_id = series AND finished_at IS NULL ORDER BY blocked IS TRUE, accepted LIMIT 1));
 END $$;
 
+-- A job's request as it is now. The statement that has locked the job may have begun
+-- before a body was merged into it, and only a VOLATILE function looks afresh.
+CREATE FUNCTION titanic.latest_request(job uuid) RETURNS bytea LANGUAGE plpgsql VOLATILE AS $$
+BEGIN
+    RETURN (SELECT frames FROM titanic.requests WHERE id = job);
+END $$;
+
 -- The order in which groups are served. Each with a pending job has a row or two.
 CREATE TABLE titanic.turns (
     group_id uuid,
