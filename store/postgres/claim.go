@@ -29,7 +29,7 @@ const (
 // first is the number of the first of the arguments that claim.queue adds.
 func claimSQL(chosen string, first int) string {
 	return chosen + fmt.Sprintf(`, claimed AS (
-		UPDATE titanic.jobs j SET state = 'running', owner = $%d, claim = $%d, attempts = attempts + 1,
+		UPDATE titanic.jobs j SET state = 'running', owner = $%d, owner_call = $%d, attempts = attempts + 1,
 			started_before = started_at, started_at = statement_timestamp(), token = uuid_hash_extended(j.id, $%d) | 1,
 			lease = nullif($%[4]d::bigint, 0), lease_end = statement_timestamp() + nullif($%[4]d, 0) / 1000 * interval '1 microsecond'
 		FROM chosen WHERE j.id = ANY (ARRAY[chosen.id]) RETURNING j.*, turn, size

@@ -13,7 +13,7 @@ import (
 )
 
 // claimCalls numbers the calls that make this server a job's owner. The column
-// claim has the number of a Take, or minus that of a Renew.
+// owner_call has the number of a Take, or minus that of a Renew.
 type claimCalls struct {
 	count atomic.Int64
 	mu    sync.Mutex
@@ -53,9 +53,9 @@ func (s *Store) undoLostCalls(ctx context.Context) error {
 	}
 	return s.commit(ctx, func(tx *transaction) error {
 		tx.batch.Queue(`UPDATE titanic.jobs SET owner = $3 WHERE id = ANY (ARRAY(
-			SELECT id FROM titanic.jobs WHERE owner = $1 AND -claim = ANY ($2::bigint[]) FOR UPDATE SKIP LOCKED))`, pgID(s.id), numbers, pgID(uuid.Nil))
+			SELECT id FROM titanic.jobs WHERE owner = $1 AND -owner_call = ANY ($2::bigint[]) FOR UPDATE SKIP LOCKED))`, pgID(s.id), numbers, pgID(uuid.Nil))
 		return tx.updateWhere(func(r *row) {
 			tx.settle(r, &store.Outcome{Verdict: store.Unclaim, Attempt: r.Attempts})
-		}, `owner = $1 AND claim = ANY ($2::bigint[]) FOR UPDATE SKIP LOCKED`, pgID(s.id), numbers)
+		}, `owner = $1 AND owner_call = ANY ($2::bigint[]) FOR UPDATE SKIP LOCKED`, pgID(s.id), numbers)
 	})
 }

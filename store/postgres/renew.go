@@ -11,7 +11,7 @@ import (
 
 // renewJobsSQL leaves a progress or a checkpoint as it is where it is given NULL.
 const renewJobsSQL = `
-	UPDATE titanic.jobs j SET owner = $1, claim = CASE WHEN owner = $1 AND claim > 0 THEN claim ELSE -$2::bigint END,
+	UPDATE titanic.jobs j SET owner = $1, owner_call = CASE WHEN owner = $1 AND owner_call > 0 THEN owner_call ELSE -$2::bigint END,
 		worker = g.worker, lease = g.lease,
 		lease_end = CASE WHEN extend THEN clock_timestamp() + g.lease / 1000 * interval '1 microsecond' ELSE lease_end END,
 		progress = coalesce(g.progress, j.progress), checkpoint = coalesce(g.checkpoint, j.checkpoint)

@@ -139,7 +139,7 @@ func newUpdate(changing fields) rowsSQL {
 	all := slices.Concat(fields{idField, boolean("to_back", func(r *row) *bool { return &r.toBack })}, changing)
 	return rowsSQL{all, `
 		WITH given AS MATERIALIZED (SELECT *, CASE WHEN to_back THEN nextval('titanic.places') END AS place FROM ` + all.unnest() + `)
-		UPDATE titanic.jobs j SET owner = NULL, claim = NULL, lease_end = NULL, started_before = NULL, progress = NULL,
+		UPDATE titanic.jobs j SET owner = NULL, owner_call = NULL, lease_end = NULL, started_before = NULL, progress = NULL,
 			place = coalesce(g.place, j.place), ` + changing.assignments() + `
 		FROM given g WHERE j.id = ANY (ARRAY[g.id])`}
 }

@@ -4,6 +4,10 @@
 -- Waiting for a long reader, such as pg_dump, would hold up every server.
 SET LOCAL lock_timeout = '5s';
 
+-- A server of schema 1 takes up to a second to notice the upgrade. This keeps it
+-- from claiming or ending jobs meanwhile, as it knows nothing of their parents.
+ALTER TABLE titanic.jobs RENAME claim TO owner_call;
+
 ALTER TABLE titanic.jobs
     ADD time_limit     bigint,
     ADD recoveries     bigint,
