@@ -19,6 +19,8 @@ type audit struct {
 	ctx    context.Context
 	report *Report
 
+	told, released map[uuid.UUID]storage.End // the jobs with tasks of each kind
+
 	failures    []jobFailure       // jobs that cannot be served
 	badRequests []uuid.UUID        // done jobs whose requests are damaged
 	badDetails  []uuid.UUID        // jobs whose histories or checkpoints are damaged
@@ -41,6 +43,7 @@ func (a *audit) run(progress Progress) error {
 	stored, counted := map[string]totals{}, map[string]totals{}
 	var total int64
 	a.orphans = map[uuid.UUID]bool{}
+	a.told, a.released = a.pendingTasks(tellChildren), a.pendingTasks(releaseLinks)
 	h, err := get(a.view, headerTable, headKey, decodeHead)
 	if err != nil {
 		a.report.fault(errors.New("the file's head is damaged"))
@@ -71,7 +74,24 @@ func (a *audit) run(progress Progress) error {
 		{queuesTable, a.entryIn(queuesTable)},
 		{timersTable, a.entryIn(timersTable)},
 		{requestsTable, a.owned},
-		{repliesTable, a.owned},
+		{repliesTable, func(key, value []byte) bool {
+			if id := (&decoder{rest: key}).id(); !a.exists(id) && a.isInput(id) {
+				return sealedIn(repliesTable)(key, value)
+			}
+			return a.owned(key, value)
+		}},
+		{gatheredTable, a.owned},
+		{groupsTable, a.groupEntry},
+		{turnsTable, a.turnEntry},
+		{seriesTable, a.entryIn(seriesTable)},
+		{labelsTable, a.entryIn(labelsTable)},
+		{parentsTable, a.linked(parentsTable)},
+		{mergedKeysTable, a.linked(mergedKeysTable)},
+		{edgesTable, a.edge},
+		{tasksTable, func(key, value []byte) bool {
+			_, ok := openTask(key, value)
+			return ok
+		}},
 		{historiesTable, a.owned},
 		{checkpointsTable, a.owned},
 		{claimsTable, func(key, value []byte) bool {
@@ -102,10 +122,13 @@ func (a *audit) run(progress Progress) error {
 
 func (a *audit) job(r *record, h head) {
 	fault := func(what string) { a.report.fault(fmt.Errorf("job %x of %q: %s", r.ID[:], r.Service, what)) }
-	due := storage.DueAt(&r.Job)
-	if h.seq > 0 && r.seq > h.seq || a.find(queuesTable, r.queueKey().append(nil)) == nil ||
-		!due.IsZero() && a.find(timersTable, appendTimerKey(nil, due, r.seq)) == nil {
+	indexed := h.seq == 0 || r.seq <= h.seq
+	r.eachKey(func(in table, key []byte) { indexed = indexed && a.find(in, key) != nil })
+	if !indexed {
 		fault("it is missing from an index")
+	}
+	if !a.linksAreSound(r) {
+		fault("its parents or its group's turn are damaged")
 	}
 	_, soundHistory := a.history(r)
 	if _, soundCheckpoint := a.checkpoint(r); !soundHistory || !soundCheckpoint {
@@ -115,7 +138,7 @@ func (a *audit) job(r *record, h head) {
 	if r.State == Done {
 		if _, err := a.frames(repliesTable, r.ID); err != nil {
 			fault("its reply is damaged")
-			a.failures = append(a.failures, jobFailure{r.ID, r.seq, err.Error()})
+			a.failures = append(a.failures, jobFailure{r.ID, r.seq, err})
 			return
 		}
 	}
@@ -123,18 +146,18 @@ func (a *audit) job(r *record, h head) {
 	if r.State == Failed || r.State == Done && a.find(requestsTable, r.ID[:]) == nil {
 		return
 	}
-	if _, err := a.frames(requestsTable, r.ID); err != nil {
+	if _, err := a.request(r); err != nil {
 		if fault("its request is damaged"); r.State == Done {
 			a.badRequests = append(a.badRequests, r.ID)
 		} else {
-			a.failures = append(a.failures, jobFailure{r.ID, r.seq, err.Error()})
+			a.failures = append(a.failures, jobFailure{r.ID, r.seq, err})
 		}
 	}
 }
 
 func (a *audit) entryIn(in table) func(key, value []byte) bool {
 	return func(key, value []byte) bool {
-		_, err := a.recordAt(in, key, value)
+		_, err := a.recordOf(in, key, value)
 		return err == nil
 	}
 }

@@ -49,6 +49,7 @@ type Bolt struct {
 	closed          bool
 	claims          claimSet
 	waking          map[uuid.UUID]queueKey // the woken jobs of the commit under way, not yet to be claimed
+	reserved        map[uuid.UUID]string   // the jobs that it may merge bodies into, likewise, with their services
 	persistTimerSet bool                   // whether persistTimer is set
 	persistTimer    *time.Timer
 	listeners       []*Listener
@@ -77,8 +78,11 @@ type Bolt struct {
 	closing       bool
 	repairedAt    time.Time
 	repairErr     error
-	timers        timerState
-	ownerless     []*claim // the claims found at the start, in the order of their lapsing
+	timers        ownWork
+	tasks         [taskKinds]ownWork
+	hasTasks      [taskKinds]bool
+	lastServed    [taskKinds]string // the service whose task had the last turn
+	ownerless     []*claim          // the claims found at the start, in the order of their lapsing
 	ids           idSource
 	arena         arena
 }
@@ -153,7 +157,7 @@ func load(ctx context.Context, path string, options Options, h hooks) (*Bolt, er
 		options: options, log: cmp.Or(options.Log, slog.New(slog.DiscardHandler)), hooks: h, ids: newIDSource(),
 		requests: make(chan request, queuedRequests), wakeup: wake.New(),
 		stopping: make(chan struct{}), stopped: make(chan struct{}),
-		claims:   claimSet{byID: map[uuid.UUID]*claim{}, cursors: map[queue]claimCursor{}, running: map[string]int64{}, ownerless: map[string]int64{}},
+		claims: newClaimSet(), reserved: map[uuid.UUID]string{},
 		services: map[string]totals{}, paused: map[string]bool{},
 		persistTimer: time.NewTimer(persistAfter), dueTimer: time.NewTimer(0),
 	}
@@ -204,6 +208,8 @@ func (b *Bolt) loadState() error {
 	b.nextDue = time.Unix(1, 0) // The first timerOp finds the real one.
 	v := &view{tx: tx}
 	return catchDamage(func() error {
+		b.head, err = get(v, headerTable, headKey, decodeHead)
+		b.hasTasks = v.kindsWithTasks()
 		sound := b.loadClaims(v)
 		cursor := v.cursor(pausesTable)
 		for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
@@ -223,7 +229,7 @@ func (b *Bolt) loadState() error {
 				b.total = Quota{Jobs: b.total.Jobs + t.Total(), Bytes: b.total.Bytes + t.bytes}
 			}
 		}
-		if b.head, err = get(v, headerTable, headKey, decodeHead); err != nil || !sound {
+		if err != nil || !sound {
 			return errInconsistent
 		}
 		return nil

@@ -13,109 +13,6 @@ import (
 	"github.com/titanic/titanic/internal/storage"
 )
 
-// claim is an attempt under way. The job stays pending in the file. Its fields
-// change under mu.
-type claim struct {
-	storage.Attempt
-	id        uuid.UUID
-	key       queueKey
-	madeAt    time.Time // by the monotonic clock
-	persisted bool      // whether claimsTable has it as it now is
-	progress  string
-	lapsesAt  time.Time // set while it is an earlier process's, and nobody has adopted it
-	lapsed    bool      // too late to adopt it
-}
-
-func (c *claim) owned() bool { return c.lapsesAt.IsZero() }
-
-// queue names the pending jobs of one service and priority.
-type queue struct {
-	service  string
-	priority int32
-}
-
-func (p queueKey) queue() queue { return queue{p.service, p.priority} }
-
-// claimCursor is the claimed part of a queue.
-type claimCursor struct {
-	claims  int
-	through uint64 // no job up to this sequence number is free
-}
-
-// claimSet is all running claims. It holds nothing for a queue without any.
-type claimSet struct {
-	byID      map[uuid.UUID]*claim
-	cursors   map[queue]claimCursor
-	running   map[string]int64 // by service
-	ownerless map[string]int64 // likewise
-}
-
-func (s *claimSet) add(c *claim) {
-	s.byID[c.id] = c
-	if s.running[c.key.service]++; !c.owned() {
-		s.ownerless[c.key.service]++
-	}
-	s.cursors[c.key.queue()] = claimCursor{s.cursors[c.key.queue()].claims + 1, c.key.seq}
-}
-
-// remove ends a job's claim, if it has one. If the job keeps its place, the
-// next Claim starts from there.
-func (s *claimSet) remove(id uuid.UUID, keepsPlace bool) {
-	c := s.byID[id]
-	if c == nil {
-		return
-	}
-	delete(s.byID, id)
-	if decrement(s.running, c.key.service); !c.owned() {
-		decrement(s.ownerless, c.key.service)
-	}
-	if keepsPlace {
-		s.rewind(c.key)
-	}
-	f := s.cursors[c.key.queue()]
-	if f.claims--; f.claims == 0 {
-		delete(s.cursors, c.key.queue())
-	} else {
-		s.cursors[c.key.queue()] = f
-	}
-}
-
-// adopt makes a claim this store's own.
-func (s *claimSet) adopt(c *claim) {
-	if !c.owned() {
-		c.lapsesAt = time.Time{}
-		decrement(s.ownerless, c.key.service)
-	}
-}
-
-func decrement[K comparable](counts map[K]int64, key K) {
-	if counts[key]--; counts[key] == 0 {
-		delete(counts, key)
-	}
-}
-
-// rewind has the next Claim start no later than a key.
-func (s *claimSet) rewind(to queueKey) {
-	if f, ok := s.cursors[to.queue()]; ok {
-		s.cursors[to.queue()] = claimCursor{f.claims, min(f.through, to.seq-1)}
-	}
-}
-
-// rewindAll has the next Claim start from the front of each queue.
-func (s *claimSet) rewindAll() {
-	for at, f := range s.cursors {
-		s.cursors[at] = claimCursor{claims: f.claims}
-	}
-}
-
-// withClaim returns a job as callers see it.
-func (s *claimSet) withClaim(r *record) Job {
-	if c := s.byID[r.ID]; c != nil {
-		return storage.Claimed(r.Job, &c.Attempt)
-	}
-	return r.Job
-}
-
 // step is what eachUnclaimed does after a job.
 type step int
 
@@ -125,8 +22,8 @@ const (
 	stopWalk
 )
 
-// eachUnclaimed visits a service's unclaimed pending jobs in the order of claiming,
-// or the damage met in their stead. It leaves out jobs that are not yet synced.
+// eachUnclaimed visits a service's unclaimed pending jobs with no group in the order
+// of claiming, or the damage met in their stead. It leaves out jobs that are not yet synced.
 // The caller holds mu.
 func (b *Bolt) eachUnclaimed(v *view, service string, visit func(*record, error) step) {
 	prefix := queuePrefix(nil, service, Pending)
@@ -135,7 +32,7 @@ func (b *Bolt) eachUnclaimed(v *view, service string, visit func(*record, error)
 	// skipTo never goes back, whatever order damaged keys are in.
 	skipTo := func(priority int32, seq uint64) {
 		from := key
-		v.key = queueKey{service, Pending, priority, seq}.append(v.key[:0])
+		v.key = queueKey{service: service, state: Pending, priority: priority, seq: seq}.append(v.key[:0])
 		if key, value = cursor.Seek(v.key); key != nil && bytes.Compare(key, from) <= 0 {
 			visit(nil, errInconsistent)
 			key = nil
@@ -152,22 +49,18 @@ func (b *Bolt) eachUnclaimed(v *view, service string, visit func(*record, error)
 		} else {
 			var seq uint64
 			priority, seq = (&decoder{rest: key[len(prefix):]}).rank()
-			f := b.claims.cursors[queue{service, priority}]
+			q := queue{service: service, priority: priority}
+			f := b.claims.cursors[q]
 			switch {
 			case seq <= f.through:
 				skipTo(priority, f.through+1)
 				continue
-			case seq > b.head.seq || b.waking[id].seq == seq:
+			case !b.claimable(id, seq):
 				next = nextPriority
-			case b.claims.byID[id] != nil: // Met again after a release, but only this once.
-				b.claims.cursors[queue{service, priority}] = claimCursor{f.claims, seq}
+			case b.claims.byID[id] != nil:
+				b.claims.passOver(q, seq)
 			default:
-				var r record
-				err := catchDamage(func() (err error) {
-					r, err = v.recordAt(queuesTable, key, value)
-					return err
-				})
-				next = visit(&r, err)
+				next = visit(v.queuedRecord(queuesTable, key, value))
 			}
 		}
 		switch {
@@ -181,11 +74,95 @@ func (b *Bolt) eachUnclaimed(v *view, service string, visit func(*record, error)
 	}
 }
 
-// claimPass is one pass of Claim over a queue.
+// claimable reports whether a job's place in its queue is synced. The caller holds mu.
+func (b *Bolt) claimable(id uuid.UUID, seq uint64) bool {
+	return seq <= b.head.seq && b.waking[id].seq != seq
+}
+
+// claimPass is one pass of Take over a service's queues, under mu.
 type claimPass struct {
+	store       *Bolt
+	view        *view
+	request     *storage.ClaimRequest
+	limit       int
+	now, madeAt time.Time
+	size        int64 // of the frames read
+
 	claims   []Claim
 	failures []jobFailure
 	damage   error // met in a job record or an index
+	reserved bool  // it stopped at a job that the commit under way may merge a body into
+	limited  bool  // it passed over a group at its limit
+}
+
+func (p *claimPass) full() bool {
+	n := len(p.claims)
+	return n == p.limit || n+len(p.failures) > 0 && p.size >= p.request.MaxBytes || len(p.failures) == maxDueJobs || p.reserved
+}
+
+func (p *claimPass) atLimit(group string) bool {
+	limit := p.request.GroupConcurrency
+	at := limit > 0 && p.store.claims.runningIn(p.request.Service, group)+p.request.Overdue[group] >= limit
+	p.limited = p.limited || at
+	return at
+}
+
+var errExpired = errors.New(storage.ReasonExpired)
+
+// take claims a job, or notes why it cannot.
+func (p *claimPass) take(r *record, err error) bool {
+	b := p.store
+	if err != nil {
+		p.damage = err
+		return false
+	}
+	if _, p.reserved = b.reserved[r.ID]; p.reserved {
+		return false
+	}
+	var body [][]byte
+	var size int64
+	if err = errExpired; !storage.Expired(&r.Job, p.now) {
+		body, size, err = p.view.body(r)
+	}
+	if errors.Is(err, errInconsistent) {
+		p.damage = err
+		return false
+	} else if p.size += size; err != nil {
+		p.failures = append(p.failures, jobFailure{r.ID, r.seq, err})
+		return false
+	}
+	checkpoint, sound := p.view.checkpoint(r)
+	if !sound {
+		b.log.Error("a checkpoint is damaged, so its job starts afresh", "uuid", fmt.Sprintf("%x", r.ID[:]), "service", r.Service)
+	}
+	c := &claim{Attempt: storage.NextAttempt(&r.Job, p.request.Lease, p.now), id: r.ID, key: r.queueKey(), madeAt: p.madeAt}
+	b.claims.add(c, b.head.seq)
+	p.claims = append(p.claims, Claim{Job: storage.Claimed(r.Job, &c.Attempt), Body: body, Checkpoint: checkpoint})
+	return true
+}
+
+// run walks the jobs with no group, and lets the groups in between them.
+func (p *claimPass) run() error {
+	groups := groupWalk{claimPass: p, cursor: p.view.cursor(turnsTable)}
+	defer groups.leave()
+	groups.enter(math.MaxInt32)
+	p.store.eachUnclaimed(p.view, p.request.Service, func(r *record, err error) step {
+		if err == nil {
+			groups.serveBefore(r)
+		}
+		if p.full() || p.atLimit("") {
+			return stopWalk
+		}
+		if p.take(r, err) {
+			groups.servedPlain(r)
+		}
+		if p.full() {
+			return stopWalk
+		}
+		return nextJob
+	})
+	groups.serveBefore(nil)
+	return nil
 }
 
 // Claim implements Store.
@@ -195,7 +172,7 @@ func (b *Bolt) Claim(ctx context.Context, service string, limit int, maxBytes in
 }
 
 // Take is Claim with all that the server may ask for. It waits for a commit only
-// if the claims are leased, or it meets jobs that it has to fail.
+// if the claims are leased, or it meets jobs that it has to fail or that are being merged into.
 func (b *Bolt) Take(ctx context.Context, request storage.ClaimRequest) (storage.Taken, error) {
 	for {
 		claims, err := b.claimSound(ctx, &request)
@@ -215,6 +192,12 @@ func (b *Bolt) claimSound(ctx context.Context, request *storage.ClaimRequest) ([
 			return nil, err
 		}
 		pass, err := b.claim(request)
+		if pass.reserved && len(pass.claims) == 0 && err == nil {
+			// Waiting for Ready would not do: each commit may reserve the job anew.
+			b.writeMu.Lock()
+			pass, err = b.claim(request)
+			b.writeMu.Unlock()
+		}
 		if err == nil && pass.damage == nil && len(pass.failures) == 0 {
 			return pass.claims, nil
 		}
@@ -254,33 +237,12 @@ func (b *Bolt) claim(request *storage.ClaimRequest) (pass claimPass, err error) 
 		return pass, err
 	}
 	defer release(tx)
-	v, now, madeAt := &view{tx: tx}, b.now(), time.Now()
-	var size int64
-	err = catchDamage(func() error {
-		b.eachUnclaimed(v, service, func(r *record, err error) step {
-			if err != nil {
-				pass.damage = err
-			} else if storage.Expired(&r.Job, now) {
-				pass.failures = append(pass.failures, jobFailure{r.ID, r.seq, storage.ReasonExpired})
-			} else if body, err := v.frames(requestsTable, r.ID); err != nil {
-				pass.failures = append(pass.failures, jobFailure{r.ID, r.seq, err.Error()})
-			} else {
-				b.claims.add(&claim{Attempt: storage.NextAttempt(&r.Job, request.Lease, now), id: r.ID, key: r.queueKey(), madeAt: madeAt})
-				checkpoint, sound := v.checkpoint(r)
-				if !sound {
-					b.log.Error("a checkpoint is damaged, so its job starts afresh", "uuid", fmt.Sprintf("%x", r.ID[:]), "service", service)
-				}
-				pass.claims = append(pass.claims, Claim{Job: b.claims.withClaim(r), Body: body, Checkpoint: checkpoint})
-				size += r.Size
-			}
-			if n := len(pass.claims); n == limit || n > 0 && size >= request.MaxBytes || len(pass.failures) == maxDueJobs {
-				return stopWalk
-			}
-			return nextJob
-		})
-		return nil
-	})
-	if err == nil && len(pass.claims)+len(pass.failures) == 0 && tx.ID() == b.txID && b.claims.running[service] == 0 {
+	pass = claimPass{store: b, view: &view{tx: tx}, request: request, limit: limit, now: b.now(), madeAt: time.Now()}
+	err = catchDamage(pass.run)
+	if request.GroupConcurrency > 0 && b.claims.running[service] > 0 {
+		b.claims.limited[service] = true
+	}
+	if err == nil && len(pass.failures) == 0 && !pass.reserved && !pass.limited && tx.ID() == b.txID && b.claims.running[service] == 0 {
 		pass.damage = errInconsistent // The totals count jobs that the queue lacks.
 	}
 	b.afterClaim(pass.claims)

@@ -5,6 +5,10 @@ import (
 	"hash/crc32"
 	"time"
 
+	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/wire"
+
 	"github.com/titanic/titanic/internal/storage"
 )
 
@@ -39,6 +43,13 @@ func appendTime(to []byte, t time.Time) []byte {
 
 func appendText(to []byte, text string) []byte {
 	return append(binary.AppendUvarint(to, uint64(len(text))), text...)
+}
+
+func appendFlag(to []byte, set bool) []byte {
+	if set {
+		return append(to, 1)
+	}
+	return append(to, 0)
 }
 
 // decoder takes fields off a payload. Once one is missing, all read as zero
@@ -87,6 +98,11 @@ func (d *decoder) varint() int64 {
 }
 
 func (d *decoder) time() time.Time { return storage.FromMicros(int64(d.fixed(8))) }
+
+func (d *decoder) id() (id uuid.UUID) {
+	copy(id[:], d.bytes(uint64(len(id))))
+	return id
+}
 
 func (d *decoder) text() string { return string(d.bytes(d.uvarint())) }
 
@@ -147,6 +163,22 @@ func (f *fields) text(p *string) {
 	} else if read {
 		*p = f.from.text()
 		f.advance()
+	}
+}
+
+func (f *fields) id(p *uuid.UUID) {
+	if write, read := f.visit(*p != uuid.Nil); write {
+		f.to = append(f.to, p[:]...)
+	} else if read {
+		*p = f.from.id()
+		f.advance()
+	}
+}
+
+func (f *fields) meta(p *wire.Meta) {
+	text := p.String()
+	if f.text(&text); f.reading && text != "" && p.UnmarshalJSON([]byte(text)) != nil {
+		f.from.fail()
 	}
 }
 

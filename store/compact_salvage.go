@@ -143,6 +143,7 @@ func (b *Bolt) cleanUp(ctx context.Context, report *Report, progress Progress) e
 		}
 		for _, id := range a.badRequests {
 			t.deleteFrames(requestsTable, id)
+			t.deleteFrames(gatheredTable, id)
 		}
 		for _, key := range a.badKeys {
 			t.delete(keysTable, key)

@@ -11,7 +11,7 @@ import (
 	"github.com/titanic/titanic/internal/storage"
 )
 
-// Inspect returns a job with its history, checkpoint and progress, for the server.
+// Inspect returns a job with its history, checkpoint, progress and relatives, for the server.
 func (b *Bolt) Inspect(ctx context.Context, id uuid.UUID) (detail storage.Detail, err error) {
 	var r record
 	err = b.read(ctx, func(v *view) (err error) {
@@ -25,7 +25,7 @@ func (b *Bolt) Inspect(ctx context.Context, id uuid.UUID) (detail storage.Detail
 		history, _ := v.history(&r)
 		detail.History = storage.FullHistory(history, &detail.Job)
 		detail.Checkpoint, _ = v.checkpoint(&r)
-		return nil
+		return v.relatives(&detail)
 	})
 	if err != nil {
 		return storage.Detail{}, err

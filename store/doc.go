@@ -10,6 +10,9 @@
 //	From                 By                                To
 //	(nothing)            Submit                            Pending, or Scheduled if delayed
 //	Scheduled            RunAt comes, or RetryNow          Pending
+//	(nothing), Failed    parents or earlier jobs to await  Scheduled and Blocked
+//	Blocked              those have ended                  Pending, or Scheduled if delayed
+//	Blocked              a parent fails or is closed       Failed, until that parent is revived
 //	Pending              Claim                             Running
 //	Running              Release, Unclaim, or Close        Pending, in its old place
 //	Running              Retry or Snooze                   Scheduled, or Pending with no delay
@@ -21,9 +24,10 @@
 //	Failed               RetryNow                          Pending
 //	Done, Failed         Keep has passed                   (nothing)
 //
-// The pending jobs of one service and priority are a queue, in the order that
-// they were accepted. A job that is retried goes to the back. These rules are
-// pure functions in internal/storage, which both stores call.
+// The pending jobs of one service, priority and group are a queue, in the order
+// that they were accepted, and the groups take turns. A job that is retried goes
+// to the back. These rules are pure functions
+// in internal/storage, which both stores call.
 //
 // # Invariants of Bolt
 //
@@ -35,7 +39,9 @@
 //   - Claims live in memory, and a running job is pending in the file. A claim is
 //     also written to a small table of its own: at once if it has a lease, and
 //     otherwise once it has run for 100 ms. A start reads only that table.
-//   - Every value has a checksum. The queues, timers and totals are derived from
+//   - A blocked job is in no queue that Claim reads. The work that one job's end
+//     makes for others is a stored task, of which each commit does a bounded share.
+//   - Every value has a checksum. The indexes and totals are derived from
 //     the jobs, and are rebuilt when they are found damaged.
 //   - The file grows before a transaction starts, and keeps a reserve so that
 //     closes work on a full disk.
@@ -44,13 +50,18 @@
 //
 //	store.go, types.go             the interface and its types
 //	bolt.go, file.go, dir.go       opening, validating, locking and closing
-//	submit.go, ids.go, claim.go    Submit, Import and Claim
+//	submit.go, import.go, keys.go  new jobs and their keys; ids.go makes their IDs
+//	claim.go, claimset.go          Claim, and the claims in memory
+//	groups.go, rotation.go         the groups' turns, in the file and in memory
+//	series.go                      ordered groups, coalescing and gathering
+//	parents.go, tasks.go           edges and inputs, and the work that goes on over commits
+//	indexes.go                     the keys that a job has in each index
 //	lease.go, detail.go            written claims, renewal and recovery; history and checkpoints
 //	settle.go, timers.go           changes by callers, and by the clock
 //	read.go, list.go, view.go      reads, and lookups within a transaction
 //	tables.go                      the only user of bbolt's buckets and cursors
 //	writer.go, txn.go, publish.go  writes: batched, applied, then made known
-//	fault.go, repair.go            recovery from failed commits and damage
+//	fault.go, repair*.go           recovery from failed commits and damage
 //	space.go, address_space.go     room on the disk and in the mapping
 //	format.go, codec.go, frames.go the bytes in the file (see docs/storage.md)
 //	upgrade.go                     from format 1 to the current one

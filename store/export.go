@@ -8,13 +8,15 @@ import (
 	"slices"
 
 	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/storage"
 )
 
 // Exporter takes all that a store holds. Its functions are called in the order
 // of the fields; those that are nil are left out. An error ends the export.
 type Exporter struct {
 	Total  func(jobs int64)
-	Record func(Record) error // in the order in which the jobs took their places in the queues
+	Record func(Record) error // in the order of the queues, but ordered and coalescing jobs in the order accepted
 	Key    func(Key) error
 	Pause  func(service string) error
 	Tick   func(Tick) error
@@ -86,7 +88,7 @@ func (v *view) exportJobs(ctx context.Context, to Exporter, bad error) error {
 		if !ok {
 			return bad
 		}
-		jobs = append(jobs, ranked{r.seq, r.ID})
+		jobs = append(jobs, ranked{cmp.Or(r.accepted, r.seq), r.ID})
 		return nil
 	})
 	if err != nil {
@@ -99,12 +101,17 @@ func (v *view) exportJobs(ctx context.Context, to Exporter, bad error) error {
 		return nil
 	}
 	slices.SortFunc(jobs, func(a, b ranked) int { return cmp.Compare(a.seq, b.seq) })
+	told := v.pendingTasks(tellChildren)
 	for _, job := range jobs {
 		r, err := v.record(job.id)
 		if err = errors.Join(err, ctx.Err()); err != nil {
 			return fmt.Errorf("reading job %x: %w", job.id[:], err)
 		}
-		if err := to.Record(v.export(&r)); err != nil {
+		whole := v.export(&r)
+		if whole.After, err = v.exportEdges(&r.Job, told); err != nil {
+			return bad
+		}
+		if err := to.Record(whole); err != nil {
 			return err
 		}
 	}
@@ -113,7 +120,7 @@ func (v *view) exportJobs(ctx context.Context, to Exporter, bad error) error {
 
 // export reads a job's frames, and fails the job if those it needs are damaged.
 func (v *view) export(r *record) Record {
-	request, err := v.frames(requestsTable, r.ID)
+	request, err := v.request(r)
 	whole := Record{Job: r.Job, Request: request}
 	whole.History, _ = v.history(r)
 	whole.Checkpoint, _ = v.checkpoint(r)
@@ -127,4 +134,16 @@ func (v *view) export(r *record) Record {
 		whole.Job.State, whole.Job.LastError = Failed, err.Error()
 	}
 	return whole
+}
+
+// exportEdges returns a job's parents with their present ends, and the replies kept for it.
+func (v *view) exportEdges(job *Job, told map[uuid.UUID]storage.End) ([]storage.Edge, error) {
+	edges, err := v.edges(job)
+	for i := 0; i < len(edges) && err == nil; i++ {
+		e := &edges[i]
+		if e.End = v.presentEnd(e.Parent, e.End, told); job.Inputs && e.End == storage.EndDone && !v.exists(e.Parent) {
+			e.Reply, err = v.frames(repliesTable, e.Parent)
+		}
+	}
+	return edges, err
 }

@@ -33,6 +33,7 @@ func (b *Bolt) commitFailed(t *txn, err error) error {
 	}
 	if !visible {
 		b.setWaking(nil)
+		b.dropReservations()
 	}
 	switch {
 	case visible:

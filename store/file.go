@@ -29,8 +29,7 @@ func createFile(file *os.File) error {
 	err = db.Update(func(tx *bbolt.Tx) error {
 		t := txn{view: view{tx: tx}, arena: new(arena)}
 		t.addTables(0)
-		t.finish()
-		return t.err
+		return t.finish()
 	})
 	if err == nil {
 		err = db.Update(func(*bbolt.Tx) error { return nil }) // So that both meta pages show a store.

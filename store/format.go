@@ -39,6 +39,15 @@ const (
 	historiesTable   // ID: frames, see storage.HistoryFrames
 	checkpointsTable // ID: one frame
 	valuesTable      // name: the server's own state
+	groupsTable      // service, priority, group and sequence number: ID, or at turnSlot the queue's turn. Derived.
+	turnsTable       // service, priority and turn: group. Derived.
+	seriesTable      // series and rank: ID. Derived.
+	labelsTable      // group or meta, and ID: ID. Derived.
+	parentsTable     // ID: frames holding the IDs that it comes after
+	edgesTable       // edge: storage.End
+	tasksTable       // kind, service and ID: task
+	gatheredTable    // ID and part: frames that follow the request
+	mergedKeysTable  // ID and a key's sequence number: its key in keysTable
 	tableCount
 
 	format1Tables = claimsTable // how many tables format 1 has
@@ -47,7 +56,8 @@ const (
 var tableNames = [tableCount][]byte{
 	[]byte("titanic"), []byte("jobs"), []byte("requests"), []byte("replies"), []byte("lines"), []byte("timers"),
 	[]byte("tallies"), []byte("keys"), []byte("batches"), []byte("pauses"), []byte("ticks"),
-	[]byte("claims"), []byte("histories"), []byte("checkpoints"), []byte("values"),
+	[]byte("claims"), []byte("histories"), []byte("checkpoints"), []byte("values"), []byte("groups"), []byte("turns"),
+	[]byte("series"), []byte("labels"), []byte("parents"), []byte("edges"), []byte("tasks"), []byte("gathered"), []byte("merged"),
 }
 
 func (t table) String() string { return string(tableNames[t]) }
@@ -84,7 +94,11 @@ func decodeHead(payload []byte) (head, bool) {
 // storedStates are the states in the file, by their code. Running is not among
 // them: a claim changes no record and no index. Pending comes
 // last so that a service's submits append to its queues.
-var storedStates = []State{Done, Failed, Scheduled, Pending}
+var storedStates = []State{Done, Failed, Scheduled, Pending, groupedCode: Pending}
+
+// groupedCode sets a group's pending jobs apart in queuesTable, where they are only
+// listed. They are claimed through groupsTable.
+const groupedCode = 4
 
 func stateCode(state State) byte { return byte(slices.Index(storedStates, state)) }
 
@@ -105,6 +119,10 @@ type record struct {
 
 	hasHistory, hasCheckpoint bool // so that other jobs need no look at those tables
 
+	accepted uint64 // its rank in its series
+	parts    int    // in gatheredTable
+	inFlow   bool   // whether its key is a flow's
+
 	claim *claim // not stored: a copy of the running claim, where the reader has looked for one
 }
 
@@ -124,6 +142,24 @@ func (r *record) extras(f *fields) {
 	number(f, &r.TimeLimit)
 	number(f, &r.Recoveries)
 	number(f, &r.Cause)
+
+	f.text(&r.Group)
+	f.flag(&r.Ordered)
+	f.text(&r.Coalesce)
+	f.flag(&r.Gather)
+	number(f, &r.Frames)
+	number(f, &r.parts)
+	number(f, &r.accepted)
+	f.meta(&r.Meta)
+	f.flag(&r.inFlow)
+	number(f, &r.When)
+	f.flag(&r.Inputs)
+	number(f, &r.MaxSize)
+	f.flag(&r.Blocked)
+	number(f, &r.Parents)
+	number(f, &r.Awaited)
+	number(f, &r.FailedParents)
+	f.id(&r.FailedParent)
 }
 
 // append gives the times that are set later their full width from the start.
@@ -204,14 +240,15 @@ func decodeTimerKey(key []byte) (due time.Time, seq uint64, ok bool) {
 type queueKey struct {
 	service  string
 	state    State
-	priority int32 // zero unless pending
+	priority int32  // zero unless pending
+	group    string // likewise; the key says only whether there is one
 	seq      uint64
 }
 
 func (r *record) queueKey() queueKey {
 	p := queueKey{service: r.Service, state: r.State, seq: r.seq}
 	if r.State == Pending {
-		p.priority = int32(r.Priority)
+		p.priority, p.group = int32(r.Priority), r.Group
 	}
 	return p
 }
@@ -227,8 +264,10 @@ func queuePrefix(to []byte, service string, state State) []byte {
 }
 
 func (p queueKey) append(to []byte) []byte {
-	to = binary.BigEndian.AppendUint32(queuePrefix(to, p.service, p.state), uint32(p.priority)^priorityMask)
-	return binary.BigEndian.AppendUint64(to, p.seq)
+	if to = queuePrefix(to, p.service, p.state); p.group != "" {
+		to[len(to)-1] = groupedCode
+	}
+	return binary.BigEndian.AppendUint64(appendPriority(to, p.priority), p.seq)
 }
 
 func decodeQueueKey(key []byte) (queueKey, bool) {
@@ -238,11 +277,11 @@ func decodeQueueKey(key []byte) (queueKey, bool) {
 	return p, d.done()
 }
 
-func (d *decoder) rank() (priority int32, seq uint64) {
-	return int32(uint32(d.fixed(4)) ^ priorityMask), d.fixed(8)
-}
+func (d *decoder) priority() int32 { return int32(uint32(d.fixed(4)) ^ priorityMask) }
 
-// decodeEntry returns the job that an entry of queuesTable or timersTable names.
+func (d *decoder) rank() (priority int32, seq uint64) { return d.priority(), d.fixed(8) }
+
+// decodeEntry returns the job that an entry of an index names.
 func decodeEntry(in table, key, value []byte) (id uuid.UUID, ok bool) {
 	payload, ok := unseal(in, key, value)
 	copy(id[:], payload)
@@ -289,7 +328,7 @@ type keyRecord struct {
 	digest [32]byte
 	first  uuid.UUID
 	seq    uint64 // tells it from an earlier use of the same key
-	jobs   uint64 // if over 1, the IDs are in batchesTable
+	jobs   uint64 // if over 1, the IDs are in batchesTable, under first
 	open   uint64 // how many of them still exist
 }
 

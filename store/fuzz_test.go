@@ -44,7 +44,7 @@ func FuzzValues(f *testing.F) {
 		if due, seq, ok := decodeTimerKey(data); ok && !due.IsZero() && !bytes.Equal(appendTimerKey(nil, due, seq), data) {
 			t.Fatalf("the timer %x came back otherwise", data)
 		}
-		if ids, err := decodeIDs([][]byte{data}); err == nil && len(ids)*16 != len(data) {
+		if ids, ok := decodeIDs([][]byte{data}); ok && len(ids)*16 != len(data) {
 			t.Fatalf("%d bytes hold %d IDs", len(data), len(ids))
 		}
 	})

@@ -197,7 +197,7 @@ func (b *Bolt) loadClaims(v *view) (sound bool) {
 		r, ok := v.claimAt(key, value)
 		if sound = sound && ok; ok {
 			r.claim.lapsesAt = now.Add(r.claim.Lease)
-			b.claims.add(r.claim)
+			b.claims.add(r.claim, b.head.seq)
 			b.ownerless = append(b.ownerless, r.claim)
 		}
 	}

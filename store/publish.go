@@ -14,6 +14,7 @@ func (b *Bolt) publish(t *txn) {
 		b.log.Info("the disk takes writes again")
 	}
 	b.txID, b.head, b.total, b.nextDue, b.fault = t.id, t.head, t.total, t.nextDue, nil
+	b.hasTasks = t.hasTasks
 	b.freeListSaved = !b.db.NoFreelistSync
 	b.measure()
 	for service, changed := range t.services {
@@ -33,19 +34,33 @@ func (b *Bolt) publish(t *txn) {
 	for _, written := range t.persisted {
 		written.claim.persisted = written.claim.Attempt == written.attempt
 	}
+	for q, at := range t.groups {
+		b.claims.turnStored(q, at)
+	}
 	for id, keepsPlace := range t.unclaimed {
 		c := b.claims.byID[id]
+		if c == nil {
+			continue
+		}
+		service := c.key.service
+		limited := b.claims.limited[service] || !c.owned()
 		b.claims.remove(id, keepsPlace)
 		// Only a Claim that meets no others can tell that a queue lacks jobs, so ask for one.
-		// And a claim with no owner may have taken up the room for others.
-		if c != nil && (b.claims.running[c.key.service] == 0 || !c.owned()) && b.services[c.key.service].Pending > 0 {
-			t.ready[c.key.service] = struct{}{}
+		// And this claim may have held others back under a limit.
+		if (b.claims.running[service] == 0 || limited) && b.services[service].Pending > 0 {
+			t.ready[service] = struct{}{}
 		}
 	}
 	for _, at := range t.woken {
 		b.claims.rewind(at)
 	}
+	for service := range t.services {
+		if b.services[service].Pending == 0 {
+			delete(b.claims.rotations, service)
+		}
+	}
 	b.waking = nil
+	clear(b.reserved)
 	if t.repaired {
 		b.claims.rewindAll()
 	}

@@ -1,9 +1,12 @@
 package store
 
 import (
+	"bytes"
 	"cmp"
 	"context"
+	"encoding/binary"
 	"errors"
+	"math"
 	"slices"
 	"time"
 
@@ -94,8 +97,9 @@ func (b *Bolt) Job(ctx context.Context, id uuid.UUID) (Job, error) {
 
 // Request implements Store.
 func (b *Bolt) Request(ctx context.Context, id uuid.UUID) (frames [][]byte, err error) {
-	err = b.readJob(ctx, id, new(record), func(v *view) (err error) {
-		frames, err = v.frames(requestsTable, id)
+	var r record
+	err = b.readJob(ctx, id, &r, func(v *view) (err error) {
+		frames, err = v.request(&r)
 		return err
 	})
 	return frames, err
@@ -115,7 +119,7 @@ func (b *Bolt) Reply(ctx context.Context, id uuid.UUID) (Job, [][]byte, error) {
 	if damaged == nil {
 		return r.Job, frames, err
 	}
-	if b.failJobs(ctx, []jobFailure{{id, r.seq, damaged.Error()}}) != nil {
+	if b.failJobs(ctx, []jobFailure{{id, r.seq, damaged}}) != nil {
 		// The failure cannot be stored, but every read will come to the same.
 		r.State, r.LastError = Failed, damaged.Error()
 		return r.Job, nil, nil //nolint:nilerr // The job carries the reason.
@@ -152,20 +156,47 @@ func (b *Bolt) Services(ctx context.Context) (services []Service, err error) {
 
 // waitingSince passes over damage, so that one service's cannot hide the others.
 func (b *Bolt) waitingSince(v *view, service string) (since time.Time) {
-	left := agedPriorities
-	_ = catchDamage(func() error {
-		b.eachUnclaimed(v, service, func(r *record, err error) step {
-			if err == nil {
-				since = earliest(since, r.RunAt)
-			}
-			if left--; left == 0 {
-				return stopWalk
-			}
-			return nextPriority
+	type place struct {
+		seq   uint64
+		runAt time.Time
+	}
+	firsts, left := map[int]place{}, 0 // by priority
+	visit := func(r *record, err error) step {
+		if err == nil && (firsts[r.Priority].seq == 0 || r.seq < firsts[r.Priority].seq) {
+			firsts[r.Priority] = place{r.seq, r.RunAt}
+		}
+		if left--; left == 0 {
+			return stopWalk
+		}
+		return nextPriority
+	}
+	for _, walk := range []func(*view, string, func(*record, error) step){b.eachUnclaimed, b.eachFirstGrouped} {
+		left = agedPriorities
+		_ = catchDamage(func() error {
+			walk(v, service, visit)
+			return nil
 		})
-		return nil
-	})
+	}
+	for _, first := range firsts {
+		since = earliest(since, first.runAt)
+	}
 	return since
+}
+
+// eachFirstGrouped visits the first unclaimed job with a group at each priority, until stopWalk.
+func (b *Bolt) eachFirstGrouped(v *view, service string, visit func(*record, error) step) {
+	prefix, cursor := append(nameKey(service), groupedCode), v.newCursor(queuesTable)
+	for key, value := cursor.Seek(prefix); bytes.HasPrefix(key, prefix); {
+		if id, _ := decodeEntry(queuesTable, key, value); b.claims.byID[id] != nil {
+			key, value = cursor.Next()
+			continue
+		}
+		if visit(v.queuedRecord(queuesTable, key, value)) == stopWalk {
+			return
+		}
+		priority := (&decoder{rest: key[len(prefix):]}).priority()
+		key, value = cursor.Seek(binary.BigEndian.AppendUint64(appendPriority(slices.Clip(prefix), priority), math.MaxUint64))
+	}
 }
 
 // LastTick implements Store.

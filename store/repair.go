@@ -48,19 +48,15 @@ func (b *Bolt) repairNow() error {
 	return b.repairErr
 }
 
-// entry is a key of queuesTable or timersTable with its job.
-type entry struct {
-	key []byte
-	id  uuid.UUID
-}
-
 func (t *txn) rebuildIndexes() error {
 	lost := t.queuedWithoutRecords()
 	t.repaired, t.total, t.nextDue = true, Quota{}, time.Time{}
 	for service := range t.store.services {
 		t.services[service] = new(totals)
 	}
-	var queues, timers []entry
+	var rows [tableCount][]row
+	var children []uuid.UUID
+	firsts := map[queue]uint64{} // of the groups
 	var unsound [][]byte
 	cursor := t.newCursor(jobsTable)
 	for key, value := cursor.First(); key != nil; key, value = cursor.Next() {
@@ -70,12 +66,19 @@ func (t *txn) rebuildIndexes() error {
 			continue
 		}
 		delete(lost, r.ID)
-		queues = append(queues, entry{r.queueKey().append(nil), r.ID})
-		if due := storage.DueAt(&r.Job); !due.IsZero() {
-			timers = append(timers, entry{appendTimerKey(nil, due, r.seq), r.ID})
-			t.nextDue = earliest(t.nextDue, due)
+		id := bytes.Clone(key)
+		r.eachKey(func(in table, key []byte) { rows[in] = append(rows[in], row{bytes.Clone(key), id}) })
+		t.nextDue = earliest(t.nextDue, storage.DueAt(&r.Job))
+		t.head.seq = max(t.head.seq, r.seq, r.keySeq)
+		if q := r.queueKey().queue(); q.group != "" {
+			firsts[q] = min(cmp.Or(firsts[q], r.seq), r.seq)
 		}
-		t.head.seq = max(t.head.seq, r.seq)
+		if r.Parents > 0 {
+			children = append(children, r.ID)
+		}
+		if storage.WaitsForTurn(&r.Job) {
+			t.touchSeries(&r.Job)
+		}
 		t.count(&r, +1)
 		if r.State == Pending {
 			t.ready[r.Service] = struct{}{}
@@ -87,9 +90,14 @@ func (t *txn) rebuildIndexes() error {
 			lost[id] = unknownService
 		}
 	}
-	t.refill(queuesTable, queues)
-	t.refill(timersTable, timers)
-	t.refill(totalsTable, nil)
+	t.clear(totalsTable)
+	for q, seq := range firsts {
+		rows[groupsTable] = append(rows[groupsTable], row{appendGroupKey(nil, q, turnSlot), turn{seq: seq}.append(nil)})
+		rows[turnsTable] = append(rows[turnsTable], row{appendTurnKey(nil, q.service, q.priority, turn{seq: seq}), []byte(q.group)})
+	}
+	for _, in := range []table{queuesTable, timersTable, groupsTable, turnsTable, seriesTable, labelsTable} {
+		t.refill(in, rows[in])
+	}
 	for id, service := range lost {
 		t.unclaimed[id] = false
 		t.replaceRecord(id, service)
@@ -98,7 +106,7 @@ func (t *txn) rebuildIndexes() error {
 		_, ok := t.claimAt(key, value)
 		return !ok
 	})
-	return nil
+	return t.rebuildEdges(children)
 }
 
 // deleteWhere reads a whole table.
@@ -136,30 +144,39 @@ func (t *txn) queuedWithoutRecords() map[uuid.UUID]string {
 func (t *txn) replaceRecord(id uuid.UUID, service string) bool {
 	t.deleteFrames(historiesTable, id)
 	t.deleteFrames(checkpointsTable, id)
+	t.deleteFrames(parentsTable, id)
 	if t.find(requestsTable, id[:]) == nil {
+		t.deleteFrames(gatheredTable, id)
 		return false
 	}
-	request, unreadable := t.frames(requestsTable, id)
-	r := record{Job: Job{
+	var parts int
+	for t.find(gatheredTable, partKey(id, parts)) != nil {
+		parts++
+	}
+	request, unreadable := t.request(&record{Job: Job{ID: id}, parts: parts})
+	r := record{parts: parts, Job: Job{
 		ID: id, Service: service, State: Failed, LastError: damage(jobsTable).Error(),
 		Size: mdp.Size(request), CreatedAt: t.now, RunAt: t.now, FinishedAt: t.now,
 	}}
 	if reply, err := t.frames(repliesTable, id); err != nil {
 		t.deleteFrames(repliesTable, id)
 	} else if r.State, r.Size = Done, r.Size+mdp.Size(reply); unreadable != nil {
-		t.deleteFrames(requestsTable, id)
+		t.deleteRequest(&r)
 	}
 	t.store.log.Error("a job's record is damaged", "uuid", fmt.Sprintf("%x", id[:]), "service", service, "state", r.State)
 	t.enqueue(&r)
+	t.endChanged(&r.Job, storage.EndOf(&r.Job))
 	return true
 }
 
+type row struct{ key, payload []byte }
+
 // refill replaces a table. It sorts first, because bbolt splits nothing until
 // the commit, and so would move all later entries for each one put out of order.
-func (t *txn) refill(in table, entries []entry) {
+func (t *txn) refill(in table, rows []row) {
 	t.clear(in)
-	slices.SortFunc(entries, func(a, b entry) int { return bytes.Compare(a.key, b.key) })
-	for i := range entries {
-		t.put(in, entries[i].key, entries[i].id[:])
+	slices.SortFunc(rows, func(a, b row) int { return bytes.Compare(a.key, b.key) })
+	for _, r := range rows {
+		t.put(in, r.key, r.payload)
 	}
 }

@@ -59,6 +59,11 @@ func (b *Bolt) Settle(ctx context.Context, outcomes []Outcome) error {
 
 func (t *txn) settle(o *Outcome) (bool, error) {
 	return t.change(o.ID, func(r *record) bool {
+		if o.Verdict == Succeed && r.hasHistory {
+			if history, _ := t.history(r); storage.FromCancelled(history, o) {
+				return false
+			}
+		}
 		var held *storage.Attempt
 		if r.claim != nil && r.claim.owned() {
 			held = &r.claim.Attempt
@@ -141,7 +146,7 @@ func (t *txn) setPaused(service string, paused bool) {
 type jobFailure struct {
 	id     uuid.UUID
 	seq    uint64
-	reason string
+	reason error
 }
 
 func (b *Bolt) failJobs(ctx context.Context, failures []jobFailure) error {
@@ -155,17 +160,17 @@ func (t *txn) failJob(d *jobFailure) (bool, error) {
 		if r.seq != d.seq {
 			return false
 		}
-		if d.reason != storage.ReasonExpired {
+		if errors.Is(d.reason, ErrDamaged) {
 			t.store.log.Error("a damaged job has failed", "uuid", fmt.Sprintf("%x", r.ID[:]), "service", r.Service, "error", d.reason)
 		}
 		if r.State == Done { // It is the reply that is damaged.
 			t.deleteFrames(repliesTable, r.ID)
-			if request, err := t.frames(requestsTable, r.ID); err == nil {
+			if request, err := t.request(r); err == nil {
 				t.count(r, -1)
 				r.Size = mdp.Size(request)
 				t.count(r, +1)
 			}
 		}
-		return t.apply(r, storage.Failure(r.current(), d.reason, t.now), storage.ToBack)
+		return t.apply(r, storage.Failure(r.current(), d.reason.Error(), t.now), storage.ToBack)
 	})
 }

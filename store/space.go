@@ -107,6 +107,14 @@ func (b *Bolt) measure() {
 
 // findRoom grows the file if need be, and says why if an op still does not fit.
 func (b *Bolt) findRoom(c cost, kind class) error {
+	if err := b.grow(c, kind); err != nil {
+		return b.setFull(err, c)
+	}
+	return b.findAddressSpace(c, kind)
+}
+
+// grow makes the file large enough for an op, or says why it cannot.
+func (b *Bolt) grow(c cost, kind class) error {
 	lacks := func() int64 { return b.space.lacks(c, kind, b.longReads.Load() > 0) }
 	if lack := lacks(); lack > 0 {
 		size, err := b.hooks.grow(b.file, lack+min(max(b.space.size/8, minGrowth), maxGrowth)/pageSize*pageSize)
@@ -115,12 +123,12 @@ func (b *Bolt) findRoom(c cost, kind class) error {
 		b.mu.Unlock()
 		if lacks() > 0 {
 			if isDiskFull(err) {
-				return b.setFull(diskFull(err), c)
+				return diskFull(err)
 			}
-			return b.setFull(fmt.Errorf("growing the data file failed: %w; check the disk", withoutPath(err)), c)
+			return fmt.Errorf("growing the data file failed: %w; check the disk", withoutPath(err))
 		}
 	}
-	return b.findAddressSpace(c, kind)
+	return nil
 }
 
 // setFull records that there was no room for an op, and returns why.

@@ -2,213 +2,233 @@ package store
 
 import (
 	"context"
-	"errors"
-	"slices"
 
 	"github.com/google/uuid"
 
 	"github.com/titanic/titanic/internal/storage"
-	"github.com/titanic/titanic/mdp"
 )
+
+// intake is a submission or a flow: jobs to store all or none.
+type intake struct {
+	submissions []Submission
+	flow        bool
+	key         Key // with no IDs yet; its Key is empty if there is none
+	tick        Tick
+	invalid     error
+	receipt     Receipt
+}
 
 // Submit implements Store.
 func (b *Bolt) Submit(ctx context.Context, submissions []Submission) []Receipt {
-	receipts := make([]Receipt, len(submissions))
-	ops := make([]op, len(submissions))
+	intakes, ops := make([]intake, len(submissions)), make([]op, len(submissions))
 	for i := range submissions {
 		s := &submissions[i]
-		var digest [32]byte
-		if s.Key != "" {
-			digest = s.Digest() // Here, to keep it off the writer.
+		intakes[i] = intake{submissions: submissions[i : i+1], tick: s.Tick, invalid: storage.CheckSubmission(s)}
+		if s.Key != "" && len(s.Bodies) > 0 {
+			intakes[i].key = Key{Service: s.Service, Key: s.Key, Digest: s.Digest()} // Here, to keep it off the writer.
 		}
-		ops[i] = op{class: adds, cost: submitCost(s), run: func(t *txn) error {
-			receipts[i] = t.submit(s, digest)
-			return nil
-		}}
+		ops[i] = intakes[i].op()
 	}
 	b.write(ctx, ops)
+	receipts := make([]Receipt, len(submissions))
 	for i := range ops {
-		if ops[i].err != nil {
+		if receipts[i] = intakes[i].receipt; ops[i].err != nil {
 			receipts[i] = Receipt{Err: ops[i].err}
 		}
 	}
 	return receipts
 }
 
-func submitCost(s *Submission) cost {
-	c := cost{jobs: len(s.Bodies)}
-	if s.Key != "" {
-		c.lookups = 1 // The rest is appended.
+// SubmitFlow stores jobs of any services, all or none, for the server.
+func (b *Bolt) SubmitFlow(ctx context.Context, flow storage.Flow) Receipt {
+	in := intake{submissions: flow.Jobs, flow: true, invalid: storage.CheckFlow(&flow)}
+	if flow.Key != "" && len(flow.Jobs) > 0 {
+		in.key = Key{Service: storage.FlowService, Key: flow.Key, Digest: flow.Digest()}
 	}
-	for _, body := range s.Bodies {
-		c.bytes += storedSize(body, s.Service, s.Key)
+	if err := b.writeOne(ctx, in.op()); err != nil {
+		return Receipt{Err: err}
 	}
+	return in.receipt
+}
+
+func (in *intake) op() op {
+	o := op{class: adds, run: func(t *txn) (err error) {
+		if in.receipt.Err = in.invalid; in.invalid == nil {
+			in.receipt, err = t.accept(in)
+		}
+		return err
+	}}
+	if in.key.Key != "" {
+		o.cost.lookups = 1 // The rest of a plain job is appended.
+	}
+	for i := 0; i < len(in.submissions) && in.invalid == nil; i++ {
+		s := &in.submissions[i]
+		each := linkCost(&Job{Group: s.Group, Ordered: s.Ordered, Coalesce: s.Coalesce, Meta: s.Meta}, len(s.After))
+		o.cost.add(cost{lookups: each.lookups, jobs: len(s.Bodies)})
+		for _, body := range s.Bodies {
+			o.cost.bytes += each.bytes + storedSize(body, s.Service, in.key.Key)
+		}
+	}
+	return o
+}
+
+// linkCost is what a job takes for its group, series, labels and parents.
+func linkCost(job *Job, parents int) cost {
+	const bytesPerEntry = 128
+	c := cost{lookups: parents, bytes: storedSize(nil, job.Group, job.Group, job.Coalesce, job.Coalesce, job.Meta.String())}
+	if c.bytes > 0 {
+		c.lookups += 2*len(labels(job)) + 2*len(seriesOf(job))
+	}
+	c.bytes += int64(c.lookups) * bytesPerEntry
 	return c
 }
 
-// submit refuses before it writes anything, so a refusal leaves the
-// transaction fit for its neighbours.
-func (t *txn) submit(s *Submission, digest [32]byte) Receipt {
-	if err := storage.CheckNames(s.Service, s.Key, s.Tick.Name); err != nil {
-		return Receipt{Err: err}
-	}
-	if s.Tick.Name != "" {
-		if err := storage.CheckTick(s.Tick, t.lastTick(s.Tick.Name)); err != nil {
-			return Receipt{Err: err}
+// accept refuses before it writes anything, so a refusal leaves the transaction
+// fit for its neighbours. Its error is a fault, which undoes what it has done.
+func (t *txn) accept(in *intake) (receipt Receipt, fault error) {
+	if in.tick.Name != "" {
+		if err := storage.CheckTick(in.tick, t.lastTick(in.tick.Name)); err != nil {
+			return Receipt{Err: err}, nil //nolint:nilerr // A refusal is no fault.
 		}
 	}
-	receipt := t.repeated(s, digest)
+	var last keyRecord
+	if in.key.Key != "" {
+		receipt, last = t.repeated(&in.key)
+	}
 	if receipt.Err != nil || receipt.Repeated && t.noRoom != nil {
-		return receipt
+		return receipt, nil //nolint:nilerr // Likewise.
 	}
 	if !receipt.Repeated {
-		if err := t.admit(s); err != nil {
-			return Receipt{Err: err}
+		var ends map[uuid.UUID]storage.End
+		if ends, receipt.Err, fault = t.findParents(in); receipt.Err == nil && fault == nil {
+			receipt.Err, fault = t.admit(in)
 		}
-		receipt.IDs = t.add(s, digest)
-	}
-	if s.Tick.Name != "" {
-		t.put(ticksTable, nameKey(s.Tick.Name), appendTime(nil, s.Tick.At))
-	}
-	return receipt
-}
-
-// admit checks the disk and the quotas.
-func (t *txn) admit(s *Submission) error {
-	if t.noRoom != nil || len(s.Bodies) == 0 {
-		return t.noRoom
-	}
-	used := t.totalsOf(s.Service)
-	return storage.CheckQuotas(&t.store.options, s.Service, storage.Cost(s), t.total, Quota{Jobs: used.Total(), Bytes: used.bytes})
-}
-
-func (t *txn) add(s *Submission, digest [32]byte) []uuid.UUID {
-	if len(s.Bodies) == 0 {
-		return nil
-	}
-	r := record{Job: storage.NewJob(s, t.now)}
-	if s.Key != "" {
-		r.keySeq = t.head.seq + 1
-	}
-	ids := make([]uuid.UUID, len(s.Bodies))
-	for i, body := range s.Bodies {
-		ids[i] = t.store.ids.next(t.now)
-		r.ID, r.Size = ids[i], mdp.Size(body)
-		t.putFrames(requestsTable, r.ID, body)
-		t.enqueue(&r)
-	}
-	if s.Key != "" {
-		t.putKey(Key{Service: s.Service, Key: s.Key, Digest: digest, IDs: ids}, r.keySeq)
-	}
-	return ids
-}
-
-func (t *txn) putKey(key Key, seq uint64) {
-	k := keyRecord{digest: key.Digest, first: key.IDs[0], seq: seq, jobs: uint64(len(key.IDs)), open: uint64(len(key.IDs))}
-	if k.jobs > 1 {
-		all := make([]byte, 0, len(key.IDs)*len(k.first))
-		for _, id := range key.IDs {
-			all = append(all, id[:]...)
+		if receipt.Err != nil || fault != nil {
+			return receipt, fault
 		}
-		t.putFrames(batchesTable, k.first, [][]byte{all})
+		receipt.IDs, fault = t.addAll(in, ends, last)
 	}
-	t.key, t.payload = appendKeyKey(t.key[:0], key.Service, key.Key), k.append(t.payload[:0])
-	t.put(keysTable, t.key, t.payload)
+	if in.tick.Name != "" {
+		t.put(ticksTable, nameKey(in.tick.Name), appendTime(nil, in.tick.At))
+	}
+	return receipt, fault
 }
 
-// keyIDs returns the IDs of a submission with a key.
-func (v *view) keyIDs(k keyRecord) ([]uuid.UUID, error) {
-	if k.jobs == 1 {
-		return []uuid.UUID{k.first}, nil
+// findParents returns the ends of the stored jobs that new ones wait for.
+func (t *txn) findParents(in *intake) (ends map[uuid.UUID]storage.End, refusal, fault error) {
+	for i := range in.submissions {
+		for _, p := range in.submissions[i].After {
+			if _, found := ends[p.ID]; found || p.InFlow {
+				continue
+			}
+			r, err := t.record(p.ID)
+			if isNotFound(err) {
+				return nil, storage.UnknownParent(p.ID), nil
+			} else if err != nil {
+				return nil, nil, err
+			}
+			if ends == nil {
+				ends = map[uuid.UUID]storage.End{}
+			}
+			ends[p.ID] = storage.EndOf(&r.Job)
+		}
 	}
-	frames, err := v.frames(batchesTable, k.first)
-	if err != nil {
-		return nil, err
-	}
-	return decodeIDs(frames)
+	return ends, nil, nil
 }
 
-func decodeIDs(frames [][]byte) (ids []uuid.UUID, err error) {
-	const size = len(uuid.UUID{})
-	if len(frames) != 1 || len(frames[0]) == 0 || len(frames[0])%size != 0 {
-		return nil, damage(batchesTable)
+// admit checks the disk and the quotas. Each job of a flow counts as new, even one that will be merged.
+func (t *txn) admit(in *intake) (refusal, fault error) {
+	if t.noRoom != nil {
+		return t.noRoom, nil
 	}
-	for id := range slices.Chunk(frames[0], size) {
-		ids = append(ids, uuid.UUID(id))
+	all, added := t.total, map[string]Quota{}
+	for i := range in.submissions {
+		s := &in.submissions[i]
+		cost := storage.Cost(s)
+		if s.Coalesce != "" && !in.flow {
+			open, err := t.openJob(s)
+			if err != nil {
+				return nil, err
+			} else if open == nil {
+				open = new(record)
+			}
+			cost = storage.MergedCost(open.current(), s, t.now)
+		}
+		stored := t.totalsOf(s.Service)
+		used := addQuotas(Quota{Jobs: stored.Total(), Bytes: stored.bytes}, added[s.Service])
+		if refusal = storage.CheckQuotas(&t.store.options, s.Service, cost, all, used); refusal != nil || !in.flow {
+			break
+		}
+		all, added[s.Service] = addQuotas(all, cost), addQuotas(added[s.Service], cost)
+	}
+	return refusal, nil
+}
+
+func addQuotas(a, b Quota) Quota { return Quota{Jobs: a.Jobs + b.Jobs, Bytes: a.Bytes + b.Bytes} }
+
+// addAll stores an intake's jobs, and its key in place of last.
+func (t *txn) addAll(in *intake, ends map[uuid.UUID]storage.End, last keyRecord) (ids []uuid.UUID, err error) {
+	var keySeq uint64
+	if in.key.Key != "" {
+		t.head.seq++
+		keySeq = t.head.seq
+	}
+	var merged []uuid.UUID
+	var flowEnds []storage.End
+	for i := range in.submissions {
+		s := &in.submissions[i]
+		edges := make([]storage.Edge, len(s.After))
+		for j, p := range s.After {
+			if edges[j] = (storage.Edge{Parent: p.ID, End: ends[p.ID]}); p.InFlow {
+				edges[j] = storage.Edge{Parent: ids[p.Index], End: flowEnds[p.Index]}
+			}
+		}
+		first := record{Job: storage.NewJob(s, t.now)}
+		if first.Key = in.key.Key; s.Coalesce == "" {
+			first.keySeq, first.inFlow = keySeq, in.flow && keySeq > 0
+		}
+		if len(edges) > 0 {
+			first.Job = storage.WithParents(first.Job, edges, t.now)
+		}
+		if in.flow {
+			flowEnds = append(flowEnds, storage.EndOf(&first.Job))
+		}
+		for _, body := range s.Bodies {
+			id, err := t.addBody(s, first, body, edges)
+			if err != nil {
+				return nil, err
+			}
+			if ids = append(ids, id); s.Coalesce != "" {
+				merged = append(merged, id)
+			}
+		}
+	}
+	if keySeq > 0 {
+		key := in.key
+		key.IDs = ids
+		t.putKey(&key, keySeq, merged, last)
 	}
 	return ids, nil
 }
 
-// repeated answers a submission whose key is in use, and is zero for any other.
-// A damaged key counts as unused, since a job run twice is the lesser harm.
-func (t *txn) repeated(s *Submission, digest [32]byte) Receipt {
-	if s.Key == "" || len(s.Bodies) == 0 {
-		return Receipt{}
+// addBody merges a body into an open job, or else stores it as the job r.
+func (t *txn) addBody(s *Submission, r record, body [][]byte, edges []storage.Edge) (uuid.UUID, error) {
+	if open, err := t.openJob(s); err != nil {
+		return uuid.Nil, err
+	} else if t.merge(open, s, body) {
+		return open.ID, nil
 	}
-	t.key = appendKeyKey(t.key[:0], s.Service, s.Key)
-	k, err := get(&t.view, keysTable, t.key, decodeKeyRecord)
-	var ids []uuid.UUID
-	if err == nil {
-		ids, err = t.keyIDs(k)
-	}
-	if errors.Is(err, ErrDamaged) {
-		t.store.log.Error("a key's record is damaged, so its submission counts as new", "service", s.Service)
-	}
-	if !slices.ContainsFunc(ids, t.exists) { // A key outlives a job whose record was damaged.
-		return Receipt{}
-	}
-	return storage.Repeat(Key{Digest: k.digest, IDs: ids}, digest)
+	r.Job = storage.WithBody(r.Job, body)
+	r.ID = t.store.ids.next(t.now)
+	t.insert(&r, body, edges)
+	return r.ID, nil
 }
 
-// releaseKey counts a closed job off its key, which goes with the last.
-func (t *txn) releaseKey(r *record) {
-	if r.keySeq == 0 {
-		return
-	}
-	t.key = appendKeyKey(t.key[:0], r.Service, r.Key)
-	k, err := get(&t.view, keysTable, t.key, decodeKeyRecord)
-	switch {
-	case err != nil:
-		t.delete(keysTable, t.key)
-	case k.seq != r.keySeq:
-	case k.open > 1:
-		k.open--
-		t.put(keysTable, t.key, k.append(t.payload[:0]))
-	default:
-		t.delete(keysTable, t.key)
-		if k.jobs > 1 {
-			t.deleteFrames(batchesTable, k.first)
-		}
-	}
-}
-
-// Import implements Store.
-func (b *Bolt) Import(ctx context.Context, records []Record) (int, error) {
-	if err := storage.CheckRecords(records); err != nil {
-		return 0, err
-	}
-	return writeEach(ctx, b, adds, records, func(r *Record) int64 {
-		return storedSize(r.Request, r.Job.Service, r.Job.Key) + storedSize(r.Reply, r.Job.LastError) +
-			storedSize(storage.HistoryFrames(r.History), r.Checkpoint)
-	}, (*txn).importRecord)
-}
-
-// importRecord stores a whole job at the back of its queue, unless it exists.
-func (t *txn) importRecord(whole *Record) (bool, error) {
-	if t.exists(whole.Job.ID) {
-		return false, nil
-	}
-	if t.noRoom != nil {
-		return false, t.noRoom
-	}
-	imported := storage.Imported(*whole, t.now)
-	r := record{Job: imported.Job}
-	t.putHistory(&r, imported.History)
-	t.putCheckpoint(&r, imported.Checkpoint)
-	t.putFrames(requestsTable, r.ID, whole.Request)
-	if r.State == Done {
-		t.putFrames(repliesTable, r.ID, whole.Reply)
-	}
-	t.enqueue(&r)
-	return true, nil
+// insert stores a job that is new to the file, at the back of its queue.
+func (t *txn) insert(r *record, request [][]byte, edges []storage.Edge) {
+	t.putFrames(requestsTable, r.ID, request)
+	t.putParents(&r.Job, edges)
+	t.setLabels(r, true)
+	t.joinSeries(r)
+	t.enqueue(r)
 }

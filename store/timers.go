@@ -1,6 +1,7 @@
 package store
 
 import (
+	"log/slog"
 	"time"
 
 	"github.com/titanic/titanic/internal/storage"
@@ -14,11 +15,37 @@ const (
 	maxDueJobs = 512
 )
 
-// timerState is the writer's state for timed moves.
-type timerState struct {
+// ownWork paces one kind of work that the writer does on its own behalf.
+type ownWork struct {
 	op        *op // the one in the current commit, if any
-	shrink    int // how often maxDueJobs is halved, after failures
+	limit     int // of that op
+	shrink    int // how often the limit is halved, after failures
 	notBefore time.Time
+}
+
+// next returns an op that changes at most limit jobs, or nil if the work must wait.
+func (w *ownWork) next(kind class, limit int, run func(t *txn, limit int) error) *op {
+	if time.Now().Before(w.notBefore) {
+		return nil
+	}
+	w.limit = limit >> w.shrink
+	w.op = &op{class: kind, cost: cost{lookups: w.limit, jobs: w.limit}, run: func(t *txn) error { return run(t, w.limit) }}
+	return w.op
+}
+
+// after makes work that failed smaller, as a full disk needs, and at last makes it wait.
+func (w *ownWork) after(log *slog.Logger, complaint string) {
+	switch {
+	case w.op == nil:
+	case w.op.err == nil:
+		w.shrink = max(w.shrink-1, 0)
+	case w.limit > 1:
+		w.shrink++
+	default:
+		log.Error(complaint, "error", w.op.err)
+		w.notBefore = time.Now().Add(5 * maxSleep)
+	}
+	w.op = nil
 }
 
 // untilDue is the time until the writer has timed moves to make, if it has any.
@@ -35,12 +62,10 @@ func (b *Bolt) untilDue() (wait time.Duration, exists bool) {
 
 // timerOp returns the op that makes the timed moves now due, if there are any.
 func (b *Bolt) timerOp() *op {
-	s := &b.timers
-	if wait, exists := b.untilDue(); !exists || wait > 0 || time.Now().Before(s.notBefore) {
+	if wait, exists := b.untilDue(); !exists || wait > 0 {
 		return nil
 	}
-	limit := maxDueJobs >> s.shrink
-	s.op = &op{class: frees, cost: cost{lookups: limit, jobs: limit}, run: func(t *txn) error {
+	return b.timers.next(frees, maxDueJobs, func(t *txn, limit int) error {
 		if err := t.recoverLapsed(limit); err != nil {
 			return err
 		}
@@ -51,25 +76,7 @@ func (b *Bolt) timerOp() *op {
 			t.apply(&due[i], job, move)
 		}
 		return err
-	}}
-	return s.op
-}
-
-// afterTimerOp makes a timerOp that failed smaller, as a full disk needs, and at
-// last makes it wait.
-func (b *Bolt) afterTimerOp() {
-	s := &b.timers
-	switch {
-	case s.op == nil:
-	case s.op.err == nil:
-		s.shrink = max(s.shrink-1, 0)
-	case maxDueJobs>>s.shrink > 1:
-		s.shrink++
-	default:
-		b.log.Error("jobs cannot be moved on by the clock", "error", s.op.err)
-		s.notBefore = time.Now().Add(5 * maxSleep)
-	}
-	s.op = nil
+	})
 }
 
 // dueJobs reads before anything is changed, since a change upsets bbolt's cursors.

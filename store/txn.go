@@ -35,6 +35,12 @@ type txn struct {
 	woken     map[uuid.UUID]queueKey // jobs that join their queues ahead of others
 	repaired  bool
 
+	groups   map[queue]turn    // the groups' queues that have changed, with the turn for one that is new
+	series   map[string]series // those that may have a new first job, by prefix
+	labels   []labelChange
+	newTasks [][]byte // their keys
+	hasTasks [taskKinds]bool
+
 	events // changes is kept only if somebody watches
 }
 
@@ -44,7 +50,7 @@ func (b *Bolt) newTxn(tx *bbolt.Tx) *txn {
 		view: view{tx: tx}, store: b, id: tx.ID(), now: b.now(), arena: &b.arena,
 		head: b.head, total: b.total, nextDue: b.nextDue,
 		services: map[string]*totals{}, pauses: map[string]bool{},
-		unclaimed: map[uuid.UUID]bool{}, woken: map[uuid.UUID]queueKey{},
+		unclaimed: map[uuid.UUID]bool{}, woken: map[uuid.UUID]queueKey{}, groups: map[queue]turn{}, series: map[string]series{},
 		events: events{ready: map[string]struct{}{}, unwatched: !b.watched.Load()},
 	}
 }
@@ -86,21 +92,30 @@ func (t *txn) applyOutcome(r *record, job Job, move storage.Move, o *Outcome) bo
 		history, _ := t.history(r)
 		t.putHistory(r, storage.AddHistory(history, &before, &job, o, t.now))
 	}
+	ended := storage.EndOf(&r.Job)
 	switch r.claim = nil; {
 	case move == storage.ToBack:
 		t.unindex(r)
 		r.Job = job
 		t.enqueue(r)
-	case job.State == r.State: // Only a claim has ended, and those are in no index.
+	case sameEntries(&r.Job, &job): // Only a claim has ended, or a count of parents has changed.
 		r.Job = job
 		t.putRecord(r)
-		t.endClaim(r, true)
-		t.addEvent(r)
+		if t.addChange(r); r.State == Pending {
+			t.endClaim(r, true)
+			t.ready[r.Service] = struct{}{}
+		} else if storage.WaitsForTurn(&job) {
+			t.touchSeries(&job)
+		}
 	default:
 		t.unindex(r)
 		r.Job = job
-		t.index(r)
-		t.woken[r.ID] = r.queueKey()
+		if t.index(r); r.State == Pending {
+			t.woken[r.ID] = r.queueKey()
+		}
+	}
+	if end := storage.EndOf(&job); end != ended {
+		t.endChanged(&job, end)
 	}
 	return true
 }
@@ -111,6 +126,7 @@ func (t *txn) endClaim(r *record, keepsPlace bool) {
 	t.unclaimed[r.ID] = keepsPlace
 	t.key = append(t.key[:0], r.ID[:]...)
 	t.delete(claimsTable, t.key)
+	t.touchGroup(r)
 }
 
 // enqueue stores a job at the back of the queue for its state.
@@ -124,38 +140,34 @@ func (t *txn) enqueue(r *record) {
 func (t *txn) index(r *record) {
 	t.putRecord(r)
 	t.payload = append(t.payload[:0], r.ID[:]...)
-	t.key = r.queueKey().append(t.key[:0])
-	t.put(queuesTable, t.key, t.payload)
-	if due := storage.DueAt(&r.Job); !due.IsZero() {
-		t.key = appendTimerKey(t.key[:0], due, r.seq)
-		t.put(timersTable, t.key, t.payload)
-		t.nextDue = earliest(t.nextDue, due)
-	}
+	r.eachEntry(&t.key, func(in table, key []byte) { t.put(in, key, t.payload) })
+	t.nextDue = earliest(t.nextDue, storage.DueAt(&r.Job))
 	t.count(r, +1)
-	t.addEvent(r)
+	switch t.addChange(r); {
+	case r.State == Pending:
+		t.ready[r.Service] = struct{}{}
+		t.touchGroup(r)
+	case r.State.Final():
+		t.ended = append(t.ended, r.ID)
+	case storage.WaitsForTurn(&r.Job):
+		t.touchSeries(&r.Job)
+	}
 }
 
-// unindex takes a job, as it was read, out of the derived tables.
+// unindex takes a job, as it was read, out of the derived tables, but for its labels.
 func (t *txn) unindex(r *record) {
-	t.key = r.queueKey().append(t.key[:0])
-	t.delete(queuesTable, t.key)
-	if due := storage.DueAt(&r.Job); !due.IsZero() {
-		t.key = appendTimerKey(t.key[:0], due, r.seq)
-		t.delete(timersTable, t.key)
-	}
+	r.eachEntry(&t.key, t.delete)
 	t.count(r, -1)
+	if !r.State.Final() {
+		t.touchSeries(&r.Job)
+	}
 	if r.State == Pending {
 		t.endClaim(r, false)
 	}
 }
 
-// addEvent collects what listeners will hear of a changed job.
-func (t *txn) addEvent(r *record) {
-	if r.State == Pending {
-		t.ready[r.Service] = struct{}{}
-	} else if r.State.Final() {
-		t.ended = append(t.ended, r.ID)
-	}
+// addChange collects a changed job for the listeners.
+func (t *txn) addChange(r *record) {
 	if !t.unwatched {
 		t.changes = append(t.changes, Change{Job: r.Job})
 	}
@@ -164,14 +176,20 @@ func (t *txn) addEvent(r *record) {
 // remove closes a job.
 func (t *txn) remove(r *record) {
 	t.unindex(r)
+	t.setLabels(r, false)
 	t.delete(jobsTable, r.ID[:])
-	t.deleteFrames(requestsTable, r.ID)
-	if r.State == Done {
+	t.deleteRequest(r)
+	if !r.State.Final() {
+		t.endChanged(&r.Job, storage.EndClosed)
+	} else if r.State == Done && !t.isInput(r.ID) {
 		t.deleteFrames(repliesTable, r.ID)
 	}
 	t.putHistory(r, nil)
 	t.putCheckpoint(r, "")
-	t.releaseKey(r)
+	t.releaseOwnKey(r)
+	if r.Parents > 0 || r.Coalesce != "" {
+		t.addTask(task{kind: releaseLinks, service: r.Service, id: r.ID, inputs: r.Inputs})
+	}
 	t.removed += r.Size
 	t.ended = append(t.ended, r.ID)
 	if !t.unwatched {
@@ -179,9 +197,17 @@ func (t *txn) remove(r *record) {
 	}
 }
 
-// finish writes the totals. While there are few services they are inline in the
-// root page, which every commit writes anyway.
-func (t *txn) finish() {
+// finish does what is left until all ops have run. While there are few services
+// their totals are inline in the root page, which every commit writes anyway.
+func (t *txn) finish() error {
+	if err := t.passTurns(); err != nil {
+		return err
+	}
+	if err := t.storeTurns(); err != nil {
+		return err
+	}
+	t.writeLabels()
+	t.hasTasks = t.kindsWithTasks()
 	for service, changed := range t.services {
 		t.key = appendText(t.key[:0], service)
 		if changed.Total() > 0 {
@@ -191,6 +217,7 @@ func (t *txn) finish() {
 		}
 	}
 	t.put(headerTable, headKey, t.head.append(t.payload[:0]))
+	return t.err
 }
 
 // earliest treats the zero time as never.

@@ -19,6 +19,8 @@ func damage(in table) error {
 	return fmt.Errorf("%w: a checksum fails among the %v in the data file", ErrDamaged, in)
 }
 
+func isNotFound(err error) bool { return errors.Is(err, ErrNotFound) }
+
 // catchDamage runs work that reads the file. bbolt meets a damaged page with a panic,
 // and an unreadable one with a memory fault; both become errors.
 func catchDamage(work func() error) (err error) {
@@ -82,8 +84,8 @@ func (v *view) exists(id uuid.UUID) bool {
 	return v.find(jobsTable, v.key) != nil
 }
 
-// recordAt reads the job that an entry of queuesTable or timersTable names.
-// Both kinds of key end with the job's sequence number.
+// recordAt reads the job that an entry of queuesTable, timersTable or groupsTable
+// names. Their keys end with the job's sequence number.
 func (v *view) recordAt(in table, key, value []byte) (record, error) {
 	id, ok := decodeEntry(in, key, value)
 	if !ok || len(key) < 8 {
@@ -93,5 +95,15 @@ func (v *view) recordAt(in table, key, value []byte) (record, error) {
 	if seq := (&decoder{rest: key[len(key)-8:]}).fixed(8); errors.Is(err, ErrNotFound) || r.seq != seq {
 		return record{}, errInconsistent
 	}
+	return r, err
+}
+
+// queuedRecord is recordAt for a walk that goes on past a bad page.
+func (v *view) queuedRecord(in table, key, value []byte) (r *record, err error) {
+	r = new(record)
+	err = catchDamage(func() (err error) {
+		*r, err = v.recordAt(in, key, value)
+		return err
+	})
 	return r, err
 }

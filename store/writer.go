@@ -143,7 +143,7 @@ func (b *Bolt) runWriter() {
 	}
 }
 
-// commitWaiting commits attempts, what the clock has made due, and the requests that
+// commitWaiting commits attempts, the writer's own work, and the requests that
 // came during the last commit, so nobody waits on a timer: a delay would fill commits,
 // but keep them from overlapping the network. The caller holds writeMu.
 func (b *Bolt) commitWaiting(attempts []op) {
@@ -151,8 +151,10 @@ func (b *Bolt) commitWaiting(attempts []op) {
 	b.recheckSpace()
 	b.recoverFromFault()
 	var ops []*op
-	if due := b.timerOp(); due != nil {
-		ops = append(ops, due)
+	for _, own := range []*op{b.timerOp(), b.taskOp(tellChildren), b.taskOp(releaseLinks)} {
+		if own != nil {
+			ops = append(ops, own)
+		}
 	}
 	for i := range attempts {
 		ops = append(ops, &attempts[i])
@@ -167,7 +169,9 @@ func (b *Bolt) commitWaiting(attempts []op) {
 	for _, r := range taken {
 		close(r.done)
 	}
-	b.afterTimerOp()
+	b.timers.after(b.log, "jobs cannot be moved on by the clock")
+	b.tasks[tellChildren].after(b.log, "jobs cannot be told that their parents have ended")
+	b.tasks[releaseLinks].after(b.log, "what closed jobs leave cannot be removed")
 	b.resetDueTimer()
 }
 
@@ -201,7 +205,7 @@ func (b *Bolt) commitAll(ops []*op) {
 			kind = max(kind, ops[n].class)
 		}
 		if b.findRoom(sum, kind) == nil {
-			b.commitGroup(ops[:n], nil)
+			b.commitGroup(append(ops[:n:n], b.followUpOp(sum)), nil)
 		} else {
 			for i := range n {
 				b.commitWithoutRoom(ops[i : i+1])
@@ -283,13 +287,13 @@ func (b *Bolt) transact(ops []*op, noRoom error) (culprit int, err error) {
 		}
 		if culprit = -1; t.dirty {
 			t.head.fileSize = b.space.size
-			t.finish()
+			return t.finish()
 		}
 		return t.err
 	})
 	if err != nil || !t.dirty {
 		b.rollBack(tx)
-		if err == nil {
+		if b.dropReservations(); err == nil {
 			b.nextDue = t.nextDue
 		}
 		return culprit, err
@@ -333,12 +337,18 @@ func touch(t *txn) error {
 
 // resetDueTimer wakes the writer when it next has work of its own, which may be never.
 func (b *Bolt) resetDueTimer() {
-	switch wait, exists := b.untilDue(); {
-	case exists && b.fault == nil:
-		b.dueTimer.Reset(min(max(wait, time.Until(b.timers.notBefore)), maxSleep))
-	case b.fault != nil || b.full != nil:
-		b.dueTimer.Reset(maxSleep)
-	default:
+	sleep, wakes := maxSleep, b.fault != nil || b.full != nil
+	if wait, exists := b.untilDue(); exists && b.fault == nil {
+		sleep, wakes = min(sleep, max(wait, time.Until(b.timers.notBefore))), true
+	}
+	for kind, has := range b.hasTasks {
+		if has && b.fault == nil {
+			sleep, wakes = min(sleep, time.Until(b.tasks[kind].notBefore)), true
+		}
+	}
+	if wakes {
+		b.dueTimer.Reset(sleep)
+	} else {
 		b.dueTimer.Stop()
 	}
 }
