@@ -27,9 +27,7 @@ func sampleOfFormat(t *testing.T, format int) (dir string) {
 	must(t, err)
 	data, err := io.ReadAll(packed)
 	must(t, err)
-	dir = t.TempDir()
-	must(t, os.WriteFile(pathIn(dir), data, fileMode))
-	return dir
+	return dirWith(t, data)
 }
 
 var newSample = flag.String("write-sample", "", "write a sample of the current format to this new file")
@@ -108,7 +106,8 @@ func checkSample(t *testing.T, dir string) {
 }
 
 func TestCurrentFormat(t *testing.T) {
-	dir := sampleDir(t)
+	checkSample(t, sampleDir(t))
+	dir := linkedSample(t)
 	if *newSample != "" {
 		file, err := os.OpenFile(*newSample, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
 		must(t, err)
@@ -116,8 +115,10 @@ func TestCurrentFormat(t *testing.T) {
 		_, err = packed.Write(readFile(t, pathIn(dir)))
 		must(t, errors.Join(err, packed.Close(), file.Close()))
 	}
-	checkSample(t, dir)
+	checkLinkedSample(t, dir)
 }
+
+func TestFormat2StillOpens(t *testing.T) { checkLinkedSample(t, sampleOfFormat(t, 2)) }
 
 func TestFormat1StillOpens(t *testing.T) { checkSample(t, sampleOfFormat(t, 1)) }
 

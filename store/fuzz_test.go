@@ -6,7 +6,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/google/uuid"
+
 	"github.com/titanic/titanic/internal/storage"
+	"github.com/titanic/titanic/internal/wire"
 )
 
 // roundTrip checks that whatever decodes is stored again with the same meaning.
@@ -22,6 +25,7 @@ func FuzzValues(f *testing.F) {
 	r := record{Job: Job{Service: "s", State: Pending, Key: "k", Priority: -1, CreatedAt: time.Now()}, seq: 9}
 	extended := r
 	extended.Worker, extended.TimeLimit, extended.hasHistory = "w", time.Hour, true
+	extended.Group, extended.FailedParent, extended.Meta = "g", uuid.Max, wire.NewMeta(map[string]string{"a": "b"})
 	for _, seed := range [][]byte{
 		r.append(nil), r.queueKey().append(nil), appendTimerKey(nil, time.Now(), 1), head{1, 2}.append(nil), nameKey("name"),
 		extended.append(nil), claimRecord{storage.NextAttempt(&r.Job, time.Second, time.Now()), 9}.append(nil),
@@ -33,6 +37,7 @@ func FuzzValues(f *testing.F) {
 		roundTrip(t, data, func(data []byte) (record, bool) { return decodeRecord(r.ID[:], data) }, func(r record) []byte { return r.append(nil) })
 		roundTrip(t, data, decodeQueueKey, func(p queueKey) []byte { return p.append(nil) })
 		roundTrip(t, data, decodeClaimRecord, func(c claimRecord) []byte { return c.append(nil) })
+		roundTrip(t, data, decodeTurn, func(at turn) []byte { return at.append(nil) })
 		roundTrip(t, data, decodeHead, func(h head) []byte { return h.append(nil) })
 		roundTrip(t, data, decodeTotals, func(t totals) []byte { return t.append(nil) })
 		roundTrip(t, data, decodeKeyRecord, func(k keyRecord) []byte { return k.append(nil) })

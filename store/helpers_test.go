@@ -130,6 +130,13 @@ func wantSound(t testing.TB, s *Bolt, path string) Report {
 
 func readFile(t testing.TB, path string) []byte { return []byte(testkit.ReadFile(t, path)) }
 
+// dirWith returns a new directory with a data file.
+func dirWith(t testing.TB, data []byte) string {
+	dir := t.TempDir()
+	must(t, os.WriteFile(pathIn(dir), data, fileMode))
+	return dir
+}
+
 // editFile changes the bytes of a data file in place.
 func editFile(t testing.TB, dir string, edit func(data []byte) []byte) {
 	t.Helper()

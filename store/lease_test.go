@@ -2,7 +2,6 @@ package store
 
 import (
 	"errors"
-	"os"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -41,9 +40,7 @@ func inspect(t testing.TB, s *Bolt, id uuid.UUID) storage.Detail {
 func crashed(t testing.TB, s *Bolt) (dir string) {
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
-	dir = t.TempDir()
-	must(t, os.WriteFile(pathIn(dir), readFile(t, s.file.Name()), fileMode))
-	return dir
+	return dirWith(t, readFile(t, s.file.Name()))
 }
 
 // movableClock returns hooks whose clock is ahead by an offset.

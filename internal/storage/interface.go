@@ -34,6 +34,8 @@ type Basic interface {
 type Store interface {
 	Basic
 
+	// SubmitFlow stores a flow, and returns one ID for each of its jobs.
+	SubmitFlow(ctx context.Context, flow Flow) Receipt
 	// Take is Claim with more to ask for.
 	Take(ctx context.Context, request ClaimRequest) (Taken, error)
 	// Renew answers each renewal, in order. A claim that is Current becomes this

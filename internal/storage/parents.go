@@ -19,7 +19,7 @@ import (
 // A child that has not been told by the next change hears only the later End.
 
 // MaxEdges bounds the parents of all the jobs in one submission or flow together.
-const MaxEdges = 100_000
+const MaxEdges = wire.MaxDependencies
 
 // Parent names a job to wait for.
 type Parent struct {
