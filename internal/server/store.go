@@ -66,6 +66,18 @@ func (n notifyingStore) stored(submissions []store.Submission, receipts []store.
 	n.makeWay(due)
 }
 
+func (n notifyingStore) SubmitFlow(ctx context.Context, flow storage.Flow) store.Receipt {
+	var due []queueKey
+	receipt := n.Store.SubmitFlow(ctx, flow)
+	if len(receipt.IDs) > 0 && !receipt.Repeated {
+		for i := range flow.Jobs {
+			due = n.count(due, &flow.Jobs[i])
+		}
+	}
+	n.makeWay(due)
+	return receipt
+}
+
 // queueKey is what decides a job's place among the pending ones.
 type queueKey struct {
 	service, group string
