@@ -9,7 +9,9 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/store"
 )
 
@@ -64,4 +66,41 @@ func TestAdoptionSurvivesInterruptionAndRepeats(t *testing.T) {
 	_, err = s.Adopt(ctx, dir, nil)
 	testkit.Must(t, err)
 	testkit.Same(t, slices.ContainsFunc(s.submit(batch), func(id uuid.UUID) bool { return slices.Contains(batched, id) }), false) // the key is free
+}
+
+func TestAdoptionCarriesWhatJobsWaitFor(t *testing.T) {
+	t.Parallel()
+	ctx, dir := t.Context(), t.TempDir()
+	source, err := store.Open(ctx, dir, store.Options{})
+	testkit.Must(t, err)
+	flow := chain(2)
+	flow.Jobs[1].After = nil
+	last := jobs("", "last")
+	last.After, last.Inputs = []storage.Parent{{InFlow: true}, {InFlow: true, Index: 1}}, true
+	flow.Key, flow.Jobs = "flow", append(flow.Jobs, last)
+	steps := source.SubmitFlow(ctx, flow).IDs
+	ordered, first, second := inGroup("g", 2), jobs("first", "1"), jobs("second", "2")
+	ordered.Ordered, ordered.Meta = true, wire.NewMeta(map[string]string{"order": "17"})
+	first.Coalesce, second.Coalesce, second.Gather = "c", "c", true
+	receipts := source.Submit(ctx, []store.Submission{ordered, first, second})
+	inOrder, merged := receipts[0].IDs, receipts[2].IDs
+	testkit.Must(t, source.Settle(ctx, []store.Outcome{success(steps[0], "closed")}))
+	testkit.Must(t, source.Forget(ctx, steps[:1]))
+	testkit.Must(t, source.Close())
+
+	s := start(t, database(t), fast)
+	for _, want := range []Adoption{{Jobs: 5}, {Skipped: 5}} {
+		done, err := s.Adopt(ctx, dir, nil)
+		testkit.Must(t, err)
+		testkit.Same(t, done, want)
+	}
+	testkit.Same(t, s.flow(flow), steps)
+	testkit.Same(t, s.submit(second), merged)
+	testkit.Same(t, s.inspect(inOrder[1]).BlockedBy, inOrder[0])
+	testkit.Same(t, s.job(inOrder[1]).Meta.String(), ordered.Meta.String())
+	testkit.Same(t, len(s.claim(9)), 3)
+	s.settle(success(steps[1], "kept"))
+	testkit.Same(t, testkit.Strings(s.take(storage.ClaimRequest{Limit: 9})[0].Body), []string{"last", "closed", "kept"})
+	s.forget(slices.Concat(steps, inOrder, merged)...)
+	awaitTrue(t, s.url, nothingLeftSQL)
 }
