@@ -25,7 +25,7 @@ func splitStatus(frames [][]byte) (status, text string) {
 // readAnswer returns the frames after a 200, or what another status means.
 func readAnswer(service string, frames [][]byte) ([][]byte, error) {
 	status, text := splitStatus(frames)
-	stores := service == ServiceRequest || service == ServiceSubmit || service == ServiceBatch
+	stores := service == ServiceRequest || service == ServiceSubmit || service == ServiceBatch || service == ServiceFlow
 	switch {
 	case status == StatusOK:
 		return frames[1:], nil

@@ -82,8 +82,17 @@ func TestTitanicThatStartsLaterBehindEveryBroker(t *testing.T) {
 func TestAnOlderServerIsNamed(t *testing.T) {
 	t.Parallel()
 	endpoint := servertest.StartBroker(t).Endpoint
-	serveScripted(t, endpoint)
+	questions := serveScripted(t, endpoint)
 	client := servertest.Connect(t, tsp.Config{Timeout: 500 * time.Millisecond}, endpoint)
+	refused := make(chan error, 1)
+	go func() {
+		_, err := client.SubmitWith(testkit.Context(t), "s", tsp.Options{Group: "g"}, []byte("x"))
+		refused <- err
+	}()
+	testkit.Receive(t, "the submit", questions).answer("400", "invalid", `unknown option "group"; the options are key`)
+	testkit.WantIs(t, testkit.Receive(t, "the refusal", refused), tsp.ErrOldServer)
+	_, err := client.SubmitFlow(testkit.Context(t), tsp.Flow{Jobs: []tsp.FlowJob{{Service: "s", Frames: testkit.Frames("x")}}})
+	testkit.WantIs(t, err, tsp.ErrOldServer)
 	testkit.WantIs(t, client.Cancel(testkit.Context(t), tsp.ID{1}), tsp.ErrOldServer)
 }
 

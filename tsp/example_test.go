@@ -46,6 +46,71 @@ func ExampleClient_SubmitWith_key() {
 	// Output: same job: true
 }
 
+// A batch's callback waits for its jobs, and gets their replies.
+func ExampleClient_SubmitWith_after() {
+	client, stop := startClient()
+	defer stop()
+	ctx := context.Background()
+
+	parts, err := client.SubmitBatch(ctx, "upper", tsp.Options{}, [][]byte{[]byte("a"), []byte("b")})
+	check(err)
+	id, err := client.SubmitWith(ctx, "upper", tsp.Options{After: tsp.NewIDList(parts...), Inputs: true}, []byte("all:"))
+	check(err)
+	reply, err := client.Wait(ctx, id)
+	check(err)
+	fmt.Printf("%s\n", reply[0])
+	// Output: ALL:AB
+}
+
+// An account's jobs run one at a time and in order, and take turns with other accounts'.
+func ExampleClient_SubmitWith_ordered() {
+	client, stop := startClient()
+	defer stop()
+	ctx := context.Background()
+
+	options := tsp.Options{Group: "account-7", Ordered: new(true), Meta: tsp.NewMeta(map[string]string{"order": "17"})}
+	first, err := client.SubmitWith(ctx, "ledger", options, []byte("open"))
+	check(err)
+	second, err := client.SubmitWith(ctx, "ledger", options, []byte("deposit"))
+	check(err)
+	status, err := client.Status(ctx, second)
+	check(err)
+	fmt.Println(status.State, status.BlockedBy == first, status.Meta)
+	// Output: scheduled true {"order":"17"}
+}
+
+// Events that come before the job starts share it.
+func ExampleClient_SubmitWith_gather() {
+	client, stop := startClient()
+	defer stop()
+	ctx := context.Background()
+
+	options := tsp.Options{Coalesce: "user-7", Gather: true, Delay: time.Minute}
+	first, err := client.SubmitWith(ctx, "digest", options, []byte("liked"))
+	check(err)
+	second, err := client.SubmitWith(ctx, "digest", options, []byte("followed"))
+	check(err)
+	fmt.Println("same job:", first == second)
+	// Output: same job: true
+}
+
+func ExampleClient_SubmitFlow() {
+	client, stop := startClient()
+	defer stop()
+	ctx := context.Background()
+
+	ids, err := client.SubmitFlow(ctx, tsp.Flow{Key: "report-17", Jobs: []tsp.FlowJob{
+		{Name: "a", Service: "upper", Frames: [][]byte{[]byte("x")}},
+		{Name: "b", Service: "upper", Frames: [][]byte{[]byte("y")}},
+		{Service: "upper", Frames: [][]byte{[]byte("z")}, After: []string{"b", "a"}, Options: tsp.Options{Inputs: true}},
+	}})
+	check(err)
+	reply, err := client.Wait(ctx, ids[2])
+	check(err)
+	fmt.Printf("%s\n", reply[0])
+	// Output: ZYX
+}
+
 func ExampleClient_Cancel() {
 	client, stop := startClient()
 	defer stop()

@@ -15,6 +15,7 @@ const (
 	ServiceStatus  = wire.ServiceStatus
 	ServiceCancel  = wire.ServiceCancel
 	ServiceWork    = wire.ServiceWork
+	ServiceFlow    = wire.ServiceFlow
 
 	// ServicePrefix starts every name that is kept for Titanic.
 	ServicePrefix = wire.ServicePrefix
@@ -31,7 +32,9 @@ const (
 // The protocol's fixed limits.
 const (
 	MaxFrames = wire.MaxFrames // in one job
-	MaxBatch  = wire.MaxBatch  // jobs in one batch
+	MaxBatch  = wire.MaxBatch  // jobs in one batch or flow
+	MaxAfter  = wire.MaxAfter  // jobs that one job waits for
+	MaxMeta   = wire.MaxMeta   // bytes in a job's Meta
 	MaxWait   = wire.MaxWait   // for one titanic.wait
 )
 
@@ -53,13 +56,31 @@ const (
 	StateFailed    = wire.StateFailed
 )
 
+// The values of [Options].When.
+const (
+	WhenDone  = wire.WhenDone  // the job fails if one that it waits for does not get done
+	WhenEnded = wire.WhenEnded // any end will do
+)
+
 type (
 	// ID is a job's UUID. It prints as 32 hexadecimal digits.
 	ID = wire.ID
 	// Options are a job's settings, one field for each option in docs/jobs.md:
-	// Key, Delay, Priority, Timeout, MaxAttempts and so on. What is left zero
+	// Key, Delay, Priority, MaxAttempts, After, Group and so on. What is left zero
 	// comes from the server's settings for the service.
 	Options = wire.Options
+	// When says which ends of the jobs in Options.After let a job run.
+	When = wire.When
+	// IDList is a list of IDs that == can compare. It has Len and IDs.
+	IDList = wire.IDList
+	// Meta is a job's named texts, which == can compare. It has Get, All and Map.
+	Meta = wire.Meta
+	// Flow is Jobs that are stored all or none, and an optional Key that makes
+	// submitting them repeatable.
+	Flow = wire.Flow
+	// FlowJob is a Service, Frames and Options. Its After lists the Names of
+	// earlier jobs of the flow, or UUIDs, to wait for.
+	FlowJob = wire.FlowJob
 	// State is where a job is in its life.
 	State = wire.State
 	// Status is what titanic.status tells of a job: its State, Attempts,
@@ -75,6 +96,12 @@ type (
 // ParseID reads 32 hexadecimal digits in either case, with or without the
 // usual four dashes.
 func ParseID(text string) (ID, error) { return wire.ParseID(text) }
+
+// NewIDList lists ids, as for Options.After.
+func NewIDList(ids ...ID) IDList { return wire.NewIDList(ids...) }
+
+// NewMeta copies pairs, as for Options.Meta.
+func NewMeta(pairs map[string]string) Meta { return wire.NewMeta(pairs) }
 
 // CheckService says why jobs cannot be submitted to name, or returns nil.
 func CheckService(name string) error { return wire.CheckService(name) }

@@ -4,8 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/google/uuid"
+
+	"github.com/titanic/titanic/internal/wire"
 )
 
 // Submit stores a job, and returns once the server has synced it to disk.
@@ -68,6 +71,31 @@ func (c *Client) SubmitBatch(ctx context.Context, service string, options Option
 	return ids, nil
 }
 
+// SubmitFlow stores jobs of any services, all or none, and returns their IDs in
+// order. Its own retries never store them twice; give the flow a Key to make
+// yours as safe.
+func (c *Client) SubmitFlow(ctx context.Context, flow Flow) ([]ID, error) {
+	if _, err := wire.ResolveFlow(flow); err != nil {
+		return nil, err
+	}
+	if err := c.needExtensions(ctx, "submit a flow"); err != nil {
+		return nil, err
+	}
+	var err error
+	if flow.Key, err = keyOrNew(flow.Key); err != nil {
+		return nil, err
+	}
+	frame, err := flow.MarshalJSON()
+	if err != nil {
+		return nil, &Error{Code: CodeInvalid, Text: err.Error()}
+	}
+	frames, err := c.askIfOffered(ctx, request{service: ServiceFlow, body: [][]byte{frame}})
+	if err != nil {
+		return nil, err
+	}
+	return readIDs(frames, len(flow.Jobs))
+}
+
 // serverKindFor checks a submission, and finds how the server takes it.
 func (c *Client) serverKindFor(ctx context.Context, service string, options Options) (*serverKind, error) {
 	if err := errors.Join(CheckService(service), options.Check()); err != nil {
@@ -89,13 +117,9 @@ func (c *Client) submitAlone(ctx context.Context, service string, options Option
 
 // submitKeyed puts the options and the service before r's body, and sends it.
 func (c *Client) submitKeyed(ctx context.Context, r request, service string, options Options) ([]ID, error) {
-	if options.Key == "" {
-		// Keys in order of time go to the end of the server's index.
-		key, err := uuid.NewV7()
-		if err != nil {
-			return nil, fmt.Errorf("make a key: %w", err)
-		}
-		options.Key = ID(key).String()
+	var err error
+	if options.Key, err = keyOrNew(options.Key); err != nil {
+		return nil, err
 	}
 	header, err := options.MarshalJSON()
 	if err != nil {
@@ -107,10 +131,31 @@ func (c *Client) submitKeyed(ctx context.Context, r request, service string, opt
 	}
 	r.body = append([][]byte{header, []byte(service)}, r.body...)
 	frames, err := c.ask(ctx, r)
-	if err != nil {
+	if refusal, ok := errors.AsType[*Error](err); ok && refusesOptionsAsOld(refusal) {
+		return nil, fmt.Errorf("%w; upgrade it, or do without: %w", ErrOldServer, err)
+	} else if err != nil {
 		return nil, err
 	}
 	return readIDs(frames, jobs)
+}
+
+// refusesOptionsAsOld knows the texts by which a server refuses options, or a
+// length of them, that this client has checked and a later version takes.
+func refusesOptionsAsOld(refusal *Error) bool {
+	return refusal.Code == CodeInvalid && (strings.HasPrefix(refusal.Text, "unknown option ") || strings.HasPrefix(refusal.Text, "the options have "))
+}
+
+// keyOrNew makes a key for a call that has none, so that its retries store nothing twice.
+func keyOrNew(key string) (string, error) {
+	if key != "" {
+		return key, nil
+	}
+	// Keys in order of time go to the end of the server's index.
+	id, err := uuid.NewV7()
+	if err != nil {
+		return "", fmt.Errorf("make a key: %w", err)
+	}
+	return ID(id).String(), nil
 }
 
 // submitPlain sends a job again only to a server that has just answered: every

@@ -21,6 +21,8 @@ import (
 const (
 	// writeBatch is the most requests that share one call to the store.
 	writeBatch = 1024
+	// flowsAtOnce is the most flows that are read and stored together, and so can share a commit.
+	flowsAtOnce = 32
 	// readers is how many reads may be under way, in each of the two read queues.
 	readers = 4
 )
@@ -40,6 +42,7 @@ type Server struct {
 	wide   storage.Store // config.Store, or nil
 
 	submits *queue[submitRequest]
+	flows   *queue[flowRequest]
 	closes  *queue[jobRequest]
 	cancels *queue[jobRequest]
 	reads   *queue[read]
@@ -69,7 +72,8 @@ func New(loop *socket.Loop, config Config) *Server {
 	wide, _ := config.Store.(storage.Store)
 	return &Server{
 		loop: loop, config: config, wide: wide, waiting: map[*waiter]struct{}{},
-		submits: newQueue[submitRequest](loop), closes: newQueue[jobRequest](loop), cancels: newQueue[jobRequest](loop),
+		submits: newQueue[submitRequest](loop), flows: newQueue[flowRequest](loop),
+		closes: newQueue[jobRequest](loop), cancels: newQueue[jobRequest](loop),
 		reads: newQueue[read](loop), waitReads: newQueue[read](loop),
 	}
 }
@@ -88,7 +92,9 @@ func (s *Server) Services(maxWaiters int) []link.Service {
 		{Name: wire.ServiceStatus, Handler: s.handleRead(s.lookUpStatus)},
 	}
 	if s.wide != nil {
-		services = append(services, link.Service{Name: wire.ServiceCancel, Handler: s.handleCancel})
+		services = append(services,
+			link.Service{Name: wire.ServiceCancel, Handler: s.handleCancel},
+			link.Service{Name: wire.ServiceFlow, Handler: s.handleFlow})
 	}
 	return services
 }
@@ -98,6 +104,7 @@ func (s *Server) Run(ctx context.Context) {
 	var group sync.WaitGroup
 	// One goroutine submits, so jobs are stored in the order that they came.
 	group.Go(func() { s.submits.serve(ctx, writeBatch, s.store) })
+	group.Go(func() { s.flows.serve(ctx, flowsAtOnce, s.storeFlows) })
 	group.Go(func() { s.closes.serve(ctx, writeBatch, s.forget) })
 	group.Go(func() { s.cancels.serve(ctx, writeBatch, s.cancel) })
 	for range readers {

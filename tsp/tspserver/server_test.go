@@ -1,9 +1,12 @@
 package tspserver
 
 import (
+	"fmt"
 	"strings"
 	"sync"
 	"testing"
+
+	"github.com/google/uuid"
 
 	"github.com/titanic/titanic/internal/server/admission"
 	"github.com/titanic/titanic/internal/server/waiters"
@@ -80,9 +83,17 @@ func TestBadRequestsAreRefusedAndStoreNothing(t *testing.T) {
 	} {
 		testkit.WantText(t, r.WantRefusal(r.Call(wire.ServiceSubmit, options, "s", "x"), "400", wire.CodeInvalid), named)
 	}
-	for _, service := range []string{wire.ServiceRequest, wire.ServiceSubmit, wire.ServiceBatch} {
+	for _, service := range []string{wire.ServiceRequest, wire.ServiceSubmit, wire.ServiceBatch, wire.ServiceFlow} {
 		r.WantRefusal(r.Call(service), "400", wire.CodeInvalid)
 	}
+	const sound, unknown = `{"service":"s","frames":["x"]}`, `"0123456789abcdef0123456789abcdef"`
+	testkit.WantText(t, r.WantRefusal(r.Call(wire.ServiceSubmit, `{"after":[`+unknown+`]}`, "s", "x"), "400", wire.CodeInvalid), `"after"`, unknown[1:33])
+	for _, last := range []string{`{}`, `{"service":"s","frames":["x"],"options":{"after":[` + unknown + `]}}`} {
+		r.WantRefusal(r.Call(wire.ServiceFlow, `{"jobs":[`+sound+`,`+last+`]}`), "400", wire.CodeInvalid)
+	}
+	r.WantRefusal(r.Call(wire.ServiceFlow, `{"jobs":[`+strings.Repeat(sound+`,`, 1000)+sound+`]}`), "400", wire.CodeTooLarge)
+	wide := `{"after":[` + strings.Repeat(unknown+",", wire.MaxAfter-1) + unknown + `]}`
+	r.WantRefusal(r.Call(wire.ServiceBatch, append([]string{wide, "s"}, tsptest.Numbers(11)...)...), "400", wire.CodeTooLarge)
 	if services, err := r.store.Services(t.Context()); err != nil || len(services) > 0 {
 		t.Errorf("the store has %v, %v", services, err)
 	}
@@ -102,6 +113,19 @@ func TestKeysMakeSubmitsRepeatable(t *testing.T) {
 	r.Want(r.Call(wire.ServiceBatch, key, "other", "a", "b"), "200", batch[1], batch[2])
 	r.Want(r.Call(wire.ServiceClose, id), "200")
 	testkit.Same(t, r.Submit(key, "c") == id, false) // a closed job frees its key
+}
+
+func TestARepeatedSubmitLeavesACoalescedJobAlone(t *testing.T) {
+	r := newRig(t)
+	for gather, want := range map[string][]string{"true": {"a", "b"}, "false": {"b"}} {
+		var id string
+		for _, frame := range []string{"a", "b", "a"} {
+			id = r.Submit(fmt.Sprintf(`{"coalesce":%q,"gather":%s,"key":%q}`, gather, gather, gather+frame), frame)
+		}
+		body, err := r.store.Request(t.Context(), uuid.MustParse(id))
+		testkit.Must(t, err)
+		r.Want(testkit.Strings(body), want...)
+	}
 }
 
 func TestWaitEndsWithItsJob(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/hex"
 	"slices"
+	"sync"
 
 	"github.com/google/uuid"
 
@@ -76,14 +77,58 @@ func (s *Server) store(ctx context.Context, submits []submitRequest) {
 	receipts := s.config.Store.Submit(ctx, submissions)
 	s.loop.Post(func() {
 		for i, receipt := range receipts {
-			if receipt.Err != nil {
-				submits[i].reply(s.refuse(receipt.Err))
-			} else {
-				submits[i].reply(accepted(receipt.IDs))
-			}
+			submits[i].reply(s.answerTo(receipt))
 		}
 		s.answered(len(submits))
 	})
+}
+
+// flowRequest is read off the loop, as it may be long.
+type flowRequest struct {
+	frame []byte
+	reply replyFunc
+}
+
+func (s *Server) handleFlow(body [][]byte, reply replyFunc) {
+	if len(body) != 1 {
+		reply(admission.Invalid("send the flow as one frame of JSON").Frames())
+		return
+	}
+	s.outstanding++
+	s.flows.add(flowRequest{body[0], reply})
+}
+
+func (s *Server) storeFlows(ctx context.Context, requests []flowRequest) {
+	var storing sync.WaitGroup
+	for _, r := range requests {
+		storing.Go(func() {
+			receipt := s.storeFlow(ctx, r.frame)
+			s.loop.Post(func() {
+				r.reply(s.answerTo(receipt))
+				s.answered(1)
+			})
+		})
+	}
+	storing.Wait()
+}
+
+func (s *Server) storeFlow(ctx context.Context, frame []byte) store.Receipt {
+	flow, err := wire.ParseFlow(frame)
+	if err != nil {
+		return store.Receipt{Err: err}
+	}
+	admitted, err := s.config.Rules.AdmitFlow(flow)
+	if err != nil {
+		return store.Receipt{Err: err}
+	}
+	return s.wide.SubmitFlow(ctx, admitted)
+}
+
+func (s *Server) answerTo(receipt store.Receipt) [][]byte {
+	if receipt.Err != nil {
+		return s.refuse(receipt.Err)
+	}
+	return accepted(receipt.IDs)
 }
 
 func accepted(ids []uuid.UUID) [][]byte {

@@ -47,7 +47,7 @@ func ExampleWithWorker() (s *Server, stop func()) {
 		if len(request.Body[0]) == 0 {
 			return nil, mdpworker.Permanent(errors.New("there is no text"))
 		}
-		return [][]byte{bytes.ToUpper(request.Body[0])}, nil
+		return [][]byte{bytes.ToUpper(bytes.Join(request.Body, nil))}, nil
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	var worker sync.WaitGroup
