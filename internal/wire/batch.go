@@ -43,7 +43,7 @@ func ParseBatch(body []byte) ([]Submission, error) {
 		return nil, err
 	}
 	var batch []Submission
-	var jobs, frames int
+	var jobs, frames, dependencies int
 	read := func(s *Submission, entry []byte) *Error {
 		s.Err = readFields(entry, submissionFields, s.readField)
 		if s.Err != nil {
@@ -51,6 +51,9 @@ func ParseBatch(body []byte) ([]Submission, error) {
 		}
 		for _, body := range s.Bodies {
 			jobs, frames = jobs+1, frames+len(body)
+		}
+		if dependencies += len(s.Bodies) * s.Options.After.Len(); dependencies > MaxDependencies {
+			return tooLarge(`the batch's jobs have over %d entries of "after" in all; split it`, MaxDependencies)
 		}
 		if jobs > MaxBatch || frames > MaxBatchFrames {
 			return tooLarge("the batch has over %d jobs or %d frames; split it", MaxBatch, MaxBatchFrames)

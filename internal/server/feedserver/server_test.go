@@ -13,6 +13,7 @@ import (
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/server/admission"
 	"github.com/titanic/titanic/internal/server/feedserver"
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/testing/brokertest"
 	"github.com/titanic/titanic/internal/testing/feedtest"
 	"github.com/titanic/titanic/internal/testing/testkit"
@@ -49,6 +50,31 @@ func TestAJobsLife(t *testing.T) {
 	if numbers[0] >= numbers[1] || numbers[1] >= numbers[2] {
 		t.Errorf("the numbers are %d", numbers)
 	}
+}
+
+func TestAJobThatWaitsForAnother(t *testing.T) {
+	jobs, server := start(t)
+	sub := subscribe(t, server, chp.JobsOf("child"))
+	parents := []storage.Parent{{ID: jobs.Add("a", 1)[0]}, {ID: jobs.Add("b", 1)[0]}}
+	submit := func(after ...storage.Parent) string {
+		receipt := jobs.Submit(t.Context(), []store.Submission{{
+			Service: "child", Bodies: [][][]byte{testkit.Frames("x")}, After: after, Group: "g", Meta: wire.NewMeta(map[string]string{"n": "v"}),
+		}})[0]
+		testkit.Must(t, receipt.Err)
+		return chp.JobKey("child", receipt.IDs[0])
+	}
+	key := submit(parents...)
+	testkit.WantText(t, string(sub.expectState(key, wire.StateScheduled).Value), `"blocked":true`, `"awaited":2`, `"group":"g"`, `"meta":{"n":"v"}`)
+	jobs.Finish("a", 1)
+	testkit.WantText(t, string(sub.expectState(key, wire.StateScheduled).Value), `"awaited":1`)
+	jobs.Finish("b", 1)
+	sub.expectState(key, wire.StatePending)
+
+	closed := jobs.Add("c", 1)[0]
+	key = submit(storage.Parent{ID: closed})
+	sub.expectState(key, wire.StateScheduled)
+	jobs.Remove(closed)
+	testkit.WantText(t, string(sub.expectState(key, wire.StateFailed).Value), wire.ID(closed).String())
 }
 
 func TestHeartbeatsGoOn(t *testing.T) {

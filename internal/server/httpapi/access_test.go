@@ -67,7 +67,7 @@ func TestEveryRouteAgainstEveryToken(t *testing.T) {
 	whoMay := map[string]string{
 		"GET /healthz": "anyone", "GET /readyz": "anyone", "GET /openapi.yaml": "anyone",
 
-		"POST /jobs": "client", "POST /raw": "client", "POST /batch": "client", "POST /wait": "client",
+		"POST /jobs": "client", "POST /raw": "client", "POST /batch": "client", "POST /flows": "client", "POST /wait": "client",
 		"GET /jobs/{uuid}": "client", "GET /jobs/{uuid}/status": "client", "GET /jobs/{uuid}/reply": "client",
 		"GET /jobs/{uuid}/raw": "client", "GET /jobs/{uuid}/frames/{part}/{index}": "client",
 		"POST /jobs/{uuid}/cancel": "client", "DELETE /jobs/{uuid}": "client", "POST /bulk/cancel": "client", "POST /bulk/close": "client",
@@ -175,7 +175,7 @@ func TestCrossSiteWritesAreRefused(t *testing.T) {
 		f.ask("DELETE "+job, "", header...).want(403)
 		f.ask("POST /api/v1/bulk/close?service=a", "", header...).want(403)
 		f.ask("POST /api/v1/jobs?service=a", `{"frames": ["x"]}`, header...).want(403)
-		for _, path := range []string{"/api/v1/work", "/api/v1/raw?service=a", "/api/v1/batch", job + "/cancel"} {
+		for _, path := range []string{"/api/v1/work", "/api/v1/raw?service=a", "/api/v1/batch", "/api/v1/flows", job + "/cancel"} {
 			f.ask("POST "+path, `{"worker": "w"}`, append(header, "Content-Type", "text/plain")...).want(403)
 		}
 	}

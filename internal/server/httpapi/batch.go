@@ -74,3 +74,27 @@ func wireIDs(ids []uuid.UUID) []wire.ID {
 	}
 	return converted
 }
+
+// submitFlow stores jobs of several services, all or none.
+func (s *Server) submitFlow(c *call) error {
+	body, release, err := c.body(s.submitBodies)
+	if err != nil {
+		return err
+	}
+	defer release()
+	flow, err := wire.ParseFlow(body)
+	if err != nil {
+		return err
+	}
+	flow.Key = cmp.Or(flow.Key, c.idempotencyKey())
+	admitted, err := s.config.Rules.AdmitFlow(flow)
+	if err != nil {
+		return err
+	}
+	receipt := s.config.Store.SubmitFlow(c.ctx, admitted)
+	if receipt.Err != nil {
+		return receipt.Err
+	}
+	release()
+	return c.json(http.StatusCreated, api.Receipt{IDs: wireIDs(receipt.IDs), Repeated: receipt.Repeated})
+}

@@ -117,7 +117,7 @@ func (c *call) parseQuery(allowed []string) (err error) {
 		switch {
 		case !slices.Contains(allowed, name):
 			return invalid("unknown parameter %.64q; this path takes %s", name, cmp.Or(strings.Join(allowed, ", "), "none"))
-		case len(values) > 1:
+		case len(values) > 1 && name != "after" && name != "meta":
 			return invalid("parameter %q is repeated; give it once", name)
 		case values[0] == "" && name != "cursor":
 			// An unset shell variable must not mean "every service".

@@ -10,6 +10,7 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/titanic/titanic/internal/server/admission"
 	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/internal/wire/api"
@@ -27,12 +28,21 @@ func preview(frames [][]byte) api.Preview {
 	return p
 }
 
+var endWords = map[storage.End]string{storage.EndDone: "done", storage.EndFailed: "failed", storage.EndClosed: "closed"}
+
 // report joins what the store knows of a job with what only this server does.
 func (s *Server) report(ctx context.Context, stored storage.Detail) api.Report {
 	job := stored.Job
 	r := api.Report{
 		Job: describe(job), Worker: job.Worker, Progress: stored.Progress, Checkpoint: stored.Checkpoint,
 		History: make([]api.Attempt, len(stored.History)),
+	}
+	r.Status, r.MoreChildren = admission.DetailStatus(stored), stored.MoreChildren
+	if len(stored.Children) > 0 {
+		r.Children = wireIDs(stored.Children)
+	}
+	for _, edge := range stored.Parents {
+		r.After = append(r.After, api.Parent{ID: wire.ID(edge.Parent), End: endWords[edge.End]})
 	}
 	for i, past := range stored.History {
 		r.History[i] = api.Attempt{

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/titanic/titanic/internal/server/admission"
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/internal/wire/api"
 	"github.com/titanic/titanic/store"
@@ -17,11 +18,19 @@ import (
 const defaultPage = 50
 
 func describe(job store.Job) api.Job {
-	return api.Job{
+	described := api.Job{
 		Status: admission.Status(job), Ref: api.Ref(job.Service), Key: job.Key, Timeout: wire.DurationText(job.Timeout),
 		Keep: wire.DurationText(job.Keep), TimeLimit: wire.DurationText(job.TimeLimit),
 		Envelope: job.Envelope, Timeouts: job.Timeouts, Size: job.Size,
 	}
+	if failedByParent(job) {
+		described.FailedBy = wire.ID(job.FailedParent)
+	}
+	return described
+}
+
+func failedByParent(job store.Job) bool {
+	return job.State == store.Failed && job.Cause == storage.CauseParent
 }
 
 func (s *Server) list(c *call) error {
@@ -94,7 +103,13 @@ func (s *Server) retryOne(c *call, id uuid.UUID) error {
 	if err != nil {
 		return err
 	}
-	if retried == 0 {
+	switch {
+	case retried > 0:
+	case job.Blocked:
+		return refuse(api.CodeConflict, "the job waits for another, which a retry cannot skip; see its blocked_by")
+	case failedByParent(job):
+		return refuse(api.CodeConflict, "the job failed because job %s did; retry that one, and this one waits for it again", wire.ID(job.FailedParent))
+	default:
 		return refuse(api.CodeConflict, "the job is %s; only a failed or scheduled job can be retried", job.State)
 	}
 	s.config.Log.Info("an operator retried a job", "service", job.Service, "from", c.r.RemoteAddr)

@@ -150,6 +150,14 @@ paths:
         - {name: keep, in: query, schema: {$ref: "#/components/schemas/Duration"}}
         - {name: envelope, in: query, schema: {type: boolean}}
         - {name: time_limit, in: query, schema: {$ref: "#/components/schemas/Duration"}}
+        - {name: after, in: query, description: "UUIDs; repeat it, or put commas between them.", schema: {type: array, items: {type: string}}}
+        - {name: when, in: query, schema: {$ref: "#/components/schemas/When"}}
+        - {name: inputs, in: query, schema: {type: boolean}}
+        - {name: group, in: query, schema: {type: string}}
+        - {name: ordered, in: query, schema: {type: boolean}}
+        - {name: coalesce, in: query, schema: {type: string}}
+        - {name: gather, in: query, schema: {type: boolean}}
+        - {name: meta, in: query, description: "NAME:VALUE; repeat it for each name.", schema: {type: array, items: {type: string}}}
       requestBody:
         content: {application/octet-stream: {schema: {type: string, format: binary}}}
       responses:
@@ -163,7 +171,7 @@ paths:
       summary: Store independent submissions together
       description: |
         Each is stored or refused by itself, and has its own receipt. The whole may
-        have 10,000 jobs and 262,144 frames. `service` is for those that name none.
+        have 10,000 jobs, 262,144 frames and 100,000 entries of `after`. `service` is for those that name none.
         An Idempotency-Key goes only with a single submission.
       parameters:
         - $ref: "#/components/parameters/service"
@@ -175,6 +183,28 @@ paths:
         "200":
           description: A receipt for each submission, in order. Those with `uuids` are synced to disk.
           content: {application/json: {schema: {$ref: "#/components/schemas/Receipts"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/flows:
+    post:
+      operationId: submitFlow
+      security: [{token: []}, {clientToken: []}, {}]
+      summary: Store jobs of several services, all or none
+      parameters:
+        - $ref: "#/components/parameters/idempotencyKey"
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: "#/components/schemas/Flow"}}}
+      responses:
+        "201":
+          description: The jobs are synced to disk.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [uuids]
+                properties:
+                  uuids: {type: array, items: {$ref: "#/components/schemas/UUID"}, description: In the order of `jobs`.}
+                  repeated: {type: boolean, description: "The key was in use, so nothing new was stored."}
         default: {$ref: "#/components/responses/Error"}
   /api/v1/wait:
     post:
@@ -251,6 +281,7 @@ paths:
     post:
       operationId: retryJob
       summary: Make a failed or scheduled job pending now
+      description: A job that has `blocked` or `failed_by` is 409 `conflict`.
       responses:
         "200":
           description: The job as it now is.
@@ -477,6 +508,7 @@ components:
     Duration: {type: string, description: "With a unit, such as 500ms, 1h30m or 7d.", example: 30s}
     UUID: {type: string, pattern: "^[0-9a-f]{32}$"}
     Ticket: {type: string, description: "Opaque. It names one hand-out of one job, also after a restart."}
+    When: {type: string, enum: [done, ended], description: Which ends of the jobs in `after` let a job run.}
     Meta: {type: object, additionalProperties: {type: string}}
     Error:
       type: object
@@ -510,6 +542,37 @@ components:
         keep: {$ref: "#/components/schemas/Duration"}
         envelope: {type: boolean}
         time_limit: {$ref: "#/components/schemas/Duration"}
+        after:
+          description: UUIDs of jobs to wait for. In a flow, also names of its earlier jobs.
+          type: array
+          maxItems: 10000
+          items: {type: string}
+        when: {$ref: "#/components/schemas/When"}
+        inputs: {type: boolean, description: The worker gets the frames of their replies after the body.}
+        group: {type: string, description: "Within a service and priority, groups take turns."}
+        ordered: {type: boolean, description: "With `group`: its ordered jobs run one at a time, in the order accepted."}
+        coalesce: {type: string, description: "While the service's job with this name has not started, replace its body."}
+        gather: {type: boolean, description: "With `coalesce`: append the frames instead."}
+        meta: {$ref: "#/components/schemas/Meta"}
+    Flow:
+      type: object
+      additionalProperties: false
+      required: [jobs]
+      properties:
+        key: {type: string, description: Makes the request repeatable. The jobs have no `key` of their own.}
+        jobs:
+          type: array
+          minItems: 1
+          maxItems: 10000
+          items:
+            type: object
+            additionalProperties: false
+            required: [service, frames]
+            properties:
+              name: {type: string, description: For the `after` of later jobs.}
+              service: {type: string}
+              frames: {$ref: "#/components/schemas/Frames"}
+              options: {$ref: "#/components/schemas/Options"}
     Submission:
       description: A job, which has at least one frame.
       type: object
@@ -665,6 +728,26 @@ components:
           type: array
           items: {type: string}
         envelope: {type: boolean}
+        group: {type: string}
+        ordered: {type: boolean}
+        coalesce: {type: string}
+        gather: {type: boolean}
+        meta: {$ref: "#/components/schemas/Meta"}
+        when: {$ref: "#/components/schemas/When"}
+        inputs: {type: boolean}
+        parents: {type: integer, description: How many jobs it comes after.}
+        awaited: {type: integer, description: How many of those hold it back.}
+        blocked: {type: boolean, description: "It is scheduled because it waits for another job, not for a time."}
+        waiting_for:
+          description: Up to 100 of the awaited. Only Report and Detail have it.
+          type: array
+          items: {$ref: "#/components/schemas/UUID"}
+        blocked_by:
+          description: An awaited parent, or else the first job of its ordered group or coalesce name. Only Report and Detail have it.
+          allOf: [{$ref: "#/components/schemas/UUID"}]
+        failed_by:
+          description: The parent whose end failed it.
+          allOf: [{$ref: "#/components/schemas/UUID"}]
         size: {type: integer, description: Bytes in the request and the reply.}
         created_at: {$ref: "#/components/schemas/Time"}
         run_at: {$ref: "#/components/schemas/Time"}
@@ -692,6 +775,17 @@ components:
             worker: {type: string, description: "That of the latest attempt, if it is known."}
             progress: {type: string, description: What the worker last reported.}
             checkpoint: {type: string, description: The last that a worker saved.}
+            after:
+              description: Up to 100 of its parents, the awaited first.
+              type: array
+              items:
+                type: object
+                required: [uuid]
+                properties:
+                  uuid: {$ref: "#/components/schemas/UUID"}
+                  end: {type: string, enum: [done, failed, closed], description: Absent until it ends. `closed` means before it ended.}
+            children: {type: array, items: {$ref: "#/components/schemas/UUID"}, description: Up to 100 jobs that come after it.}
+            more_children: {type: boolean}
             history:
               description: The last ten attempts that ended, oldest first.
               type: array

@@ -206,6 +206,7 @@ func TestEveryOperationAnswersAsDescribed(t *testing.T) {
 	f.ask("GET "+job, "").want(200, `"progress":"half way"`, "truncated")
 	f.raw("?service=b", "x").want(201)
 	f.ask("POST /api/v1/batch", `{"submissions": [{"service": "b", "frames": ["x"]}]}`).want(200)
+	f.ask("POST /api/v1/flows", `{"jobs": [{"service": "b", "frames": ["x"]}]}`).want(201)
 	f.ask("POST /api/v1/wait", selection(uuid.Max)).want(200)
 	f.ask("POST /api/v1/work", `{"worker": "w"}`).want(200)
 	for _, line := range []string{

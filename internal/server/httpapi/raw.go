@@ -18,7 +18,8 @@ import (
 )
 
 // optionParameters are the options, as a raw submission's query gives them.
-const optionParameters = "key delay run_at priority timeout max_attempts ttl keep envelope time_limit"
+const optionParameters = "key delay run_at priority timeout max_attempts ttl keep envelope time_limit " +
+	"after when inputs group ordered coalesce gather meta"
 
 // queryOptions reads options by way of their JSON, so that the rules and the errors are the same.
 func queryOptions(query url.Values) (options wire.Options, err error) {
@@ -31,12 +32,8 @@ func queryOptions(query url.Values) (options wire.Options, err error) {
 		if !utf8.ValidString(strings.Join(texts, " ")) { // encoding/json would alter it
 			return options, invalid("option %q must be UTF-8 text", name)
 		}
-		object[name], _ = json.Marshal(texts[0]) // a string always encodes
-		switch name {
-		case "priority", "max_attempts", "envelope":
-			if texts[0] != "null" && json.Valid([]byte(texts[0])) {
-				object[name] = json.RawMessage(texts[0])
-			}
+		if object[name], err = optionJSON(name, texts); err != nil {
+			return options, err
 		}
 	}
 	text, err := json.Marshal(object)
@@ -47,6 +44,29 @@ func queryOptions(query url.Values) (options wire.Options, err error) {
 		return options, invalid("%v", err)
 	}
 	return options, nil
+}
+
+// optionJSON is an option's value. Only after and meta may have several texts.
+func optionJSON(name string, texts []string) (json.RawMessage, error) {
+	switch name {
+	case "priority", "max_attempts", "envelope", "inputs", "ordered", "gather":
+		if texts[0] != "null" && json.Valid([]byte(texts[0])) {
+			return json.RawMessage(texts[0]), nil
+		}
+	case "after":
+		return json.Marshal(strings.Split(strings.Join(texts, ","), ","))
+	case "meta":
+		pairs := map[string]string{}
+		for _, text := range texts {
+			key, value, paired := strings.Cut(text, ":")
+			if _, twice := pairs[key]; twice || !paired {
+				return nil, invalid(`option "meta" must be NAME:VALUE, once for each name`)
+			}
+			pairs[key] = value
+		}
+		return json.Marshal(pairs)
+	}
+	return json.Marshal(texts[0])
 }
 
 // submitRaw stores the request's body, whatever its type, as a job of one frame.

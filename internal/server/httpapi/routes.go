@@ -47,6 +47,7 @@ func (s *Server) routes() []route {
 		{post, v1 + "/jobs", "service wait", client, s.submit},
 		{post, v1 + "/raw", "service wait " + optionParameters, client, s.submitRaw},
 		{post, v1 + "/batch", "service", client, s.submitBatch},
+		{post, v1 + "/flows", "", client, s.submitFlow},
 		{post, v1 + "/wait", "wait until", client, s.waitMany},
 		{get, v1 + "/jobs/{uuid}", "", client, s.withFrames(s.inspect)},
 		{get, v1 + "/jobs/{uuid}/status", "", client, withID(s.jobStatus)},

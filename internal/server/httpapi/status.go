@@ -100,11 +100,8 @@ func (s *Server) status(c *call) error {
 	if server.state.Broker != nil {
 		status.Star = server.state.Broker.Star
 	}
-	overdue := s.countOverdue(c.ctx)
 	for _, service := range chooseServices(stored, server.state, c.query.Get("service")) {
-		summary := summarize(service, server, s.config.Metrics.Recent(service.Name), now)
-		summary.Held = overdue[service.Name]
-		status.Services = append(status.Services, summary)
+		status.Services = append(status.Services, summarize(service, server, s.config.Metrics.Recent(service.Name), now))
 		status.Counts.Scheduled += service.Counts.Scheduled
 		status.Counts.Pending += service.Counts.Pending
 		status.Counts.Running += service.Counts.Running
@@ -138,6 +135,7 @@ func summarize(service store.Service, server serverHealth, recent metrics.Recent
 	summary := api.Service{
 		Name: service.Name, Ref: api.Ref(service.Name), Paused: service.Paused, Counts: api.Counts(service.Counts),
 		Bytes: service.Bytes, Rate: recent.Rate, Workers: workers(server.state.WorkersOf(service.Name)),
+		Held: server.state.Overdue[service.Name],
 	}
 	if !service.WaitingSince.IsZero() {
 		summary.OldestSeconds = float64(max(now.Sub(service.WaitingSince).Milliseconds(), 0)) / 1000

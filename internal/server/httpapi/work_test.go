@@ -99,6 +99,7 @@ func TestAJobShowsItsAttemptsAndHolders(t *testing.T) {
 	f.settle("a", store.Outcome{Verdict: store.Retry, TimedOut: true, Reason: "no reply", Worker: "slow"})
 	f.ask("GET /api/v1/jobs", "").want(200, `"state":"pending"`, `"held_by":["slow"]`)
 	f.ask("GET "+jobPath(id), "").want(200, `"held_by":["slow"]`, `"worker":"slow","progress":"old"`)
+	f.state.Store(&live.State{Overdue: map[string]int{"a": 1}})
 	testkit.Same(t, f.service("a").Held, 1)
 	f.ask("GET /api/v1/workers", "").want(200, `"worker":"idle","services":[]`, `"resting":true,"holding":[]`, wire.ID(id).String(), `"overdue":true`)
 

@@ -81,17 +81,3 @@ func heldBy(job store.Job, held []holder) (names []string) {
 	}
 	return names
 }
-
-// countOverdue counts, by service, the attempts that should have ended and run on.
-func (s *Server) countOverdue(ctx context.Context) map[string]int {
-	workers, _ := s.liveWorkers(ctx) // a stuck loop is among the status's problems
-	counts := map[string]int{}
-	for _, w := range workers {
-		for _, held := range w.Jobs {
-			if held.Overdue {
-				counts[held.Service]++
-			}
-		}
-	}
-	return counts
-}

@@ -154,6 +154,8 @@ type Job struct {
 	Size      int64  `json:"size"`
 	// HeldBy is the workers that are at the job, which may be so after a timeout.
 	HeldBy []string `json:"held_by,omitzero"`
+	// FailedBy is the parent whose end failed the job.
+	FailedBy wire.ID `json:"failed_by,omitzero"`
 }
 
 // Page is part of a listing.
@@ -162,13 +164,24 @@ type Page struct {
 	Next string `json:"next,omitzero"`
 }
 
-// Report is a job with its attempts, and without its frames.
+// Report is a job with its attempts and relatives, and without its frames.
 type Report struct {
 	Job
 	Worker     string    `json:"worker,omitzero"` // of the latest attempt
 	Progress   string    `json:"progress,omitzero"`
 	Checkpoint string    `json:"checkpoint,omitzero"`
 	History    []Attempt `json:"history"` // the last ten that ended, oldest first
+
+	// After and Children have up to 100 each. Parents counts all of the former.
+	After        []Parent  `json:"after,omitzero"`
+	Children     []wire.ID `json:"children,omitzero"`
+	MoreChildren bool      `json:"more_children,omitzero"`
+}
+
+// Parent is a job that another comes after.
+type Parent struct {
+	ID  wire.ID `json:"uuid"`
+	End string  `json:"end,omitzero"` // done, failed, or closed before it ended; empty until then
 }
 
 // Attempt is one that has ended.

@@ -153,6 +153,46 @@ func TestCancelling(t *testing.T) {
 	p.wantCounts("mail", api.Counts{Failed: 3})
 }
 
+func TestJobsThatWaitForOthers(t *testing.T) {
+	p := newTab(t)
+	const markup = "<b>tenant"
+	parent := p.submit("fetch", "x").String()
+	submit := func(fill func()) string {
+		p.open("#/submit?service=merge")
+		p.press("[name=group]", markup)
+		p.press("[name=ordered]", space)
+		fill()
+		p.press("#send", enter)
+		p.count("#request", 1)
+		return p.eval("document.querySelector('h1').innerText")
+	}
+	child := submit(func() {
+		p.press("[name=after]", parent)
+		p.press("[name=inputs]", space)
+		p.press("[name=meta]", "<b>user: a:b")
+	})
+	p.see("#blocked", "It waits for job "+parent)
+	p.see("#parents", "each must be done", "gets their replies", "Not ended")
+	p.see(".facts", markup+" · ordered", "<b>user a:b")
+	p.count("#retry, main b", 0)
+
+	submit(func() {})
+	p.see("#blocked", "Its ordered group is at job "+child)
+	p.open("#/jobs?service=merge")
+	p.see("tbody", "After 1 job", "Waits its turn")
+	p.count("tbody button", 0)
+
+	p.open("#/job/" + parent)
+	p.press("#cancel", enter)
+	p.press("#confirm", enter)
+	p.see("#toast", "Cancelled")
+	p.press("#children a", enter)
+	p.see("#blocked", "Failed by a parent", parent)
+	p.see("#parents", "Failed")
+	p.do(chromedp.EmulateViewport(360, 700))
+	p.until("document.documentElement.scrollWidth <= innerWidth", "true")
+}
+
 func TestListsAndBulkActions(t *testing.T) {
 	p := newTab(t)
 	p.submitMany("mail", 1100, wire.Options{Delay: time.Hour})

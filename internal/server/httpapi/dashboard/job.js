@@ -1,9 +1,10 @@
-// One job: its history, settings and frames.
+// One job: its attempts, settings and frames.
 import { act, cancelJob, closeJob, retryJob } from './actions.js';
 import { download, get } from './api.js';
 import { h } from './dom.js';
 import { bytes, capital, duration, frameBytes, hexDump, number, plural } from './format.js';
-import { button, canCancel, canRetry, empty, fact, jobsLink, serviceLink, stateBadge, stuckNotice, when } from './parts.js';
+import { button, canCancel, canRetryJob, empty, fact, jobsLink, serviceLink, stateBadge, stuckNotice, when } from './parts.js';
+import { blockedNotice, relativesCards } from './relatives.js';
 
 function facts(job, now) {
   const moment = (label, time) => time && fact(label, new Date(time).toLocaleString(), h('span.muted', {}, ' · ', when(time, now)));
@@ -14,12 +15,15 @@ function facts(job, now) {
     job.held_by ? fact('Held by', h('span.name', {}, job.held_by.join(', '))) : job.worker && fact('Worker', h('span.name', {}, job.worker)),
     fact('Priority', job.priority),
     job.key && fact('Key', job.key),
+    job.group && fact('Group', h('span.name', {}, job.group), job.ordered && h('span.muted', {}, ' · ordered')),
+    job.coalesce && fact(job.gather ? 'Gathers as' : 'Coalesces as', job.coalesce),
+    job.meta && fact('Meta', Object.entries(job.meta).map(([name, value]) => h('div.wrap', {}, h('span.muted.name', {}, name), ' ', value))),
     job.timeout && fact('Timeout', job.timeout),
     job.time_limit && fact('Time limit', job.time_limit),
     job.keep && fact('Kept for', job.keep),
     job.envelope && fact('Envelope', 'yes'),
     moment('Accepted', job.created_at),
-    job.state === 'scheduled' && moment('Runs', job.run_at),
+    job.state === 'scheduled' && (!job.blocked || Date.parse(job.run_at) > Date.parse(now)) && moment(job.blocked ? 'Not before' : 'Runs', job.run_at),
     moment('Last started', job.started_at),
     moment('Ended', job.finished_at),
     !job.finished_at && moment('Expires', job.expires_at));
@@ -98,9 +102,10 @@ export function jobPage({ uuid }, redraw) {
         h('div.page-head', {},
           h('h1.uuid', {}, job.uuid), stateBadge(job.state),
           h('div.actions.push', {},
-            canRetry(job.state) && button('Retry now', () => retryJob(job.uuid), { id: 'retry' }),
+            canRetryJob(job) && button('Retry now', () => retryJob(job.uuid), { id: 'retry' }),
             canCancel(job.state) && button('Cancel job', () => cancelJob(job.uuid), { id: 'cancel', class: 'risky' }),
             button('Close job', () => closeJob(job.uuid, back), { id: 'close', class: 'risky' }))),
+        blockedNotice(job),
         !job.finished_at && stuckNotice(status.services[0].stuck, 'Its service: '),
         h('div.columns', {},
           facts(job, status.now),
@@ -108,6 +113,7 @@ export function jobPage({ uuid }, redraw) {
             textCard('progress', 'Progress', job.progress),
             textCard('error', job.state === 'done' ? 'Error of an earlier attempt' : 'Last error', job.last_error, job.state !== 'done' && 'bad'),
             attemptsCard(job, status.now),
+            relativesCards(job),
             textCard('checkpoint', 'Checkpoint', job.checkpoint),
             framesCard(job, 'request', 'Request'),
             job.reply && framesCard(job, 'reply', 'Reply'))),

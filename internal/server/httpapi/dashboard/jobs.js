@@ -5,12 +5,13 @@ import { chart } from './chart.js';
 import { h } from './dom.js';
 import { bytes, capital, duration, number, plural, rate, serviceName } from './format.js';
 import {
-  button, canCancel, canRetry, empty, fact, healthBadge, jobsLink, serviceLink, stateBadge, states, stuckNotice, total, when, workersText,
+  button, canCancel, canRetry, canRetryJob, empty, fact, healthBadge, jobLink, jobsLink, serviceLink, stateBadge, states, stuckNotice,
+  total, when, workersText,
 } from './parts.js';
 
 const emptyHints = {
   '': 'Jobs stay here from their submission until they are closed.',
-  scheduled: 'A job is scheduled while it waits for its delay, or for a retry.',
+  scheduled: 'A job is scheduled while it waits for its delay, for a retry or for another job.',
   pending: 'A job is pending while it waits for a worker.',
   running: 'A job is running from when it is sent until it has an answer.',
   done: 'A job that is done stays, with its reply, until it is closed.',
@@ -60,13 +61,15 @@ export function jobsPage({ service: ref = '', state = '', cursor = '' }, redraw)
     const [verb, field] = moments[job.state];
     return h('tr', { 'data-key': job.uuid },
       h('td.tick', {}, checkbox(`Select job ${job.uuid}`, [job])),
-      h('td.subject', {}, h('a.uuid', { href: `#/job/${job.uuid}` }, job.uuid)),
+      h('td.subject', {}, jobLink(job.uuid)),
       !ref && h('td', { 'data-label': 'Service' }, serviceLink(job)),
       h('td', { 'data-label': 'State' }, stateBadge(job.state), job.held_by && job.state !== 'running' && h('div.why', {}, 'A worker still has it')),
       h('td.number', { 'data-label': 'Attempts' }, job.attempts, job.max_attempts && ` of ${job.max_attempts}`),
-      h('td.nowrap', { 'data-label': 'When' }, h('span.muted', {}, `${verb} `), when(job[field] ?? job.created_at, now)),
+      h('td.nowrap', { 'data-label': 'When' }, job.blocked
+        ? h('span.muted', {}, job.awaited ? `After ${plural(job.awaited, 'job')}` : 'Waits its turn')
+        : [h('span.muted', {}, `${verb} `), when(job[field] ?? job.created_at, now)]),
       h('td.reason', { title: job.last_error.slice(0, 500) }, job.last_error.slice(0, 200)),
-      h('td.end', {}, canRetry(job.state) && button('Retry now', () => retryJob(job.uuid), { class: 'small' })));
+      h('td.end', {}, canRetryJob(job) && button('Retry now', () => retryJob(job.uuid), { class: 'small' })));
   }
 
   const tabs = (counts) => h('nav.tabs', { 'aria-label': 'States' }, ['', ...states].map((each) =>
@@ -78,7 +81,7 @@ export function jobsPage({ service: ref = '', state = '', cursor = '' }, redraw)
       const unfinished = page.jobs.filter((job) => selected.has(job.uuid) && canCancel(job.state)).map((job) => job.uuid);
       return [
         h('span.muted', {}, `${number(selected.size)} selected`),
-        page.jobs.some((job) => selected.has(job.uuid) && canRetry(job.state))
+        page.jobs.some((job) => selected.has(job.uuid) && canRetryJob(job))
           && button('Retry selected', () => retrySelected(selected), { id: 'retry-selected' }),
         unfinished.length > 0 && button('Cancel selected', () => cancelSelected(selected, unfinished), { id: 'cancel-selected', class: 'risky' }),
         button('Close selected', () => closeSelected(selected), { id: 'close-selected', class: 'risky' }),

@@ -7,11 +7,14 @@ export const states = ['scheduled', 'pending', 'running', 'done', 'failed'];
 
 export const total = (counts) => states.reduce((sum, state) => sum + counts[state], 0);
 export const canRetry = (state) => state === 'failed' || state === 'scheduled';
+// A retry skips no other job, so it does nothing for one that waits for another or failed with it.
+export const canRetryJob = (job) => canRetry(job.state) && !job.blocked && !job.failed_by;
 export const canCancel = (state) => ['scheduled', 'pending', 'running'].includes(state);
 export const jobsLink = (service, state, cursor) => `#/jobs${query({ service, state, cursor })}`;
 
 export const stateBadge = (state) => h(`span.badge.${state}`, {}, capital(state));
 export const serviceLink = (item) => h('a.name', { href: jobsLink(item.service_ref), title: serviceName(item) }, serviceName(item));
+export const jobLink = (uuid) => h('a.uuid', { href: `#/job/${uuid}` }, uuid);
 export const when = (time, now) => h('time', { datetime: time, title: new Date(time).toLocaleString() }, relative(time, now));
 
 export const button = (label, onclick, attributes = {}) => h('button', { type: 'button', onclick, ...attributes }, label);

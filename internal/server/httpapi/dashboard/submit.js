@@ -15,7 +15,29 @@ const optionFields = [
   ['ttl', 'Fail after (ttl)', 'such as 1h'],
   ['keep', 'Keep for', 'such as 24h'],
   ['key', 'Idempotency key', 'such as order-17'],
+  ['group', 'Group', 'such as tenant-7'],
+  ['coalesce', 'Coalesce as', 'such as doc-17'],
+  ['after', 'After', 'UUIDs, with spaces between'],
 ];
+
+// Each sets its option to this value when it is ticked.
+const optionBoxes = [
+  ['envelope', 'Tell the worker the job’s UUID and attempt', true],
+  ['when', 'Run however the jobs before it end', 'ended'],
+  ['inputs', 'Give the worker their replies', true],
+  ['ordered', 'Run one at a time in its group, in order', true],
+  ['gather', 'When coalescing, append the frames', true],
+];
+
+function readMeta(text) {
+  const pairs = text.split('\n').filter((line) => line.trim()).map((line) => {
+    const colon = line.indexOf(':');
+    if (colon < 0) throw new Error('Write each line of meta as NAME:VALUE.');
+    return [line.slice(0, colon).trim(), line.slice(colon + 1).trim()];
+  });
+  if (new Set(pairs.map(([name]) => name)).size < pairs.length) throw new Error('Meta has a name twice; keep one.');
+  return pairs.length ? Object.fromEntries(pairs) : undefined;
+}
 
 function readOptions(form) {
   const options = {};
@@ -25,7 +47,11 @@ function readOptions(form) {
     if (type === 'number') options[name] = Number(value);
     else options[name] = type ? new Date(value).toISOString() : value;
   }
-  if (form.elements.envelope.checked) options.envelope = true;
+  for (const [name, , value] of optionBoxes) {
+    if (form.elements[name].checked) options[name] = value;
+  }
+  options.after = options.after?.split(/[\s,]+/).filter(Boolean);
+  options.meta = readMeta(form.elements.meta.value);
   return options;
 }
 
@@ -41,7 +67,7 @@ function readFrame(box, index) {
 
 export function submitPage({ service: ref = '' }, redraw) {
   let frames = [1]; // keys
-  let envelope = false;
+  const ticked = {}; // by option
   let problem = '';
   let sending = false;
 
@@ -87,9 +113,10 @@ export function submitPage({ service: ref = '' }, redraw) {
         h('fieldset.fields', {},
           h('legend', {}, 'Options ', h('span.muted', {}, 'left empty take the service’s defaults')),
           optionFields.map(([name, label, placeholder, type]) => h('label', {}, label, h('input', { name, placeholder, type, autocomplete: 'off' }))),
-          h('label.check.whole', {},
-            h('input', { name: 'envelope', type: 'checkbox', checked: envelope, onchange: (event) => { envelope = event.target.checked; } }),
-            'Tell the worker the job’s UUID and attempt')),
+          h('label.whole', {}, 'Meta', h('textarea', { name: 'meta', rows: 2, placeholder: 'NAME:VALUE, one on each line', spellcheck: 'false' })),
+          optionBoxes.map(([name, label]) => h('label.check.whole', {},
+            h('input', { name, type: 'checkbox', checked: Boolean(ticked[name]), onchange: (event) => { ticked[name] = event.target.checked; } }),
+            label))),
         h('div.card-foot', {},
           h('span.bad', { id: 'problem', role: 'alert' }, problem),
           h('button.primary', { id: 'send', disabled: sending }, 'Submit'))),
