@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/google/uuid"
 )
@@ -72,6 +73,79 @@ func BenchmarkClaimAndSettle(b *testing.B) {
 					b.StartTimer()
 				}
 			})
+		})
+	}
+}
+
+// BenchmarkDrain takes 64 leased jobs at a time and settles them, beside a backlog of another kind or out of it.
+func BenchmarkDrain(b *testing.B) {
+	grouped := func(service string) func(uuid.UUID, int) Submission {
+		return func(_ uuid.UUID, i int) Submission { return inGroup(service, fmt.Sprint("tenant-", i%100_000)) }
+	}
+	for _, c := range []struct {
+		name    string
+		drained string
+		backlog func(parent uuid.UUID, i int) Submission
+	}{
+		{"plain", "bench", func(uuid.UUID, int) Submission { return one("other", "") }},
+		{"beside groups", "bench", grouped("other")},
+		{"beside blocked", "bench", func(parent uuid.UUID, _ int) Submission { return after("bench", 1, parent) }},
+		{"groups", "other", grouped("other")},
+	} {
+		b.Run(c.name, func(b *testing.B) {
+			s := benchStore(b, 0)
+			parent := submit(b, s, one("parent", ""))
+			fill := map[string]func(){
+				"bench": func() { addBacklog(b, s, min(*backlog, 100_000)) },
+				"other": func() {
+					for start := 0; start < *backlog; start += 4000 {
+						submissions := make([]Submission, min(4000, *backlog-start))
+						for i := range submissions {
+							submissions[i] = c.backlog(parent, start+i)
+						}
+						submitAll(b, s, submissions...)
+					}
+				},
+			}
+			fill["other"]()
+			fill["bench"]()
+			const jobs = 64
+			outcomes := make([]Outcome, jobs)
+			measure(b, s, jobs, func() {
+				claims := take(b, s, c.drained, jobs, time.Minute)
+				for i, c := range claims {
+					outcomes[i] = Outcome{ID: c.Job.ID, Token: c.Job.Token, Worker: "host-4711"}
+				}
+				must(b, s.Settle(b.Context(), outcomes[:len(claims)]))
+				if len(claims) < jobs {
+					b.StopTimer()
+					fill[c.drained]()
+					b.StartTimer()
+				}
+			})
+		})
+	}
+}
+
+// BenchmarkFailure times how long a failure takes to reach all the jobs that wait for it.
+func BenchmarkFailure(b *testing.B) {
+	for _, shape := range []string{"fan-out", "chain"} {
+		b.Run(shape, func(b *testing.B) {
+			s, jobs := benchStore(b, 0), min(*backlog, 100_000)
+			for b.Loop() {
+				b.StopTimer()
+				var head uuid.UUID
+				if shape == "chain" {
+					head = chain(b, s, "s", jobs)[0]
+				} else {
+					head = submit(b, s, one("s", ""))
+					submitAll(b, s, after("s", jobs, head))
+				}
+				b.StartTimer()
+				fail(b, s, head)
+				finishTasks(b, s)
+			}
+			b.ReportMetric(float64(b.N*jobs)/b.Elapsed().Seconds(), "jobs/s")
 		})
 	}
 }

@@ -26,8 +26,8 @@
 //
 // The pending jobs of one service, priority and group are a queue, in the order
 // that they were accepted, and the groups take turns. A job that is retried goes
-// to the back. These rules are pure functions
-// in internal/storage, which both stores call.
+// to the back. These rules are pure functions in internal/storage, which both
+// stores call.
 //
 // # Invariants of Bolt
 //

@@ -19,8 +19,9 @@ func newMigrateCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "migrate",
 		Short: "Move a data directory into PostgreSQL",
-		Long: `Copy the jobs in --data to --postgres, with their UUIDs, order, replies and
-keys, and also the pauses and the periodic jobs' last ticks.
+		Long: `Copy the jobs in --data to --postgres, with their UUIDs, order, replies,
+keys, dependencies, histories and checkpoints, and also the pauses and the
+periodic jobs' last ticks.
 
 Stop the server that uses the directory first, and let clients back in only
 afterwards. The directory is not changed. If the copy is interrupted, run it
