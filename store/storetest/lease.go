@@ -239,6 +239,7 @@ func cancelsFailWhatHasNotEnded(s *subject) {
 
 	s.retryNow(running.ID)
 	s.claimIs(s.lease(running.ID, never), storage.Current)
+	s.ignores(running.ID, ending(running, store.Succeed))
 	r = s.listen()
 	s.cancel(running.ID)
 	s.forget(running.ID)

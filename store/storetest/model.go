@@ -2,7 +2,6 @@ package storetest
 
 import (
 	"flag"
-	"fmt"
 	"maps"
 	"slices"
 	"testing"
@@ -18,8 +17,9 @@ import (
 
 // Model runs random sequences of every change of state against the store and
 // a model of it, and compares the two after each step. The model shares no rule
-// with the stores, and predicts every field and the order of all claims. The
-// seed is fixed; -rapid.seed, -rapid.checks and -rapid.steps explore further.
+// with the stores, and predicts every field and the order of all claims. A second
+// draws graphs and groups. The seed is fixed;
+// -rapid.seed, -rapid.checks and -rapid.steps explore further.
 func Model(t *testing.T, empty func(*testing.T) Opener) {
 	given := map[string]bool{}
 	flag.Visit(func(f *flag.Flag) { given[f.Name] = true })
@@ -31,33 +31,41 @@ func Model(t *testing.T, empty func(*testing.T) Opener) {
 		}
 	}
 	s := newSubject(t, empty(t))
-	runs := 0
-	rapid.Check(t, func(rt *rapid.T) {
-		s.report = rt
-		defer func() { s.report = t }()
-		// Runs share the store, as making one can take longer than a run.
-		s.forget(s.list(store.Filter{Limit: 100}, nil)...)
-		for _, service := range modelServices {
-			s.pause(service, false)
-		}
-		runs++
-		m := &model{s: s, tickName: fmt.Sprint("tick-", runs), jobs: map[uuid.UUID]*modelJob{},
-			keys: map[[2]string]modelKey{}, paused: map[string]bool{}}
-		m.reopen(rt)
-		actions := map[string]func(*rapid.T){
-			"": m.compare, "submit": m.submit, "submit more": m.submit, "claim": m.claim, "claim more": m.claim,
-			"settle": m.settle, "settle more": m.settle, "forget": m.forget, "retry now": m.retryNow, "retry more": m.retryNow,
-			"pause": m.pause, "import": m.importOne, "close racing completion": m.race, "reopen": m.reopen,
-		}
-		if s.full != nil {
-			maps.Copy(actions, map[string]func(*rapid.T){"renew": m.renew, "renew more": m.renew, "cancel": m.cancel})
-		}
-		rt.Repeat(actions)
-		for _, service := range modelServices { // Only claims show the order of the jobs left.
-			m.setPaused(service, false)
-			m.claimFrom(storage.ClaimRequest{Service: service, Limit: len(m.jobs) + 1})
-		}
-	})
+	// Runs share the store, as making one can take longer than a run.
+	check := func(name string, run func(*subject, *rapid.T)) {
+		t.Run(name, rapid.MakeCheck(func(rt *rapid.T) {
+			s.report = rt
+			defer func() { s.report = t }()
+			s.forget(s.list(store.Filter{Limit: 100}, nil)...)
+			for _, service := range modelServices {
+				s.pause(service, false)
+			}
+			run(s, rt)
+		}))
+	}
+	check("jobs", runModel)
+	if s.full != nil {
+		s.reopen(store.Options{})
+		check("flows", runFlowModel)
+	}
+}
+
+func runModel(s *subject, t *rapid.T) {
+	m := &model{s: s, tickName: uuid.NewString(), jobs: map[uuid.UUID]*modelJob{}, keys: map[[2]string]modelKey{}, paused: map[string]bool{}}
+	m.reopen(t)
+	actions := map[string]func(*rapid.T){
+		"": m.compare, "submit": m.submit, "submit more": m.submit, "claim": m.claim, "claim more": m.claim,
+		"settle": m.settle, "settle more": m.settle, "forget": m.forget, "retry now": m.retryNow, "retry more": m.retryNow,
+		"pause": m.pause, "import": m.importOne, "close racing completion": m.race, "reopen": m.reopen,
+	}
+	if s.full != nil {
+		maps.Copy(actions, map[string]func(*rapid.T){"renew": m.renew, "renew more": m.renew, "cancel": m.cancel})
+	}
+	t.Repeat(actions)
+	for _, service := range modelServices { // Only claims show the order of the jobs left.
+		m.setPaused(service, false)
+		m.claimFrom(storage.ClaimRequest{Service: service, Limit: len(m.jobs) + 1})
+	}
 }
 
 // moment is the delay, TTL or keep that the model waits out before its next step.

@@ -169,7 +169,8 @@ func (m *model) drawOutcome(t *rapid.T) store.Outcome {
 func (j *modelJob) heeds(o store.Outcome) bool {
 	running := j.Job.State == store.Running
 	if o.Verdict == store.Succeed && o.Attempt == 0 {
-		return !j.Job.State.Final() || j.Job.Cause == storage.CauseAttempts
+		cancelled := func(p storage.PastAttempt) bool { return p.Token == o.Token && p.Result == storage.ResultCancelled }
+		return (!j.Job.State.Final() || j.Job.Cause == storage.CauseAttempts) && !slices.ContainsFunc(j.History, cancelled)
 	}
 	return !j.Job.State.Final() &&
 		(o.Attempt == 0 || running && !j.ownerless && j.Job.Attempts == o.Attempt) && (o.Token == 0 || running && j.Job.Token == o.Token)

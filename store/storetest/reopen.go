@@ -104,6 +104,7 @@ func closedStoresRefuse(s *subject) {
 		calls["Renew"] = errorOf(full.Renew(s.ctx, []storage.Renewal{{ID: id, Token: 1}}))
 		calls["Cancel"] = errorOf(full.Cancel(s.ctx, []uuid.UUID{id}))
 		calls["Inspect"] = errorOf(full.Inspect(s.ctx, id))
+		calls["SubmitFlow"] = full.SubmitFlow(s.ctx, storage.Flow{Jobs: []store.Submission{jobs(echo, "body")}}).Err
 		calls["Value"] = errorOf(full.Value(s.ctx, "name"))
 		calls["SetValue"] = full.SetValue(s.ctx, "name", []byte("value"))
 	}

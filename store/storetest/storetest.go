@@ -40,6 +40,11 @@ func Run(t *testing.T, empty func(*testing.T) Opener) {
 		tokensFenceWhereAttemptsCannot, leasesOutliveTheStore, onlyOwnerlessLeasesRunOut, jobsThatKillTheServerLetOthersGoAhead,
 		snoozesSpendNoAttempt, checkpointsReachLaterAttempts, cancelsFailWhatHasNotEnded, cancelsRaceWithRepliesAndClaims,
 		lateSuccessesReviveOnlyExhaustedJobs, historyKeepsTheLastTen, longReasonsKeepBothEnds, importKeepsThePast, valuesAreKept,
+		noJobWaitsForAParentThatCannotSucceed, expiryReachesParentsAndChildren, retentionKeepsWhatAFlowNeeds, anEmptyFanOutWaitsForNothing,
+		repeatedRunsCountOnceForACallback, parentsRaceWithTheirChildren, wideAndLongFlowsOutliveTheStore, inputsOverMaxSizeFailTheJob,
+		flowsAreStoredAllOrNone, importKeepsParentsInEitherOrder, flowOptionsAreKept,
+		groupsTakeTurns, aRetryKeepsItsPlaceInAnOrderedGroup, aBlockedGroupStarvesNoOther, aBulkRetryRunsAnOrderedGroupInOrder,
+		aTriggerDuringARunIsNotLost, gatheringRacesWithClaims,
 	} {
 		run(t, empty, check, true)
 	}
