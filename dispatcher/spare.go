@@ -114,8 +114,8 @@ func (m *machine) makeWayForGroup(name, group string) (withdrew bool) {
 		return false
 	}
 	for _, t := range s.brokers() {
-		if !t.exact() || slices.ContainsFunc(t.inFlight, func(a *attempt) bool { return a.job.Group == group }) {
-			continue
+		if t.stallAt() == never || slices.ContainsFunc(t.inFlight, func(a *attempt) bool { return a.job.Group == group }) {
+			continue // there are none to take back, or the group is having its turns
 		}
 		seen := map[string]bool{}
 		second := slices.IndexFunc(t.inFlight, func(a *attempt) bool {
