@@ -148,3 +148,9 @@ func writeReply(out io.Writer, reply [][]byte) error {
 	_, err := out.Write(bytes.Join(reply, []byte("\n")))
 	return err
 }
+
+// writeReplyLine is writeReply for one of several replies: it ends in a newline.
+func writeReplyLine(out io.Writer, reply [][]byte) error {
+	_, err := fmt.Fprintf(out, "%s\n", bytes.TrimSuffix(bytes.Join(reply, []byte("\n")), []byte("\n")))
+	return err
+}

@@ -24,8 +24,9 @@ func newJobsCommand() *cobra.Command {
 		Short: "List jobs",
 		Long: `Lists jobs. Within one service and state, the oldest come roughly first.
 
-"held" after a state marks a job whose attempt has ended, as by a timeout, while
-its worker is still at it. titanic show names the worker.`,
+After a state, "blocked" marks a job that waits for another, and "held" one whose
+attempt has ended, as by a timeout, while its worker is still at it. titanic show
+names that job or worker.`,
 		Example: `  titanic jobs
   titanic jobs mail --state failed
   titanic jobs mail --state done --all --quiet | xargs titanic close`,
@@ -129,8 +130,12 @@ var jobHeadings = []string{"UUID", "SERVICE", "STATE", "ATTEMPTS", "AGE", "LAST 
 
 func jobRow(job api.Job) []string {
 	state := string(job.State)
+	// The cell stays one word, so that the columns can still be counted.
+	if job.Blocked {
+		state += ",blocked"
+	}
 	if len(job.HeldBy) > 0 && job.State != tsp.StateRunning {
-		state += ",held" // one word, so that the columns can still be counted
+		state += ",held"
 	}
 	return []string{
 		job.ID.String(), api.Exact(job.Ref), state, attemptsOf(job),

@@ -106,6 +106,17 @@ func TestShowAndRetry(t *testing.T) {
 	}
 }
 
+func TestHeldJobsAreShown(t *testing.T) {
+	r := newRig(t, func(s *config.Settings) {
+		s.Services = map[string]config.Service{"db": {Backoff: time.Hour, MaxBackoff: time.Hour}}
+	})
+	r.worker("db", "echo checkpoint row 5 >&3; sleep 60", "--name", "w1", "--grace", "1ms")
+	uuid := r.submit("db", "x", "--timeout", "1s")
+	testkit.Until(t, "the job is held", func() bool { return strings.Contains(r.print("jobs"), ",held") })
+	r.print("show "+uuid, "Held by w1", "Checkpoint row 5", "History", "1 w1", "timeout")
+	r.print("status", "db: Workers still hold 1 attempt")
+}
+
 func TestOperatorOutputIsSafeForTerminals(t *testing.T) {
 	r := newRig(t)
 	const name, reason = "s\u202e\xff", "\x1b[2J\u009b\x7f\r\t\u202e\U000e0041"

@@ -95,7 +95,7 @@ func execute(ctx context.Context, args []string) int {
 	status, text := exitError, err.Error()
 	if known, ok := errors.AsType[statusError](err); ok {
 		status = known.status
-	} else if !started { // Cobra refused the command line
+	} else if _, unreadable := errors.AsType[*fs.PathError](err); !started && !unreadable { // Cobra refused the command line
 		status = exitUsage
 		if text = strings.ReplaceAll(strings.TrimSpace(text), "\t", "  "); cmd.HasParent() {
 			text += "\nusage: " + cmd.UseLine()
@@ -140,7 +140,7 @@ Exit status: 0 done, 1 error, 2 usage, 3 still pending, 4 unknown UUID, 5 the jo
 	root.SetCompletionCommandGroupID(groupSetup)
 	root.AddCommand(
 		newServeCommand(), newBrokerCommand(), newWorkerCommand(), newGuardCommand(),
-		newSubmitCommand(), newReplyCommand(), newCancelCommand(), newCloseCommand(),
+		newSubmitCommand(), newFlowCommand(), newReplyCommand(), newCancelCommand(), newCloseCommand(),
 		newStatusCommand(), newJobsCommand(), newShowCommand(), newRetryCommand(), newPauseCommand(), newResumeCommand(),
 		newWatchCommand(), newTraceCommand(), newBenchCommand(),
 		newBackupCommand(), newRestoreCommand(), newCheckCommand(), newCompactCommand(), newImportCommand(), newMigrateCommand(),

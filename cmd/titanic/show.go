@@ -102,10 +102,13 @@ func detailRows(job api.Detail) [][]string {
 	if job.Envelope {
 		envelope = "yes"
 	}
-	return slices.DeleteFunc([][]string{
+	rows := [][]string{
 		{"UUID", job.ID.String()},
 		{"Service", api.Exact(job.Ref)},
 		{"State", string(job.State)},
+	}
+	rows = append(rows, flowRows(job.Status)...)
+	return slices.DeleteFunc(append(rows, [][]string{
 		{"Attempts", attempts},
 		{"Worker", job.Worker},
 		{"Held by", strings.Join(job.HeldBy, ", ")},
@@ -120,7 +123,44 @@ func detailRows(job api.Detail) [][]string {
 		{"Last started", describeTime(job.StartedAt)},
 		{"Ended", describeTime(job.FinishedAt)},
 		{"Expires", describeTime(job.ExpiresAt)},
-	}, func(row []string) bool { return row[1] == "" })
+	}...), func(row []string) bool { return row[1] == "" })
+}
+
+// shownParents is how many of the jobs that one waits for are named. --json gives more.
+const shownParents = 10
+
+// flowRows say how a job is tied to others.
+func flowRows(job tsp.Status) (rows [][]string) {
+	add := func(name, text, note string, noted bool) {
+		if noted && text != "" {
+			text += " (" + note + ")"
+		}
+		rows = append(rows, []string{name, text})
+	}
+	parents := english.Plural(job.Parents, "job", "")
+	switch {
+	case job.Awaited > 0:
+		goal := map[tsp.When]string{tsp.WhenDone: "be done", tsp.WhenEnded: "end"}[job.When]
+		add("Waits for", fmt.Sprintf("%d of %s to %s", job.Awaited, parents, goal), "if it is revived", job.State == tsp.StateFailed)
+		ids := job.WaitingFor.IDs()
+		for _, id := range ids[:min(len(ids), shownParents)] {
+			rows = append(rows, []string{"", id.String()})
+		}
+	case job.BlockedBy != tsp.ID{}:
+		rows = append(rows, []string{"Blocked by", job.BlockedBy.String() + ", which must end first"})
+	}
+	if job.Awaited == 0 && job.Parents > 0 {
+		rows = append(rows, []string{"Came after", parents})
+	}
+	if job.Inputs {
+		rows = append(rows, []string{"Inputs", "yes"})
+	}
+	add("Group", job.Group, "ordered", job.Ordered)
+	add("Coalesce", job.Coalesce, "gathers", job.Gather)
+	for name, value := range job.Meta.All() {
+		rows = append(rows, []string{"Meta", name + "=" + value})
+	}
+	return rows
 }
 
 func printHistory(out io.Writer, history []api.Attempt) error {

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -46,7 +45,9 @@ after a failure.`,
 		Example: `  titanic submit upper hello
   titanic submit thumbnail --wait 30s --keep 1h < photo.jpg > small.png
   titanic submit invoice '{"order": 17}' --key order-17 --delay 90s --max-attempts 3
-  titanic submit crawl --lines --key monday < urls.txt > uuids.txt`,
+  titanic submit crawl --lines --key monday < urls.txt > uuids.txt
+  titanic submit report '' --after-file uuids.txt --inputs
+  titanic submit ledger '+5' --group account-7 --ordered`,
 		GroupID: groupJobs,
 	}}
 	c.Args = c.check
@@ -64,6 +65,10 @@ func (c *submitCommand) check(_ *cobra.Command, args []string) error {
 		return errors.New("--lines takes its jobs from stdin, so give no frames")
 	case c.wait.given && !c.wait.forever && c.wait.limit == 0:
 		return errors.New("--wait needs a duration above zero, or none; to send 0 as a frame, put -- before it")
+	case (c.options.Inputs || c.options.When != "") && !c.Flags().Changed("after") && !c.Flags().Changed("after-file"):
+		return errors.New("--when and --inputs need --after or --after-file")
+	case len(args) == 1 && config.OptionsReadStdin(c.Flags()):
+		return errors.New("--after-file - has read stdin, so give the frames as arguments; '' is an empty one")
 	}
 	return errors.Join(tsp.CheckService(args[0]), c.options.Check())
 }
@@ -71,6 +76,9 @@ func (c *submitCommand) check(_ *cobra.Command, args []string) error {
 func (c *submitCommand) run(ctx context.Context, client *tsp.Client, args []string) error {
 	// Dying in silence of a closed stdout would hide what has been stored.
 	signal.Ignore(syscall.SIGPIPE)
+	if ctx.Err() != nil { // --after-file may have read only part of a pipe
+		return fmt.Errorf("nothing is stored: %w", ctx.Err())
+	}
 	if len(args) == 1 && term.IsTerminal(int(os.Stdin.Fd())) {
 		fmt.Fprintln(c.ErrOrStderr(), "reading from the terminal; end with Ctrl-D")
 	}
@@ -110,25 +118,36 @@ func (c *submitCommand) body(ctx context.Context, frames []string) ([][]byte, er
 	if body != nil {
 		return body, nil
 	}
-	var input bytes.Buffer
-	read := make(chan error, 1)
-	go func() { // a read of stdin cannot be called off; it ends with the process
-		_, err := input.ReadFrom(io.LimitReader(c.InOrStdin(), config.LargestMessage+1))
-		read <- err
+	input, err := interruptibly(ctx, func() ([]byte, error) { return io.ReadAll(io.LimitReader(c.InOrStdin(), config.LargestMessage+1)) })
+	if err != nil {
+		return nil, fmt.Errorf("nothing is stored: %w", err)
+	}
+	if len(input) > config.LargestMessage {
+		return nil, errors.New("stdin has over 1 GiB, which no server takes; submit where the data is, not the data")
+	}
+	return [][]byte{input}, nil
+}
+
+// interruptibly returns what read does, unless ctx ends first. A read of stdin
+// cannot be called off, so it then lasts until the process ends.
+func interruptibly[T any](ctx context.Context, read func() (T, error)) (none T, _ error) {
+	var result T
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		result, err = read()
+		done <- err
 	}()
 	var err error
 	select {
 	case <-ctx.Done():
-	case err = <-read:
+	case err = <-done:
 	}
 	// Ctrl-C also ends the program that writes the input, which is then incomplete.
-	if err = cmp.Or(err, ctx.Err()); err != nil {
-		return nil, fmt.Errorf("nothing is stored: %w", err)
+	if err = cmp.Or(ctx.Err(), err); err != nil {
+		return none, err
 	}
-	if input.Len() > config.LargestMessage {
-		return nil, errors.New("stdin has over 1 GiB, which no server takes; submit where the data is, not the data")
-	}
-	return [][]byte{input.Bytes()}, nil
+	return result, nil
 }
 
 func (c *submitCommand) submitLines(ctx context.Context, client *tsp.Client, service string) error {
@@ -184,7 +203,7 @@ func (c *submitCommand) printReplies(ctx context.Context, client *tsp.Client, id
 			failed, err = failed+1, nil
 		}
 		if err == nil {
-			_, err = fmt.Fprintf(c.OutOrStdout(), "%s\n", bytes.TrimSuffix(bytes.Join(reply, []byte("\n")), []byte("\n")))
+			err = writeReplyLine(c.OutOrStdout(), reply)
 		}
 		if err != nil {
 			return ids[i:], fmt.Errorf("line %d: %w", i+1, err)

@@ -187,12 +187,13 @@ func meta(into *wire.Meta) value {
 }
 
 func parseTime(text string) (time.Time, error) {
-	// RFC 3339 also allows lower case, and a space for the T as date(1) prints it.
-	t, err := time.Parse(time.RFC3339, strings.Replace(strings.ToUpper(text), " ", "T", 1))
-	if err != nil {
-		return time.Time{}, fmt.Errorf("%q is not an RFC 3339 time; write one with its zone, such as 2030-01-02T15:04:05Z", text)
+	// RFC 3339 also allows lower case, and a space for the T as date(1) prints it. Its %z has no colon.
+	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05Z0700"} {
+		if t, err := time.Parse(layout, strings.Replace(strings.ToUpper(text), " ", "T", 1)); err == nil {
+			return t, nil
+		}
 	}
-	return t, nil
+	return time.Time{}, fmt.Errorf("%q is not an RFC 3339 time; write one with its zone, such as 2030-01-02T15:04:05Z", text)
 }
 
 // delay makes an explicit zero override a service's default, as on the wire.
