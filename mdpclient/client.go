@@ -138,6 +138,12 @@ func (c *Client) Call(ctx context.Context, service string, body ...[]byte) ([][]
 	return c.Do(ctx, Request{Service: service, Body: body})
 }
 
+// CallOnce is Call with one attempt, whose reply may take this long. Package jobs
+// reaches a server through it.
+func (c *Client) CallOnce(ctx context.Context, timeout time.Duration, service string, body ...[]byte) ([][]byte, error) {
+	return c.Do(ctx, Request{Service: service, Body: body, Timeout: timeout, Attempts: 1})
+}
+
 // Do is Call with limits for this request.
 func (c *Client) Do(ctx context.Context, request Request) ([][]byte, error) {
 	p, err := c.Send(ctx, request)

@@ -107,21 +107,13 @@ func (t *task) judge(ctx context.Context, reply [][]byte, err error) wire.Outcom
 	case t.lease == nil && outcome.Kind == wire.OutcomeSnooze:
 		// A server that gave no ticket may take a snooze for a success.
 		outcome = leaseholder.Outcome(nil, RetryAfter(outcome.Snooze, errors.New(err.Error())))
-	case t.lease != nil && outcome.Kind != wire.OutcomeSnooze && t.cutShortByStop(ctx, err):
+	case t.lease != nil && outcome.Kind != wire.OutcomeSnooze && leaseholder.CutShortByStop(ctx, t.stopping, err):
 		t.log.Info("handing a job back", "uuid", t.uuid, "attempt", t.attempt)
 		return leaseholder.HandBack()
 	}
 	// The reason may quote the body.
 	t.log.Debug("the handler failed", "uuid", t.uuid, "attempt", t.attempt, "outcome", outcome.Kind, "error", err)
 	return outcome
-}
-
-// cutShortByStop also covers a handler that heeds the context which Run was given.
-func (t *task) cutShortByStop(ctx context.Context, err error) bool {
-	if cause := context.Cause(ctx); cause != nil {
-		return errors.Is(cause, ErrShutdown)
-	}
-	return t.stopping.Err() != nil && (errors.Is(err, ErrShutdown) || errors.Is(err, context.Canceled) || errors.Is(err, context.Cause(t.stopping)))
 }
 
 // rest pauses after a fault of the worker's own, and reports false if a stop has begun.

@@ -139,8 +139,8 @@ func (c *Client) unreachable(err error) error {
 	switch {
 	case errors.Is(err, context.Canceled):
 		return err
-	case errors.Is(err, errZeroMQ):
-		err, remedy = errZeroMQ, "point --http at the server's HTTP address, not at the broker"
+	case errors.Is(err, ErrZeroMQ):
+		err, remedy = ErrZeroMQ, "point --http at the server's HTTP address, not at the broker"
 	case errors.Is(err, http.ErrSchemeMismatch):
 		remedy = "it has no TLS, so give --http an http:// URL"
 	}

@@ -48,17 +48,23 @@ func NewClient(config Config) (*Client, error) {
 		Timeout: callTimeout,
 		// A redirect would turn a POST into a GET, and report what was not done.
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-		Transport: &http.Transport{
-			Proxy:               http.ProxyFromEnvironment,
-			DialContext:         dial,
-			TLSClientConfig:     secure,
-			TLSHandshakeTimeout: 2 * connectTimeout,
-			IdleConnTimeout:     callTimeout / 2,
-		},
+		Transport:     NewTransport(secure),
 	}}, nil
 }
 
-var errZeroMQ = errors.New("that port speaks ZeroMQ")
+// NewTransport makes connections that fail with ErrZeroMQ at a broker's port.
+func NewTransport(secure *tls.Config) *http.Transport {
+	return &http.Transport{
+		Proxy:               http.ProxyFromEnvironment,
+		DialContext:         dial,
+		TLSClientConfig:     secure,
+		TLSHandshakeTimeout: 2 * connectTimeout,
+		IdleConnTimeout:     callTimeout / 2,
+	}
+}
+
+// ErrZeroMQ means that an address is a broker's.
+var ErrZeroMQ = errors.New("that port speaks ZeroMQ")
 
 // httpOnly fails on a ZeroMQ greeting. A broker would otherwise stay silent
 // after it, with too few bytes for HTTP to refuse.
@@ -80,10 +86,18 @@ func (c *httpOnly) Read(data []byte) (int, error) {
 	n, err := c.Conn.Read(data)
 	if n > 0 && !c.heard {
 		if c.heard = true; data[0] == greeting {
-			return 0, errZeroMQ
+			return 0, ErrZeroMQ
 		}
 	}
 	return n, err
+}
+
+// CloseWrite ends only the sending half.
+func (c *httpOnly) CloseWrite() error {
+	if tcp, ok := c.Conn.(*net.TCPConn); ok {
+		return tcp.CloseWrite()
+	}
+	return c.Close()
 }
 
 // CheckToken says why the token that a flag gave cannot be used, or returns nil.

@@ -108,6 +108,22 @@ func (o *outbox) remember(outcome wire.Outcome, now time.Time) {
 	}
 }
 
+// HandBack returns a job that was never held, with no attempt spent.
+func (h *Holder) HandBack(ticket wire.Ticket) {
+	outcome := HandBack()
+	outcome.Ticket = ticket
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.enqueue(newDelivery(outcome))
+}
+
+// Queued counts the outcomes and checkpoints that wait for a call.
+func (h *Holder) Queued() int {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return len(h.queue)
+}
+
 // ConnectionLost follows the end of a connection by which jobs came. The server
 // may have died before it stored the last outcomes of quick jobs, so they are
 // handed in. Or it lives, and keeps the jobs held only if they are renewed soon.

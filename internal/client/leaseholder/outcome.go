@@ -1,8 +1,10 @@
 package leaseholder
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"runtime/debug"
 	"time"
 
 	"github.com/titanic/titanic/internal/wire"
@@ -91,3 +93,34 @@ func Outcome(reply [][]byte, err error) wire.Outcome {
 
 // HandBack is the outcome that returns a job to its place, with no attempt spent.
 func HandBack() wire.Outcome { return wire.Outcome{Kind: wire.OutcomeSnooze} }
+
+// Catch runs a handler and then end, however the handler ends. A panic or the end of
+// its goroutine becomes an error, and comes with the stack.
+func Catch[Reply any](handler func() (Reply, error), end func(reply Reply, err error, stack []byte)) {
+	var reply Reply
+	var err error
+	returned := false
+	defer func() {
+		switch cause := recover(); {
+		case returned:
+			end(reply, err, nil)
+		case cause != nil:
+			end(reply, fmt.Errorf("panic: %v", cause), debug.Stack())
+		default:
+			end(reply, errors.New("the handler ended its goroutine"), debug.Stack())
+		}
+	}()
+	if reply, err = handler(); err != nil {
+		_ = err.Error() // a nil pointer in an error panics here, as the handler's fault
+	}
+	returned = true
+}
+
+// CutShortByStop reports whether a handler, whose context is ctx, failed only because its
+// worker is stopping. It also covers a handler that heeds the worker's own context.
+func CutShortByStop(ctx, stopping context.Context, err error) bool {
+	if cause := context.Cause(ctx); cause != nil {
+		return errors.Is(cause, ErrShutdown)
+	}
+	return stopping.Err() != nil && (errors.Is(err, ErrShutdown) || errors.Is(err, context.Canceled) || errors.Is(err, context.Cause(stopping)))
+}
