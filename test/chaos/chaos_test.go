@@ -85,5 +85,5 @@ func TestCheckerCatchesWhatWasNotAskedFor(t *testing.T) {
 	t.Parallel()
 	p := shortPlan(t, topologies[0])
 	p.workload, p.faults = misrecorded, 0
-	expectBroken(t, mustTry(t, p), oneHolder, staysCancelled)
+	expectBroken(t, mustTry(t, p), oneHolder, staysCancelled, afterParents, inOrder)
 }

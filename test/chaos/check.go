@@ -21,6 +21,8 @@ const (
 	noRefusals     promise = "sound requests are not refused"
 	oneHolder      promise = "a job has one live lease holder at a time"
 	staysCancelled promise = "cancelled stays cancelled"
+	afterParents   promise = "no job starts before its parents are done"
+	inOrder        promise = "an ordered group's jobs start in order"
 	resumes        promise = "service resumes after a fault"
 	noCrashes      promise = "no process ends by itself"
 )
@@ -44,6 +46,8 @@ func check(jobs []*job, runs []run) []violation {
 	c := checker{runs: make(map[string]run, len(runs)), holders: map[string]run{}}
 	for _, r := range runs {
 		c.runs[r.token] = r
+	}
+	for _, r := range runs {
 		c.checkRun(r, jobs)
 	}
 	owners := map[string]int{}
@@ -73,6 +77,9 @@ func (c *checker) checkRun(r run, jobs []*job) {
 	}
 	if j.keyed && j.id() != "" && r.id != j.id() && !j.mayBeResubmitted() {
 		c.addViolation(keyedOnce, j, "it also ran as %s", r.id)
+	}
+	if r.id == j.id() {
+		c.checkTurn(r, j)
 	}
 	if r.liveUntil > r.started {
 		last := c.holders[r.id]
@@ -148,7 +155,7 @@ func (c *checker) checkJob(j *job) {
 }
 
 func (c *checker) checkFailure(j *job, e event) {
-	if !j.has(cancelling) || !strings.HasPrefix(e.text, "cancelled") {
+	if asked := j.has(cancelling) && strings.HasPrefix(e.text, "cancelled"); !asked && !j.failedWithParent(e.text) {
 		c.addViolation(noRefusals, j, "it failed: %.200q", e.text)
 	}
 }

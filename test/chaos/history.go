@@ -18,6 +18,10 @@ type job struct {
 	// at any later time.
 	unconfirmed bool
 	events      []event
+
+	linked   bool   // it is part of a flow or an ordered group
+	parents  []*job // in its flow
+	previous *job   // in its ordered group
 }
 
 type eventKind int

@@ -38,10 +38,11 @@ type workload int
 
 const (
 	everything workload = iota
-	// basic leaves out leases and cancels.
+	// basic leaves out leases, cancels, flows and groups.
 	basic
 	// misrecorded is everything, but the clients do not ask for what they record:
-	// they send no cancels, and give slow jobs a timeout. The checks must then fail.
+	// they leave out cancels, after and ordered, and give slow jobs a timeout. The
+	// checks must then fail.
 	misrecorded
 )
 
@@ -81,33 +82,43 @@ type submission struct {
 	jobs    []*job
 }
 
-// plan makes a plain request, a keyed one or a keyed batch.
-func (l *load) plan(random *rand.Rand) submission {
+// plan makes a plain request, a keyed one, a keyed batch, a flow or an ordered job.
+func (l *load) plan(random *rand.Rand, group *orderedGroup) submission {
 	s, count, frames := submission{service: tsp.ServiceSubmit}, 1, 1+random.IntN(5)
-	switch roll := random.IntN(10); {
-	case roll < 4:
+	switch roll := random.IntN(20); {
+	case roll < 7:
 		s.service = tsp.ServiceRequest
-	case roll < 5:
+	case roll < 9:
 		s.service, count, frames = tsp.ServiceBatch, 2+random.IntN(8), 1
+	case roll < 10 && l.workload != basic:
+		return l.planFlow(random)
+	case roll < 12 && l.workload != basic:
+		return l.planOrdered(random, group)
 	}
-	keyed := s.service != tsp.ServiceRequest
-
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	service, options := l.drawService(random), ""
-	if l.workload == misrecorded && service == slowService {
-		options = `,"timeout":"50ms"`
+	keyed, service := s.service != tsp.ServiceRequest, l.drawService(random)
+	s.frames = [][]byte{[]byte(service)}
+	for range count {
+		j, content := l.newJob(random, frames, keyed)
+		s.frames, s.jobs = append(s.frames, content...), append(s.jobs, j)
 	}
 	if keyed {
-		s.frames = append(s.frames, fmt.Appendf(nil, `{"key":"job-%d","envelope":true%s}`, len(l.jobs), options))
-	}
-	s.frames = append(s.frames, []byte(service))
-	for range count {
-		content := body(random, len(l.jobs), frames)
-		j := &job{number: len(l.jobs), digest: digest(content), keyed: keyed}
-		s.frames, s.jobs, l.jobs = append(s.frames, content...), append(s.jobs, j), append(l.jobs, j)
+		timeout := ""
+		if l.workload == misrecorded {
+			timeout = `,"timeout":"50ms"`
+		}
+		s.frames = slices.Insert(s.frames, 0, fmt.Appendf(nil, `{"key":"job-%d","envelope":true%s}`, s.jobs[0].number, timeout))
 	}
 	return s
+}
+
+// newJob returns the next job, and its frames.
+func (l *load) newJob(random *rand.Rand, frames int, keyed bool) (*job, [][]byte) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	content := body(random, len(l.jobs), frames)
+	j := &job{number: len(l.jobs), digest: digest(content), keyed: keyed}
+	l.jobs = append(l.jobs, j)
+	return j, content
 }
 
 func (l *load) drawService(random *rand.Rand) string {
@@ -185,8 +196,9 @@ func (l *load) end(ctx context.Context, j *job, service string, sent, acknowledg
 // their replies, and some later. It leaves the rest for the audit.
 func (l *load) drive(ctx context.Context, random *rand.Rand, enough func() bool) {
 	var open []*job
+	group := &orderedGroup{name: fmt.Sprint("group-", random.Uint64()), service: l.drawService(random)}
 	for ctx.Err() == nil && !enough() {
-		s := l.plan(random)
+		s := l.plan(random, group)
 		if !l.submit(ctx, s) {
 			continue
 		}
@@ -196,10 +208,10 @@ func (l *load) drive(ctx context.Context, random *rand.Rand, enough func() bool)
 		}
 		for _, j := range s.jobs {
 			switch roll := random.IntN(20); {
-			case roll < 2:
+			case roll < 2 && !j.linked:
 				l.close(ctx, j)
 				continue
-			case roll < 3 && l.workload != basic:
+			case roll == 2 && l.workload != basic:
 				l.cancel(ctx, j)
 			}
 			open = append(open, j)
