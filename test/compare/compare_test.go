@@ -18,7 +18,7 @@ func TestMain(m *testing.M) { bintest.Main(m) }
 
 func TestTitanicsRowsRun(t *testing.T) {
 	s := settings{titanic: bintest.Path(), parent: t.TempDir(), rounds: 1, length: 20 * time.Millisecond, drain: 50, backlog: 200}
-	trials, _, err := choose(plan(s), []string{"outside", "merged", "batch", "drain", "wait", "backlog"})
+	trials, _, err := choose(plan(s), []string{"outside", "merged", "batch", "drain", "wait", "backlog", "groups", "flows"})
 	testkit.Must(t, err)
 	trials = slices.DeleteFunc(trials, func(t *trial) bool { return !t.ours })
 	testkit.Must(t, s.run(t.Context(), trials, t.Output()))

@@ -40,7 +40,7 @@ func compare() error {
 	flag.IntVar(&s.rounds, "rounds", 3, "how often to measure each")
 	flag.DurationVar(&s.length, "for", 3*time.Second, "length of one measurement")
 	flag.IntVar(&s.drain, "drain", 50_000, "jobs in one drain; a fifth as many on PostgreSQL")
-	flag.IntVar(&s.backlog, "backlog", 1_000_000, "jobs in the large backlog; the small one has a tenth")
+	flag.IntVar(&s.backlog, "backlog", 1_000_000, "jobs in the large backlog; the small one, and the rows groups and flows, have fractions of it")
 	names := flag.String("rows", strings.Join(rowNames(plan(s)), ","), "what to measure")
 	chartPath := flag.String("chart", "bin/bench.svg", "where to write the chart")
 	flag.Parse()

@@ -125,6 +125,8 @@ func plan(s settings) []row {
 			{text: "Memory while draining, large backlog (MB)", figure: memory, of: drainLarge, most: 100},
 			{text: "Serving after SIGKILL, large backlog (s)", figure: restart, of: submitLarge, most: 2},
 		}},
+		groupsRow(s, drained),
+		flowsRow(s),
 		{"crowd", []*trial{crowd, titanic}, []target{
 			{text: "Submit rate, 1,000 clients / 64", of: crowd, over: titanic},
 		}},

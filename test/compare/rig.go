@@ -26,6 +26,8 @@ const (
 	memory                // peak anonymous megabytes
 	restart               // seconds from a start after SIGKILL to the first answer
 	cpu                   // percent of a core
+	took                  // seconds
+	worst                 // milliseconds of another service's slowest job
 )
 
 type figures map[figure]float64

@@ -60,6 +60,12 @@ func (s *Session) prepare() {
 	})
 }
 
+// Service is the name of the session's service.
+func (s *Session) Service() string {
+	s.prepare()
+	return string(s.service)
+}
+
 // Submit measures storing single jobs for a service with no workers.
 func (s *Session) Submit(ctx context.Context, limit Limit) (Result, error) {
 	return s.measure(ctx, 1, limit, func(ctx context.Context, c Caller) error {
@@ -129,7 +135,7 @@ func (s *Session) Drain(ctx context.Context, jobs int) (Result, error) {
 			if i < jobs-drainSample && i%(1+jobs/drainSample) != 0 {
 				continue
 			}
-			reply, err := ask(ctx, s.Clients[0], tsp.ServiceReply, []byte(ids[i].String()))
+			reply, err := Ask(ctx, s.Clients[0], tsp.ServiceReply, []byte(ids[i].String()))
 			if errors.Is(err, tsp.ErrPending) {
 				err = s.await(ctx, s.Clients[0], ids[i])
 				result.Took = time.Since(began)
@@ -148,7 +154,7 @@ func (s *Session) Drain(ctx context.Context, jobs int) (Result, error) {
 func (s *Session) CleanUp(ctx context.Context) error {
 	err := inParallel(ctx, len(s.Clients), func(ctx context.Context, client int) error {
 		for i := client; i < len(s.ids); i += len(s.Clients) {
-			if _, err := ask(ctx, s.Clients[client], tsp.ServiceClose, []byte(s.ids[i].String())); err != nil {
+			if _, err := Ask(ctx, s.Clients[client], tsp.ServiceClose, []byte(s.ids[i].String())); err != nil {
 				return err
 			}
 		}
@@ -194,7 +200,7 @@ func (s *Session) store(ctx context.Context, c Caller, jobs int) (id tsp.ID, err
 	} else if jobs == 1 {
 		service = tsp.ServiceSubmit
 	}
-	ids, err := ask(ctx, c, service, frames...)
+	ids, err := Ask(ctx, c, service, frames...)
 	if err != nil {
 		return id, err
 	}
@@ -216,7 +222,7 @@ var waitFrame = strconv.AppendInt(nil, waitSlice.Milliseconds(), 10)
 
 func (s *Session) await(ctx context.Context, c Caller, id tsp.ID) error {
 	for began := time.Now(); ctx.Err() == nil; {
-		reply, err := ask(ctx, c, tsp.ServiceWait, []byte(id.String()), waitFrame)
+		reply, err := Ask(ctx, c, tsp.ServiceWait, []byte(id.String()), waitFrame)
 		switch {
 		case err == nil:
 			return s.checkEcho(reply)
@@ -236,8 +242,8 @@ func (s *Session) checkEcho(reply [][]byte) error {
 	return nil
 }
 
-// ask returns the frames that follow a 200.
-func ask(ctx context.Context, c Caller, service string, frames ...[]byte) ([][]byte, error) {
+// Ask returns the frames that follow a 200.
+func Ask(ctx context.Context, c Caller, service string, frames ...[]byte) ([][]byte, error) {
 	answer, err := c.Call(ctx, service, frames...)
 	switch {
 	case err != nil:
