@@ -84,6 +84,6 @@ func TestCheckerCatchesRolledBackData(t *testing.T) {
 func TestCheckerCatchesWhatWasNotAskedFor(t *testing.T) {
 	t.Parallel()
 	p := shortPlan(t, topologies[0])
-	p.workload, p.faults = misrecorded, 0
+	p.workload, p.jobs, p.faults = misrecorded, 1000, 0
 	expectBroken(t, mustTry(t, p), oneHolder, staysCancelled, afterParents, inOrder)
 }

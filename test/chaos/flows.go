@@ -17,12 +17,15 @@ type orderedGroup struct {
 	last          *job
 }
 
+// drawDelay holds some jobs back, so that those after them would overtake if they could.
+func drawDelay(random *rand.Rand) string { return []string{"0s", "0s", "500ms"}[random.IntN(3)] }
+
 // planOrdered makes the group's next job.
 func (l *load) planOrdered(random *rand.Rand, group *orderedGroup) submission {
 	j, content := l.newJob(random, 2, true)
 	j.linked, j.previous, group.last = true, group.last, j
-	options := fmt.Appendf(nil, `{"key":"job-%d","envelope":true,"group":%q,"ordered":%t,"priority":%d}`,
-		j.number, group.name, l.workload != misrecorded, random.IntN(3))
+	options := fmt.Appendf(nil, `{"key":"job-%d","envelope":true,"group":%q,"ordered":%t,"priority":%d,"delay":%q}`,
+		j.number, group.name, l.workload != misrecorded, random.IntN(3), drawDelay(random))
 	return submission{service: tsp.ServiceSubmit, frames: append([][]byte{options, []byte(group.service)}, content...), jobs: []*job{j}}
 }
 
@@ -30,6 +33,7 @@ func (l *load) planOrdered(random *rand.Rand, group *orderedGroup) submission {
 func (l *load) planFlow(random *rand.Rand) submission {
 	type options struct {
 		After    []string `json:"after,omitempty"`
+		Delay    string   `json:"delay"`
 		Envelope bool     `json:"envelope"`
 	}
 	type flowJob struct {
@@ -45,7 +49,7 @@ func (l *load) planFlow(random *rand.Rand) submission {
 	s := submission{service: tsp.ServiceFlow}
 	for range 2 + random.IntN(4) {
 		j, content := l.newJob(random, 2, true)
-		step := flowJob{fmt.Sprint("job-", j.number), l.drawService(random), toJSON(content), options{Envelope: true}}
+		step := flowJob{fmt.Sprint("job-", j.number), l.drawService(random), toJSON(content), options{Delay: drawDelay(random), Envelope: true}}
 		for i, earlier := range s.jobs {
 			if random.IntN(2) == 0 {
 				j.parents, step.Options.After = append(j.parents, earlier), append(step.Options.After, flow.Jobs[i].Name)

@@ -177,7 +177,7 @@ func (l *load) cancel(ctx context.Context, j *job) {
 	if l.workload == misrecorded {
 		j.record(event{kind: cancelled})
 	} else {
-		l.end(ctx, j, "titanic.cancel", cancelling, cancelled)
+		l.end(ctx, j, tsp.ServiceCancel, cancelling, cancelled)
 	}
 	l.ask(ctx, j, false)
 }

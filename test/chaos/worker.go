@@ -81,21 +81,26 @@ func (w *mdpHandler) handle(ctx context.Context, request *mdpworker.Request) ([]
 		if err := proc.Sleep(ctx, min(left, tick)); err != nil {
 			return nil, err
 		}
-		if at := now(); w.service == slowService && !w.frozenSince(r.started-int64(lease)) {
-			r.liveUntil = at
-		}
-		if err := w.log.write(r); err != nil {
+		if err := w.write(&r); err != nil {
 			return nil, err
 		}
 	}
 	r.ended = now()
-	if err := w.log.write(r); err != nil {
+	if err := w.write(&r); err != nil {
 		return nil, err
 	}
 	if failsOnce() && request.UUID != "" {
 		return nil, errors.New("try again")
 	}
 	return r.reply(request.Body), nil
+}
+
+// write records that a run has got this far.
+func (w *mdpHandler) write(r *run) error {
+	if at := now(); w.service == slowService && !w.frozenSince(r.started-int64(lease)) {
+		r.liveUntil = at
+	}
+	return w.log.write(*r)
 }
 
 func (w *mdpHandler) watchForFreezes(ctx context.Context) error {
