@@ -74,13 +74,14 @@ func (t *httpTransport) call(ctx context.Context, path string, body []byte, hold
 	var causes []error
 	misconfigured := true
 	for first, i := t.current.Load(), int64(0); i < int64(len(t.servers)) && ctx.Err() == nil; i++ {
-		at := (first + i) % int64(len(t.servers))
+		at, began := (first+i)%int64(len(t.servers)), time.Now()
 		answer, err := t.callServer(ctx, t.servers[at], path, body, hold)
 		unavailable, ok := errors.AsType[*unavailableError](err)
 		if !ok {
 			return answer, err
 		}
-		if !errors.Is(ctx.Err(), context.Canceled) { // which is no fault of the server's
+		// A caller that gives up says nothing of the server, unless the answer was overdue.
+		if ctx.Err() == nil || time.Since(began) > hold+time.Second {
 			t.current.CompareAndSwap(at, (at+1)%int64(len(t.servers)))
 		}
 		causes, misconfigured = append(causes, fmt.Errorf("%s: %w", t.servers[at], unavailable.cause)), misconfigured && unavailable.misconfigured
