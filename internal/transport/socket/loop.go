@@ -1,3 +1,5 @@
+//go:build cgo
+
 // Package socket is the only importer of zmq4. It runs ZeroMQ sockets, timers
 // and posted functions on one goroutine, the Loop, so that the code built on
 // it needs no locks and no socket is ever shared.
