@@ -2,6 +2,8 @@ module github.com/titanic/titanic
 
 go 1.26.0
 
+ignore ./sdk
+
 require (
 	github.com/chromedp/chromedp v0.24.8
 	github.com/coreos/go-systemd/v22 v22.8.0

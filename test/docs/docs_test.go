@@ -62,7 +62,7 @@ func TestLinksLeadSomewhere(t *testing.T) {
 func TestNamedTestsExist(t *testing.T) {
 	var tests []string
 	testkit.Must(t, fs.WalkDir(project, ".", func(name string, _ fs.DirEntry, err error) error {
-		if name == "bin" { // make compat unpacks the release's source there
+		if name == "bin" || name == "sdk" { // these hold a release's source and npm's packages
 			return fs.SkipDir
 		}
 		if strings.HasSuffix(name, "_test.go") {
