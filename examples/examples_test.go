@@ -20,6 +20,13 @@ func TestEachClientWithTheOtherLanguagesWorker(t *testing.T) {
 		broker := servertest.Start(t).Endpoint
 		runPair(t, []string{filepath.Join(bin, "client"), "-broker", broker, "all aboard"}, []string{python, "python/worker.py", broker})
 	})
+	t.Run("a Python handler that raises once", func(t *testing.T) {
+		const program = `import sys; sys.path.insert(0, "python"); import worker
+handlers = [worker.upper, lambda body: 1 / 0]
+worker.work(lambda body: handlers.pop()(body))`
+		broker := servertest.Start(t).Endpoint
+		runPair(t, []string{filepath.Join(bin, "client"), "-broker", broker, "all aboard"}, []string{python, "-c", program, broker})
+	})
 }
 
 func runPair(t *testing.T, clientArgs, workerArgs []string) {

@@ -1,6 +1,7 @@
 """Submits TEXT as a job for the service "upper", waits for the reply and prints it.
 
 Usage: python3 client.py TEXT [BROKER]. Needs only pyzmq.
+The library in docs/python.md does more in fewer lines, over HTTP.
 """
 
 import json
