@@ -13,10 +13,13 @@ NATS_VERSION := v2.15.3
 GOLANGCI_LINT ?= bin/golangci-lint-$(LINT_VERSION)/golangci-lint
 NATS_SERVER ?= bin/nats-server-$(NATS_VERSION)/nats-server
 
+NODE_TOOLS := sdk/node/node_modules/.package-lock.json
+NODE_LIBRARY := sdk/node/dist/index.js
+
 # Go turns cgo off where it finds no compiler, and libzmq needs it.
 export CGO_ENABLED := 1
 
-.PHONY: help run build install test compat lint fuzz chaos powerloss bench dist check-dist clean
+.PHONY: help run build install test compat lint lint-sdk fuzz chaos powerloss bench dist check-dist clean
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -33,7 +36,7 @@ install: build ## Copy titanic to PREFIX/bin (/usr/local/bin)
 	@scripts/install.sh bin/titanic '$(DESTDIR)$(PREFIX)/bin'
 
 # No cached results: Go cannot see what the programs that tests start depend on.
-test: ## Run the tests with the race detector; ARGS go to go test
+test: $(NODE_LIBRARY) ## Run the tests with the race detector; ARGS go to go test
 	@scripts/deps.sh test
 	go test -race -count 1 -p 2 -timeout 20m $(ARGS) ./...
 
@@ -42,11 +45,17 @@ compat: build $(RELEASES:%=bin/release-%/titanic) ## Check that programs and dat
 	go build -C test/compat/apidiff -o '$(CURDIR)/bin/apidiff'
 	COMPAT_RELEASES='$(RELEASES:%=bin/release-%)' go test -tags compat -count 1 -timeout 20m $(ARGS) ./test/compat
 
-lint: $(GOLANGCI_LINT) ## Run go vet and golangci-lint on all code
+lint: lint-sdk $(GOLANGCI_LINT) ## Run the linters on all code
 	@scripts/deps.sh build
 	go vet -tags powerloss,packaging,compat ./...
 	$(GOLANGCI_LINT) run ./...
 	cd test/compat/apidiff && '$(abspath $(GOLANGCI_LINT))' run ./...
+
+lint-sdk: $(NODE_TOOLS) ## Lint and type-check only the Python and Node code
+	@scripts/deps.sh lint
+	flake8 sdk/python examples/python
+	cd sdk/python && mypy
+	cd sdk/node && npm run --silent lint
 
 fuzz: ## Run each fuzz target that matches FUZZ for FUZZTIME (10s)
 	@scripts/deps.sh build
@@ -65,16 +74,25 @@ bench: build $(NATS_SERVER) ## Compare with Redis, beanstalkd and JetStream; ARG
 	@scripts/deps.sh bench
 	go run ./test/compare -titanic bin/titanic -nats $(NATS_SERVER) $(ARGS)
 
-dist: ## Write a tarball and a .deb to dist/
+dist: ## Write a tarball, a .deb and the libraries' packages to dist/
 	@scripts/deps.sh dist
 	packaging/dist.sh dist
+	scripts/dist-sdk.sh dist
 
-check-dist: ## Run a job from the .deb, the tarball and go install
+check-dist: $(NODE_TOOLS) ## Run a job from each package, go install and the libraries' install lines
 	@scripts/deps.sh dist
 	go test -tags packaging -count 1 -timeout 20m $(ARGS) ./packaging
 
-clean: ## Remove bin/ and dist/
-	rm -rf bin dist
+clean: ## Remove what the other targets built or fetched into the tree
+	rm -rf bin dist sdk/node/dist sdk/node/node_modules sdk/python/.mypy_cache
+
+$(NODE_TOOLS): sdk/node/package-lock.json
+	@scripts/deps.sh node
+	cd sdk/node && npm ci --include=dev --no-audit --no-fund
+
+$(NODE_LIBRARY): $(NODE_TOOLS) sdk/node/tsconfig.json $(wildcard sdk/node/src/*.ts)
+	cd sdk/node && npm run --silent build
+	@touch $@
 
 bin/release-%/titanic:
 	@git cat-file -e '$*^{commit}' || { echo 'error: the history lacks release $*; use a git clone, and if it is shallow run: git fetch --unshallow' >&2; exit 1; }

@@ -108,19 +108,23 @@ func main() {
 }
 `
 
-// This takes the last commit, as the go command would from the real repository.
-func TestModuleThroughGit(t *testing.T) {
-	repository, commit := t.TempDir(), testkit.Run(t, "git", "rev-parse", "HEAD")
+// serveLastCommit has git take the last commit for the real repository.
+func serveLastCommit(t *testing.T) (commit string) {
+	repository := t.TempDir()
 	testkit.Run(t, "git", "init", "--quiet", "--bare", "--initial-branch", "main", repository)
 	testkit.Run(t, "git", "-C", repository, "fetch", "--quiet", "--update-shallow", testkit.Run(t, "git", "rev-parse", "--show-toplevel"), "HEAD:refs/heads/main")
-	bin := t.TempDir()
+	t.Setenv("GIT_CONFIG_COUNT", "1")
+	t.Setenv("GIT_CONFIG_KEY_0", "url.file://"+repository+".insteadOf")
+	t.Setenv("GIT_CONFIG_VALUE_0", "https://"+module)
+	t.Setenv("GIT_ALLOW_PROTOCOL", "file")
+	return testkit.Run(t, "git", "rev-parse", "HEAD")
+}
+
+func TestModuleThroughGit(t *testing.T) {
+	commit, bin := serveLastCommit(t), t.TempDir()
 	for name, value := range map[string]string{
-		"GIT_CONFIG_COUNT":   "1",
-		"GIT_CONFIG_KEY_0":   "url.file://" + repository + ".insteadOf",
-		"GIT_CONFIG_VALUE_0": "https://" + module,
-		"GIT_ALLOW_PROTOCOL": "file",
-		"GOPRIVATE":          filepath.Dir(module),
-		"GOBIN":              bin,
+		"GOPRIVATE": filepath.Dir(module),
+		"GOBIN":     bin,
 		// A module cache of its own keeps this copy out of the user's, which
 		// still supplies the dependencies.
 		"GOPROXY":    "file://" + testkit.Run(t, "go", "env", "GOMODCACHE") + "/cache/download," + testkit.Run(t, "go", "env", "GOPROXY"),

@@ -1,7 +1,7 @@
 #!/bin/sh
 # Installs what is missing for the named needs, with apt-get or Homebrew.
 #
-#   scripts/deps.sh [--dry-run] build|test|chaos|bench|powerloss|dist ...
+#   scripts/deps.sh [--dry-run] build|node|test|lint|chaos|bench|powerloss|dist ...
 set -eu
 
 say() { printf '%s\n' "$*" >&2; }
@@ -52,11 +52,24 @@ need_chaos() {
 	has_postgres || want PostgreSQL postgresql postgresql@17
 }
 
+# npm refuses to install the Node library's tools under a Node.js that is too old.
+need_node() {
+	has node || want Node.js nodejs node
+	has npm || want npm npm node
+}
+
+need_lint() {
+	has flake8 || want flake8 flake8 flake8
+	has mypy || want mypy mypy mypy
+}
+
 need_test() {
 	need_chaos
+	need_node
 	has_pyzmq || want pyzmq python3-zmq pyzmq
 	has curl || want curl curl curl
 	has jq || want jq jq jq
+	has promtool || want promtool prometheus prometheus
 	has_chrome && return
 	if grep -Eqs '^ID(_LIKE)?=.*ubuntu' /etc/os-release; then
 		# Ubuntu's package only installs the snap.
@@ -86,6 +99,13 @@ need_dist() {
 	has apt-get || fail "packages are built on Debian or Ubuntu; elsewhere use: make install"
 	has dpkg-shlibdeps || want dpkg-shlibdeps dpkg-dev ''
 	has git || want git git ''
+	need_node
+	# Debian's packages serve its own python3, which may not be the one on PATH.
+	/usr/bin/python3 -c 'import build.__main__, ensurepip, setuptools, wheel' 2>/dev/null ||
+		want "Python's build tools" 'python3-build python3-setuptools python3-venv python3-wheel' ''
+	# With these, pip builds from source in a test and needs no index.
+	ls /usr/share/python-wheels/setuptools-* /usr/share/python-wheels/wheel-* >/dev/null 2>&1 ||
+		want "pip's build wheels" 'python3-setuptools-whl python3-wheel-whl' ''
 }
 
 as_root() {
@@ -114,7 +134,7 @@ hold_services() {
 install_debs() {
 	services=''
 	for deb in $debs; do
-		case $deb in postgresql | redis-server | beanstalkd) services="$services $deb" ;; esac
+		case $deb in postgresql | prometheus | redis-server | beanstalkd) services="$services $deb" ;; esac
 	done
 	as_root apt-get update || say "apt-get update failed; trying with the package lists at hand"
 	[ -z "$services" ] || hold_services
@@ -132,8 +152,8 @@ dry_run=false
 [ "${1:-}" != --dry-run ] || { dry_run=true && shift; }
 for need; do
 	case $need in
-	build | test | chaos | bench | powerloss | dist) "need_$need" ;;
-	*) fail "unknown need '$need'; use build, test, chaos, bench, powerloss or dist" ;;
+	build | node | test | lint | chaos | bench | powerloss | dist) "need_$need" ;;
+	*) fail "unknown need '$need'; use build, node, test, lint, chaos, bench, powerloss or dist" ;;
 	esac
 done
 [ -n "$missing" ] || exit 0

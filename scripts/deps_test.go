@@ -26,6 +26,7 @@ func TestDepsInstallsWhatIsMissing(t *testing.T) {
 		{"not root", "1000", "build", []string{"go", "cc", "c++", "apt-get", "sudo"},
 			`\nsudo apt-get update\nsudo env .* apt-get install .* pkg-config libzmq3-dev\n$`, false},
 		{"peers", "1000", "bench", []string{"go", "cc", "c++", "pkg-config", "apt-get", "sudo"}, `apt-get install .* redis-server beanstalkd\n`, false},
+		{"the libraries' tools", "0", "node lint", []string{"node", "apt-get", "env"}, `=300 npm flake8 mypy\n$`, false},
 		{"needs that overlap", "0", "build build", []string{"go", "apt-get", "env"}, ` [^ ]*=300 build-essential pkg-config libzmq3-dev\n$`, false},
 		{"Homebrew", "1000", "build", []string{"go", "cc", "c++", "brew"}, `\nbrew install pkgconf zeromq\n$`, false},
 		{"no sudo", "1000", "build", []string{"go", "apt-get"}, `needs root`, true},
