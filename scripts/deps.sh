@@ -69,6 +69,7 @@ need_test() {
 	has_pyzmq || want pyzmq python3-zmq pyzmq
 	has curl || want curl curl curl
 	has jq || want jq jq jq
+	has_any pgbouncer /usr/sbin/pgbouncer || want PgBouncer pgbouncer pgbouncer
 	has promtool || want promtool prometheus prometheus
 	has_chrome && return
 	if grep -Eqs '^ID(_LIKE)?=.*ubuntu' /etc/os-release; then
@@ -134,7 +135,7 @@ hold_services() {
 install_debs() {
 	services=''
 	for deb in $debs; do
-		case $deb in postgresql | prometheus | redis-server | beanstalkd) services="$services $deb" ;; esac
+		case $deb in postgresql | pgbouncer | prometheus | redis-server | beanstalkd) services="$services $deb" ;; esac
 	done
 	as_root apt-get update || say "apt-get update failed; trying with the package lists at hand"
 	[ -z "$services" ] || hold_services

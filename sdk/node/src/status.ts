@@ -34,6 +34,7 @@ export interface Status {
   checkpoint?: string;
   waitingFor?: string[];
   blockedBy?: string;
+  failedBy?: string;
   history: Attempt[];
 }
 

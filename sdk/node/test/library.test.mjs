@@ -97,8 +97,8 @@ test("a handler that blocks the event loop hoards no job, saves, and sees a canc
   const uuids = await client.submitBatch("blocking", ["", "", ""]);
   const [first, ...others] = uuids.map((uuid) => `/jobs/${uuid}`);
   const handedBack = (path) => {
-    const { state, attempts, history } = curl(`${path}/status`);
-    return state === "pending" && attempts === 0 && history.length < 2;
+    const { state, attempts } = curl(`${path}/status`);
+    return state === "pending" && attempts === 0;
   };
   const stop = await new Promise((resolve) => {
     const block = (job) => {

@@ -43,6 +43,7 @@ class Status:
     checkpoint: str = ""
     waiting_for: list[str] = field(default_factory=list)
     blocked_by: str = ""
+    failed_by: str = ""
     history: list[Attempt] = field(default_factory=list)
 
 
