@@ -14,7 +14,7 @@ import (
 
 func TestArchitectureMatchesTheFolders(t *testing.T) {
 	page := read(t, "docs/architecture.md")
-	named := find("`((?:internal|cmd|test|store|tsp)/[\\w/]+)`", page)
+	named := find("`((?:internal|cmd|jobs|sdk|test|store|tsp)/[\\w/]+)`", page)
 	// The last cell of a folder's row names its subfolders.
 	for _, row := range regexp.MustCompile("(?m)^\\| `(internal/\\w+)` \\|.*\\|(.*)\\|$").FindAllStringSubmatch(page, -1) {
 		for _, subfolder := range find("`([^`]+)`", row[2]) {

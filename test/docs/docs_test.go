@@ -32,6 +32,11 @@ func pages(t *testing.T) []string {
 	return append(names, "README.md")
 }
 
+// links returns the relative links of a page. Code, such as Define[A, B]("name"), has none.
+func links(text string) []string {
+	return find(`\]\(([^): ]+)\)`, regexp.MustCompile("(?s)```.*?```|`[^`]*`").ReplaceAllString(text, ""))
+}
+
 func anchors(text string) (all []string) {
 	punctuation := regexp.MustCompile(`[^a-z0-9 _-]`)
 	for _, heading := range find(`(?m)^#+ (.*)$`, text) {
@@ -46,7 +51,7 @@ func TestLinksLeadSomewhere(t *testing.T) {
 		if page != "README.md" && !slices.Contains(listed, page) {
 			t.Errorf("the README does not list %s", page)
 		}
-		for _, link := range find(`\]\(([^): ]+)\)`, read(t, page)) {
+		for _, link := range links(read(t, page)) {
 			file, anchor, _ := strings.Cut(link, "#")
 			target := page
 			if file != "" {
