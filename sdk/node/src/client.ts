@@ -3,11 +3,12 @@ import { errorFor, JobFailedError, UnavailableError } from "./errors.js";
 import { type ArgsOf, encodeFor, nameOf, type ReplyOf, type Service } from "./service.js";
 import { decodeStatus, type Result, type Status } from "./status.js";
 import { encodeOptions, type Flow, type JobOptions } from "./submission.js";
-import { Backoff, type Connection, Transport } from "./transport.js";
+import { Backoff, type Connection, pause, Transport } from "./transport.js";
 import { canonicalUUID, decodeFrames, type Frame } from "./wire.js";
 
 const maxUUIDs = 10_000; // in one call
 const longestWait = 20_000; // of one call, which stays below the timeouts of proxies
+const pausePerUUID = 0.05; // each call has the server read all its jobs, so let several end between two
 
 export interface ClientOptions {
   token?: string | undefined;
@@ -137,6 +138,7 @@ export class Client {
         yield { uuid, frames, reply: Buffer.concat(frames), ...failure };
       }
       if (ended.unknown[0]) throw errorFor("unknown-job", `job ${ended.unknown[0]} does not exist, or was closed`);
+      if (left.size > 0) await pause(Math.min(left.size, maxUUIDs) * pausePerUUID, signal);
     }
   }
 

@@ -22,6 +22,11 @@ const codes: Record<number, string> = {
   429: "busy",
 };
 
+/** Rejects with the signal's own reason, as fetch does. */
+export function pause(delay: number, signal?: AbortSignal): Promise<void> {
+  return sleep(delay, undefined, { signal }).catch(() => signal?.throwIfAborted());
+}
+
 /** Pauses that double up to 2 s, varied so that callers do not return together. */
 export class Backoff {
   #next = 50;
@@ -31,9 +36,9 @@ export class Backoff {
   }
 
   async pause(signal?: AbortSignal, limit = Number.POSITIVE_INFINITY): Promise<void> {
-    const pause = Math.min(this.#next * (0.5 + Math.random() / 2), limit);
+    const delay = Math.min(this.#next * (0.5 + Math.random() / 2), limit);
     this.#next = Math.min(2 * this.#next, 2000);
-    await sleep(pause, undefined, { signal }).catch(() => signal?.throwIfAborted());
+    await pause(delay, signal);
   }
 }
 

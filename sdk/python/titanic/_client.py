@@ -20,6 +20,7 @@ from ._wire import Body, canonical_uuid, decode_frames, seconds
 
 _MAX_UUIDS = 10_000  # in one call
 _LONGEST_WAIT = 20.0  # of one call, which stays below the timeouts of proxies
+_PAUSE_PER_UUID = 50e-6  # each call has the server read all its jobs, so let several end between two
 
 log = logging.getLogger("titanic")
 
@@ -159,6 +160,7 @@ class Client:
                 raise UnknownJobError(f"job {answer['unknown'][0]} does not exist, or was closed")
             if not answer["jobs"] and time.monotonic() >= deadline:
                 raise WaitTimeoutError(f"job {next(iter(left))} has not ended in time") from away
+            time.sleep(min(min(len(left), _MAX_UUIDS) * _PAUSE_PER_UUID, remaining))
 
     def status(self, uuid: str) -> Status:
         """Tells a job's state, progress and attempts."""
