@@ -160,6 +160,8 @@ func (d *Dispatcher) Describe(state *live.State) {
 		}
 		state.Workers[name] = sum
 	}
+	d.machine.describeLimits(state)
+	d.machine.describeLeased(state)
 	state.Overdue = map[string]int{}
 	for name, s := range d.machine.services {
 		s.overdue(d.machine.env.now(), func(*attempt) { state.Overdue[name]++ })

@@ -24,7 +24,7 @@ import (
 func newStatusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status [SERVICE]",
-		Short: "Show each service's jobs and workers, and why any is stuck",
+		Short: "Show each service's jobs and workers, and why any is stuck or held back",
 		Example: `  titanic status
   titanic status mail --watch
   titanic status --json | jq '.services[] | select(.stuck)'`,
@@ -115,6 +115,9 @@ func (op operator) showStatus(ctx context.Context, service string) error {
 		if s.Stuck != nil {
 			reasons = append(reasons, []string{api.Exact(s.Ref) + ":", s.Stuck.Message})
 		}
+		if s.HeldBack != nil {
+			reasons = append(reasons, []string{api.Exact(s.Ref) + ":", s.HeldBack.Message})
+		}
 		if s.Held > 0 {
 			reasons = append(reasons, []string{api.Exact(s.Ref) + ":", "Workers still hold " + english.Plural(s.Held, "attempt", "") + " that timed out or were told to stop."})
 		}
@@ -153,8 +156,8 @@ func serviceRow(s api.Service) []string {
 	if s.Counts.Pending > 0 {
 		oldest = briefDuration(time.Duration(s.OldestSeconds * float64(time.Second)))
 	}
-	if s.Stuck != nil {
-		stuck = s.Stuck.Reason
+	if why := cmp.Or(s.Stuck, s.HeldBack); why != nil {
+		stuck = why.Reason
 	}
 	row := []string{api.Exact(s.Ref), workers}
 	for _, count := range []int64{s.Counts.Scheduled, s.Counts.Pending, s.Counts.Running, s.Counts.Done, s.Counts.Failed} {

@@ -2,6 +2,7 @@ package server
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 
 	"github.com/google/uuid"
@@ -41,6 +42,7 @@ type jobServer struct {
 	outside    []*brokerlink.Broker
 	freelance  *freelanceserver.Server
 	feed       *feedserver.Server
+	quotas     atomic.Pointer[storage.Options] // those in force
 }
 
 // Run serves jobs until ctx ends, and then finishes what is committing.
@@ -215,6 +217,7 @@ func (j *jobServer) startHTTP() error {
 			return text
 		}
 	}
+	j.monitor(&c)
 	return j.listenHTTP(c)
 }
 

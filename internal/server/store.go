@@ -20,6 +20,7 @@ func (j *jobServer) openStore(ctx context.Context) (err error) {
 			options.ServiceQuotas[name] = quota
 		}
 	}
+	j.quotas.Store(&options)
 	if s.Postgres != "" {
 		j.store, err = postgres.Open(ctx, s.Postgres, options)
 	} else {
@@ -59,6 +60,7 @@ func (n notifyingStore) Submit(ctx context.Context, submissions []store.Submissi
 func (n notifyingStore) stored(submissions []store.Submission, receipts []store.Receipt) {
 	var due []queueKey
 	for i, receipt := range receipts {
+		n.noteRefusals(receipt.Err, submissions[i:i+1]...)
 		if len(receipt.IDs) > 0 && !receipt.Repeated {
 			due = n.count(due, &submissions[i])
 		}
@@ -69,6 +71,7 @@ func (n notifyingStore) stored(submissions []store.Submission, receipts []store.
 func (n notifyingStore) SubmitFlow(ctx context.Context, flow storage.Flow) store.Receipt {
 	var due []queueKey
 	receipt := n.Store.SubmitFlow(ctx, flow)
+	n.noteRefusals(receipt.Err, flow.Jobs...)
 	if len(receipt.IDs) > 0 && !receipt.Repeated {
 		for i := range flow.Jobs {
 			due = n.count(due, &flow.Jobs[i])

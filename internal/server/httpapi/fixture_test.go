@@ -16,6 +16,7 @@ import (
 	"github.com/titanic/titanic/internal/server/admission"
 	"github.com/titanic/titanic/internal/server/live"
 	"github.com/titanic/titanic/internal/server/metrics"
+	"github.com/titanic/titanic/internal/server/periodic"
 	"github.com/titanic/titanic/internal/server/waiters"
 	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/testing/pgtest"
@@ -70,6 +71,9 @@ func startOn(t *testing.T, jobs storage.Store, adjust ...func(*Config)) *fixture
 		Work:         func(context.Context, wire.WorkRequest) (wire.WorkResponse, error) { return wire.WorkResponse{}, nil },
 		Live:         func(context.Context) (live.State, error) { return *f.state.Load(), nil },
 	}
+	config.Periodic, config.Day = periodic.New(jobs, config.Log), metrics.NewDay(config.Metrics, jobs, config.Log)
+	config.Quotas = func() store.Options { return store.Options{} }
+	testkit.Must(t, config.Periodic.Set(config.Rules, []periodic.Job{hourly(t)}))
 	for _, change := range adjust {
 		change(&config)
 	}

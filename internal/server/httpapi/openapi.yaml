@@ -61,9 +61,15 @@ paths:
   /api/v1/throughput:
     get:
       operationId: throughput
-      summary: What this server did in the last five minutes
+      summary: Jobs and attempts over the last five minutes, or the last day
       parameters:
         - $ref: "#/components/parameters/service"
+        - name: span
+          in: query
+          description: |
+            `5m` is this server's own, in steps of two seconds. `24h` (or `1d`) is stored and sums
+            all servers, in steps of five minutes, of which the last is still under way.
+          schema: {type: string, default: 5m}
       responses:
         "200":
           description: Counts per step, oldest first.
@@ -77,6 +83,46 @@ paths:
         "200":
           description: By name.
           content: {application/json: {schema: {$ref: "#/components/schemas/Workers"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/periodic:
+    get:
+      operationId: listPeriodic
+      summary: This server's periodic jobs, with their last and next tick
+      responses:
+        "200":
+          description: In the order of the settings file.
+          content: {application/json: {schema: {$ref: "#/components/schemas/PeriodicList"}}}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/periodic/run:
+    post:
+      operationId: runPeriodic
+      summary: Submit a periodic job now
+      description: No tick is used up, and the job is stored even if the last has not ended.
+      parameters:
+        - {name: name, in: query, required: true, schema: {type: string, minLength: 1}}
+      responses:
+        "200":
+          description: The job is stored.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [name, uuid]
+                properties:
+                  name: {type: string}
+                  uuid: {$ref: "#/components/schemas/UUID"}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/jobs/{uuid}/graph:
+    get:
+      operationId: graph
+      summary: The jobs that `after` links to this one, directly or not
+      description: It has up to 250 jobs, and follows every branch before it takes in all of a wide one.
+      parameters:
+        - $ref: "#/components/parameters/uuid"
+      responses:
+        "200":
+          description: The jobs are read one by one, and so may be from different moments.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Graph"}}}
         default: {$ref: "#/components/responses/Error"}
   /api/v1/services/pause:
     post:
@@ -885,6 +931,65 @@ components:
           properties:
             reason: {type: string, enum: [paused, store-unwritable, broker-away, no-workers, failing]}
             message: {type: string}
+        held_back:
+          description: Present if a limit makes jobs wait, or a quota keeps new ones out.
+          type: object
+          required: [reason, message]
+          properties:
+            reason: {type: string, enum: [quota, rate, concurrency, group-concurrency, blocked-group]}
+            message: {type: string}
+    PeriodicList:
+      type: object
+      required: [periodic]
+      properties:
+        periodic:
+          type: array
+          items:
+            type: object
+            required: [name, cron, time_zone, service, service_ref, skip_overlap]
+            properties:
+              name: {type: string}
+              cron: {type: string}
+              time_zone: {type: string}
+              service: {$ref: "#/components/schemas/ServiceName"}
+              service_ref: {$ref: "#/components/schemas/ServiceRef"}
+              skip_overlap: {type: boolean}
+              next: {type: string, format: date-time, description: Absent if no tick is in sight.}
+              last: {type: string, format: date-time, description: "The last tick that submitted a job, or the last run by hand."}
+              last_uuid: {$ref: "#/components/schemas/UUID"}
+              last_state: {$ref: "#/components/schemas/StateOrClosed"}
+    StateOrClosed: {type: string, enum: [scheduled, pending, running, done, failed, closed]}
+    Graph:
+      type: object
+      required: [steps, truncated]
+      properties:
+        truncated: {type: boolean, description: Some jobs are left out.}
+        steps:
+          description: |
+            By depth. A step is one job, or else over four of one service and depth, or all
+            that would give a depth more than twelve steps.
+          type: array
+          items:
+            type: object
+            required: [depth, after, jobs]
+            properties:
+              depth: {type: integer, description: Greater than that of each step before it.}
+              after: {type: array, items: {type: integer}, description: Indexes of the steps that it comes after.}
+              jobs:
+                type: array
+                items:
+                  type: object
+                  required: [uuid, service, service_ref, state]
+                  properties:
+                    uuid: {$ref: "#/components/schemas/UUID"}
+                    service: {$ref: "#/components/schemas/ServiceName"}
+                    service_ref: {type: string, description: "As elsewhere. Both are empty for a job that is closed."}
+                    state: {$ref: "#/components/schemas/StateOrClosed"}
+                    last_error: {type: string, description: Up to 200 bytes of it.}
+                    after: {type: array, items: {$ref: "#/components/schemas/UUID"}, description: Its parents in the graph.}
+                    parents: {type: integer, description: How many it has in all.}
+                    awaited: {type: integer, description: How many of those hold it back.}
+                    more_children: {type: boolean, description: Some jobs that come after it may be left out.}
     Throughput:
       type: object
       required: [end, step_seconds, submitted, succeeded, unsuccessful]

@@ -61,8 +61,11 @@ func (s *Server) routes() []route {
 		{post, v1 + "/bulk/close", filter, client, s.closeMany},
 
 		{get, v1 + "/status", "service", operator, s.status},
-		{get, v1 + "/throughput", "service", operator, s.throughput},
+		{get, v1 + "/throughput", "service span", operator, s.throughput},
 		{get, v1 + "/workers", "", operator, s.listWorkers},
+		{get, v1 + "/periodic", "", operator, s.listPeriodic},
+		{post, v1 + "/periodic/run", "name", operator, s.runPeriodic},
+		{get, v1 + "/jobs/{uuid}/graph", "", operator, withID(s.graph)},
 		{post, v1 + "/services/pause", "service", operator, s.setPaused(true)},
 		{post, v1 + "/services/resume", "service", operator, s.setPaused(false)},
 		{get, v1 + "/jobs", filter, operator, s.list},

@@ -20,10 +20,12 @@ import (
 	"github.com/titanic/titanic/internal/server/admission"
 	"github.com/titanic/titanic/internal/server/live"
 	"github.com/titanic/titanic/internal/server/metrics"
+	"github.com/titanic/titanic/internal/server/periodic"
 	"github.com/titanic/titanic/internal/server/waiters"
 	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/internal/wire"
+	"github.com/titanic/titanic/store"
 )
 
 const (
@@ -70,6 +72,9 @@ type Config struct {
 	Work         func(context.Context, wire.WorkRequest) (wire.WorkResponse, error)
 	MaxReplySize int64
 	Workers      live.WorkerSource // or nil
+	Periodic     *periodic.Scheduler
+	Day          *metrics.Day
+	Quotas       func() store.Options // the quotas in force
 
 	Metrics *metrics.Metrics
 	Live    live.Source

@@ -2,7 +2,6 @@ package httpapi
 
 import (
 	"context"
-	"fmt"
 	"maps"
 	"net/http"
 	"slices"
@@ -20,11 +19,6 @@ import (
 const (
 	plainText    = "text/plain; charset=utf-8"
 	checkTimeout = 3 * time.Second
-
-	// A service is failing after this many attempts without a success, while it
-	// has work left or for failingFor after the last.
-	failingStreak = 3
-	failingFor    = 5 * time.Minute
 )
 
 // serverHealth is how the server as a whole is doing.
@@ -100,8 +94,13 @@ func (s *Server) status(c *call) error {
 	if server.state.Broker != nil {
 		status.Star = server.state.Broker.Star
 	}
+	diagnosis := s.newDiagnosis(server, stored, now)
 	for _, service := range chooseServices(stored, server.state, c.query.Get("service")) {
-		status.Services = append(status.Services, summarize(service, server, s.config.Metrics.Recent(service.Name), now))
+		recent := s.config.Metrics.Recent(service.Name)
+		summary := summarize(service, server.state, recent, now)
+		summary.Stuck = diagnosis.stuck(c.ctx, summary, recent)
+		summary.HeldBack = diagnosis.heldBack(c.ctx, summary, recent)
+		status.Services = append(status.Services, summary)
 		status.Counts.Scheduled += service.Counts.Scheduled
 		status.Counts.Pending += service.Counts.Pending
 		status.Counts.Running += service.Counts.Running
@@ -131,16 +130,15 @@ func chooseServices(stored []store.Service, state live.State, only string) []sto
 	return slices.SortedFunc(maps.Values(byName), func(a, b store.Service) int { return strings.Compare(a.Name, b.Name) })
 }
 
-func summarize(service store.Service, server serverHealth, recent metrics.Recent, now time.Time) api.Service {
+func summarize(service store.Service, state live.State, recent metrics.Recent, now time.Time) api.Service {
 	summary := api.Service{
 		Name: service.Name, Ref: api.Ref(service.Name), Paused: service.Paused, Counts: api.Counts(service.Counts),
-		Bytes: service.Bytes, Rate: recent.Rate, Workers: workers(server.state.WorkersOf(service.Name)),
-		Held: server.state.Overdue[service.Name],
+		Bytes: service.Bytes, Rate: recent.Rate, Workers: workers(state.WorkersOf(service.Name)),
+		Held: state.Overdue[service.Name],
 	}
 	if !service.WaitingSince.IsZero() {
 		summary.OldestSeconds = float64(max(now.Sub(service.WaitingSince).Milliseconds(), 0)) / 1000
 	}
-	summary.Stuck = diagnose(summary, server, recent)
 	return summary
 }
 
@@ -156,51 +154,6 @@ func workers(presence link.Presence) api.Workers {
 		w.Count = &presence.Workers
 	}
 	return w
-}
-
-var failureWords = map[metrics.Outcome]string{
-	metrics.Retry:     "asked for a retry",
-	metrics.Failed:    "failed its job",
-	metrics.Timeout:   "timed out",
-	metrics.Lost:      "lost its worker",
-	metrics.TimeLimit: "passed its time limit",
-}
-
-// diagnose gives the first thing that an operator would have to fix, or nil.
-func diagnose(service api.Service, server serverHealth, recent metrics.Recent) *api.Stuck {
-	due := service.Counts.Pending+service.Counts.Running > 0
-	// While a job runs, another server may be at work, or an IdleOnly broker's
-	// "none" may mean that all are busy.
-	idle := service.Counts.Pending > 0 && service.Counts.Running == 0
-	switch {
-	case service.Paused:
-		return &api.Stuck{Reason: api.StuckPaused, Message: "Jobs are accepted, but none is sent until it is resumed."}
-	case due && server.storeError != nil:
-		return &api.Stuck{Reason: api.StuckStore, Message: "The store takes no writes, so no job can start or finish. Check the disk or the database."}
-	case due && server.loopError == nil && !server.state.Reached():
-		return &api.Stuck{Reason: api.StuckBrokerAway, Message: "No broker is reached. Jobs are safe, and go out when one is back."}
-	case idle && server.state.Broker != nil && server.state.Broker.Standby():
-		return &api.Stuck{Reason: api.StuckBrokerAway, Message: "This server's broker is not the active one of its pair, so it sends no jobs."}
-	case due && service.Workers.Presence == api.WorkersNone:
-		return &api.Stuck{Reason: api.StuckNoWorkers, Message: "No worker offers this service. Start one, or check the name."}
-	case recent.Streak >= failingStreak && (due || service.Counts.Scheduled > 0 || service.Counts.Failed > 0 && recent.Ago < failingFor):
-		return &api.Stuck{Reason: api.StuckFailing, Message: fmt.Sprintf(
-			"%d attempts with no success; the latest %s.", recent.Streak, failureWords[recent.LastFailure])}
-	case idle && server.state.WorkersOf(service.Name) == link.Presence{Certainty: link.IdleOnly}:
-		return &api.Stuck{Reason: api.StuckNoWorkers, Message: "The broker has no free worker for this service. Start one, or check the name."}
-	}
-	return nil
-}
-
-func (s *Server) throughput(c *call) error {
-	samples, end := s.config.Metrics.Throughput(c.query.Get("service"))
-	chart := api.Throughput{End: end.UTC(), StepSeconds: metrics.Step.Seconds()}
-	for _, sample := range samples {
-		chart.Submitted = append(chart.Submitted, sample.Submitted)
-		chart.Succeeded = append(chart.Succeeded, sample.Succeeded)
-		chart.Unsuccessful = append(chart.Unsuccessful, sample.Unsuccessful)
-	}
-	return c.json(http.StatusOK, chart)
 }
 
 func (s *Server) setPaused(paused bool) func(*call) error {

@@ -5,57 +5,12 @@ import (
 	"errors"
 	"slices"
 	"testing"
-	"time"
 
 	"github.com/titanic/titanic/internal/server/live"
-	"github.com/titanic/titanic/internal/server/metrics"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/wire/api"
-	"github.com/titanic/titanic/store"
 )
-
-func TestWhyAServiceIsStuck(t *testing.T) {
-	with := func(certainty link.Certainty, workers int) serverHealth {
-		state := reachedState()
-		state.OtherWorkers = link.Presence{Certainty: certainty, Workers: workers}
-		return serverHealth{state: *state}
-	}
-	healthy, unwritable := with(link.Exact, 2), with(link.Exact, 2)
-	standby := with(link.Exact, 2)
-	standby.state.Broker = &live.Broker{Star: "passive"}
-	unwritable.storeError = store.ErrFull
-	pending, calm, failing := store.Counts{Pending: 1}, metrics.Recent{}, metrics.Recent{Streak: failingStreak, LastFailure: metrics.Timeout}
-	for name, c := range map[string]struct {
-		counts store.Counts
-		server serverHealth
-		recent metrics.Recent
-		want   string
-	}{
-		"at work":                  {pending, healthy, metrics.Recent{Streak: 1}, ""},
-		"nothing to do":            {store.Counts{Done: 1, Scheduled: 1}, with(link.Exact, 0), calm, ""},
-		"no workers":               {pending, with(link.Exact, 0), calm, api.StuckNoWorkers},
-		"a hint of none":           {pending, with(link.StandardMMI, 0), calm, api.StuckNoWorkers},
-		"a blind broker":           {pending, with(link.NoMMI, 0), calm, ""},
-		"perhaps all busy":         {store.Counts{Pending: 1, Running: 1}, with(link.IdleOnly, 0), calm, ""},
-		"none free, none running":  {pending, with(link.IdleOnly, 0), calm, api.StuckNoWorkers},
-		"broker away":              {pending, serverHealth{}, failing, api.StuckBrokerAway},
-		"a passive broker":         {pending, standby, calm, api.StuckBrokerAway},
-		"disk full":                {pending, unwritable, calm, api.StuckStore},
-		"backing off":              {store.Counts{Scheduled: 1}, healthy, failing, api.StuckFailing},
-		"just failed":              {store.Counts{Failed: 3}, healthy, failing, api.StuckFailing},
-		"failed long ago":          {store.Counts{Failed: 3}, healthy, metrics.Recent{Streak: 9, Ago: time.Hour}, ""},
-		"failed, and then cleared": {store.Counts{}, healthy, failing, ""},
-	} {
-		got := ""
-		if stuck := summarize(store.Service{Name: "a", Counts: c.counts}, c.server, c.recent, time.Now()).Stuck; stuck != nil {
-			got = stuck.Reason
-		}
-		if got != c.want {
-			t.Errorf("%s: the reason is %q, want %q", name, got, c.want)
-		}
-	}
-}
 
 func TestStatus(t *testing.T) {
 	f := start(t)

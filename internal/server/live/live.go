@@ -38,8 +38,25 @@ type State struct {
 	// Overdue counts, by service, the attempts that have timed out or were told to
 	// stop, but are known to be still running.
 	Overdue map[string]int
+	// Leased says which services have workers that take leases, and so need no broker.
+	Leased map[string]bool
+	// Limits is by service, and OtherLimits holds for services not in it.
+	Limits      map[string]Limits
+	OtherLimits Limits
 	// Broker is the one in this process, or nil.
 	Broker *Broker
+}
+
+// Limits is what bounds a service's attempts, and how this server stands to that.
+type Limits struct {
+	Concurrency, GroupConcurrency int     // zero means none
+	Rate                          float64 // attempts a second
+
+	SlotsTaken bool // this server's attempts use up Concurrency
+	RateSpent  bool
+	// MayClaim is false once the store has given no job. If some are pending then,
+	// a limit that the store enforces holds them.
+	MayClaim bool
 }
 
 // Link is the connection to one broker.
@@ -72,4 +89,12 @@ func (s State) WorkersOf(service string) link.Presence {
 		return presence
 	}
 	return s.OtherWorkers
+}
+
+// LimitsOf returns a service's limits.
+func (s State) LimitsOf(service string) Limits {
+	if limits, ok := s.Limits[service]; ok {
+		return limits
+	}
+	return s.OtherLimits
 }

@@ -1,6 +1,10 @@
 package metrics
 
-import "time"
+import (
+	"time"
+
+	"github.com/titanic/titanic/internal/storage"
+)
 
 const (
 	// Step is the time that one Sample covers.
@@ -8,6 +12,7 @@ const (
 
 	samplesKept = 150
 	rateSamples = 5
+	refusalKept = 5 * time.Minute
 )
 
 // Sample counts one Step's events.
@@ -17,10 +22,22 @@ type Sample struct {
 	Unsuccessful uint32 // attempts
 }
 
+func (s *Sample) add(more Sample) {
+	s.Submitted += more.Submitted
+	s.Succeeded += more.Succeeded
+	s.Unsuccessful += more.Unsuccessful
+}
+
 // history is a ring of samples. Writers move it on, so it needs no timer.
 type history struct {
 	ring   [samplesKept + 1]Sample // one more for the step under way
 	newest int64                   // in steps since the start
+	fresh  Sample                  // what takeFresh has yet to return
+}
+
+func (h *history) add(now time.Duration, events Sample) {
+	h.at(now).add(events)
+	h.fresh.add(events)
 }
 
 func (h *history) at(now time.Duration) *Sample {
@@ -60,14 +77,32 @@ func (m *Metrics) Throughput(service string) (samples []Sample, end time.Time) {
 	return samples, clock.Add(-now % Step)
 }
 
+// takeFresh returns the events since its last call, by service, with those of all under "".
+func (m *Metrics) takeFresh() map[string]Sample {
+	fresh := map[string]Sample{}
+	take := func(service string, h *history) {
+		if h.fresh != (Sample{}) {
+			fresh[service], h.fresh = h.fresh, Sample{}
+		}
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	take("", &m.total)
+	for service, stats := range m.services {
+		take(service, &stats.history)
+	}
+	return fresh
+}
+
 // Recent is how a service's attempts have gone lately on this server.
 type Recent struct {
 	Rate float64 // successes a second, over the last ten seconds
 	// Streak counts the attempts since the last success. If there are any, the
-	// latest ended as LastFailure, Ago.
+	// latest ended as LastFailure.
 	Streak      int
 	LastFailure Outcome
-	Ago         time.Duration
+	// Refused is the size of the latest submission, if that was lately refused for lack of room.
+	Refused storage.Quota
 }
 
 // Recent sums up one service.
@@ -85,8 +120,9 @@ func (m *Metrics) Recent(service string) Recent {
 	for _, sample := range samples {
 		succeeded += float64(sample.Succeeded)
 	}
-	return Recent{
-		Rate:   succeeded / (rateSamples * Step).Seconds(),
-		Streak: stats.streak, LastFailure: stats.lastFailure, Ago: now - stats.lastFailureAt,
+	recent := Recent{Rate: succeeded / (rateSamples * Step).Seconds(), Streak: stats.streak, LastFailure: stats.lastFailure}
+	if now-stats.refusedAt < refusalKept {
+		recent.Refused = stats.refused
 	}
+	return recent
 }

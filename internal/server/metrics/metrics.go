@@ -8,6 +8,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
+
+	"github.com/titanic/titanic/internal/storage"
 )
 
 // Outcome is how an attempt ended.
@@ -86,8 +88,22 @@ func (m *Metrics) Submitted(service string, jobs int) {
 	defer m.mu.Unlock()
 	stats := m.stats(service, now)
 	stats.series.counters(m.vectors).submitted.Add(float64(jobs))
-	stats.history.at(now).Submitted += uint32(jobs)
-	m.total.at(now).Submitted += uint32(jobs)
+	stats.refused = storage.Quota{}
+	m.count(stats, now, Sample{Submitted: uint32(jobs)})
+}
+
+// Refused notes a submission of this size for which the store had no room.
+func (m *Metrics) Refused(service string, cost storage.Quota) {
+	now := time.Since(m.started)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	stats := m.stats(service, now)
+	stats.refused, stats.refusedAt = cost, now
+}
+
+func (m *Metrics) count(stats *serviceStats, now time.Duration, events Sample) {
+	stats.history.add(now, events)
+	m.total.add(now, events)
 }
 
 // AttemptEnded counts one attempt. The job's age is since it was accepted.
@@ -105,13 +121,11 @@ func (m *Metrics) AttemptEnded(service string, outcome Outcome, took, jobAge tim
 	case Snoozed, Cancelled: // somebody's choice, which must set off no alert
 	case Succeeded:
 		stats.streak = 0
-		stats.history.at(now).Succeeded++
-		m.total.at(now).Succeeded++
+		m.count(stats, now, Sample{Succeeded: 1})
 	default:
 		stats.series.failures.Inc()
 		stats.streak++
-		stats.lastFailure, stats.lastFailureAt = outcome, now
-		stats.history.at(now).Unsuccessful++
-		m.total.at(now).Unsuccessful++
+		stats.lastFailure = outcome
+		m.count(stats, now, Sample{Unsuccessful: 1})
 	}
 }

@@ -7,6 +7,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/titanic/titanic/internal/storage"
 )
 
 // Clients choose service names, so all that is kept by name is bounded.
@@ -26,9 +28,10 @@ type serviceStats struct {
 	history history
 	seen    time.Duration
 
-	streak        int // attempts since the last success
-	lastFailure   Outcome
-	lastFailureAt time.Duration
+	streak      int // attempts since the last success
+	lastFailure Outcome
+	refused     storage.Quota // the size of the latest submission, if it found no room
+	refusedAt   time.Duration
 }
 
 // stats finds or makes a service's entry. m.mu is held.

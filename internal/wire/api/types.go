@@ -95,6 +95,7 @@ type Service struct {
 	Workers       Workers `json:"workers"`
 	Held          int     `json:"held"` // attempts that timed out or were told to stop, and run on
 	Stuck         *Stuck  `json:"stuck,omitzero"`
+	HeldBack      *Stuck  `json:"held_back,omitzero"` // a limit at work, which need be no fault
 }
 
 // Workers is what the brokers tell of a service's workers.

@@ -38,7 +38,7 @@ func TestTheOverviewFollowsTheServer(t *testing.T) {
 	p.server.Work("echo", echo)
 	p.submit("echo", "x")
 	p.see(row("absent"), "No workers", "1,234", "Start one")
-	p.see(row("broken"), "Failing", "3 attempts")
+	p.see(row("broken")+" [data-label=Failed]", "3")
 	p.see(row("echo")+" [data-label=Workers]", "1")
 	p.see(".tile.done", "1")
 	p.count(".plot .line", 3)
