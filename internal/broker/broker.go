@@ -5,12 +5,14 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/broker/routing"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/internal/wire"
+	"github.com/titanic/titanic/internal/wire/dialect"
 	"github.com/titanic/titanic/mdp"
 )
 
@@ -37,7 +39,7 @@ const (
 type Broker struct {
 	*routing.Router
 	socket  *tracedSocket
-	clients *clients
+	clients []*clients // one for each dialect
 	workers *workers
 }
 
@@ -59,11 +61,15 @@ func New(loop *socket.Loop, c Config) (_ *Broker, err error) {
 		Log:            cmp.Or(c.Log, slog.New(slog.DiscardHandler)),
 	})
 	s := &tracedSocket{router: rt, debug: rt.Log.Enabled(context.Background(), slog.LevelDebug)}
-	b := &Broker{Router: rt, socket: s, clients: newClients(loop, s), workers: &workers{socket: s}}
-	b.workers.set = rt.NewWorkerSet(b.workers, rt.Heartbeat)
+	b := &Broker{Router: rt, socket: s, workers: newWorkers(rt)}
+	replies := newReplies(rt)
+	for _, codec := range dialect.All() {
+		b.clients = append(b.clients, newClients(&sender{tracedSocket: s, codec: codec}, replies))
+	}
 	s.raw, err = loop.Listen(cmp.Or(c.Endpoint, mdp.DefaultEndpoint), socket.Options{
-		Type: socket.Router, OnMessage: b.receive, OnEvent: b.onEvent, WantsAddress: isReady,
-		MaxSize: rt.MaxMessage, Linger: linger, Server: rt.Curve,
+		Type: socket.Router, OnMessage: b.receive, OnEvent: b.onEvent,
+		WantsAddress: func(read [][]byte) bool { return len(read) > 1 && dialect.EndsInReady(read[1:]) },
+		MaxSize:      rt.MaxMessage, Linger: linger, Server: rt.Curve,
 	})
 	if err != nil {
 		return nil, err
@@ -76,30 +82,36 @@ func (b *Broker) Endpoint() string { return b.socket.raw.Endpoint() }
 
 func (b *Broker) receive(m socket.Message) {
 	b.socket.observe(true, m.Frames)
-	from := m.Frames[0]
-	switch message, err := mdp.Parse(m.Frames[1:]); {
+	from, c := m.Frames[0], b.clientsOf(dialect.Detect(m.Frames[1:]))
+	switch message, err := c.sender.codec.Parse(m.Frames[1:], dialect.ToBroker); {
 	case err != nil:
 		b.Drop(routing.Malformed, "error", err)
-		b.workers.invalid(from)
+		b.workers.invalid(c.sender, from)
 	case message.Kind == mdp.Client && message.Service == mdp.MMIRetire:
 		b.workers.retire(from, m.Rights)
-		b.clients.reply(from, mdp.MMIRetire, mdp.MMIFound)
+		c.reply(from, mdp.MMIRetire, mdp.MMIFound)
 	case message.Kind == mdp.Client && message.Service == mdp.MMIRegister:
-		b.workers.register(from, message.Body, m.Rights, func(answer ...string) { b.clients.reply(from, mdp.MMIRegister, answer...) })
+		b.workers.register(c, from, message.Body, m.Rights)
 	case message.Kind == mdp.Client:
 		b.workers.set.NoteTraffic()
-		b.clients.receive(from, message, m)
+		c.receive(from, message, m)
 	default:
-		b.workers.receive(from, message, m)
+		b.workers.receive(c.sender, from, message, m)
 	}
+}
+
+func (b *Broker) clientsOf(codec *dialect.Codec) *clients {
+	return b.clients[slices.IndexFunc(b.clients, func(c *clients) bool { return c.sender.codec == codec })]
 }
 
 func (b *Broker) onEvent(event socket.Event) {
 	if event.Kind != socket.Disconnected {
 		return
 	}
-	b.workers.set.FindClosed()
-	b.clients.servers.findClosed()
+	b.workers.closed(event.Connection)
+	for _, c := range b.clients {
+		c.servers.findClosed()
+	}
 	if b.Peers != nil {
 		b.Peers.FindClosed()
 	}

@@ -1,7 +1,6 @@
 package broker
 
 import (
-	"errors"
 	"fmt"
 	"strconv"
 	"strings"
@@ -9,25 +8,30 @@ import (
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/broker/routing"
 	"github.com/titanic/titanic/internal/transport/link"
-	"github.com/titanic/titanic/internal/transport/outbox"
 	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire/dialect"
 	"github.com/titanic/titanic/mdp"
 )
 
-// clients speaks MDP/Client and 8/MMI.
+// clients speaks MDP/Client and 8/MMI, in one dialect.
 type clients struct {
 	routing.Unheeded // MDP has no way to tell a client of anything but a reply
 
 	servers *servers
 	router  *routing.Router
-	socket  *tracedSocket
-	outbox  *outbox.Outbox[mdp.Message]
+	sender  *sender
+	replies *replies
+	stream  func(*routing.Request, [][]byte) // nil if the dialect has no partial replies
 }
 
-func newClients(loop *socket.Loop, s *tracedSocket) *clients {
-	c := &clients{router: s.router, socket: s}
-	c.outbox = outbox.New(loop, c.transmit, func(m mdp.Message) int64 { return routing.MemorySize(m.Body) + int64(len(m.Service)) })
+func newClients(via *sender, replies *replies) *clients {
+	c := &clients{router: via.router, sender: via, replies: replies}
 	c.servers = newServers(c)
+	if via.codec.HasPartials {
+		c.stream = func(r *routing.Request, body [][]byte) {
+			c.send(r.Address, mdp.Message{Kind: dialect.ClientPartial, Service: r.Service(), Body: body}, r)
+		}
+	}
 	return c
 }
 
@@ -39,8 +43,8 @@ func (c *clients) receive(from []byte, request mdp.Message, m socket.Message) {
 	switch {
 	case !rt.Active() && rt.Vote != nil && isVote(name):
 		rt.Vote(routing.MemorySize(m.Frames), func() { c.receive(from, request, m) })
-	case name == routing.PeerService && rt.OnPeer != nil:
-		rt.OnPeer(routing.Caller{ID: from, Socket: c.socket}, request.Body, m.Truncated)
+	case name == routing.PeerService && rt.OnPeer != nil && c.sender.codec == dialect.MDP01:
+		rt.OnPeer(routing.Caller{ID: from, Socket: c.sender}, request.Body, m.Truncated)
 	case name == link.JobService:
 		c.servers.receive(from, request.Body, m.Truncated)
 	case strings.HasPrefix(name, mdp.MMIPrefix):
@@ -55,7 +59,7 @@ func (c *clients) receive(from []byte, request mdp.Message, m socket.Message) {
 	case len(request.Body) == 0 && !routing.IsTitanic(name) && !rt.Serves(name):
 		rt.Drop(routing.Malformed, "error", "a request needs at least one frame after the service name")
 	default:
-		rt.Submit(name, &routing.Request{Origin: c, Address: from, Body: request.Body})
+		rt.Submit(name, &routing.Request{Origin: c, Stream: c.stream, Address: from, Body: request.Body})
 	}
 }
 
@@ -129,36 +133,13 @@ func (c *clients) reply(to []byte, service string, texts ...string) {
 	for i, text := range texts {
 		body[i] = []byte(text)
 	}
-	c.send(to, mdp.Message{Kind: mdp.Client, Service: service, Body: body})
+	c.send(to, mdp.Message{Kind: mdp.Client, Service: service, Body: body}, nil)
 }
 
 func (c *clients) Replied(r *routing.Request, body [][]byte) {
-	c.send(r.Address, mdp.Message{Kind: mdp.Client, Service: r.Service(), Body: body})
+	c.send(r.Address, mdp.Message{Kind: mdp.Client, Service: r.Service(), Body: body}, nil)
 }
 
-// send holds the replies of a client that reads slowly, within the broker's limits.
-func (c *clients) send(to []byte, reply mdp.Message) {
-	o := c.outbox
-	if o.Try(to, reply) {
-		return
-	}
-	for o.Hold(to, reply); o.Count() > c.router.MaxQueued || o.Bytes() > c.router.MaxQueuedBytes; {
-		c.drop(routing.ClientSlow, o.DropLargest(1, o.Count() > c.router.MaxQueued)[0])
-	}
-}
-
-func (c *clients) transmit(to []byte, reply mdp.Message) bool {
-	err := c.socket.send(to, reply)
-	if errors.Is(err, socket.ErrFull) {
-		return false
-	}
-	if err != nil {
-		c.drop(routing.ClientGone, reply)
-	}
-	return true
-}
-
-func (c *clients) drop(why routing.Drop, reply mdp.Message) {
-	c.router.Drop(why, "service", fmt.Sprintf("%.255s", reply.Service))
-	c.router.Undelivered(reply.Service, reply.Body)
+func (c *clients) send(to []byte, m mdp.Message, partOf *routing.Request) {
+	c.replies.send(to, reply{message: m, sender: c.sender, partOf: partOf})
 }

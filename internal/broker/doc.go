@@ -1,5 +1,7 @@
-// Package broker is Titanic's Majordomo broker. This package speaks 7/MDP and
+// Package broker is Titanic's Majordomo broker. This package speaks MDP and
 // 8/MMI on one ROUTER socket; the public package of the same name only runs it.
+// Each message's dialect is detected (internal/wire/dialect), and its sender is
+// answered in the same one.
 // All of it runs on one socket loop, so nothing is locked and nothing may block.
 //
 // # Packages
@@ -23,12 +25,16 @@
 //     turns. A peer with room may take it. It is dropped if the service has no
 //     worker for Expiry, or if the queues are full and its client holds most.
 //  4. The reply goes to the Origin. One for a slow client waits in an outbox.
+//     Partial replies stream to an Origin that takes them, and are joined for any
+//     other (routing/partial.go).
 //  5. If the worker dies first, Router.Fail queues a client's request again, up to
-//     the third death. Any other Origin is told, and retries its own.
+//     the third death, unless the client has part of the reply. Any other Origin is
+//     told, and retries its own.
 //
 // # A worker's states
 //
-//	idle     after READY, mmi.register or a reply; removed after three silent heartbeats
+//	idle     after READY, mmi.register or a reply; removed after three silent
+//	         intervals of its own, and back with its next heartbeat (routing/heartbeats.go)
 //	busy     holds one request; may be silent for ever, as stock workers are.
 //	         If it holds a job, its life and silence are reported (routing/life.go)
 //	retired  after mmi.retire: keeps the request that it holds, and gets no more

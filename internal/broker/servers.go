@@ -78,14 +78,14 @@ func report(r *routing.Request, kind string, rest [][]byte) mdp.Message {
 
 // tell sends a report that does not end the job, and reports whether its server is there.
 func (s *servers) tell(r *routing.Request, kind string, rest ...[]byte) bool {
-	return !errors.Is(s.clients.socket.send(r.Address, report(r, kind, rest)), socket.ErrNoPeer)
+	return !errors.Is(s.clients.sender.send(r.Address, report(r, kind, rest)), socket.ErrNoPeer)
 }
 
 func (s *servers) end(r *routing.Request, kind string, rest ...[]byte) {
 	if s.jobs[string(r.Address)] == r {
 		delete(s.jobs, string(r.Address))
 	}
-	s.clients.send(r.Address, report(r, kind, rest))
+	s.clients.send(r.Address, report(r, kind, rest), nil)
 }
 
 func (s *servers) Started(r *routing.Request, w link.Worker) {

@@ -5,6 +5,7 @@ import (
 
 	"github.com/titanic/titanic/internal/broker/routing"
 	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire/dialect"
 	"github.com/titanic/titanic/mdp"
 )
 
@@ -16,8 +17,22 @@ type tracedSocket struct {
 	scratch [][]byte
 }
 
-func (s *tracedSocket) send(to []byte, m mdp.Message) error {
-	frames := m.AppendFrames(append(s.scratch[:0], to))
+// sender sends in one dialect. It is the routing.WorkerCodec of that dialect's workers.
+type sender struct {
+	*tracedSocket
+	codec *dialect.Codec
+}
+
+func (s *sender) SendRequest(w *routing.Worker, address []byte, body [][]byte) error {
+	return s.send(w.ID, mdp.Message{Kind: mdp.Request, Address: address, Body: body})
+}
+
+func (s *sender) SendHeartbeat(w *routing.Worker) error {
+	return s.send(w.ID, mdp.Message{Kind: mdp.Heartbeat})
+}
+
+func (s *sender) send(to []byte, m mdp.Message) error {
+	frames := s.codec.Append(append(s.scratch[:0], to), m, dialect.FromBroker)
 	err := s.Send(frames)
 	if cap(frames) <= 64 {
 		clear(frames)

@@ -31,6 +31,7 @@ type session struct {
 	passed        map[uint64]*passed          // this broker's requests that the peer has
 	taken         map[uint64]*routing.Request // the peer's that this broker has
 	lastRequestID uint64
+	streamID      uint64 // of the peer's latest cmdStream
 
 	unsent      *outbox.Outbox[message]
 	silentTicks int // heartbeat intervals
@@ -78,7 +79,9 @@ func (s *session) receive(m message, err error, truncated bool) {
 		s.noteOffer(m)
 	case cmdTry, cmdQueue, cmdTryJob, cmdQueueJob:
 		s.take(m, truncated)
-	case cmdStarted, cmdAlive, cmdSilent, cmdReply, cmdLost:
+	case cmdStream:
+		s.streamID = m.requestID
+	case cmdStarted, cmdAlive, cmdSilent, cmdPartial, cmdReply, cmdLost:
 		s.noteOutcome(m, truncated)
 	}
 }

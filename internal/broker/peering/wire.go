@@ -26,6 +26,10 @@ const (
 	cmdQueue    = "queue"   // request id, service, body...: may wait for a busy one
 	cmdTryJob   = "try-job" // as those two, with a link.Mark's frames before the body
 	cmdQueueJob = "queue-job"
+	// cmdStream has a request id, and comes just before a request whose client takes
+	// partial replies. An older peer passes over it, and has no workers that send any.
+	cmdStream  = "stream"
+	cmdPartial = "partial" // request id, body...
 
 	// These have a request id, and then what package link says.
 	cmdStarted = link.ReportStarted
@@ -70,7 +74,7 @@ func (m message) encode() [][]byte {
 		return append(m.mark.AppendFrames(append(frames, requestID, []byte(m.service))), m.body...)
 	case cmdTry, cmdQueue:
 		return append(append(frames, requestID, []byte(m.service)), m.body...)
-	case cmdStarted, cmdAlive, cmdSilent, cmdReply:
+	case cmdStarted, cmdAlive, cmdSilent, cmdReply, cmdStream, cmdPartial:
 		return append(append(frames, requestID), m.body...)
 	case cmdLost:
 		return append(frames, requestID, []byte(m.loss.String()))
@@ -97,7 +101,7 @@ func decode(frames [][]byte) (message, error) {
 		if m.body = d.frames; len(m.body) == 0 && !m.mark.Envelope && !routing.IsTitanic(m.service) {
 			d.fail(errors.New("no body"))
 		}
-	case cmdStarted, cmdAlive, cmdSilent, cmdReply:
+	case cmdStarted, cmdAlive, cmdSilent, cmdReply, cmdStream, cmdPartial:
 		m.requestID = d.number(64)
 		m.body = d.frames
 	case cmdLost:

@@ -51,6 +51,9 @@ func (s *session) pass(r *routing.Request, o *offer, idleOnly bool) {
 	o.passed++
 	o.bytes += p.bytes
 	o.Idle--
+	if r.Stream != nil {
+		s.send(message{command: cmdStream, requestID: s.lastRequestID})
+	}
 	plain, marked := cmdQueue, cmdQueueJob
 	if idleOnly {
 		plain, marked = cmdTry, cmdTryJob
@@ -85,6 +88,12 @@ func (s *session) noteOutcome(m message, truncated bool) {
 	case cmdAlive, cmdSilent:
 		r.Origin.Alive(r, m.command == cmdAlive)
 		return
+	case cmdPartial:
+		if r.Stream != nil && !truncated {
+			r.PassPartial(m.body)
+			return
+		}
+		truncated = true // the reply cannot be whole
 	}
 	delete(s.passed, m.requestID)
 	o.passed--
@@ -95,7 +104,7 @@ func (s *session) noteOutcome(m message, truncated bool) {
 		s.router.Fail(r, link.ReplyTooLarge)
 	case m.command == cmdReply:
 		o.Idle++
-		r.Origin.Replied(r, m.body)
+		r.PassReply(m.body)
 	case m.loss == link.Unsent && !p.started:
 		// The offer was stale. A new one follows every refusal.
 		o.Slots = 0
@@ -126,6 +135,9 @@ func (s *session) take(m message, truncated bool) {
 		s.refuse(m.requestID, m.service, link.Unsent)
 	default:
 		r := &routing.Request{Origin: s, Sender: routing.FromPeer, Address: s.address, Body: m.body, Job: job, ID: m.requestID}
+		if m.requestID == s.streamID && s.streamID != 0 {
+			r.Stream = s.stream
+		}
 		s.taken[m.requestID] = r
 		s.router.Submit(m.service, r)
 	}
@@ -150,6 +162,10 @@ func (s *session) Alive(r *routing.Request, alive bool) {
 		command = cmdAlive
 	}
 	s.send(message{command: command, requestID: r.ID})
+}
+
+func (s *session) stream(r *routing.Request, body [][]byte) {
+	s.send(message{command: cmdPartial, requestID: r.ID, body: body})
 }
 
 func (s *session) Replied(r *routing.Request, body [][]byte) {

@@ -36,7 +36,7 @@ func Start(router *routing.Router, config Config) (string, error) {
 		return "", fmt.Errorf("--pirate: %w", err)
 	}
 	l := &listener{router: router, service: config.Service, byConnection: map[int]*routing.Worker{}}
-	l.workers = router.NewWorkerSet(l, cmp.Or(config.Heartbeat, time.Second))
+	l.workers = router.NewWorkerSet(cmp.Or(config.Heartbeat, time.Second))
 	var err error
 	l.socket, err = router.Loop.Listen(config.Endpoint, socket.Options{
 		Type: socket.Router, OnMessage: l.receive, OnEvent: l.onEvent, Connections: true, MaxSize: router.MaxMessage, Server: router.Curve,
@@ -82,7 +82,7 @@ func (l *listener) receive(m socket.Message) {
 		l.workers.Remove(w)
 	}
 	l.closed(m.Connection)
-	w = &routing.Worker{ID: id, NoHeartbeats: decoded.fromREQ, Connection: m.Connection}
+	w = &routing.Worker{ID: id, Codec: l, NoHeartbeats: decoded.fromREQ, Connection: m.Connection}
 	w.Name = routing.WorkerName(id, m.Address)
 	if m.Connection != 0 {
 		l.byConnection[m.Connection] = w

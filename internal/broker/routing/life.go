@@ -2,8 +2,6 @@ package routing
 
 import (
 	"time"
-
-	"github.com/titanic/titanic/mdp"
 )
 
 // slowTransfer is how many bytes of a request are sure to reach a worker in a second.
@@ -26,9 +24,8 @@ func (ws *WorkerSet) newLife(w *Worker, r *Request) life {
 	return life{trustedAt: ws.ticks + 2 + uint64(transfer/ws.interval), alive: w.Leases}
 }
 
-// Heartbeat takes a worker's heartbeat, after Heard. It reports at most one sign
-// of life a tick.
-func (ws *WorkerSet) Heartbeat(w *Worker) {
+// noteLife takes a worker's heartbeat. It reports at most one sign of life a tick.
+func (ws *WorkerSet) noteLife(w *Worker) {
 	r, l := w.request, &w.life
 	if r == nil || r.Job == nil || l.heartbeats && l.heartbeatAt == ws.ticks {
 		return
@@ -45,8 +42,8 @@ func (ws *WorkerSet) Heartbeat(w *Worker) {
 // its request, as it may yet reply.
 func (ws *WorkerSet) checkLife(w *Worker) {
 	l := &w.life
-	limit := max(mdp.Liveness, uint64(ws.router.Lease/ws.interval))
-	if !l.alive || l.silent || ws.ticks-w.heardAt <= limit || ws.ticks < l.trustedAt {
+	limit := max(w.heartbeats.interval.Limit(), uint64(ws.router.Lease/ws.interval))
+	if !l.alive || l.silent || ws.ticks-w.heartbeats.heardAt <= limit || ws.ticks < l.trustedAt {
 		return
 	}
 	l.silent = true

@@ -34,6 +34,9 @@ type Origin interface {
 // Request is one request on its way through the broker.
 type Request struct {
 	Origin Origin
+	// Stream, if set, gets partial replies as they come, under the rules of an Origin.
+	// Otherwise they are joined to the final one.
+	Stream func(r *Request, body [][]byte)
 	// Address names the client, to workers and for fairness.
 	Address []byte
 	Body    [][]byte
@@ -44,6 +47,7 @@ type Request struct {
 	Sender Sender
 
 	abandoned       bool // its origin no longer listens
+	streamed        bool // part of its reply has been passed on
 	deaths, returns uint8
 
 	service  *service
@@ -79,6 +83,8 @@ func (rt *Router) Fail(r *Request, loss link.Loss) {
 		r.Origin.Lost(r, loss)
 	case loss == link.ReplyTooLarge:
 		rt.discard(r, TooLarge)
+	case r.streamed: // a second run would repeat what the client has
+		rt.discard(r, WorkersLost)
 	case loss == link.Unsent && r.returns < maxReturns:
 		r.returns++
 		rt.requeue(r, true)

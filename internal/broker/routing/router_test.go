@@ -51,7 +51,7 @@ func TestInvariantsHoldThroughRandomEvents(t *testing.T) {
 	defer loop.Close()
 	router := routing.New(loop, routing.Config{MaxQueued: 8, MaxQueuedBytes: 1 << 20, MaxServices: 2, Log: slog.New(slog.DiscardHandler)})
 	c := &recorder{t: t, open: map[*routing.Request]bool{}, holds: map[*routing.Worker]*routing.Request{}}
-	set, random, body := router.NewWorkerSet(c, time.Hour), rand.New(rand.NewPCG(1, 2)), testkit.Frames("x")
+	set, random, body := router.NewWorkerSet(time.Hour), rand.New(rand.NewPCG(1, 2)), testkit.Frames("x")
 	for step := range 20_000 {
 		id, service := fmt.Append(nil, random.IntN(4)), fmt.Sprint(random.IntN(3))
 		switch w, event := set.Heard(id), random.IntN(20); {
@@ -62,7 +62,7 @@ func TestInvariantsHoldThroughRandomEvents(t *testing.T) {
 			c.open[r] = false
 			router.Submit(service, r)
 		case w == nil:
-			set.Add(&routing.Worker{ID: id}, service)
+			set.Add(&routing.Worker{ID: id, Codec: c}, service)
 		case event == 10:
 			c.broken = w
 		case !w.Busy():

@@ -32,7 +32,7 @@ var drops = [numDrops]struct{ name, warning string }{
 	Passive:     {"passive", "ignored a request, as this broker is passive; give clients both brokers of the pair"},
 	QueueFull:   {"queue_full", "the broker's queues are full: dropped a request of the client that has most waiting; add workers, or send less at once"},
 	Expired:     {"expired", "a request expired; start a worker for its service"},
-	WorkersLost: {"workers_lost", "gave up on a request, as every worker that took it died"},
+	WorkersLost: {"workers_lost", "gave up on a request, as every worker that took it died, or one died after a partial reply"},
 	ClientGone:  {"client_gone", "dropped a reply, as its client has gone"},
 	ClientSlow:  {"client_slow", "dropped a reply, as its client is not reading"},
 }

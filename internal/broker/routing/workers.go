@@ -1,7 +1,6 @@
 package routing
 
 import (
-	"errors"
 	"fmt"
 	"time"
 
@@ -24,6 +23,8 @@ type Worker struct {
 	ID []byte
 	// Worker has the name that it gave, or else one from WorkerName.
 	link.Worker
+	// Codec speaks its protocol.
+	Codec WorkerCodec
 	// NoHeartbeats marks a worker that neither sends nor takes heartbeats.
 	NoHeartbeats bool
 	// Connection is the codec's own.
@@ -34,7 +35,9 @@ type Worker struct {
 	serial     uint64
 	request    *Request // nil while idle
 	assignedAt uint64   // in WorkerSet.ticks
-	heardAt    uint64
+	heartbeats heartbeats
+	parts      link.Parts // of the reply, unless they are streamed
+	replying   bool       // it has sent a partial reply
 	inIdle     node[Worker]
 	life       life // zero unless it holds a job
 	inHealth   bool // see updateHealth
@@ -59,6 +62,14 @@ func WorkerName(id []byte, address string) string {
 // Busy reports whether the worker holds a request.
 func (w *Worker) Busy() bool { return w.request != nil }
 
+// Client is the address of the request that the worker holds, or else its own id.
+func (w *Worker) Client() []byte {
+	if w.Busy() {
+		return w.request.Address
+	}
+	return w.ID
+}
+
 // Allows reports whether a key with these rights may speak for the worker.
 func (w *Worker) Allows(rights curve.Rights) bool {
 	return rights&curve.Work != 0 && (rights&curve.Operate != 0 || !IsTitanic(w.service.name))
@@ -67,8 +78,8 @@ func (w *Worker) Allows(rights curve.Rights) bool {
 // WorkerSet keeps the workers of one ROUTER socket, and notices when they die.
 type WorkerSet struct {
 	router         *Router
-	codec          WorkerCodec
 	workers        map[string]*Worker
+	silent         map[string]*Worker // dropped, but see Readmit
 	interval       time.Duration
 	heartbeatTimer *socket.Timer
 	// ticks is the clock for silence. It stands still while the process does,
@@ -78,8 +89,8 @@ type WorkerSet struct {
 }
 
 // NewWorkerSet makes a set whose workers get a heartbeat every interval.
-func (rt *Router) NewWorkerSet(codec WorkerCodec, interval time.Duration) *WorkerSet {
-	ws := &WorkerSet{router: rt, codec: codec, workers: map[string]*Worker{}, interval: interval}
+func (rt *Router) NewWorkerSet(interval time.Duration) *WorkerSet {
+	ws := &WorkerSet{router: rt, workers: map[string]*Worker{}, silent: map[string]*Worker{}, interval: interval}
 	ws.heartbeatTimer = rt.Loop.NewTimer(ws.tick)
 	ws.closes.checkTimer = rt.Loop.NewTimer(ws.checkConnections)
 	ws.closes.drainTimer = rt.Loop.NewTimer(ws.drain)
@@ -92,7 +103,8 @@ func (ws *WorkerSet) Heard(id []byte) *Worker {
 	ws.closes.heard = true
 	w := ws.workers[string(id)]
 	if w != nil {
-		w.heardAt = ws.ticks
+		h := &w.heartbeats
+		h.silence, h.heardAt = ws.ticks-h.heardAt, ws.ticks
 	}
 	return w
 }
@@ -116,7 +128,9 @@ func (rt *Router) CheckWorker(name string, rights curve.Rights) error {
 func (ws *WorkerSet) Add(w *Worker, name string) {
 	rt, s := ws.router, ws.router.service(name)
 	rt.serial++
-	w.set, w.service, w.serial, w.heardAt = ws, s, rt.serial, ws.ticks
+	w.set, w.service, w.serial, w.heartbeats.heardAt = ws, s, rt.serial, ws.ticks
+	w.heartbeats.first = rt.Loop.After(time.Duration(firstSilence*float64(ws.interval)), func() { ws.dropIfSilent(w) })
+	delete(ws.silent, string(w.ID))
 	ws.workers[string(w.ID)] = w
 	if !ws.heartbeatTimer.Active() {
 		ws.heartbeatTimer.Reset(ws.interval)
@@ -140,7 +154,7 @@ func (ws *WorkerSet) assign(w *Worker, r *Request) bool {
 	} else {
 		body, r.Job.startedAt, w.life = r.Job.mark.Body(r.Body, w.Leases), time.Now(), ws.newLife(w, r)
 	}
-	if err := ws.codec.SendRequest(w, r.Address, body); err != nil {
+	if err := w.Codec.SendRequest(w, r.Address, body); err != nil {
 		ws.Remove(w)
 		return false
 	}
@@ -155,16 +169,17 @@ func (ws *WorkerSet) assign(w *Worker, r *Request) bool {
 // Reply delivers a busy worker's reply to the sender of the request that it holds.
 func (ws *WorkerSet) Reply(w *Worker, body [][]byte, truncated bool) {
 	r, s := w.request, w.service
-	w.request, w.life = nil, life{}
+	body, fits := w.parts.Finish(body, ws.router.MaxMessage)
+	w.request, w.life, w.replying, w.heartbeats.sent = nil, life{}, false, false
 	w.updateHealth()
 	s.busy--
 	if r.Job != nil {
 		ws.router.noteResult(w, r, body)
 	}
-	if truncated {
+	if truncated || !fits {
 		ws.router.Fail(r, link.ReplyTooLarge)
 	} else {
-		r.Origin.Replied(r, body)
+		r.PassReply(body)
 	}
 	if w.closed {
 		ws.Remove(w)
@@ -203,7 +218,7 @@ func (ws *WorkerSet) Leave(w *Worker) {
 
 // mayHaveCrossed is stricter for a job, every run of which must be counted.
 func (ws *WorkerSet) mayHaveCrossed(w *Worker) bool {
-	if !w.Busy() || w.retired || ws.ticks-w.assignedAt > 1 {
+	if !w.Busy() || w.retired || w.replying || ws.ticks-w.assignedAt > 1 {
 		return false
 	}
 	return w.request.Job == nil || time.Since(w.request.Job.startedAt) < time.Second
@@ -215,7 +230,8 @@ func (ws *WorkerSet) remove(w *Worker, loss link.Loss) {
 	}
 	delete(ws.workers, string(w.ID))
 	r, s := w.request, w.service
-	w.request, w.retired = nil, true
+	w.request, w.retired, w.parts = nil, true, link.Parts{}
+	w.heartbeats.first.Stop()
 	w.updateHealth()
 	s.workers--
 	if w.Leases {
@@ -231,30 +247,6 @@ func (ws *WorkerSet) remove(w *Worker, loss link.Loss) {
 	ws.router.workersChanged(s)
 	ws.router.dispatch(s) // with no worker left, peers may take more
 	ws.router.release(s)
-}
-
-func (ws *WorkerSet) tick() {
-	ws.ticks++
-	for _, w := range ws.workers {
-		if w.Busy() {
-			ws.checkLife(w)
-		} else if !w.NoHeartbeats && ws.ticks-w.heardAt > mdp.Liveness {
-			ws.router.Log.Info("dropped a silent worker", "service", w.service.name, "worker", w.Name)
-			ws.Remove(w)
-		}
-	}
-	ws.sendHeartbeats()
-	if len(ws.workers) > 0 {
-		ws.heartbeatTimer.Reset(ws.interval)
-	}
-}
-
-func (ws *WorkerSet) sendHeartbeats() {
-	for _, w := range ws.workers {
-		if !w.NoHeartbeats && !w.closed && errors.Is(ws.codec.SendHeartbeat(w), socket.ErrNoPeer) {
-			ws.Closed(w)
-		}
-	}
 }
 
 // disconnectRuns bounds, by service, how often a busy worker's DISCONNECT counts

@@ -22,6 +22,8 @@ func TestSilenceEndsOnlyIdleWorkers(t *testing.T) {
 
 	idle.Command(brokertest.Ready, "idle")
 	rig.AwaitLog(`dropped a silent worker" service=idle`)
+	idle.Answer("nobody", "x")
+	idle.Want(brokertest.WorkerHeader, brokertest.Disconnect)
 	idle.Command(brokertest.Heartbeat)
 	idle.Want(brokertest.WorkerHeader, brokertest.Disconnect)
 

@@ -5,13 +5,18 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/titanic/titanic/internal/wire/dialect"
 	"github.com/titanic/titanic/mdp"
 )
 
 // IsHeartbeat reports whether the record is of an MDP heartbeat.
 func (r Record) IsHeartbeat() bool {
-	m, err := mdp.Parse(r.Frames)
+	m, err := r.parse()
 	return err == nil && m.Kind == mdp.Heartbeat
+}
+
+func (r Record) parse() (mdp.Message, error) {
+	return dialect.Detect(r.Frames).Parse(r.Frames, dialect.Direction(r.Inbound))
 }
 
 // String decodes the record into one line. All that a peer chose is quoted or
@@ -23,15 +28,23 @@ func (r Record) String() string {
 	}
 	var line strings.Builder
 	fmt.Fprintf(&line, "%s %s %s", r.Time.Format("15:04:05.000000"), direction, address(r.Peer))
-	m, err := mdp.Parse(r.Frames)
+	codec := dialect.Detect(r.Frames)
+	if codec != dialect.MDP01 {
+		fmt.Fprintf(&line, " %s", codec.Name)
+	}
+	m, err := r.parse()
 	switch {
 	case err != nil:
 		line.WriteString(" MALFORMED")
 		m.Body = r.Frames
 	case m.Kind == mdp.Client && r.Inbound:
 		fmt.Fprintf(&line, " client REQUEST %q", m.Service)
-	case m.Kind == mdp.Client:
-		fmt.Fprintf(&line, " client REPLY %q", m.Service)
+	case m.Kind == mdp.Client, m.Kind == dialect.ClientPartial:
+		if fmt.Fprintf(&line, " client %s", replyName(codec, m.Kind)); !codec.OmitsService {
+			fmt.Fprintf(&line, " %q", m.Service)
+		}
+	case m.Kind == mdp.Reply, m.Kind == dialect.Partial:
+		fmt.Fprintf(&line, " worker %s for %s", replyName(codec, m.Kind), address(m.Address))
 	case m.Kind == mdp.Ready:
 		fmt.Fprintf(&line, " worker READY %q", m.Service)
 	case m.Address != nil:
@@ -46,6 +59,16 @@ func (r Record) String() string {
 		fmt.Fprintf(&line, " ... (%d frames, %d bytes in all)", r.Count, r.Size)
 	}
 	return line.String()
+}
+
+func replyName(codec *dialect.Codec, kind mdp.Kind) string {
+	switch {
+	case kind == dialect.Partial, kind == dialect.ClientPartial:
+		return "PARTIAL"
+	case codec.HasPartials:
+		return "FINAL"
+	}
+	return "REPLY"
 }
 
 // address shows an identity that a peer chose as text, and libzmq's own in hex.

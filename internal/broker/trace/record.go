@@ -6,6 +6,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/titanic/titanic/internal/wire/dialect"
 	"github.com/titanic/titanic/mdp"
 )
 
@@ -43,8 +44,10 @@ func appendRecord(dst []byte, sequence uint64, at time.Time, inbound bool, frame
 	} {
 		dst = binary.AppendUvarint(dst, number)
 	}
-	for _, frame := range kept {
-		frame = frame[:min(len(frame), maxFrameSize)]
+	for i, frame := range kept {
+		if i != 1 || len(frame) > dialect.MaxPacked { // a packed frame is of no use cut short
+			frame = frame[:min(len(frame), maxFrameSize)]
+		}
 		dst = append(binary.AppendUvarint(dst, uint64(len(frame))), frame...)
 	}
 	return dst
