@@ -63,6 +63,8 @@ func labelPrefix(kind byte, text string) []byte {
 	return appendText([]byte{kind}, text)
 }
 
+func metaLabelPrefix(name, value string) []byte { return labelPrefix(metaLabel, name+"\x00"+value) }
+
 // labels returns a job's keys in labelsTable.
 func labels(job *Job) (keys [][]byte) {
 	if !job.Meta.IsZero() {
@@ -71,7 +73,7 @@ func labels(job *Job) (keys [][]byte) {
 				keys = [][]byte{labelPrefix(anyLabel, "")}
 				break
 			}
-			keys = append(keys, labelPrefix(metaLabel, name+"\x00"+value))
+			keys = append(keys, metaLabelPrefix(name, value))
 		}
 	}
 	if job.Group != "" {

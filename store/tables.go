@@ -73,6 +73,15 @@ func (v *view) find(in table, key []byte) []byte {
 	return nil
 }
 
+// before returns the last entry with a smaller key, or nil. It is for read-only transactions.
+func (v *view) before(in table, key []byte) (found, value []byte) {
+	c := v.cursor(in)
+	if found, _ = c.Seek(key); found == nil {
+		return c.bolt.Last()
+	}
+	return c.bolt.Prev()
+}
+
 func (v *view) hasPrefix(in table, prefix []byte) bool {
 	key, _ := v.cursor(in).Seek(prefix)
 	return bytes.HasPrefix(key, prefix)

@@ -46,6 +46,12 @@ type Store interface {
 	Cancel(ctx context.Context, ids []uuid.UUID) (found []bool, err error)
 	// Inspect returns a job with all that is known of it but its frames.
 	Inspect(ctx context.Context, id uuid.UUID) (Detail, error)
+	// Search returns a page of the jobs that a query selects: state by state, in the
+	// order of each Section. Its work is bounded, so a page may be short or empty and
+	// still have a Next. Following the cursors meets each job that does not change exactly once.
+	Search(ctx context.Context, query Query) (Page, error)
+	// BodyStarts returns the start of each job's request, or none if it cannot be read.
+	BodyStarts(ctx context.Context, ids []uuid.UUID) ([]BodyStart, error)
 	// Unfinished returns those of the jobs that exist and have not ended, in any order.
 	Unfinished(ctx context.Context, ids []uuid.UUID) ([]uuid.UUID, error)
 	// Replies gives the Job and Reply of the first few of ids: at least one, and no

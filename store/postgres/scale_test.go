@@ -8,8 +8,11 @@ import (
 	"testing"
 	"time"
 
+	"github.com/google/uuid"
+
 	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/store"
 )
 
@@ -34,6 +37,18 @@ func TestWorkDoesNotGrowWithTheBacklog(t *testing.T) {
 		for _, filter := range []store.Filter{{Limit: 2}, {Limit: 2, Service: echo}, {Limit: 2, State: store.Failed}} {
 			_, err = s.List(ctx, filter)
 			testkit.Must(t, err)
+		}
+		for _, query := range []storage.Query{{}, {Key: "k"}, {Group: "7"}, {Meta: wire.NewMeta(map[string]string{"a": "b"})}} {
+			query.Limit, query.States = 2, []store.State{store.Failed, store.Running, store.Pending, store.Done}
+			_, err = s.Search(ctx, query)
+			testkit.Must(t, err)
+		}
+		for _, services := range [][]string{{echo}, {echo, "other"}} {
+			for _, state := range store.States() {
+				r := storage.Range{Section: storage.Section{State: state}, Services: services, After: storage.Start, Limit: 2}
+				_, err = searchIndex{s.Store}.Scan(ctx, new(storage.Query), r)
+				testkit.Must(t, err)
+			}
 		}
 		testkit.Must(t, s.commit(ctx, func(tx *transaction) error {
 			return errors.Join(tx.applyDue(), tx.recoverJobs(ids[:1]), tx.releaseJobs())
@@ -69,6 +84,15 @@ func TestWorkDoesNotGrowWithTheBacklog(t *testing.T) {
 	blocked := after(inGroup("blocked", backlog), s.submit(fill)[0])
 	blocked.Ordered = true
 	s.submit(blocked)
+	delayed := inGroup("", backlog)
+	delayed.Delay, delayed.Meta = time.Hour, wire.NewMeta(map[string]string{"a": "c"})
+	s.submit(delayed)
+	failed := make([]store.Record, backlog)
+	for i := range failed {
+		failed[i].Job = store.Job{ID: uuid.New(), Service: echo, State: store.Failed}
+	}
+	_, err := s.Import(ctx, failed)
+	testkit.Must(t, err)
 	everything()
 
 	// A connection reports its statistics when it ends.

@@ -45,6 +45,8 @@ func Run(t *testing.T, empty func(*testing.T) Opener) {
 		flowsAreStoredAllOrNone, importKeepsParentsInEitherOrder, flowOptionsAreKept,
 		groupsTakeTurns, aRetryKeepsItsPlaceInAnOrderedGroup, aBlockedGroupStarvesNoOther, aBulkRetryRunsAnOrderedGroupInOrder,
 		aTriggerDuringARunIsNotLost, gatheringRacesWithClaims,
+		searchesGiveFailuresAndDueTimesInOrder, searchesAgreeHoweverTheyRead, lookUpsAnswerAtOnceAndScansAreBounded,
+		keysFindBatchesFlowsAndMergedJobs, searchesSurviveChange, bodyStartsAreBounded,
 	} {
 		run(t, empty, check, true)
 	}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/internal/wire/api"
 	"github.com/titanic/titanic/store"
@@ -50,7 +51,7 @@ func parseBulkCursor(text string) (bulkCursor, error) {
 	return bulkCursor{}, store.ErrBadCursor
 }
 
-func (s *Server) resumeBulk(ctx context.Context, filter store.Filter) (bulkCursor, error) {
+func (s *Server) resumeBulk(ctx context.Context, filter filter) (bulkCursor, error) {
 	if filter.Cursor != "" {
 		return parseBulkCursor(filter.Cursor)
 	}
@@ -70,33 +71,49 @@ func (s *Server) resumeBulk(ctx context.Context, filter store.Filter) (bulkCurso
 }
 
 // covers reports whether a job that matches now also did at the start.
-func (s bulkCursor) covers(job store.Job, filter store.Filter) bool {
-	if filter.State != "" && (job.StartedAt.After(s.start) || job.FinishedAt.After(s.start)) {
+func (s bulkCursor) covers(job *store.Job, stateMatters bool) bool {
+	if stateMatters && (job.StartedAt.After(s.start) || job.FinishedAt.After(s.start)) {
 		return false
 	}
 	return !job.CreatedAt.After(s.start)
 }
 
-func (s *Server) selectByFilter(ctx context.Context, filter store.Filter) (ids []uuid.UUID, next string, err error) {
-	progress, err := s.resumeBulk(ctx, filter)
+func (s *Server) selectByFilter(c *call, f filter, action bulkAction) (ids []uuid.UUID, result api.Bulk, err error) {
+	progress, err := s.resumeBulk(c.ctx, f)
 	if err != nil {
-		return nil, "", err
+		return nil, result, err
 	}
-	filter.Cursor = progress.cursor
-	page, err := s.config.Store.List(ctx, filter)
+	var page store.Page
+	if f.Cursor = progress.cursor; storage.Searches(&f.Query) || f.state == "" && action.name == "cancel" {
+		page, err = s.search(c, f, action.states)
+	} else {
+		page, err = s.listInQueueOrder(c, f)
+	}
 	if err != nil {
-		return nil, "", err
+		return nil, result, err
 	}
-	for _, job := range page.Jobs {
-		if progress.covers(job, filter) {
-			ids = append(ids, job.ID)
+	retry := action.name == "retry"
+	for i := range page.Jobs {
+		job := &page.Jobs[i]
+		if !progress.covers(job, f.state != "" || retry) {
+			continue
 		}
+		if retry {
+			// Only state=scheduled starts a job ahead of its time.
+			neverTried := job.State == store.Scheduled && !storage.Retrying(job)
+			if _, move := storage.RetryNow(*job, progress.start); move == storage.Ignore || neverTried && f.state == "" {
+				continue
+			} else if neverTried {
+				result.NeverTried++
+			}
+		}
+		ids = append(ids, job.ID)
 	}
 	progress.remaining -= int64(max(len(page.Jobs), 1))
 	if progress.cursor = page.Next; progress.cursor != "" && progress.remaining > 0 {
-		next = progress.String()
+		result.Next = progress.String()
 	}
-	return ids, next, nil
+	return ids, result, nil
 }
 
 func parseSelection(body []byte) ([]uuid.UUID, error) {
@@ -130,25 +147,34 @@ func parseSelection(body []byte) ([]uuid.UUID, error) {
 // bulkAction is one thing that can be done to many jobs.
 type bulkAction struct {
 	name    string
-	accepts func(store.Filter) bool
+	accepts func(filter) bool
 	wants   string // the filters that it accepts
-	apply   func(context.Context, []uuid.UUID) (count int, err error)
+	// states are searched, in this order, if the filter names none. That of a job's
+	// life keeps one from slipping behind the cursor as it moves on.
+	states []store.State
+	apply  func(context.Context, []uuid.UUID) (count int, err error)
 }
+
+const narrowing = "key, group, meta, error, reason or retrying=true"
 
 func (s *Server) retryMany(c *call) error {
 	return s.bulk(c, bulkAction{
-		name:    "retry",
-		accepts: func(f store.Filter) bool { return f.State == store.Failed || f.State == store.Scheduled },
-		wants:   "state=failed or state=scheduled",
-		apply:   s.config.Store.RetryNow,
+		name: "retry",
+		accepts: func(f filter) bool {
+			return f.state == store.Failed || f.state == store.Scheduled || f.state == "" && f.narrows()
+		},
+		wants:  "state=failed or state=scheduled, or with no state and one of " + narrowing,
+		states: []store.State{store.Scheduled, store.Failed},
+		apply:  s.config.Store.RetryNow,
 	})
 }
 
 func (s *Server) cancelMany(c *call) error {
 	return s.bulk(c, bulkAction{
 		name:    "cancel",
-		accepts: func(f store.Filter) bool { return f.State != "" && !f.State.Final() },
-		wants:   "state=scheduled, state=pending or state=running",
+		accepts: func(f filter) bool { return !f.state.Final() && (f.state != "" || f.Service != "" || f.narrows()) },
+		wants:   "a service, a state that is not done or failed, " + narrowing,
+		states:  []store.State{store.Scheduled, store.Pending, store.Running},
 		apply: func(ctx context.Context, ids []uuid.UUID) (int, error) {
 			found, err := s.config.Store.Cancel(ctx, ids)
 			return len(slices.DeleteFunc(found, func(exists bool) bool { return !exists })), err
@@ -159,8 +185,9 @@ func (s *Server) cancelMany(c *call) error {
 func (s *Server) closeMany(c *call) error {
 	return s.bulk(c, bulkAction{
 		name:    "close",
-		accepts: func(f store.Filter) bool { return f.State != "" || f.Service != "" },
-		wants:   "a service, a state or both",
+		accepts: func(f filter) bool { return f.state != "" || f.Service != "" || f.narrows() },
+		wants:   "a service, a state, " + narrowing,
+		states:  store.States(),
 		apply: func(ctx context.Context, ids []uuid.UUID) (int, error) {
 			return len(ids), s.config.Store.Forget(ctx, ids)
 		},
@@ -177,6 +204,10 @@ func (s *Server) bulk(c *call, action bulkAction) error {
 	if err != nil {
 		return err
 	}
+	dryRun, err := c.flag("dry_run")
+	if err != nil {
+		return err
+	}
 	body, release, err := c.body(s.selectionBodies)
 	if err != nil {
 		return err
@@ -188,9 +219,13 @@ func (s *Server) bulk(c *call, action bulkAction) error {
 	case byID && len(c.query) == 0:
 		ids, err = parseSelection(body)
 	case !byID && action.accepts(filter):
-		ids, result.Next, err = s.selectByFilter(c.ctx, filter)
+		ids, result, err = s.selectByFilter(c, filter, action)
 	default:
 		err = invalid(`to %s jobs, give either a body with "uuids" or a query with %s`, action.name, action.wants)
+	}
+	if err == nil && dryRun != nil && *dryRun {
+		result.Count = len(ids)
+		return c.json(http.StatusOK, result)
 	}
 	if err == nil && len(ids) > 0 {
 		result.Count, err = action.apply(c.ctx, ids)

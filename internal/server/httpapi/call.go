@@ -58,7 +58,7 @@ func refusalOf(err error) *api.Error {
 	case errors.Is(err, store.ErrNotFound):
 		return refuse(api.CodeUnknownJob, "no job has this UUID; it may have been closed")
 	case errors.Is(err, store.ErrBadCursor):
-		return invalid(`the cursor does not belong to this request; pass "next" back unchanged, with the same service and state`)
+		return invalid(`the cursor does not belong to this request; pass "next" back unchanged, with the same filters`)
 	}
 	refusal := admission.Refusal(err)
 	return &api.Error{Code: refusal.Code, Message: refusal.Text}
@@ -125,23 +125,6 @@ func (c *call) parseQuery(allowed []string) (err error) {
 		}
 	}
 	return nil
-}
-
-func (c *call) filter(defaultLimit, maxLimit int) (store.Filter, error) {
-	filter := store.Filter{
-		Service: c.query.Get("service"), State: store.State(c.query.Get("state")),
-		Cursor: c.query.Get("cursor"), Limit: defaultLimit,
-	}
-	if filter.State != "" && !slices.Contains(store.States(), filter.State) {
-		return filter, invalid("unknown state %.64q; use one of %v", filter.State, store.States())
-	}
-	if c.query.Has("limit") {
-		var err error
-		if filter.Limit, err = strconv.Atoi(c.query.Get("limit")); err != nil || filter.Limit < 1 || filter.Limit > maxLimit {
-			return filter, invalid(`parameter "limit" must be a whole number from 1 to %d`, maxLimit)
-		}
-	}
-	return filter, nil
 }
 
 // waitLimit reads the wait parameter, capped as titanic.wait caps it.

@@ -3,7 +3,6 @@ package httpapi
 import (
 	"context"
 	"net/http"
-	"slices"
 
 	"github.com/google/uuid"
 	"golang.org/x/sync/semaphore"
@@ -14,8 +13,6 @@ import (
 	"github.com/titanic/titanic/internal/wire/api"
 	"github.com/titanic/titanic/store"
 )
-
-const defaultPage = 50
 
 func describe(job store.Job) api.Job {
 	described := api.Job{
@@ -31,27 +28,6 @@ func describe(job store.Job) api.Job {
 
 func failedByParent(job store.Job) bool {
 	return job.State == store.Failed && job.Cause == storage.CauseParent
-}
-
-func (s *Server) list(c *call) error {
-	filter, err := c.filter(defaultPage, api.MaxPage)
-	if err != nil {
-		return err
-	}
-	page, err := s.config.Store.List(c.ctx, filter)
-	if err != nil {
-		return err
-	}
-	listing := api.Page{Jobs: make([]api.Job, len(page.Jobs)), Next: page.Next}
-	var holders map[uuid.UUID][]holder
-	if slices.ContainsFunc(page.Jobs, mayBeHeld) {
-		holders = s.holders(c.ctx)
-	}
-	for i, job := range page.Jobs {
-		listing.Jobs[i] = describe(job)
-		listing.Jobs[i].HeldBy = heldBy(job, holders[job.ID])
-	}
-	return c.json(http.StatusOK, listing)
 }
 
 // acquire waits for room under one of the server's bounds, or refuses the call as busy.

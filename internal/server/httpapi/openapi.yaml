@@ -147,13 +147,27 @@ paths:
   /api/v1/jobs:
     get:
       operationId: listJobs
-      summary: List jobs
-      description: Within one service and state, roughly oldest first.
+      summary: List or search for jobs
+      description: A search does bounded work, so its page may be short or empty and still have `next`.
       parameters:
         - $ref: "#/components/parameters/service"
         - $ref: "#/components/parameters/state"
+        - $ref: "#/components/parameters/key"
+        - $ref: "#/components/parameters/group"
+        - $ref: "#/components/parameters/meta"
+        - $ref: "#/components/parameters/error"
+        - $ref: "#/components/parameters/reason"
+        - $ref: "#/components/parameters/retrying"
         - $ref: "#/components/parameters/cursor"
         - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 50}}
+        - name: order
+          in: query
+          description: |
+            `queue` is roughly oldest first within one service and state. It is the default,
+            and goes with no other filter. `time`, which the others imply, gives failed jobs
+            with the latest first, running ones, scheduled ones by due time and then the
+            blocked, pending ones, and done ones. A cursor keeps its order.
+          schema: {type: string, enum: [queue, time]}
       responses:
         "200":
           description: One page.
@@ -173,6 +187,26 @@ paths:
         content: {application/json: {schema: {$ref: "#/components/schemas/Submission"}}}
       responses:
         "201": {$ref: "#/components/responses/Accepted"}
+        default: {$ref: "#/components/responses/Error"}
+  /api/v1/failures:
+    get:
+      operationId: countFailures
+      summary: Count jobs by their last errors
+      description: It counts failed jobs, unless `state` or `retrying=true` names others.
+      parameters:
+        - $ref: "#/components/parameters/service"
+        - $ref: "#/components/parameters/state"
+        - $ref: "#/components/parameters/key"
+        - $ref: "#/components/parameters/group"
+        - $ref: "#/components/parameters/meta"
+        - $ref: "#/components/parameters/error"
+        - $ref: "#/components/parameters/reason"
+        - $ref: "#/components/parameters/retrying"
+        - $ref: "#/components/parameters/cursor"
+      responses:
+        "200":
+          description: One call's counts. Follow `next`, and add them up by `reason`.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Failures"}}}
         default: {$ref: "#/components/responses/Error"}
   /api/v1/raw:
     post:
@@ -398,12 +432,19 @@ paths:
       operationId: cancelJobs
       security: [{token: []}, {clientToken: []}, {}]
       summary: Cancel many jobs
-      description: Give either a body, or with the operator's token a query whose `state` is `scheduled`, `pending` or `running`.
+      description: Give either a body, or with the operator's token any filter. Jobs that have ended are left out.
       parameters:
         - $ref: "#/components/parameters/service"
         - $ref: "#/components/parameters/state"
+        - $ref: "#/components/parameters/key"
+        - $ref: "#/components/parameters/group"
+        - $ref: "#/components/parameters/meta"
+        - $ref: "#/components/parameters/error"
+        - $ref: "#/components/parameters/reason"
+        - $ref: "#/components/parameters/retrying"
         - $ref: "#/components/parameters/cursor"
         - $ref: "#/components/parameters/bulkLimit"
+        - $ref: "#/components/parameters/dryRun"
       requestBody: {$ref: "#/components/requestBodies/Selection"}
       responses:
         "200": {$ref: "#/components/responses/Bulk"}
@@ -412,12 +453,22 @@ paths:
     post:
       operationId: retryJobs
       summary: Retry many jobs now
-      description: Give either a body, or a query whose `state` is `failed` or `scheduled`.
+      description: |
+        Give either a body, or a filter whose `state` is `failed` or `scheduled`. With no
+        `state` it takes failed and retrying jobs, and needs a filter other than `service`.
+        Only `state=scheduled` starts jobs that were never tried.
       parameters:
         - $ref: "#/components/parameters/service"
         - $ref: "#/components/parameters/state"
+        - $ref: "#/components/parameters/key"
+        - $ref: "#/components/parameters/group"
+        - $ref: "#/components/parameters/meta"
+        - $ref: "#/components/parameters/error"
+        - $ref: "#/components/parameters/reason"
+        - $ref: "#/components/parameters/retrying"
         - $ref: "#/components/parameters/cursor"
         - $ref: "#/components/parameters/bulkLimit"
+        - $ref: "#/components/parameters/dryRun"
       requestBody: {$ref: "#/components/requestBodies/Selection"}
       responses:
         "200": {$ref: "#/components/responses/Bulk"}
@@ -427,12 +478,19 @@ paths:
       operationId: closeJobs
       security: [{token: []}, {clientToken: []}, {}]
       summary: Forget many jobs
-      description: Give either a body, or with the operator's token a query with `service`, `state` or both.
+      description: Give either a body, or with the operator's token any filter.
       parameters:
         - $ref: "#/components/parameters/service"
         - $ref: "#/components/parameters/state"
+        - $ref: "#/components/parameters/key"
+        - $ref: "#/components/parameters/group"
+        - $ref: "#/components/parameters/meta"
+        - $ref: "#/components/parameters/error"
+        - $ref: "#/components/parameters/reason"
+        - $ref: "#/components/parameters/retrying"
         - $ref: "#/components/parameters/cursor"
         - $ref: "#/components/parameters/bulkLimit"
+        - $ref: "#/components/parameters/dryRun"
       requestBody: {$ref: "#/components/requestBodies/Selection"}
       responses:
         "200": {$ref: "#/components/responses/Bulk"}
@@ -469,10 +527,41 @@ components:
       name: state
       in: query
       schema: {$ref: "#/components/schemas/State"}
+    key:
+      name: key
+      in: query
+      description: The jobs that a submission or flow with this key got.
+      schema: {type: string}
+    group: {name: group, in: query, schema: {type: string}}
+    meta:
+      name: meta
+      in: query
+      description: NAME:VALUE. Repeat it for jobs that have several pairs.
+      schema: {type: array, items: {type: string}}
+    error:
+      name: error
+      in: query
+      description: A part of `last_error`, in either case.
+      schema: {type: string}
+    reason:
+      name: reason
+      in: query
+      description: One group of countFailures.
+      schema: {type: string, pattern: "^[0-9a-f]{12}$"}
+    retrying:
+      name: retrying
+      in: query
+      description: Whether the job is scheduled or pending after an attempt that failed.
+      schema: {type: boolean}
+    dryRun:
+      name: dry_run
+      in: query
+      description: Count the jobs of a filter, and change none.
+      schema: {type: boolean}
     cursor:
       name: cursor
       in: query
-      description: The `next` of the call before, which had the same service and state.
+      description: The `next` of the call before, which had the same filters.
       schema: {type: string}
     bulkLimit:
       name: limit
@@ -544,6 +633,7 @@ components:
             required: [count]
             properties:
               count: {type: integer, description: "Jobs retried, cancelled or closed. By UUID, cancelling counts ended ones too, and closing unknown ones."}
+              never_tried: {type: integer, description: "Of a retry by filter: how many were scheduled, and had failed no attempt."}
               next: {type: string, description: "If present, call again with it as `cursor`."}
 
   schemas:
@@ -769,6 +859,10 @@ components:
         timeout: {type: string}
         keep: {type: string}
         time_limit: {type: string}
+        body:
+          description: The first 256 bytes of the request, in up to 8 frames. Only a listing has it.
+          type: array
+          items: {$ref: "#/components/schemas/Frame"}
         held_by:
           description: The workers that are at the job, which may be so after a timeout. Only a listing, Report and Detail have it.
           type: array
@@ -805,6 +899,23 @@ components:
       required: [jobs]
       properties:
         jobs: {type: array, items: {$ref: "#/components/schemas/Job"}}
+        next: {type: string, description: Absent at the end.}
+    Failures:
+      type: object
+      required: [reasons]
+      properties:
+        reasons:
+          description: The largest first.
+          type: array
+          items:
+            type: object
+            required: [reason, pattern, count, example]
+            properties:
+              reason: {type: string, description: "As a filter, beside the same others and the state, it selects these jobs."}
+              pattern: {type: string, description: "Their last error, with # for numbers and IDs."}
+              count: {type: integer}
+              example: {$ref: "#/components/schemas/UUID"}
+              latest: {$ref: "#/components/schemas/Time"}
         next: {type: string, description: Absent at the end.}
     Result:
       allOf:

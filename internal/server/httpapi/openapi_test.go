@@ -147,7 +147,7 @@ func TestOpenAPIHasEveryFieldAndOption(t *testing.T) {
 		testkit.Same(t, slices.Sorted(maps.Keys(properties)), slices.Sorted(slices.Values(names)))
 	}
 	for name, message := range map[string]reflect.Type{
-		"Detail": reflect.TypeFor[api.Detail](), "Result": reflect.TypeFor[api.Result](), "Status": reflect.TypeFor[api.Status](),
+		"Failures": reflect.TypeFor[api.Failures](), "Detail": reflect.TypeFor[api.Detail](), "Result": reflect.TypeFor[api.Result](), "Status": reflect.TypeFor[api.Status](),
 		"Workers": reflect.TypeFor[api.WorkerList](), "Receipts": reflect.TypeFor[api.Receipts](), "Throughput": reflect.TypeFor[api.Throughput](),
 		"Graph": reflect.TypeFor[api.Graph](), "PeriodicList": reflect.TypeFor[api.PeriodicList](),
 	} {
@@ -214,7 +214,7 @@ func TestEveryOperationAnswersAsDescribed(t *testing.T) {
 		"GET /healthz", "GET /readyz", "GET /metrics", "GET /api/v1/openapi.yaml", "POST /api/v1/services/pause?service=a",
 		"GET /api/v1/status", "POST /api/v1/services/resume?service=a", "GET /api/v1/throughput",
 		"POST /api/v1/periodic/run?name=hourly", "GET /api/v1/periodic", "GET " + job + "/graph",
-		"GET /api/v1/workers", "GET " + job + "/status", "GET " + job + "/raw", "POST " + job + "/cancel", "POST /api/v1/bulk/cancel?state=pending",
+		"GET /api/v1/failures", "GET /api/v1/workers", "GET " + job + "/status", "GET " + job + "/raw", "POST " + job + "/cancel", "POST /api/v1/bulk/cancel?state=pending",
 		"GET " + job + "/reply", "GET " + job + "/frames/reply/1", "POST /api/v1/bulk/retry?state=failed", "POST /api/v1/bulk/close?state=done",
 	} {
 		f.ask(line, "").want(200)

@@ -56,13 +56,9 @@ func optionJSON(name string, texts []string) (json.RawMessage, error) {
 	case "after":
 		return json.Marshal(strings.Split(strings.Join(texts, ","), ","))
 	case "meta":
-		pairs := map[string]string{}
-		for _, text := range texts {
-			key, value, paired := strings.Cut(text, ":")
-			if _, twice := pairs[key]; twice || !paired {
-				return nil, invalid(`option "meta" must be NAME:VALUE, once for each name`)
-			}
-			pairs[key] = value
+		pairs, ok := metaPairs(texts)
+		if !ok {
+			return nil, invalid(`option "meta" must be NAME:VALUE, once for each name`)
 		}
 		return json.Marshal(pairs)
 	}

@@ -40,7 +40,7 @@ func (s *Server) routes() []route {
 	if s.config.Work != nil {
 		routes = append(routes, route{post, v1 + "/work", "", worker, s.work})
 	}
-	const filter = "service state cursor limit"
+	const bulk = filterParameters + " limit dry_run"
 	return append(routes, []route{
 		{get, v1 + "/openapi.yaml", "", public, serveFile("openapi.yaml")},
 
@@ -57,8 +57,8 @@ func (s *Server) routes() []route {
 		{post, v1 + "/jobs/{uuid}/cancel", "", client, withID(s.cancelOne)},
 		{http.MethodDelete, v1 + "/jobs/{uuid}", "", client, withID(s.closeOne)},
 		// By a filter, these two need an operator.
-		{post, v1 + "/bulk/cancel", filter, client, s.cancelMany},
-		{post, v1 + "/bulk/close", filter, client, s.closeMany},
+		{post, v1 + "/bulk/cancel", bulk, client, s.cancelMany},
+		{post, v1 + "/bulk/close", bulk, client, s.closeMany},
 
 		{get, v1 + "/status", "service", operator, s.status},
 		{get, v1 + "/throughput", "service span", operator, s.throughput},
@@ -68,9 +68,10 @@ func (s *Server) routes() []route {
 		{get, v1 + "/jobs/{uuid}/graph", "", operator, withID(s.graph)},
 		{post, v1 + "/services/pause", "service", operator, s.setPaused(true)},
 		{post, v1 + "/services/resume", "service", operator, s.setPaused(false)},
-		{get, v1 + "/jobs", filter, operator, s.list},
+		{get, v1 + "/jobs", filterParameters + " limit order", operator, s.list},
+		{get, v1 + "/failures", filterParameters, operator, s.failures},
 		{post, v1 + "/jobs/{uuid}/retry", "", operator, withID(s.retryOne)},
-		{post, v1 + "/bulk/retry", filter, operator, s.retryMany},
+		{post, v1 + "/bulk/retry", bulk, operator, s.retryMany},
 	}...)
 }
 

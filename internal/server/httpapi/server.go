@@ -94,7 +94,7 @@ type Server struct {
 	stop        context.CancelFunc
 	connections atomic.Int64
 
-	waits, workWaits, watchedJobs, frameReads *semaphore.Weighted
+	waits, workWaits, watchedJobs, frameReads, searches *semaphore.Weighted
 	// Workers have a budget of their own, so that no flood of jobs keeps replies out.
 	submitBodies, rawBodies, selectionBodies, workBodies bodyBudget
 }
@@ -107,7 +107,7 @@ func Listen(config Config) (*Server, error) {
 	}
 	s := &Server{
 		config: config, waits: semaphore.NewWeighted(maxWaits), workWaits: semaphore.NewWeighted(maxWorkWaits),
-		watchedJobs: semaphore.NewWeighted(maxWatchedJobs), frameReads: semaphore.NewWeighted(maxFrameReads),
+		watchedJobs: semaphore.NewWeighted(maxWatchedJobs), frameReads: semaphore.NewWeighted(maxFrameReads), searches: semaphore.NewWeighted(maxSearches),
 		submitBodies:    newBodyBudget(wire.MaxJSONSize(config.Rules.MaxSize), "send less, or raise the server's --max-size"),
 		workBodies:      newBodyBudget(wire.MaxJSONSize(config.MaxReplySize), "send fewer outcomes at a time, or fail a job whose reply is over --max-reply-size"),
 		selectionBodies: bodyBudget{maxSelectionBody, semaphore.NewWeighted(32 * maxSelectionBody), "send fewer UUIDs at a time"},

@@ -153,6 +153,8 @@ type Job struct {
 	Envelope  bool   `json:"envelope"`
 	Timeouts  int    `json:"timeouts"`
 	Size      int64  `json:"size"`
+	// Body is the start of the request. Only a listing has it.
+	Body []Frame `json:"body,omitzero"`
 	// HeldBy is the workers that are at the job, which may be so after a timeout.
 	HeldBy []string `json:"held_by,omitzero"`
 	// FailedBy is the parent whose end failed the job.
@@ -240,8 +242,10 @@ type Receipt struct {
 
 // Bulk answers one call of a bulk action.
 type Bulk struct {
-	Count int    `json:"count"`
-	Next  string `json:"next,omitzero"`
+	Count int `json:"count"`
+	// NeverTried is those of the jobs retried by a filter that were scheduled and had failed no attempt.
+	NeverTried int    `json:"never_tried,omitzero"`
+	Next       string `json:"next,omitzero"`
 }
 
 // WorkerList is the workers that one server can tell apart, by name.
