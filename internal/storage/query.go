@@ -19,6 +19,7 @@ type Query struct {
 	Error    string    // a part of LastError, in either case
 	Reason   string    // the ReasonID of LastError
 	Retrying *bool
+	Blocked  bool // only those that are
 
 	Cursor string // a Page's Next, with the same conditions
 	Limit  int    // at least 1
@@ -46,7 +47,7 @@ func Matcher(q *Query) func(*Job) bool {
 	var lastError string // Neighbours often share it.
 	var errorMatches bool
 	return func(job *Job) bool {
-		if !slices.Contains(q.States, job.State) || q.Service != "" && job.Service != q.Service ||
+		if !slices.Contains(q.States, job.State) || q.Service != "" && job.Service != q.Service || q.Blocked && !job.Blocked ||
 			q.Group != "" && job.Group != q.Group || q.Retrying != nil && Retrying(job) != *q.Retrying {
 			return false
 		}

@@ -160,7 +160,7 @@ func (s *search) checksum(data []byte) []byte {
 	if s.Retrying != nil {
 		retrying = fmt.Sprint(*s.Retrying)
 	}
-	conditions := []string{s.Service, fmt.Sprint(s.States), s.Key, s.Group, s.Meta.String(), s.Error, s.Reason, retrying, string(data)}
+	conditions := []string{s.Service, fmt.Sprint(s.States, s.Blocked), s.Key, s.Group, s.Meta.String(), s.Error, s.Reason, retrying, string(data)}
 	return binary.BigEndian.AppendUint32(nil, crc32.ChecksumIEEE(fmt.Appendf(nil, "%q", conditions)))
 }
 
@@ -226,7 +226,7 @@ func (s *search) sort(ctx context.Context, ids []uuid.UUID) (page Page, _ error)
 func (s *search) nextRange() (r Range, ok bool) {
 	for ; s.at.section < len(s.sections); s.at = (position{section: s.at.section + 1, Place: Start}) {
 		r = Range{Section: s.sections[s.at.section]}
-		if s.Retrying != nil && *s.Retrying && !Retrying(&Job{State: r.State, Attempts: 1}) {
+		if s.Blocked && !r.Blocked || s.Retrying != nil && *s.Retrying && !Retrying(&Job{State: r.State, Attempts: 1}) {
 			continue
 		}
 		from, _ := slices.BinarySearchFunc(s.services, s.at.service, func(a Service, name string) int { return strings.Compare(a.Name, name) })

@@ -69,6 +69,9 @@ func searchesGiveFailuresAndDueTimesInOrder(s *subject) {
 	for _, q := range []storage.Query{{}, {Limit: 2}, {Limit: 2, MaxRead: 1}, {Limit: 2, Group: "g"}} {
 		q.States = []store.State{store.Failed, store.Scheduled}
 		s.sameIDs("all services", s.search(q), slices.Concat(failed, scheduled)...)
+		blocked := q
+		blocked.Blocked = true
+		s.sameIDs("the blocked", s.search(blocked), scheduled[6])
 		q.Service = other
 		s.sameIDs("one service", s.search(q), failed[0], failed[1], scheduled[1], scheduled[3], scheduled[5])
 	}

@@ -211,8 +211,8 @@ func TestCancel(t *testing.T) {
 		f.ask("POST "+jobPath(ids[0])+"/cancel", "").want(200, `"state":"failed"`, `"last_error":"cancelled`)
 	}
 	f.ask("POST /api/v1/bulk/cancel", selection(ids[1], ids[2], uuid.Max)).want(200, `{"count":2}`)
-	for _, query := range []string{"", "?service=a", "?state=done"} {
-		f.ask("POST /api/v1/bulk/cancel"+query, "").want(400, "state=pending")
+	for _, query := range []string{"", "?state=done"} {
+		f.ask("POST /api/v1/bulk/cancel"+query, "").want(400, "not done or failed")
 	}
 	f.wantCounts("a", api.Counts{Pending: 3, Done: 1, Failed: 3})
 	f.runBulk("cancel?state=pending&limit=2", 3, func() {})
