@@ -3,7 +3,6 @@ package httpapi
 import (
 	"context"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
@@ -19,9 +18,11 @@ import (
 const (
 	// A service with work left is failing after this many attempts without a success.
 	failingStreak = 3
-	// One request looks at this many scheduled jobs of a service, for this many
-	// services, and follows this many of a service's groups to their first job.
-	sampledJobs, sampledServices, sampledGroups = 200, 50, 4
+	// One request searches scheduled jobs this often. Each search reads this many at
+	// most, or if the request names its service, that many.
+	maxSamples, sampleReads, namedSampleReads = 50, 1000, 10_000
+	// It looks at this many blocked jobs of a service, and at the first jobs of this many of their groups.
+	sampledJobs, sampledGroups = 200, 4
 	// An ordered group whose first job has run for less than this is simply at work.
 	slowHead = time.Second
 )
@@ -33,11 +34,15 @@ type diagnosis struct {
 	quotas    store.Options
 	usedByAll store.Quota
 	now       time.Time
-	sampled   map[string]store.Page
+	samples   int
+	reads     int // for each sample
 }
 
-func (s *Server) newDiagnosis(server serverHealth, services []store.Service, now time.Time) *diagnosis {
-	d := &diagnosis{serverHealth: server, store: s.config.Store, quotas: s.config.Quotas(), now: now, sampled: map[string]store.Page{}}
+func (s *Server) newDiagnosis(server serverHealth, services []store.Service, named bool, now time.Time) *diagnosis {
+	d := &diagnosis{serverHealth: server, store: s.config.Store, quotas: s.config.Quotas(), now: now, reads: sampleReads}
+	if named {
+		d.reads = namedSampleReads
+	}
 	for _, service := range services {
 		d.usedByAll.Jobs += service.Counts.Total()
 		d.usedByAll.Bytes += service.Bytes
@@ -84,24 +89,22 @@ func (d *diagnosis) stuck(ctx context.Context, service api.Service, recent metri
 	return nil
 }
 
-// scheduled returns the first of a service's scheduled jobs, and whether that is all.
-func (d *diagnosis) scheduled(ctx context.Context, service api.Service) (jobs []store.Job, all bool) {
-	if service.Counts.Scheduled == 0 {
-		return nil, true
+// sample returns the first scheduled jobs of a service that match, and whether those are all.
+func (d *diagnosis) sample(ctx context.Context, service api.Service, query storage.Query) (jobs []store.Job, all bool) {
+	if service.Counts.Scheduled == 0 || d.samples == maxSamples {
+		return nil, service.Counts.Scheduled == 0
 	}
-	page, known := d.sampled[service.Name]
-	if !known && len(d.sampled) < sampledServices {
-		var err error // The counts are worth showing without this.
-		page, err = d.store.List(ctx, store.Filter{Service: service.Name, State: store.Scheduled, Limit: sampledJobs})
-		d.sampled[service.Name], known = page, err == nil
-	}
-	return page.Jobs, known && page.Next == ""
+	d.samples++
+	query.Service, query.States, query.MaxRead = service.Name, []store.State{store.Scheduled}, d.reads
+	page, err := d.store.Search(ctx, query) // The counts are worth showing even if this fails.
+	return page.Jobs, err == nil && page.Next == ""
 }
 
-// awaitsRetry tells jobs that are backing off from those that are only due later.
+// awaitsRetry tells jobs that are backing off from those that are only due later. Among
+// too many of those, it goes by whether the latest failure left its job an attempt.
 func (d *diagnosis) awaitsRetry(ctx context.Context, service api.Service, recent metrics.Recent) bool {
-	jobs, all := d.scheduled(ctx, service)
-	return slices.ContainsFunc(jobs, func(job store.Job) bool { return job.Attempts > 0 }) || !all && recent.LastFailure != metrics.Failed
+	jobs, all := d.sample(ctx, service, storage.Query{Retrying: new(true), Limit: 1})
+	return len(jobs) > 0 || !all && recent.LastFailure != metrics.Failed
 }
 
 // heldBack gives the limit that keeps a service's jobs out or waiting, or nil.
@@ -158,7 +161,7 @@ func rateText(perSecond float64) string {
 
 // byBlockedGroup names an ordered group whose first job keeps the others waiting.
 func (d *diagnosis) byBlockedGroup(ctx context.Context, service api.Service) *api.Stuck {
-	jobs, _ := d.scheduled(ctx, service)
+	jobs, _ := d.sample(ctx, service, storage.Query{Blocked: true, Limit: sampledJobs})
 	seen := map[string]bool{}
 	for _, job := range jobs {
 		if !job.Ordered || !storage.WaitsForTurn(&job) || seen[job.Group] || len(seen) == sampledGroups {

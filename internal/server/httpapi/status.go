@@ -94,7 +94,7 @@ func (s *Server) status(c *call) error {
 	if server.state.Broker != nil {
 		status.Star = server.state.Broker.Star
 	}
-	diagnosis := s.newDiagnosis(server, stored, now)
+	diagnosis := s.newDiagnosis(server, stored, c.query.Has("service"), now)
 	for _, service := range chooseServices(stored, server.state, c.query.Get("service")) {
 		recent := s.config.Metrics.Recent(service.Name)
 		summary := summarize(service, server.state, recent, now)

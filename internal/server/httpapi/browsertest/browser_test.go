@@ -4,8 +4,11 @@ package browsertest
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
+	"net/http"
 	"os"
 	"os/exec"
 	"strings"
@@ -18,6 +21,7 @@ import (
 	"github.com/titanic/titanic/internal/config"
 	"github.com/titanic/titanic/internal/testing/servertest"
 	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/internal/wire/api"
 	"github.com/titanic/titanic/tsp"
 )
@@ -180,4 +184,57 @@ func (p *tab) wantCounts(service string, want api.Counts) {
 		testkit.Must(p.t, err)
 		return status.Services[0].Counts == want
 	})
+}
+
+// work makes one call as a worker that uses HTTP.
+func (p *tab) work(request string) string {
+	p.t.Helper()
+	response, err := http.Post(p.server.URL+api.Prefix+"/work", "application/json", strings.NewReader(request))
+	testkit.Must(p.t, err)
+	answer, err := io.ReadAll(response.Body)
+	testkit.Must(p.t, errors.Join(err, response.Body.Close()))
+	return string(answer)
+}
+
+// take has a worker take n jobs, and keep them for longer than any test.
+func (p *tab) take(worker, service string, n int) (jobs []wire.WorkJob) {
+	p.t.Helper()
+	testkit.Until(p.t, "the worker's jobs", func() bool {
+		taken, err := wire.ParseWorkResponse([]byte(p.work(fmt.Sprintf(
+			`{"worker": %s, "services": [%s], "take": %d, "wait": "1s", "lease": "1h"}`, quote(worker), quote(service), n-len(jobs)))))
+		testkit.Must(p.t, err)
+		jobs = append(jobs, taken.Jobs...)
+		return len(jobs) == n
+	})
+	return jobs
+}
+
+func quote(text string) []byte {
+	quoted, _ := json.Marshal(text) // a string always encodes
+	return quoted
+}
+
+// attempt ends an attempt at the service's next job. The outcome is JSON, with %s for the reason.
+func (p *tab) attempt(service, outcome, reason string) {
+	p.t.Helper()
+	ticket := p.take("w", service, 1)[0].Ticket
+	testkit.WantText(p.t, p.work(fmt.Sprintf(`{"worker": "w", "outcomes": [{"ticket": %q, `+outcome+`}]}`, ticket, quote(reason))), `"jobs"`)
+}
+
+const failForGood, retryLater = `"fail": %s`, `"retry": %s, "after": "1h"`
+
+// failOnce submits a job for each reason, which then waits an hour for its retry.
+func (p *tab) failOnce(service string, reasons ...string) {
+	p.t.Helper()
+	for _, reason := range reasons {
+		p.submit(service, "x")
+		p.attempt(service, retryLater, reason)
+	}
+}
+
+func (p *tab) submitWith(service string, options tsp.Options, frames ...string) tsp.ID {
+	p.t.Helper()
+	id, err := p.jobs.SubmitWith(testkit.Context(p.t), service, options, testkit.Frames(frames...)...)
+	testkit.Must(p.t, err)
+	return id
 }

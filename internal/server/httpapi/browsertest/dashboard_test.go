@@ -35,10 +35,14 @@ func TestTheOverviewFollowsTheServer(t *testing.T) {
 		return nil, mdpworker.Permanent(errors.New("no"))
 	})
 	p.submitMany("broken", 3, wire.Options{})
+	p.submitMany("broken", 1, wire.Options{Delay: time.Hour})
+	p.failOnce("flaky", "no", "no", "no")
 	p.server.Work("echo", echo)
 	p.submit("echo", "x")
 	p.see(row("absent"), "No workers", "1,234", "Start one")
+	p.see(row("flaky"), "Failing", "3 attempts")
 	p.see(row("broken")+" [data-label=Failed]", "3")
+	p.see(row("broken"), "Idle")
 	p.see(row("echo")+" [data-label=Workers]", "1")
 	p.see(".tile.done", "1")
 	p.count(".plot .line", 3)
@@ -123,13 +127,9 @@ func TestCancelling(t *testing.T) {
 	id := p.submit("long", "x")
 	p.open("#/job/" + id.String())
 	const worker = "<b>host7"
-	work := func(request string) string {
-		return p.eval(fmt.Sprintf("fetch('api/v1/work', {method: 'POST', body: %q}).then((r) => r.text())", request))
-	}
-	taken, err := wire.ParseWorkResponse([]byte(work(`{"worker": "` + worker + `", "services": ["long"], "take": 1, "wait": "20s", "lease": "1h"}`)))
-	testkit.Must(t, err)
-	holding := fmt.Sprintf(`{"worker": %q, "lease": "1h", "holding": [{"ticket": %q, "progress": "3 of 10", "checkpoint": "row 3000"}]}`, worker, taken.Jobs[0].Ticket)
-	work(holding)
+	taken := p.take(worker, "long", 1)
+	holding := fmt.Sprintf(`{"worker": %q, "lease": "1h", "holding": [{"ticket": %q, "progress": "3 of 10", "checkpoint": "row 3000"}]}`, worker, taken[0].Ticket)
+	p.work(holding)
 	p.see("#progress", "3 of 10")
 	p.see("#checkpoint", "row 3000")
 	p.see(".facts", "Held by\n"+worker)
@@ -140,7 +140,7 @@ func TestCancelling(t *testing.T) {
 	p.see("#toast", "Cancelled the job.")
 	p.see("#attempts", "Cancelled", worker)
 	p.count("#cancel, main b", 0)
-	testkit.WantText(t, work(holding), `"reason":"cancelled"`)
+	testkit.WantText(t, p.work(holding), `"reason":"cancelled"`)
 
 	p.submitMany("mail", 3, wire.Options{})
 	p.open("#/jobs?service=mail&state=pending")
@@ -206,6 +206,8 @@ func TestListsAndBulkActions(t *testing.T) {
 
 	p.press("tbody tr:nth-child(2) input", space)
 	p.press("#retry-selected", enter)
+	p.see("dialog", "1 job that has never been tried")
+	p.press("#confirm", enter)
 	p.see("#toast", "Retried 1 job.")
 	p.see(".tabs [aria-current]", "1,099")
 	p.press("thead input", space)
@@ -324,7 +326,7 @@ func TestThemesAndNarrowScreens(t *testing.T) {
 	}
 	for _, width := range []int64{360, 900} {
 		p.do(chromedp.EmulateViewport(width, 700))
-		for _, fragment := range []string{"", "#/jobs", "#/jobs?service=" + long, "#/job/" + id.String(), "#/submit"} {
+		for _, fragment := range []string{"", "#/jobs", "#/jobs?service=" + long, "#/job/" + id.String(), "#/flow/" + id.String(), "#/workers", "#/periodic", "#/submit"} {
 			p.eval(fmt.Sprintf("location.hash = %q", fragment))
 			p.do(chromedp.Reload())
 			p.count("h1", 1)

@@ -34,14 +34,17 @@ function modal(title, text, ...buttons) {
 }
 
 // The way out comes first, so that it has the focus and a stray Enter does no harm.
-function confirmed(title, text, verb, kind) {
+// The result is the id of the choice, or empty.
+function choose(title, text, ...choices) {
   return new Promise((resolve) => {
     const dialog = modal(title, text,
       button('Go back', () => dialog.close()),
-      button(verb, () => dialog.close('yes'), { id: 'confirm', class: kind }));
-    dialog.addEventListener('close', () => resolve(dialog.returnValue === 'yes'));
+      choices.filter(Boolean).map(([id, label, kind]) => button(label, () => dialog.close(id), { id, class: kind })));
+    dialog.addEventListener('close', () => resolve(dialog.returnValue));
   });
 }
+
+const confirmed = (title, text, verb, kind) => choose(title, text, ['confirm', verb, kind]);
 
 const closeWarning = 'Closing deletes the request and the reply for good, and work that has not started never will.';
 
@@ -54,7 +57,7 @@ export const setPaused = (service, paused) => act(async () => {
 
 export const retryJob = (uuid) => act(async () => {
   await post(`jobs/${uuid}/retry`);
-  return 'The job is pending again.';
+  return 'The job is pending now.';
 });
 
 export const closeJob = (uuid, then) => act(async () => {
@@ -77,8 +80,12 @@ export const cancelSelected = (selected, uuids) => act(async () => {
   return `Cancelled ${plural(count, 'job')}.`;
 });
 
-export const retrySelected = (selected) => act(async () => {
-  const { count } = await post('bulk/retry', {}, { uuids: [...selected] });
+const neverTriedWarning = (n) => `This starts ${plural(n, 'job')} that ${n === 1 ? 'has' : 'have'} never been tried, however far ahead ${n === 1 ? 'it is' : 'they are'} due.`;
+
+export const retrySelected = (selected, neverTried) => act(async () => {
+  const uuids = [...selected];
+  if (neverTried && !await confirmed('Start jobs early?', neverTriedWarning(neverTried), 'Retry selected', 'danger')) return '';
+  const { count } = await post('bulk/retry', {}, { uuids });
   selected.clear();
   return `Retried ${plural(count, 'job')}.`;
 });
@@ -91,35 +98,51 @@ export const closeSelected = (selected) => act(async () => {
   return `Closed ${plural(count, 'job')}.`;
 });
 
-// runBulk follows a bulk action's cursors to the end, or until it is stopped.
-async function runBulk(path, filter, past) {
+// follow takes a bulk action's cursors to the end, or until it is stopped.
+async function follow(verb, parameters, past) {
   const dialog = modal('Working…', `${past} 0 jobs so far.`, button('Stop', () => dialog.close()));
-  let done = 0;
-  let cursor = '';
+  const sum = { count: 0, neverTried: 0, cursor: '' };
   try {
     do {
-      const { count, next } = await post(path, { ...filter, cursor });
-      [done, cursor] = [done + count, next];
-      dialog.querySelector('p').textContent = `${past} ${plural(done, 'job')} so far.`;
-    } while (cursor && dialog.open);
+      const step = await post(`bulk/${verb}`, { ...parameters, cursor: sum.cursor });
+      Object.assign(sum, { count: sum.count + step.count, neverTried: sum.neverTried + (step.never_tried ?? 0), cursor: step.next });
+      dialog.querySelector('p').textContent = `${past} ${plural(sum.count, 'job')} so far.`;
+    } while (sum.cursor && dialog.open);
   } catch (error) {
-    throw new Error(`${past} ${plural(done, 'job')}, and then: ${error.message}`);
+    throw new Error(`${past} ${plural(sum.count, 'job')}, and then: ${error.message}`);
   } finally {
     dialog.close();
   }
-  return `${past} ${plural(done, 'job')}${cursor ? ', and stopped' : ''}.`;
+  return sum;
 }
 
-// what describes the filter's jobs, as in '12 failed jobs of mail'.
-export const retryAll = (filter, what) => act(async () =>
-  await confirmed(`Retry ${what}?`, 'They become pending now, and workers will run them.', 'Retry all', 'primary')
-    && runBulk('bulk/retry', filter, 'Retried'));
+const bulkActions = {
+  retry: { past: 'Retried', warning: 'They become pending now, and workers will run them.', kind: 'primary' },
+  cancel: { past: 'Cancelled', warning: cancelWarning, kind: 'danger' },
+  close: { past: 'Closed', warning: closeWarning, kind: 'danger' },
+};
 
-export const cancelAll = (filter, what) => act(async () =>
-  await confirmed(`Cancel ${what}?`, cancelWarning, 'Cancel all', 'danger') && runBulk('bulk/cancel', filter, 'Cancelled'));
+// actOnAll asks, and then retries, cancels or closes all that a filter selects. It counts
+// them first unless known is given. describe(n) gives words such as '12 failed jobs of mail'.
+export const actOnAll = (verb, filter, describe, known) => act(async () => {
+  const { past, warning, kind } = bulkActions[verb];
+  const { count, neverTried, cursor } = known ? { count: known } : await follow(verb, { ...filter, dry_run: 'true', limit: 10_000 }, 'Counted');
+  if (cursor) return '';
+  if (!count) return `There is no job to ${verb}.`;
+  const [title, all] = [`${capital(verb)} ${describe(count)}?`, `${capital(verb)} all`];
+  const choice = await (verb === 'retry' && neverTried
+    ? choose(title, neverTriedWarning(neverTried), ['confirm', all, 'risky'], count > neverTried && ['only-retrying', 'Only those that failed', 'primary'])
+    : confirmed(title, warning, all, kind));
+  if (!choice) return '';
+  const done = await follow(verb, choice === 'only-retrying' ? { ...filter, retrying: 'true' } : filter, past);
+  return `${past} ${plural(done.count, 'job')}${done.cursor ? ', and stopped' : ''}.`;
+});
 
-export const closeAll = (filter, what) => act(async () =>
-  await confirmed(`Close ${what}?`, closeWarning, 'Close all', 'danger') && runBulk('bulk/close', filter, 'Closed'));
+export const runPeriodic = (name) => act(async () => {
+  if (!await confirmed(`Run ${name} now?`, 'It gets a job now, even if its last has not ended. Its next tick stays as it is.', 'Run now', 'primary')) return '';
+  await post('periodic/run', { name });
+  return `Submitted a job for ${name}.`;
+});
 
 export const pauseButton = (service, attributes) =>
   button(service.paused ? 'Resume' : 'Pause', () => setPaused(service, !service.paused), {

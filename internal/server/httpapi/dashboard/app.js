@@ -1,17 +1,24 @@
 // Picks the page from the address, and keeps it fresh.
 //
 // A page has a tab, load(), which fetches its data, and render(data), which
-// builds its elements.
+// builds its elements. It may have drawn(), which is called once they are shown.
 import { hasToken, setToken } from './api.js';
 import { h, sync } from './dom.js';
-import { capital } from './format.js';
+import { flowPage } from './flow.js';
+import { capital, visible } from './format.js';
 import { jobPage } from './job.js';
 import { jobsPage } from './jobs.js';
-import { empty } from './parts.js';
+import { empty, searchLink } from './parts.js';
+import { periodicPage } from './periodic.js';
 import { servicesPage } from './services.js';
 import { submitPage } from './submit.js';
+import { workersPage } from './workers.js';
 
+const pages = { jobs: jobsPage, job: jobPage, flow: flowPage, workers: workersPage, periodic: periodicPage, submit: submitPage };
 const refreshEvery = 2000;
+// A page that is slow to load, such as a search, rests this many times as long.
+const restFactor = 4;
+const longestRest = 15_000;
 const main = document.getElementById('view');
 
 let page;
@@ -28,8 +35,8 @@ function choosePage() {
     const [name, value = ''] = pair.split('=');
     return [name, name === 'service' ? value.replaceAll('#', '%23') : decode(value)];
   }));
-  if (path.startsWith('/job/')) return jobPage({ uuid: decode(path.slice('/job/'.length)) }, redraw);
-  return (path === '/jobs' ? jobsPage : path === '/submit' ? submitPage : servicesPage)(parameters, redraw);
+  const [, name, uuid = ''] = path.split('/');
+  return (Object.hasOwn(pages, name) ? pages[name] : servicesPage)({ ...parameters, uuid: decode(uuid) }, redraw);
 }
 
 // A client's or a worker's token is known to the server, but may not load a page.
@@ -70,27 +77,31 @@ function redraw() {
   sync(main, content());
   sync(document.getElementById('alert'), alerts().map((text) => h('p', {}, text)));
   main.classList.toggle('stale', Boolean(data && failure) && !needsToken());
-  document.title = data ? `${data.title} · Titanic` : 'Titanic';
+  document.title = data ? `${visible(data.title)} · Titanic` : 'Titanic';
+  if (data) page.drawn?.();
 }
 
 async function refresh() {
   clearTimeout(timer);
-  const mine = ++loads;
+  const [mine, began] = [++loads, performance.now()];
   const [loaded, error] = await page.load().then((value) => [value], (reason) => [data, reason]);
   if (mine !== loads) return; // a later load has taken over
   [data, failure] = [loaded, error];
-  if (!needsToken()) timer = setTimeout(() => document.hidden || refresh(), refreshEvery);
+  const rest = Math.max(refreshEvery, Math.min(restFactor * (performance.now() - began), longestRest));
+  if (!needsToken()) timer = setTimeout(() => document.hidden || refresh(), rest);
   redraw();
 }
 
 async function navigate(event) {
-  // A tab of states changes only the list, so the page should not jump.
-  const tabbing = document.activeElement?.closest('.tabs');
+  // A tab of states or a search changes only the list, so the page should not jump.
+  const tabbing = location.hash.startsWith('#/jobs') && document.activeElement?.closest('.tabs, #search, #reasons');
   [page, data, failure] = [choosePage(), undefined, undefined];
   for (const link of document.querySelectorAll('.top a[id]')) {
     link.ariaCurrent = link.id === `nav-${page.tab}` ? 'page' : null;
   }
-  if (!tabbing) {
+  if (tabbing) {
+    main.classList.add('stale');
+  } else {
     main.replaceChildren();
     redraw();
     if (event) main.focus({ preventScroll: true });
@@ -102,7 +113,8 @@ async function navigate(event) {
 document.getElementById('find').onsubmit = (event) => {
   event.preventDefault();
   const input = document.getElementById('find-uuid');
-  if (input.value.trim()) location.hash = `#/job/${encodeURIComponent(input.value.trim())}`;
+  const text = input.value.trim();
+  if (text) location.hash = /^[0-9a-f]{32}$/i.test(text.replaceAll('-', '')) ? `#/job/${text}?or=key` : searchLink({ key: text });
   input.value = '';
 };
 addEventListener('hashchange', navigate);

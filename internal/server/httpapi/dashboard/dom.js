@@ -1,15 +1,18 @@
 // Pages are built from elements and text nodes alone. The content security
-// policy forbids every way of turning a string into markup.
+// policy forbids every way of turning a string into markup. All text is
+// made visible here, so that no page can forget it.
+import { visible } from './format.js';
 
 const properties = ['onclick', 'onchange', 'oninput', 'onsubmit', 'onpointermove', 'onpointerleave', 'checked', 'indeterminate'];
 
 // An absent child leaves an empty text node, so that its siblings keep their places.
 const toNodes = (children) => children.flat(Infinity).map((child) =>
-  child instanceof Node ? child : document.createTextNode(child === false ? '' : child ?? ''));
+  child instanceof Node ? child : document.createTextNode(visible(child === false ? '' : child ?? '')));
 
 function fill(element, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
     if (properties.includes(name)) element[name] = value;
+    else if (value && (name === 'title' || name === 'aria-label')) element.setAttribute(name, visible(value));
     else if (value !== false && value != null) element.setAttribute(name, value === true ? '' : value);
   }
   element.append(...toNodes(children));

@@ -6,6 +6,15 @@ export const rate = (n) => short.format(n);
 export const plural = (n, noun) => `${number(n)} ${noun}${n === 1 ? '' : 's'}`;
 export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 
+const hex = (character, digits) => character.charCodeAt(0).toString(16).padStart(digits, '0');
+
+// visible spells out control characters and marks that reorder text, as the commands do.
+export const visible = (text) => String(text).replace(/(?![\n\t]|\r\n)[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/gu,
+  (character) => (character < '\x80' ? `\\x${hex(character, 2)}` : `\\u${hex(character, 4)}`));
+
+// plain drops a terminal's colour codes from what a worker printed.
+export const plain = (text = '') => text.replace(/\x1b\[[0-9;:]*[mK]/g, '');
+
 export function bytes(n) {
   const units = ['B', 'KiB', 'MiB', 'GiB', 'TiB'];
   const power = Math.min(Math.floor(Math.log2(Math.max(n, 1)) / 10), units.length - 1);

@@ -2,22 +2,24 @@
 import { act, cancelJob, closeJob, retryJob } from './actions.js';
 import { download, get } from './api.js';
 import { h } from './dom.js';
-import { bytes, capital, duration, frameBytes, hexDump, number, plural } from './format.js';
-import { button, canCancel, canRetryJob, empty, fact, jobsLink, serviceLink, stateBadge, stuckNotice, when } from './parts.js';
+import { bytes, capital, duration, frameBytes, hexDump, number, plain, plural } from './format.js';
+import { button, canCancel, canRetryJob, empty, fact, jobsLink, searchLink, serviceLink, serviceNotices, stateBadge, when } from './parts.js';
 import { blockedNotice, relativesCards } from './relatives.js';
 
 function facts(job, now) {
   const moment = (label, time) => time && fact(label, new Date(time).toLocaleString(), h('span.muted', {}, ' · ', when(time, now)));
+  const others = (filter, ...text) => h('a.name', { href: searchLink(filter), title: 'Find jobs like this' }, text);
   return h('dl.card.facts', {},
     fact('Service', serviceLink(job)),
     fact('Attempts', number(job.attempts), job.max_attempts && ` of ${job.max_attempts}`,
       job.timeouts > 0 && h('span.muted', {}, ` · ${number(job.timeouts)} timed out`)),
     job.held_by ? fact('Held by', h('span.name', {}, job.held_by.join(', '))) : job.worker && fact('Worker', h('span.name', {}, job.worker)),
     fact('Priority', job.priority),
-    job.key && fact('Key', job.key),
-    job.group && fact('Group', h('span.name', {}, job.group), job.ordered && h('span.muted', {}, ' · ordered')),
+    job.key && fact('Key', others({ key: job.key }, job.key)),
+    job.group && fact('Group', others({ service: job.service_ref, group: job.group }, job.group), job.ordered && h('span.muted', {}, ' · ordered')),
     job.coalesce && fact(job.gather ? 'Gathers as' : 'Coalesces as', job.coalesce),
-    job.meta && fact('Meta', Object.entries(job.meta).map(([name, value]) => h('div.wrap', {}, h('span.muted.name', {}, name), ' ', value))),
+    job.meta && fact('Meta', Object.entries(job.meta).map(([name, value]) => h('div.wrap', {}, h('span.muted.name', {}, name), ' ',
+      others({ meta: `${name}:${value}` }, value)))),
     job.timeout && fact('Timeout', job.timeout),
     job.time_limit && fact('Time limit', job.time_limit),
     job.keep && fact('Kept for', job.keep),
@@ -30,7 +32,7 @@ function facts(job, now) {
 }
 
 const textCard = (id, title, text, kind) => text && h('section.card', { id },
-  h('div.card-head', {}, h('h2', {}, title)), h('pre.wrap', { class: kind }, text));
+  h('div.card-head', {}, h('h2', {}, title)), h('pre.wrap', { class: kind }, plain(text)));
 
 const resultTones = { succeeded: 'done', running: 'running', snoozed: 'scheduled', cancelled: 'warning' };
 
@@ -42,7 +44,7 @@ function attemptRow(attempt, now) {
       h(`span.badge.${resultTones[attempt.result] ?? 'failed'}`, {}, capital(attempt.result.replace('-', ' '))),
       h('span.name', {}, attempt.worker),
       attempt.started_at && h('span.muted.push', {}, when(attempt.started_at, now), ` · ran for ${duration(took)}`)),
-    attempt.error && h('pre.wrap', { tabindex: 0 }, attempt.error));
+    attempt.error && h('pre.wrap', { tabindex: 0 }, plain(attempt.error)));
 }
 
 function attemptsCard(job, now) {
@@ -53,7 +55,7 @@ function attemptsCard(job, now) {
     h('ul.entries', {}, attempts.map((attempt) => attemptRow(attempt, now))));
 }
 
-export function jobPage({ uuid }, redraw) {
+export function jobPage({ uuid, or }, redraw) {
   const path = `jobs/${encodeURIComponent(uuid)}`;
   const inHex = new Map(); // the operator's choices, by frame
 
@@ -87,8 +89,10 @@ export function jobPage({ uuid }, redraw) {
         const job = await get(path);
         return { job, status: await get('status', { service: job.service_ref }), title: `Job ${job.uuid}` };
       } catch (error) {
-        if (error.code === 'unknown-job') return { title: 'No such job' };
-        throw error;
+        if (error.code !== 'unknown-job') throw error;
+        // What was typed into the search box may be a key that looks like a UUID.
+        if (or === 'key' && (await get('jobs', { key: uuid, limit: 1 })).jobs.length) location.replace(searchLink({ key: uuid }));
+        return { title: 'No such job' };
       }
     },
     render({ job, status }) {
@@ -102,11 +106,12 @@ export function jobPage({ uuid }, redraw) {
         h('div.page-head', {},
           h('h1.uuid', {}, job.uuid), stateBadge(job.state),
           h('div.actions.push', {},
+            (job.after || job.children) && h('a.button', { id: 'flow', href: `#/flow/${job.uuid}` }, 'Show the flow'),
             canRetryJob(job) && button('Retry now', () => retryJob(job.uuid), { id: 'retry' }),
             canCancel(job.state) && button('Cancel job', () => cancelJob(job.uuid), { id: 'cancel', class: 'risky' }),
             button('Close job', () => closeJob(job.uuid, back), { id: 'close', class: 'risky' }))),
         blockedNotice(job),
-        !job.finished_at && stuckNotice(status.services[0].stuck, 'Its service: '),
+        !job.finished_at && serviceNotices(status.services[0], 'Its service: '),
         h('div.columns', {},
           facts(job, status.now),
           h('div.stack', {},

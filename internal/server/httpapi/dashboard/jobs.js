@@ -1,13 +1,17 @@
-// The list of jobs: of every service, or of one along with its condition.
-import { cancelAll, cancelSelected, closeAll, closeSelected, pauseButton, retryAll, retryJob, retrySelected } from './actions.js';
+// The list of jobs, with its search: of every service, or of one along with its condition.
+import { actOnAll, cancelSelected, closeSelected, pauseButton, retrySelected } from './actions.js';
 import { get, query } from './api.js';
 import { chart } from './chart.js';
 import { h } from './dom.js';
 import { bytes, capital, duration, number, plural, rate, serviceName } from './format.js';
+import { jobCells, neverTried } from './jobrow.js';
 import {
-  button, canCancel, canRetry, canRetryJob, empty, fact, healthBadge, jobLink, jobsLink, serviceLink, stateBadge, states, stuckNotice,
-  total, when, workersText,
+  button, canCancel, canRetry, canRetryJob, empty, fact, healthBadge, searchLink, serviceNotices, states, total, workersText,
 } from './parts.js';
+import { reasons } from './reasons.js';
+
+const pageSize = 50;
+const maxCalls = 40; // for one page of a search; each looks at a bounded number of jobs
 
 const emptyHints = {
   '': 'Jobs stay here from their submission until they are closed.',
@@ -16,16 +20,10 @@ const emptyHints = {
   running: 'A job is running from when it is sent until it has an answer.',
   done: 'A job that is done stays, with its reply, until it is closed.',
   failed: 'A job fails when its worker says so, when it is cancelled, or when it runs out of attempts or time.',
+  retrying: 'A job is retrying when an attempt has failed, and it waits for the next.',
 };
 
-// The moment that matters most in each state.
-const moments = {
-  scheduled: ['Runs', 'run_at'],
-  pending: ['Due', 'run_at'],
-  running: ['Started', 'started_at'],
-  done: ['Ended', 'finished_at'],
-  failed: ['Ended', 'finished_at'],
-};
+const searchFields = [['key', 'Key'], ['group', 'Group'], ['meta', 'Meta, as NAME:VALUE'], ['error', 'Error contains']];
 
 const serviceHead = (service) => [
   h('div.page-head', {},
@@ -33,18 +31,35 @@ const serviceHead = (service) => [
     h('div.actions.push', {},
       pauseButton(service, { id: 'pause' }),
       h('a.button', { href: `#/submit${query({ service: service.service_ref })}` }, 'Submit here'))),
-  stuckNotice(service.stuck),
+  serviceNotices(service),
   h('dl.card.figures', {},
-    fact('Workers', workersText(service.workers)),
+    fact('Workers', h('a', { href: `#/workers${query({ service: service.service_ref })}` }, workersText(service.workers))),
     fact('Oldest pending job', service.counts.pending ? duration(service.oldest_pending_seconds) : '–'),
     fact('Done per second', rate(service.done_per_second)),
     fact('Stored', bytes(service.bytes))),
 ];
 
-export function jobsPage({ service: ref = '', state = '', cursor = '' }, redraw) {
-  const filter = { service: ref, state };
-  const drawChart = chart(redraw);
+// A call of a search may find few jobs or none, and still have more to look at.
+async function loadPage(filter, cursor) {
+  const page = { jobs: [], next: cursor };
+  for (let calls = 0; calls === 0 || page.next && page.jobs.length < pageSize && calls < maxCalls; calls++) {
+    const { jobs, next } = await get('jobs', { ...filter, order: 'time', cursor: page.next, limit: pageSize - page.jobs.length });
+    // A job that changes between two calls may be in both.
+    Object.assign(page, { jobs: [...new Map([...page.jobs, ...jobs].map((job) => [job.uuid, job])).values()], next });
+  }
+  return page;
+}
+
+export function jobsPage({ service: ref = '', state = '', retrying = '', reason = '', cursor = '', ...parameters }, redraw) {
+  const terms = Object.fromEntries(searchFields.map(([name]) => [name, parameters[name] ?? '']));
+  const filter = { service: ref, state, retrying, ...terms, reason };
+  const hasTerms = Object.values(terms).some(Boolean);
+  const searching = hasTerms || reason !== '';
+  const tab = retrying === 'true' ? 'retrying' : state;
+  const throughput = chart(ref, redraw);
+  const failures = (tab === 'failed' || tab === 'retrying') && reasons(filter, redraw);
   const selected = new Set();
+  let filledForm;
 
   const checkbox = (label, jobs) => {
     const ticked = jobs.filter((job) => selected.has(job.uuid)).length;
@@ -57,73 +72,105 @@ export function jobsPage({ service: ref = '', state = '', cursor = '' }, redraw)
     });
   };
 
-  function row(job, now) {
-    const [verb, field] = moments[job.state];
-    return h('tr', { 'data-key': job.uuid },
-      h('td.tick', {}, checkbox(`Select job ${job.uuid}`, [job])),
-      h('td.subject', {}, jobLink(job.uuid)),
-      !ref && h('td', { 'data-label': 'Service' }, serviceLink(job)),
-      h('td', { 'data-label': 'State' }, stateBadge(job.state), job.held_by && job.state !== 'running' && h('div.why', {}, 'A worker still has it')),
-      h('td.number', { 'data-label': 'Attempts' }, job.attempts, job.max_attempts && ` of ${job.max_attempts}`),
-      h('td.nowrap', { 'data-label': 'When' }, job.blocked
-        ? h('span.muted', {}, job.awaited ? `After ${plural(job.awaited, 'job')}` : 'Waits its turn')
-        : [h('span.muted', {}, `${verb} `), when(job[field] ?? job.created_at, now)]),
-      h('td.reason', { title: job.last_error.slice(0, 500) }, job.last_error.slice(0, 200)),
-      h('td.end', {}, canRetryJob(job) && button('Retry now', () => retryJob(job.uuid), { class: 'small' })));
+  // The counts are of all jobs, so a search hides them.
+  const tabs = (counts) => h('nav.tabs', { 'aria-label': 'States' }, ['', ...states, 'retrying'].map((each) =>
+    h('a', {
+      href: searchLink({ service: ref, ...(each === 'retrying' ? { retrying: 'true' } : { state: each }), ...terms }), 'aria-current': each === tab && 'page',
+    }, capital(each || 'all'), !searching && each !== 'retrying' && h('span.count', {}, number(each ? counts[each] : total(counts))))));
+
+  function search(event) {
+    event.preventDefault();
+    location.hash = searchLink({ ...filter, ...Object.fromEntries(new FormData(event.target)) });
   }
 
-  const tabs = (counts) => h('nav.tabs', { 'aria-label': 'States' }, ['', ...states].map((each) =>
-    h('a', { href: jobsLink(ref, each), 'aria-current': each === state && 'page' },
-      capital(each || 'all'), h('span.count', {}, number(each ? counts[each] : total(counts))))));
+  const searchForm = () => h('form', { id: 'search', role: 'search', onsubmit: search },
+    searchFields.map(([name, label]) => h('input', {
+      name, type: 'search', placeholder: label, 'aria-label': label, autocomplete: 'off', spellcheck: 'false',
+    })),
+    h('button', {}, 'Search'),
+    searching && h('a.button', { id: 'clear', href: searchLink({ service: ref, state, retrying }) }, 'Clear'));
 
-  function bulkButtons({ status, page }) {
-    if (selected.size) {
-      const unfinished = page.jobs.filter((job) => selected.has(job.uuid) && canCancel(job.state)).map((job) => job.uuid);
-      return [
-        h('span.muted', {}, `${number(selected.size)} selected`),
-        page.jobs.some((job) => selected.has(job.uuid) && canRetryJob(job))
-          && button('Retry selected', () => retrySelected(selected), { id: 'retry-selected' }),
-        unfinished.length > 0 && button('Cancel selected', () => cancelSelected(selected, unfinished), { id: 'cancel-selected', class: 'risky' }),
-        button('Close selected', () => closeSelected(selected), { id: 'close-selected', class: 'risky' }),
-      ];
-    }
-    const count = state ? status.counts[state] : total(status.counts);
-    const what = `${plural(count, `${state} job`.trim())} of ${ref ? serviceName(status.services[0]) : 'all services'}`;
-    return count > 0 && [
-      canRetry(state) && button('Retry all', () => retryAll(filter, what), { id: 'retry-all' }),
-      canCancel(state) && button('Cancel all', () => cancelAll(filter, what), { id: 'cancel-all', class: 'risky' }),
-      (ref || state) !== '' && button('Close all', () => closeAll(filter, what), { id: 'close-all', class: 'risky' }),
+  function selectionButtons(jobs) {
+    const unfinished = jobs.filter((job) => canCancel(job.state)).map((job) => job.uuid);
+    const retriable = jobs.filter(canRetryJob);
+    return [
+      h('span.muted', {}, `${number(jobs.length)} selected`),
+      retriable.length > 0 && button('Retry selected', () => retrySelected(selected, retriable.filter(neverTried).length), { id: 'retry-selected' }),
+      unfinished.length > 0 && button('Cancel selected', () => cancelSelected(selected, unfinished), { id: 'cancel-selected', class: 'risky' }),
+      button('Close selected', () => closeSelected(selected), { id: 'close-selected', class: 'risky' }),
     ];
   }
 
-  const table = ({ status, page }) => h('div.scroll', {}, h('table.jobs', {},
-    h('thead', {}, h('tr', {},
-      h('th.tick', {}, checkbox('Select every job on this page', page.jobs)),
-      ['Job', !ref && 'Service', 'State', 'Attempts', 'When', 'Last error'].map((label) =>
-        label && h('th', { scope: 'col', class: label === 'Attempts' && 'number' }, label)),
-      h('th', { 'aria-label': 'Action' }))),
-    h('tbody', {}, page.jobs.map((job) => row(job, status.now)))));
+  function bulkButtons({ status, page }) {
+    if (selected.size) return selectionButtons(page.jobs.filter((job) => selected.has(job.uuid)));
+    const known = !searching && !retrying && (state ? status.counts[state] : total(status.counts));
+    const noun = [searching && 'matching', tab, 'job'].filter(Boolean).join(' ');
+    const describe = (n) => `${plural(n, noun)} of ${ref ? serviceName(status.services[0]) : 'all services'}`;
+    const action = (verb, count, attributes) =>
+      button(`${capital(verb)} all`, () => actOnAll(verb, filter, describe, count), { id: `${verb}-all`, ...attributes });
+    const mixed = !state && (searching || tab === 'retrying');
+    return page.jobs.length > 0 && [
+      // Only counting tells how many scheduled jobs have never been tried.
+      (canRetry(state) || mixed) && action('retry', state === 'failed' && known),
+      (canCancel(state) || mixed) && action('cancel', known, { class: 'risky' }),
+      Boolean(ref || state || mixed) && action('close', known, { class: 'risky' }),
+    ];
+  }
+
+  function table({ status, page }) {
+    const columns = { withService: !ref, withTags: page.jobs.some((job) => job.key || job.group) };
+    return h('div.scroll', {}, h('table.jobs', {},
+      h('thead', {}, h('tr', {},
+        h('th.tick', {}, checkbox('Select every job on this page', page.jobs)),
+        ['Job', columns.withTags && 'Key and group', !ref && 'Service', 'State', 'Attempts', 'When'].map((label) =>
+          label && h('th', { scope: 'col', class: label === 'Attempts' && 'number' }, label)),
+        h('th', { 'aria-label': 'Action' }))),
+      h('tbody', {}, page.jobs.map((job) => h('tr', { 'data-key': job.uuid },
+        h('td.tick', {}, checkbox(`Select job ${job.uuid}`, [job])), jobCells(job, status.now, columns))))));
+  }
+
+  function nothing({ page, problem }) {
+    if (problem) return empty('Cannot search for that', h('p', {}, capital(problem)));
+    if (page.next) return empty('None found so far', h('p', {}, 'There are more jobs to look through.'));
+    return searching
+      ? empty(`No ${cursor && 'more '}${tab && `${tab} `}jobs match`, h('p', {}, 'A key, group or meta value must match exactly. Closed jobs are gone.'))
+      : empty(`No ${cursor && 'more '}${tab && `${tab} `}jobs`, h('p', {}, emptyHints[tab]));
+  }
+
+  // A search that the server refuses must leave its form on the page.
+  const loadJobs = () => Promise.all([loadPage(filter, cursor), failures && failures.load()]).then(([page, groups]) => ({ page, groups }), (error) => {
+    if (error.code !== 'invalid') throw error;
+    return { page: { jobs: [] }, problem: error.message };
+  });
 
   return {
     tab: ref ? 'services' : 'jobs',
     async load() {
-      const [status, page, throughput] = await Promise.all([
-        get('status', { service: ref }), get('jobs', { ...filter, cursor }), ref && get('throughput', { service: ref }),
-      ]);
+      const [status, found, samples] = await Promise.all([get('status', { service: ref }), loadJobs(), ref && throughput.load()]);
       // An action must never reach a job that is no longer on the screen.
       for (const uuid of selected) {
-        if (!page.jobs.some((job) => job.uuid === uuid)) selected.delete(uuid);
+        if (!found.page.jobs.some((job) => job.uuid === uuid)) selected.delete(uuid);
       }
-      return { status, page, throughput, title: ref ? serviceName(status.services[0]) : 'Jobs' };
+      return { status, ...found, samples, title: ref ? serviceName(status.services[0]) : 'Jobs' };
     },
     render: (data) => [
-      ref ? [serviceHead(data.status.services[0]), drawChart(data.throughput)] : h('div.page-head', {}, h('h1', {}, 'Jobs')),
-      h('section.card', {},
+      ref ? [serviceHead(data.status.services[0]), throughput.draw(data.samples)] : h('div.page-head', {}, h('h1', {}, 'Jobs')),
+      h('section.card', { 'data-key': 'filter' },
         h('div.card-head.tabbed', {}, tabs(data.status.counts), h('div.actions.push', {}, bulkButtons(data))),
-        data.page.jobs.length ? table(data) : empty(`No ${cursor && 'more '}${state && `${state} `}jobs`, h('p', {}, emptyHints[state])),
+        searchForm()),
+      data.groups && failures.draw(data.groups, data.status.now),
+      h('section.card.listing', { 'data-key': 'jobs' },
+        data.page.jobs.length ? table(data) : nothing(data),
         (cursor || data.page.next) && h('div.card-foot', {},
-          cursor && h('a.button', { href: jobsLink(ref, state) }, 'First page'),
-          data.page.next && h('a.button', { id: 'next', href: jobsLink(ref, state, data.page.next) }, 'Next page'))),
+          cursor && h('a.button', { href: searchLink(filter) }, 'First page'),
+          data.page.next && h('a.button', { id: 'next', href: searchLink({ ...filter, cursor: data.page.next }) },
+            data.page.jobs.length < pageSize ? 'Search further' : 'Next page'))),
     ],
+    drawn() { // The form may be left from the last page, with what was typed there.
+      const form = document.getElementById('search');
+      if (!form || form === filledForm) return;
+      for (const [name, value] of Object.entries(terms)) form.elements[name].value = value;
+      filledForm = form;
+    },
   };
 }

@@ -4,14 +4,12 @@ import { get } from './api.js';
 import { chart } from './chart.js';
 import { h } from './dom.js';
 import { bytes, capital, duration, number, plural, rate, serviceName } from './format.js';
-import { button, empty, healthBadge, jobsLink, serviceLink, states, tiles, workersText } from './parts.js';
-
-const pageSize = 50;
+import { button, empty, healthBadge, hindrances, jobsLink, pager, serviceLink, severity, states, tiles, withJobLinks, workersText } from './parts.js';
 
 // Each column sorts by its value, largest first; ties keep the order of names.
 const columns = [
   { label: 'Service', value: () => 0 },
-  { label: 'Status', value: (s) => (s.stuck ? 2 - s.paused : 0) },
+  { label: 'Status', value: (s) => Math.max(0, ...hindrances(s).map((why) => (severity(why) === 'failed' ? 2 : 1))) },
   { label: 'Workers', value: (s) => s.workers.count ?? Number(s.workers.presence === 'some'), numeric: true },
   ...states.map((state) => ({ label: capital(state), value: (s) => s.counts[state], numeric: true })),
   { label: 'Oldest', value: (s) => s.oldest_pending_seconds, numeric: true },
@@ -21,7 +19,7 @@ const columns = [
 function row(service) {
   const cell = (label, content, zero) => h('td.number', { 'data-label': label, class: zero && 'zero' }, content);
   return h('tr', { 'data-key': service.service_ref },
-    h('td.subject', {}, serviceLink(service), service.stuck && h('p.why', {}, service.stuck.message)),
+    h('td.subject', {}, serviceLink(service), hindrances(service).map((why) => h('p.why', {}, withJobLinks(why.message)))),
     h('td.status', {}, healthBadge(service)),
     cell('Workers', workersText(service.workers), service.workers.presence !== 'some'),
     states.map((state) => cell(capital(state), service.counts[state]
@@ -44,51 +42,47 @@ const firstSteps = () => empty('No jobs or workers yet',
   h('pre', {}, 'titanic worker shout -- tr a-z A-Z &\ntitanic submit shout hello --wait 10s'));
 
 export function servicesPage(_, redraw) {
-  const drawChart = chart(redraw);
+  const throughput = chart('', redraw);
+  const pages = pager(redraw);
   let order = columns[1];
   let search = '';
-  let first = 0;
-  const change = (edit) => (event) => { edit(event); redraw(); };
+  const change = (edit) => (event) => { edit(event); pages.rewind(); redraw(); };
 
   const heading = (column) => h('th', { scope: 'col', class: column.numeric && 'number', 'aria-sort': column === order && (column === columns[0] ? 'ascending' : 'descending') },
-    button(column.label, change(() => { order = column; first = 0; })));
+    button(column.label, change(() => { order = column; })));
 
   function table(services) {
     const found = services.filter((s) => serviceName(s).toLowerCase().includes(search))
       .sort((a, b) => order.value(b) - order.value(a));
     if (!found.length) return empty('No service matches', h('p', {}, 'Try a shorter part of the name.'));
-    if (first >= found.length) first = 0;
-    const page = found.slice(first, first + pageSize);
+    const [page, foot] = pages.cut(found);
     return [
       h('div.scroll', {}, h('table.services', {},
         h('thead', {}, h('tr', {}, columns.map(heading), h('th', { 'aria-label': 'Action' }))),
         h('tbody', {}, page.map(row)))),
-      found.length > pageSize && h('div.card-foot', {},
-        h('span', {}, `${number(first + 1)}–${number(first + page.length)} of ${number(found.length)}`),
-        button('Previous', change(() => { first -= pageSize; }), { disabled: first === 0 }),
-        button('Next', change(() => { first += pageSize; }), { id: 'next', disabled: first + pageSize >= found.length })),
+      foot,
     ];
   }
 
   return {
     tab: 'services',
     async load() {
-      const [status, throughput] = await Promise.all([get('status'), get('throughput')]);
-      return { status, throughput, title: 'Services' };
+      const [status, samples] = await Promise.all([get('status'), throughput.load()]);
+      return { status, samples, title: 'Services' };
     },
-    render({ status, throughput }) {
-      const stuck = status.services.filter((s) => s.stuck).length;
+    render({ status, samples }) {
+      const stuck = status.services.filter((s) => s.stuck || s.held_back?.reason === 'quota').length;
       return [
         h('div.page-head', {}, h('h1', {}, 'Overview'), serverLine(status)),
         tiles(status.counts),
-        drawChart(throughput),
+        throughput.draw(samples),
         h('section.card', {},
           h('div.card-head', {},
             h('h2', {}, plural(status.services.length, 'service')),
             stuck > 0 && h('span.muted', {}, `${number(stuck)} ${stuck === 1 ? 'needs' : 'need'} attention`),
             status.services.length > 0 && h('input.push', {
               id: 'filter', type: 'search', placeholder: 'Filter by name', 'aria-label': 'Filter services by name',
-              oninput: change((event) => { search = event.target.value.toLowerCase(); first = 0; }),
+              oninput: change((event) => { search = event.target.value.toLowerCase(); }),
             })),
           status.services.length ? table(status.services) : firstSteps()),
       ];
