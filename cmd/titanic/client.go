@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/titanic/titanic/internal/config"
+	"github.com/titanic/titanic/store"
 	"github.com/titanic/titanic/tsp"
 )
 
@@ -37,37 +38,35 @@ func withClient(cmd *cobra.Command, run func(ctx context.Context, client *tsp.Cl
 const changesAtOnce = 32
 
 func newCloseCommand() *cobra.Command {
-	return withClient(&cobra.Command{
-		Use:   "close UUID...",
+	return withUUIDsOrFilters(&cobra.Command{
+		Use:   "close {UUID... | FILTER...}",
 		Short: "Forget jobs",
 		Long: `Deletes jobs and their replies, in any state. A command that is already running
 is not stopped, as it is by titanic cancel, but its reply is dropped. Closing an
-unknown job is not an error, so it is safe to repeat.`,
+unknown job is not an error, so it is safe to repeat.
+
+Filters go through the HTTP API; --dry-run counts their jobs first.`,
 		Example: `  titanic close "$uuid"
-  xargs titanic close < uuids.txt`,
+  xargs titanic close < uuids.txt
+  titanic close --service mail --state done`,
 		GroupID: groupJobs,
-		Args:    cobra.MinimumNArgs(1),
-	}, func(ctx context.Context, client *tsp.Client, args []string) error {
-		return changeJobs(ctx, args, "close", "closed", client.CloseJob)
-	})
+	}, bulkClose, (*tsp.Client).CloseJob, store.States()...)
 }
 
 func newCancelCommand() *cobra.Command {
-	return withClient(&cobra.Command{
-		Use:   "cancel UUID...",
+	return withUUIDsOrFilters(&cobra.Command{
+		Use:   "cancel {UUID... | FILTER...}",
 		Short: "Fail jobs that have not ended, and stop their workers",
 		Long: `Fails jobs, with a reason that starts with "cancelled". A worker that has one is
 told to stop if it can be, and its reply is dropped. A job that has ended is left
 as it is, so it is safe to repeat. Only titanic retry runs a cancelled job again.
 
-Every UUID is tried. Exit status 4 means that one was unknown.`,
+Every UUID is tried. Exit status 4 means that one was unknown. Filters go through
+the HTTP API; --dry-run counts their jobs first.`,
 		Example: `  titanic cancel "$uuid"
-  titanic jobs mail --state running --all --quiet | xargs titanic cancel`,
+  titanic cancel --service mail --group tenant-7`,
 		GroupID: groupJobs,
-		Args:    cobra.MinimumNArgs(1),
-	}, func(ctx context.Context, client *tsp.Client, args []string) error {
-		return changeJobs(ctx, args, "cancel", "cancelled", client.Cancel)
-	})
+	}, bulkCancel, (*tsp.Client).Cancel, store.Scheduled, store.Pending, store.Running)
 }
 
 // parseIDs refuses all the arguments if one is no UUID. verb is what is then done to no job.
@@ -110,37 +109,55 @@ func changeJobs(ctx context.Context, args []string, verb, participle string, cha
 
 func newReplyCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "reply UUID",
-		Short: "Print a job's reply",
+		Use:   "reply UUID...",
+		Short: "Print jobs' replies",
 		Long: `Writes the reply's bytes to stdout, unchanged. Several frames get a newline
 between them. The job stays until you close it.
 
+Several replies come in the order given, each ending in a newline. A job that has
+none gives an empty line and a message, and the first such sets the exit status.
+
 Exit status: 0 done, 3 still pending, 4 unknown UUID, 5 the job failed.`,
 		Example: `  titanic reply "$uuid"
-  titanic reply "$uuid" --wait 30s > thumbnail.png`,
+  titanic reply "$uuid" --wait 30s > thumbnail.png
+  xargs titanic reply --lines --wait 1h < uuids.txt`,
 		GroupID: groupJobs,
-		Args:    cobra.ExactArgs(1),
+		Args:    cobra.MinimumNArgs(1),
 	}
 	var wait waitFlag
 	wait.addTo(cmd, "wait for the outcome: --wait 30s, or --wait alone for no limit")
+	lines := cmd.Flags().Bool("lines", false, "print even a single reply as one of several")
 	return withClient(cmd, func(ctx context.Context, client *tsp.Client, args []string) error {
-		id, err := tsp.ParseID(args[0])
-		if err != nil {
-			return withExit(exitUsage, err)
-		}
-		waiting, stop := wait.start(ctx)
-		defer stop()
-		// However short the wait, the server gets the time to answer once.
-		reply, err := client.Reply(ctx, id)
-		if errors.Is(err, tsp.ErrPending) && waiting.Err() == nil {
-			reply, err = awaitReply(waiting, client, id)
-		} else {
-			err = jobError(id, err)
-		}
+		ids, err := parseIDs(args, "read")
 		if err != nil {
 			return err
 		}
-		return writeReply(cmd.OutOrStdout(), reply)
+		waiting, stop := wait.start(ctx)
+		defer stop()
+		write, several := writeReply, len(ids) > 1 || *lines
+		if several {
+			write = writeReplyLine
+		}
+		var missing []error
+		for _, id := range ids {
+			// However short the wait, the server gets the time to answer once.
+			reply, err := client.Reply(ctx, id)
+			if errors.Is(err, tsp.ErrPending) && waiting.Err() == nil {
+				reply, err = awaitReply(waiting, client, id)
+			} else {
+				err = jobError(id, err)
+			}
+			if _, ofTheJob := errors.AsType[statusError](err); ofTheJob && several {
+				missing, err = append(missing, err), nil
+			}
+			if err == nil {
+				err = write(cmd.OutOrStdout(), reply)
+			}
+			if err != nil {
+				return errors.Join(append(missing, err)...)
+			}
+		}
+		return errors.Join(missing...)
 	})
 }
 

@@ -71,11 +71,13 @@ func (c *flowCommand) run(ctx context.Context, client *tsp.Client, args []string
 	if c.check {
 		return operator{out: c.OutOrStdout()}.printJSON(flow)
 	}
+	repeated := newRepeatedKey(flow.Key)
 	// A signal does not cut this short, or jobs could be stored with their UUIDs unknown.
 	ids, err := client.SubmitFlow(context.WithoutCancel(ctx), flow)
 	if err != nil {
 		return err
 	}
+	repeated.reportAll(ctx, client, c.ErrOrStderr(), ids...)
 	if c.wait.given {
 		return c.await(ctx, client, flow, ids, parents)
 	}

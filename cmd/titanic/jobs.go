@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"strconv"
@@ -22,25 +23,34 @@ func newJobsCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "jobs [SERVICE]",
 		Short: "List jobs",
-		Long: `Lists jobs. Within one service and state, the oldest come roughly first.
+		Long: `Lists jobs: the failed, latest first, then the running, the scheduled by due time,
+the pending and the done. With --json or --quiet and no filter but a service and a
+state, the order is that of the queues, roughly oldest first; --order chooses.
+
+WHEN is the time since a job ended or started, or after a "+" until it is due.
 
 After a state, "blocked" marks a job that waits for another, and "held" one whose
 attempt has ended, as by a timeout, while its worker is still at it. titanic show
 names that job or worker.`,
 		Example: `  titanic jobs
   titanic jobs mail --state failed
-  titanic jobs mail --state done --all --quiet | xargs titanic close`,
+  titanic jobs --key order-17
+  titanic jobs --meta user=ann --error timeout
+  titanic jobs mail --state done --all --quiet | xargs titanic reply`,
 		Args:              cobra.MaximumNArgs(1),
 		ValidArgsFunction: completeOneService,
 	}
-	state := addFilterFlags(cmd, store.States()...)
+	filters := addFilterFlags(cmd, store.States()...)
+	order := cmd.Flags().String("order", "", "time, or queue for roughly oldest first")
 	limit := cmd.Flags().IntP("limit", "n", 50, "list at most this many")
 	all := cmd.Flags().BoolP("all", "a", false, "list them all")
 	cursor := cmd.Flags().String("cursor", "", "go on where an earlier listing stopped")
 	quiet := cmd.Flags().BoolP("quiet", "q", false, "print only the UUIDs")
 	return withOperator(cmd, func(ctx context.Context, op operator, args []string) error {
-		service, err := chosenService(cmd, args)
-		filter := apiclient.Filter{Service: service, State: *state, Cursor: *cursor, Limit: *limit}
+		filter, err := filters.read(args)
+		if filter.Order, filter.Cursor, filter.Limit = *order, *cursor, *limit; *order == "" && !op.json && !*quiet {
+			filter.Order = api.OrderTime
+		}
 		switch {
 		case err != nil:
 			return err
@@ -64,6 +74,10 @@ func (op operator) eachPage(ctx context.Context, filter apiclient.Filter, use fu
 	for left := filter.Limit; left > 0; {
 		filter.Limit = min(left, api.MaxPage)
 		page, err := op.List(ctx, filter)
+		if refusal, ok := errors.AsType[*api.Error](err); ok && strings.HasPrefix(refusal.Message, `unknown parameter "order"`) {
+			filter.Order = "" // An older server has only one.
+			continue
+		}
 		if err == nil && len(page.Jobs) > 0 {
 			err = use(page.Jobs)
 		}
@@ -126,7 +140,7 @@ func (op operator) listAsText(ctx context.Context, filter apiclient.Filter, quie
 	return err
 }
 
-var jobHeadings = []string{"UUID", "SERVICE", "STATE", "ATTEMPTS", "AGE", "LAST ERROR"}
+var jobHeadings = []string{"UUID", "SERVICE", "STATE", "ATTEMPTS", "AGE", "WHEN", "KEY", "GROUP", "BODY", "LAST ERROR"}
 
 func jobRow(job api.Job) []string {
 	state := string(job.State)
@@ -139,18 +153,45 @@ func jobRow(job api.Job) []string {
 	}
 	return []string{
 		job.ID.String(), api.Exact(job.Ref), state, attemptsOf(job),
-		briefDuration(time.Since(job.CreatedAt)), briefReason(job.LastError),
+		briefDuration(time.Since(job.CreatedAt)), whenOf(job),
+		brief(job.Key, 24), brief(job.Group, 16), briefBody(job.Body), briefReason(job.LastError),
 	}
 }
 
-// briefReason fits a table's last column.
-func briefReason(text string) string {
-	const width = 60
-	reason := []rune(strings.TrimSpace(text))
-	if len(reason) > width {
-		reason = append(reason[:width-3], []rune("...")...)
+func whenOf(job api.Job) string {
+	switch {
+	case !job.FinishedAt.IsZero():
+		return briefDuration(time.Since(job.FinishedAt))
+	case job.State == tsp.StateRunning:
+		return briefDuration(time.Since(job.StartedAt))
+	case job.State == tsp.StateScheduled && !job.Blocked:
+		return "+" + briefDuration(time.Until(job.RunAt))
 	}
-	return cmp.Or(string(reason), "-")
+	return "-"
+}
+
+func briefBody(body []api.Frame) string {
+	var parts []string
+	for _, frame := range body {
+		if frame.Text != nil {
+			parts = append(parts, strings.Fields(*frame.Text)...)
+		} else {
+			parts = append(parts, fmt.Sprintf("(%d bytes)", frame.Size))
+		}
+	}
+	return brief(strings.Join(parts, " "), 32)
+}
+
+// briefReason fits a table's last column.
+func briefReason(text string) string { return brief(text, 60) }
+
+// brief cuts a text to a number of characters, and gives "-" for none.
+func brief(text string, width int) string {
+	runes := []rune(strings.TrimSpace(text))
+	if len(runes) > width {
+		runes = append(runes[:width-3], []rune("...")...)
+	}
+	return cmp.Or(string(runes), "-")
 }
 
 func attemptsOf(job api.Job) string {

@@ -20,7 +20,6 @@ import (
 	"github.com/titanic/titanic/internal/client/apiclient"
 	"github.com/titanic/titanic/internal/config"
 	"github.com/titanic/titanic/internal/wire/api"
-	"github.com/titanic/titanic/store"
 	"github.com/titanic/titanic/tsp"
 )
 
@@ -133,26 +132,6 @@ func chosenService(cmd *cobra.Command, args []string) (string, error) {
 		return "", usagef("the service name is empty; name one, or leave it out for all")
 	}
 	return args[0], nil
-}
-
-// addFilterFlags adds --service and --state, with completion, and returns the state.
-func addFilterFlags(cmd *cobra.Command, states ...store.State) *string {
-	names := make([]string, len(states))
-	for i, state := range states {
-		names[i] = string(state)
-	}
-	cmd.Flags().String("service", "", "only jobs of this service")
-	state := cmd.Flags().String("state", "", "only jobs in this state: "+strings.Join(names, ", "))
-	cobra.CheckErr(errors.Join(
-		cmd.RegisterFlagCompletionFunc("service", completeServices(anyService)),
-		cmd.RegisterFlagCompletionFunc("state", cobra.FixedCompletions(names, cobra.ShellCompDirectiveNoFileComp))))
-	cmd.PreRunE = func(*cobra.Command, []string) error {
-		if cmd.Flags().Changed("state") && !slices.Contains(names, *state) {
-			return usagef("--state %q is not one of %s", *state, strings.Join(names, ", "))
-		}
-		return nil
-	}
-	return state
 }
 
 func anyService(api.Service) bool { return true }

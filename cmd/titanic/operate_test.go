@@ -100,7 +100,7 @@ func TestShowAndRetry(t *testing.T) {
 	r.refuse("retry "+done, exitError, "is done")
 	r.refuse("retry "+unknown+" "+later[0].String(), exitUnknown)
 	r.print("retry --state scheduled --service other", "Retried 0 jobs")
-	r.print("retry --state scheduled --json", `{"count":1499}`)
+	r.print("retry --state scheduled --json", `{"count":1499,"never_tried":1499}`)
 	for _, args := range []string{"", "--service mail", "--state done", "--state failed " + done, done + " junk"} {
 		r.refuse("retry "+args, exitUsage)
 	}

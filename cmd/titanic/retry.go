@@ -5,48 +5,49 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
 
-	"github.com/titanic/titanic/internal/cli/terminal"
-	"github.com/titanic/titanic/internal/client/apiclient"
 	"github.com/titanic/titanic/internal/wire/api"
 	"github.com/titanic/titanic/store"
 )
 
 func newRetryCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "retry {UUID... | --state STATE [--service SERVICE]}",
+		Use:   "retry {UUID... | FILTER...}",
 		Short: "Run failed or scheduled jobs now",
 		Long: `Makes failed or scheduled jobs pending. Their attempts go on counting, so a job
 that has used up max_attempts gets one more.
+
+Filters with no --state take failed and retrying jobs. --state scheduled also
+starts jobs that were delayed and never tried, and says how many.
 
 Every UUID is tried. Exit status 4 means that one was unknown, and 1 that one was
 in another state.`,
 		Example: `  titanic retry 0193e1a4c5d07b3e8f2a6c1d9e4b7a50
   titanic retry --state failed --service mail
-  titanic retry --state scheduled`,
+  titanic retry --retrying --service mail
+  titanic retry --error "connection refused" --dry-run`,
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
-	state := addFilterFlags(cmd, store.Failed, store.Scheduled)
+	filters, dryRun := addFilterFlags(cmd, store.Failed, store.Scheduled), addDryRunFlag(cmd)
 	return withOperator(cmd, func(ctx context.Context, op operator, args []string) error {
-		service, err := chosenService(cmd, nil)
-		switch {
+		filter, err := filters.read(nil)
+		switch filter.DryRun = *dryRun; {
 		case err != nil:
 			return err
-		case len(args) > 0 && service == "" && *state == "":
+		case len(args) > 0 && !filters.given() && !*dryRun:
 			return op.retryNamed(ctx, args)
-		case len(args) == 0 && *state != "":
-			return op.retryMatching(ctx, apiclient.Filter{Service: service, State: *state})
+		case len(args) == 0 && (filter.State != "" || filter.Searches()):
+			return op.changeMatching(ctx, bulkRetry, filter)
 		}
-		return usagef("give either UUIDs, or --state failed or --state scheduled with an optional --service")
+		return usagef("give either UUIDs alone, or filters such as --state failed or --retrying; --service needs another beside it")
 	})
 }
 
-// retryReport is what --json prints.
+// retryReport is what --json prints for UUIDs.
 type retryReport struct {
 	Count int       `json:"count"`
-	Jobs  []api.Job `json:"jobs,omitzero"` // if they were named
+	Jobs  []api.Job `json:"jobs"`
 }
 
 func (op operator) retryNamed(ctx context.Context, args []string) error {
@@ -83,26 +84,4 @@ func (op operator) retryNamed(ctx context.Context, args []string) error {
 		failures = append(failures, printRows(op.out, rows))
 	}
 	return errors.Join(failures...)
-}
-
-func (op operator) retryMatching(ctx context.Context, filter apiclient.Filter) error {
-	progress := terminal.NewProgress(op.stderr, "retrying", 0, terminal.Items)
-	defer progress.Clear()
-	var report retryReport
-	for more := true; more; more = filter.Cursor != "" {
-		step, err := op.RetryMatching(ctx, filter)
-		if err != nil && report.Count > 0 {
-			return fmt.Errorf("after retrying %s: %w", english.Plural(report.Count, "job", ""), err)
-		} else if err != nil {
-			return err
-		}
-		report.Count, filter.Cursor = report.Count+step.Count, step.Next
-		progress.Add(int64(step.Count))
-	}
-	progress.Clear()
-	if op.json {
-		return op.printJSON(report)
-	}
-	_, err := fmt.Fprintf(op.out, "Retried %s.\n", english.Plural(report.Count, "job", ""))
-	return err
 }

@@ -141,7 +141,7 @@ Exit status: 0 done, 1 error, 2 usage, 3 still pending, 4 unknown UUID, 5 the jo
 	root.AddCommand(
 		newServeCommand(), newBrokerCommand(), newWorkerCommand(), newGuardCommand(),
 		newSubmitCommand(), newFlowCommand(), newReplyCommand(), newCancelCommand(), newCloseCommand(),
-		newStatusCommand(), newJobsCommand(), newShowCommand(), newRetryCommand(), newPauseCommand(), newResumeCommand(),
+		newStatusCommand(), newJobsCommand(), newFailuresCommand(), newShowCommand(), newRetryCommand(), newPauseCommand(), newResumeCommand(),
 		newWorkersCommand(), newPeriodicCommand(), newGraphCommand(), newThroughputCommand(),
 		newWatchCommand(), newTraceCommand(), newBenchCommand(),
 		newBackupCommand(), newRestoreCommand(), newCheckCommand(), newCompactCommand(), newImportCommand(), newMigrateCommand(),

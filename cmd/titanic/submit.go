@@ -25,6 +25,7 @@ type submitCommand struct {
 	options tsp.Options
 	wait    waitFlag
 	lines   bool
+	newline bool
 }
 
 func newSubmitCommand() *cobra.Command {
@@ -41,11 +42,13 @@ is over. Exit status: 0 done, 3 still pending, 5 the job failed.
 
 With --lines each line of stdin is a job, and the UUIDs, or with --wait the
 replies, come in the order of the lines. Add --key to make that safe to run again
-after a failure.`,
+after a failure. A job has no line end unless you add --newline, which a worker
+that does "while read" needs.`,
 		Example: `  titanic submit upper hello
   titanic submit thumbnail --wait 30s --keep 1h < photo.jpg > small.png
   titanic submit invoice '{"order": 17}' --key order-17 --delay 90s --max-attempts 3
   titanic submit crawl --lines --key monday < urls.txt > uuids.txt
+  titanic submit greet --lines --newline --wait < names.txt
   titanic submit report '' --after-file uuids.txt --inputs
   titanic submit ledger '+5' --group account-7 --ordered`,
 		GroupID: groupJobs,
@@ -54,6 +57,7 @@ after a failure.`,
 	config.AddOptionFlags(c.Flags(), &c.options)
 	c.wait.addTo(c.Command, "wait for the reply and print it: --wait 30s, or --wait alone for no limit")
 	c.Flags().BoolVar(&c.lines, "lines", false, "make a job of each line of stdin")
+	c.Flags().BoolVar(&c.newline, "newline", false, "with --lines, end each job in a newline, as the shell's read needs")
 	return withClient(c.Command, c.run)
 }
 
@@ -63,6 +67,8 @@ func (c *submitCommand) check(_ *cobra.Command, args []string) error {
 		return errors.New("give the name of a service")
 	case c.lines && len(args) > 1:
 		return errors.New("--lines takes its jobs from stdin, so give no frames")
+	case c.newline && !c.lines:
+		return errors.New("--newline needs --lines")
 	case c.wait.given && !c.wait.forever && c.wait.limit == 0:
 		return errors.New("--wait needs a duration above zero, or none; to send 0 as a frame, put -- before it")
 	case (c.options.Inputs || c.options.When != "") && !c.Flags().Changed("after") && !c.Flags().Changed("after-file"):
@@ -89,11 +95,13 @@ func (c *submitCommand) run(ctx context.Context, client *tsp.Client, args []stri
 	if err != nil {
 		return err
 	}
+	repeated := newRepeatedKey(c.options.Key)
 	// A signal does not cut this short, or a job could be stored with its UUID unknown.
 	id, err := client.SubmitWith(context.WithoutCancel(ctx), args[0], c.options, body...)
 	if err != nil {
 		return err
 	}
+	repeated.reportAll(ctx, client, c.ErrOrStderr(), id)
 	if !c.wait.given {
 		if _, err := fmt.Fprintln(c.OutOrStdout(), id); err != nil {
 			return fmt.Errorf("job %v is stored, but: %w", id, err)
@@ -162,7 +170,9 @@ func (c *submitCommand) submitLines(ctx context.Context, client *tsp.Client, ser
 		bar = terminal.NewProgress(c.ErrOrStderr(), "submitting", 0, terminal.Items)
 	}
 	var waiting []tsp.ID
-	err := linesubmit.Submit(ctx, c.InOrStdin(), linesubmit.Config{Client: client, Service: service, Options: c.options, LongestLine: config.LargestMessage,
+	repeated := newRepeatedKey(c.options.Key)
+	err := linesubmit.Submit(ctx, c.InOrStdin(), linesubmit.Config{Client: client, Service: service, Options: c.options,
+		LongestLine: config.LargestMessage, Newline: c.newline,
 		Stored: func(ids []tsp.ID, bytes int64) (err error) {
 			if c.wait.given {
 				waiting = append(waiting, ids...)
@@ -172,6 +182,7 @@ func (c *submitCommand) submitLines(ctx context.Context, client *tsp.Client, ser
 				}
 				err = printIDs(c.OutOrStdout(), ids)
 			}
+			repeated.check(ctx, client, ids)
 			if size > 0 {
 				bar.Add(bytes)
 			} else {
@@ -180,6 +191,7 @@ func (c *submitCommand) submitLines(ctx context.Context, client *tsp.Client, ser
 			return err
 		}})
 	bar.Clear()
+	repeated.report(c.ErrOrStderr())
 	if err == nil {
 		waiting, err = c.printReplies(ctx, client, waiting)
 	}

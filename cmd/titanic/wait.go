@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -68,7 +70,12 @@ func (w *waitFlag) start(ctx context.Context) (context.Context, context.CancelFu
 // awaitReply waits, through any outage, for a job that is known to be stored.
 // Its error has the right exit status.
 func awaitReply(ctx context.Context, client *tsp.Client, id tsp.ID) ([][]byte, error) {
+	explaining, stop := context.WithCancel(ctx)
+	var explainer sync.WaitGroup
+	explainer.Go(func() { explainWait(explaining, client, id, os.Stderr) })
 	reply, err := client.Wait(ctx, id)
+	stop()
+	explainer.Wait()
 	if err == nil || !errors.Is(err, ctx.Err()) {
 		return reply, jobError(id, err)
 	}

@@ -95,6 +95,9 @@ func OptionsReadStdin(flags *pflag.FlagSet) bool {
 // DurationFlag is a command's own flag, read like the settings.
 func DurationFlag(into *time.Duration) pflag.Value { return ownFlag(orZero(duration(into), into)) }
 
+// MetaFlag is a command's own flag, read like a job's --meta.
+func MetaFlag(into *wire.Meta) pflag.Value { return parsedFlag{v: meta(into)} }
+
 // SizeFlag is a command's own flag, read like the settings.
 func SizeFlag(into *int64) pflag.Value { return ownFlag(orZero(size(into), into)) }
 

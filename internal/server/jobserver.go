@@ -75,7 +75,8 @@ func Run(ctx context.Context, settings config.Settings, options Options) error {
 func (j *jobServer) startJobs() {
 	j.waiters = waiters.New(j.store)
 	j.cleanUp = append(j.cleanUp, j.waiters.Close)
-	j.services = tspserver.New(j.loop, tspserver.Config{Store: notifyingStore{j.store, j}, Rules: j.rules, Waiters: j.waiters, Log: j.Log})
+	j.services = tspserver.New(j.loop, tspserver.Config{Store: notifyingStore{j.store, j}, Rules: j.rules, Waiters: j.waiters, Log: j.Log,
+		NoWorker: j.liveState(j.describeDispatch).NoWorker()})
 	policies := map[string]dispatcher.Policy{}
 	for name, s := range j.settings.Services {
 		policy := dispatcher.Policy{

@@ -172,4 +172,7 @@ type Status struct {
 	// the feed leave both out.
 	WaitingFor IDList `json:"waiting_for,omitzero"`
 	BlockedBy  ID     `json:"blocked_by,omitzero"`
+	// NoWorker says that the job is pending, and the server that answered knows its
+	// service to have no worker. Listings and the feed leave it out too.
+	NoWorker bool `json:"no_worker,omitzero"`
 }

@@ -84,6 +84,8 @@ func (s *Server) lookUpStatus(ctx context.Context, id uuid.UUID) ([][]byte, erro
 			return nil, err
 		}
 	}
-	status, err := json.Marshal(admission.DetailStatus(detail))
-	return [][]byte{statusOK, status}, err
+	status := admission.DetailStatus(detail)
+	status.NoWorker = status.State == wire.StatePending && s.config.NoWorker != nil && s.config.NoWorker(ctx, job.Service)
+	frame, err := json.Marshal(status)
+	return [][]byte{statusOK, frame}, err
 }

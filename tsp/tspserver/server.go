@@ -33,6 +33,8 @@ type Config struct {
 	Rules   admission.Rules
 	Waiters *waiters.Registry
 	Log     *slog.Logger
+	// NoWorker, if set, tells whether a service is known to have no worker. It is called off the loop.
+	NoWorker func(ctx context.Context, service string) bool
 }
 
 // Server holds the services of one store.

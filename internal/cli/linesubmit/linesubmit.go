@@ -34,17 +34,18 @@ type Config struct {
 	// again, in whole or with further lines, and no line is stored twice.
 	Options     tsp.Options
 	LongestLine int
+	Newline     bool // ends each job in "\n"
 	// Stored gets each batch's IDs, in the order of the lines, and roughly how
 	// much input they stand for.
 	Stored func(ids []tsp.ID, bytes int64) error
 }
 
-// Submit stores the lines of input, without their "\n" or "\r\n". When ctx
+// Submit stores the lines of input, without their "\n", "\r\n" or "\r". When ctx
 // ends it finishes the batch under way. An error says how far it got.
 func Submit(ctx context.Context, input io.Reader, config Config) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	s := submitter{Config: config, input: newReader(ctx, input, config.LongestLine), maxLines: batchLines}
+	s := submitter{Config: config, input: newReader(ctx, input, config.LongestLine, config.Newline), maxLines: batchLines}
 	err := s.run(ctx)
 	if err == nil {
 		return nil
@@ -95,7 +96,11 @@ func (s *submitter) run(ctx context.Context) error {
 			before := in.size
 			in.drop(len(ids))
 			s.stored += len(ids)
-			err = errors.Join(err, s.Stored(ids, int64(before-in.size+len(ids))))
+			read := before - in.size
+			if !s.Newline {
+				read += len(ids)
+			}
+			err = errors.Join(err, s.Stored(ids, int64(read)))
 		}
 		if err != nil {
 			return err

@@ -85,7 +85,7 @@ func numbered(n int) (input string, lines []string) {
 func TestLinesAsPeopleSaveThem(t *testing.T) {
 	r := newRig(t)
 	r.want("", "")
-	r.want("", "a\r\n\n b \nc\rd\n\x00\xff", "a", "", " b ", "c\rd", "\x00\xff")
+	r.want("", "a\r\n\n b \nc\rd\n\x00\xff", "a", "", " b ", "c", "d", "\x00\xff")
 	r.want("", "\ufeffa\nb\n", "a", "b")
 	r.want("", "\xff\xfea\x00\r\x00\n\x00\xf6\x00", "a", "ö")
 	r.want("", "\xffraw\n", "\xffraw")
@@ -146,11 +146,11 @@ func TestAFailureSaysHowFarItGot(t *testing.T) {
 func FuzzReader(f *testing.F) {
 	f.Add("a\r\n\nb")
 	f.Fuzz(func(t *testing.T, text string) {
-		r := newReader(t.Context(), strings.NewReader("first\n"+text), 1<<24)
+		r := newReader(t.Context(), strings.NewReader("first\n"+text), 1<<24, false)
 		r.await(t.Context(), nil, func() bool { return false })
 		want := []string{"first"}
-		for line := range strings.Lines(text) {
-			want = append(want, strings.TrimSuffix(strings.TrimSuffix(line, "\n"), "\r"))
+		for line := range strings.Lines(strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text)) {
+			want = append(want, strings.TrimSuffix(line, "\n"))
 		}
 		if got := testkit.Strings(r.pending); r.err != nil || !slices.Equal(got, want) {
 			t.Fatalf("%q reads as %q; %v", text, got, r.err)

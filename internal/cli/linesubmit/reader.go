@@ -2,6 +2,7 @@ package linesubmit
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -23,17 +24,22 @@ type reader struct {
 
 // newReader reads ahead until ctx ends. Its goroutine then lasts until the
 // read under way returns, as a read of stdin cannot be called off.
-func newReader(ctx context.Context, input io.Reader, longest int) *reader {
+func newReader(ctx context.Context, input io.Reader, longest int, newline bool) *reader {
 	arrived := make(chan []byte) // unbuffered, as lines may be long
 	r := &reader{arrived: arrived}
 	go func() {
 		defer close(arrived)
 		scanner := bufio.NewScanner(withoutBOM(input))
 		scanner.Buffer(make([]byte, 0, min(longest, 64<<10)), longest)
+		scanner.Split(splitLines())
 		// After a failed read, what came before it is only part of a line.
 		for scanner.Scan() && scanner.Err() == nil {
+			line := append([]byte{}, scanner.Bytes()...)
+			if newline {
+				line = append(line, '\n')
+			}
 			select {
-			case arrived <- append([]byte{}, scanner.Bytes()...):
+			case arrived <- line:
 			case <-ctx.Done():
 				r.err = ctx.Err()
 				return
@@ -44,6 +50,25 @@ func newReader(ctx context.Context, input io.Reader, longest int) *reader {
 		}
 	}()
 	return r
+}
+
+// splitLines ends a line at LF, CRLF or CR. It does not wait to see what follows a CR.
+func splitLines() bufio.SplitFunc {
+	afterCR := false
+	return func(data []byte, atEOF bool) (advance int, line []byte, _ error) {
+		start := 0
+		if afterCR && len(data) > 0 && data[0] == '\n' {
+			start = 1
+		}
+		if size := bytes.IndexAny(data[start:], "\r\n"); size >= 0 {
+			afterCR = data[start+size] == '\r'
+			return start + size + 1, data[start : start+size], nil
+		}
+		if atEOF && len(data) > start {
+			return len(data), data[start:], nil
+		}
+		return 0, nil, nil
+	}
 }
 
 // withoutBOM drops a byte-order mark, and turns marked UTF-16 into UTF-8.

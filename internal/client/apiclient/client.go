@@ -28,17 +28,40 @@ type Client struct {
 
 // Filter selects jobs. What is left zero selects all, or takes the server's default.
 type Filter struct {
-	Service, State string
-	Cursor         string
-	Limit          int
+	Service, State            string
+	Key, Group, Error, Reason string
+	Meta                      wire.Meta
+	Retrying                  *bool
+
+	Order  string // for List
+	DryRun bool   // for ChangeMatching
+	Cursor string
+	Limit  int
+}
+
+// Searches reports whether the filter has a condition beyond its service and state.
+func (f Filter) Searches() bool {
+	return f.Key+f.Group+f.Error+f.Reason != "" || !f.Meta.IsZero() || f.Retrying != nil
 }
 
 func (f Filter) query() string {
 	values := url.Values{}
-	for name, value := range map[string]string{"service": f.Service, "state": f.State, "cursor": f.Cursor} {
+	for name, value := range map[string]string{
+		"service": f.Service, "state": f.State, "key": f.Key, "group": f.Group, "error": f.Error, "reason": f.Reason,
+		"order": f.Order, "cursor": f.Cursor,
+	} {
 		if value != "" {
 			values.Set(name, value)
 		}
+	}
+	for name, value := range f.Meta.All() {
+		values.Add("meta", name+":"+value)
+	}
+	if f.Retrying != nil {
+		values.Set("retrying", strconv.FormatBool(*f.Retrying))
+	}
+	if f.DryRun {
+		values.Set("dry_run", "true")
 	}
 	if f.Limit > 0 {
 		values.Set("limit", strconv.Itoa(f.Limit))
@@ -85,9 +108,14 @@ func (c *Client) Workers(ctx context.Context) (api.WorkerList, error) {
 	return call[api.WorkerList](ctx, c, http.MethodGet, "/workers")
 }
 
-// RetryMatching does one step of retrying all that a filter selects.
-func (c *Client) RetryMatching(ctx context.Context, filter Filter) (api.Bulk, error) {
-	return call[api.Bulk](ctx, c, http.MethodPost, "/bulk/retry"+filter.query())
+// Failures does one step of counting jobs by reason.
+func (c *Client) Failures(ctx context.Context, filter Filter) (api.Failures, error) {
+	return call[api.Failures](ctx, c, http.MethodGet, "/failures"+filter.query())
+}
+
+// ChangeMatching does one step of the action "retry", "cancel" or "close" on all that a filter selects.
+func (c *Client) ChangeMatching(ctx context.Context, action string, filter Filter) (api.Bulk, error) {
+	return call[api.Bulk](ctx, c, http.MethodPost, "/bulk/"+action+filter.query())
 }
 
 // SetPaused pauses or resumes a service.

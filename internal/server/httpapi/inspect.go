@@ -50,6 +50,7 @@ func (s *Server) report(ctx context.Context, stored storage.Detail) api.Report {
 			Result: string(past.Result), Error: past.Error,
 		}
 	}
+	r.NoWorker = job.State == store.Pending && s.noWorker(ctx, job.Service)
 	if s.config.Progress != nil {
 		r.Progress = cmp.Or(r.Progress, s.config.Progress(job.ID))
 	}

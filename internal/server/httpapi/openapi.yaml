@@ -885,6 +885,7 @@ components:
         blocked_by:
           description: An awaited parent, or else the first job of its ordered group or coalesce name. Only Report and Detail have it.
           allOf: [{$ref: "#/components/schemas/UUID"}]
+        no_worker: {type: boolean, description: "It is pending, and this server knows its service to have no worker. Only Report and Detail have it."}
         failed_by:
           description: The parent whose end failed it.
           allOf: [{$ref: "#/components/schemas/UUID"}]

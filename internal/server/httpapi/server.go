@@ -93,6 +93,7 @@ type Server struct {
 	stopping    context.Context
 	stop        context.CancelFunc
 	connections atomic.Int64
+	noWorker    func(ctx context.Context, service string) bool
 
 	waits, workWaits, watchedJobs, frameReads, searches *semaphore.Weighted
 	// Workers have a budget of their own, so that no flood of jobs keeps replies out.
@@ -112,6 +113,7 @@ func Listen(config Config) (*Server, error) {
 		workBodies:      newBodyBudget(wire.MaxJSONSize(config.MaxReplySize), "send fewer outcomes at a time, or fail a job whose reply is over --max-reply-size"),
 		selectionBodies: bodyBudget{maxSelectionBody, semaphore.NewWeighted(32 * maxSelectionBody), "send fewer UUIDs at a time"},
 	}
+	s.noWorker = config.Live.NoWorker()
 	s.rawBodies = s.submitBodies
 	s.rawBodies.each = config.Rules.MaxSize
 	if s.tls, err = loadCertificate(config.CertFile, config.KeyFile, config.Log); err != nil {

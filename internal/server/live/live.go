@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/titanic/titanic/internal/transport/link"
@@ -26,6 +27,25 @@ func (s Source) Read(ctx context.Context) (State, error) {
 		return State{}, fmt.Errorf("the socket loop does not answer: %w", err)
 	}
 	return state, nil
+}
+
+// NoWorker returns a test of whether a service is known to have no worker. It reads
+// the State a few times a second at most, however many clients ask.
+func (s Source) NoWorker() func(ctx context.Context, service string) bool {
+	const maxAge = 250 * time.Millisecond
+	var mu sync.Mutex
+	var state State
+	var readAt time.Time
+	return func(ctx context.Context, service string) bool {
+		mu.Lock()
+		defer mu.Unlock()
+		if time.Since(readAt) > maxAge {
+			state, _ = s.Read(ctx) // The zero State knows of nothing.
+			readAt = time.Now()
+		}
+		presence := state.WorkersOf(service)
+		return presence.Workers == 0 && presence.Certainty >= link.StandardMMI && !state.Leased[service]
+	}
 }
 
 // State is the state of a server's connections at one moment.
