@@ -29,16 +29,7 @@ completion() { "$tree/bin/titanic" completion "$1" >"$work/completion" && put "$
 completion bash bash-completion/completions/titanic
 completion zsh zsh/vendor-completions/_titanic
 completion fish fish/vendor_completions.d/titanic.fish
-doc=$tree/share/doc/titanic
-put README.md "$doc/README.md"
-[ ! -e LICENSE ] || put LICENSE "$doc/copyright"
-cp -R docs "$doc/docs"
-for file in examples/*/*; do
-	[ ! -f "$file" ] || put "$file" "$doc/$file"
-done
-for file in titanic.yaml titanic.service titanic-worker@.service alerts.yml Containerfile; do
-	put "packaging/$file" "$doc/packaging/$file"
-done
+packaging/install-docs.sh "$tree/share/doc/titanic"
 tar -C "$work" --sort=name --owner=0 --group=0 --numeric-owner --mtime="@$SOURCE_DATE_EPOCH" -czf "$out/$name.tar.gz" "$name"
 
 root=$work/debian/titanic

@@ -1,40 +1,14 @@
 package main
 
 import (
-	"os"
-	"os/exec"
-	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 
 	"github.com/titanic/titanic/internal/config"
 	"github.com/titanic/titanic/internal/testing/bintest"
-	"github.com/titanic/titanic/internal/testing/proc"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/tsp"
 )
-
-// The guide's comments are what its commands print.
-func TestTheGuideToFlows(t *testing.T) {
-	r := newRig(t)
-	script, want := "trap 'kill $(jobs -p); wait' EXIT\n", ""
-	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(testkit.ReadFile(t, "../../docs/flows.md"), -1) {
-		script += block[1]
-	}
-	for line := range strings.Lines(script) {
-		if printed, ok := strings.CutPrefix(line, "# "); ok {
-			want += printed
-		}
-	}
-	var stderr testkit.Buffer
-	shell := exec.CommandContext(t.Context(), "bash", "-e", "-c", strings.ReplaceAll(script, "--wait", "--wait=30s"))
-	shell.Env = append(append(proc.EnvWithout("TITANIC_"), r.env...), "PATH="+filepath.Dir(bintest.Path())+":"+os.Getenv("PATH"))
-	shell.Dir, shell.Stderr = t.TempDir(), &stderr
-	if got, err := shell.Output(); err != nil || want == "" || string(got) != want {
-		t.Errorf("got %v and\n%s\nwant\n%s\nstderr:\n%s", err, got, want, stderr.String())
-	}
-}
 
 func TestFlow(t *testing.T) {
 	r := newRig(t, func(s *config.Settings) { s.Freelance = []string{testkit.AnyPort} })

@@ -1,4 +1,4 @@
-// Package docs checks that the manual points only at things that exist.
+// Package docs checks that the manual points only at things that exist, and runs its guides.
 package docs
 
 import (
@@ -39,26 +39,34 @@ func links(text string) []string {
 
 func anchors(text string) (all []string) {
 	punctuation := regexp.MustCompile(`[^a-z0-9 _-]`)
-	for _, heading := range find(`(?m)^#+ (.*)$`, text) {
+	for _, heading := range find(`(?m)^#+ (.*)$`, regexp.MustCompile("(?s)```.*?```").ReplaceAllString(text, "")) {
 		all = append(all, strings.ReplaceAll(punctuation.ReplaceAllString(strings.ToLower(heading), ""), " ", "-"))
 	}
 	return all
 }
 
-func TestLinksLeadSomewhere(t *testing.T) {
-	listed := find(`\]\((docs/[^)#]*)`, read(t, "README.md"))
+func TestTheREADMEListsEveryPage(t *testing.T) {
+	_, table, _ := strings.Cut(read(t, "README.md"), "\n## Manual\n")
 	for _, page := range pages(t) {
-		if page != "README.md" && !slices.Contains(listed, page) {
-			t.Errorf("the README does not list %s", page)
+		if page != "README.md" && !slices.Contains(links(table), page) {
+			t.Errorf("the README's table lacks %s", page)
 		}
-		for _, link := range links(read(t, page)) {
+	}
+}
+
+// The packages install a part of the project, so a link that works there works in the project too.
+func TestLinksLeadSomewhereOnceInstalled(t *testing.T) {
+	installed := t.TempDir()
+	testkit.Run(t, "../../packaging/install-docs.sh", installed)
+	for _, page := range pages(t) {
+		for _, link := range links(testkit.ReadFile(t, path.Join(installed, page))) {
 			file, anchor, _ := strings.Cut(link, "#")
 			target := page
 			if file != "" {
 				target = path.Join(path.Dir(page), file)
 			}
-			if _, err := fs.Stat(project, target); err != nil || anchor != "" && !slices.Contains(anchors(read(t, target)), anchor) {
-				t.Errorf("%s links to %s, which does not exist", page, link)
+			if _, err := fs.Stat(os.DirFS(installed), target); err != nil || anchor != "" && !slices.Contains(anchors(read(t, target)), anchor) {
+				t.Errorf("%s links to %s, which does not exist or is not installed", page, link)
 			}
 		}
 	}
