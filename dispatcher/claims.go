@@ -101,6 +101,8 @@ func (m *machine) claimed(name string, result claimResult) {
 	if result.err != nil {
 		result.wait, s.shareAt = retryAfter, now+retryAfter
 		s.unshared = s.unshared || s.claimLimit == 0
+	} else if s.claimOutdated {
+		result.wait = min(result.wait, retryAfter) // it may be by a rate that has changed
 	}
 	s.claiming, s.claimAt = false, max(s.claimAt, now+result.wait)
 	s.ready = s.ready || len(result.claims) > 0 || result.wait > 0

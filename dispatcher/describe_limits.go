@@ -9,7 +9,7 @@ import (
 // describeLimits adds to state each service's limits, and which of them are reached.
 func (m *machine) describeLimits(state *live.State) {
 	// A service that the machine has forgotten had nothing to claim.
-	state.Limits, state.OtherLimits = map[string]live.Limits{}, m.config.Defaults.limits()
+	state.Limits, state.OtherLimits = map[string]live.Limits{}, m.otherPolicy.withDefaults(m.config.Defaults).limits()
 	for name, policy := range m.config.Services {
 		state.Limits[name] = policy.withDefaults(m.config.Defaults).limits()
 	}

@@ -130,6 +130,13 @@ func (d *Dispatcher) Attach(open func(link.Events) link.Link) {
 	d.machine.links = append(d.machine.links, open(linkEvents{d, len(d.machine.links)}))
 }
 
+// SetPolicies replaces Config.Services, and gives others to each service that is not
+// named, also to those that have work. Call it on the loop, or before that runs.
+func (d *Dispatcher) SetPolicies(named map[string]Policy, others Policy) {
+	d.machine.setPolicies(named, others)
+	d.stepSoon()
+}
+
 // Leases returns the way in for workers that take leases.
 func (d *Dispatcher) Leases() *leases.Front { return d.leases }
 

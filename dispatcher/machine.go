@@ -52,9 +52,10 @@ type env interface {
 // machine makes the dispatcher's decisions, with no I/O, goroutine or clock of
 // its own. Events change its state and mark services dirty; step then acts on them.
 type machine struct {
-	env    env
-	config Config
-	random *rand.Rand
+	env         env
+	config      Config
+	random      *rand.Rand
+	otherPolicy Policy // of the services that are not in config.Services
 
 	links    []link.Link
 	exchange *leases.Exchange
@@ -125,7 +126,7 @@ func (m *machine) service(name string) *service {
 	if s != nil {
 		return s
 	}
-	policy := m.config.Services[name].withDefaults(m.config.Defaults)
+	policy := m.policyOf(name)
 	s = &service{
 		name: name, policy: policy, rateLimiter: rateLimiter{rate: policy.Rate}, slowest: m.slowest[name], idleAt: never, timerAt: never,
 	}

@@ -39,6 +39,36 @@ func (p Policy) withDefaults(defaults Policy) Policy {
 	return p
 }
 
+func (m *machine) policyOf(service string) Policy {
+	policy, named := m.config.Services[service]
+	if !named {
+		policy = m.otherPolicy
+	}
+	return policy.withDefaults(m.config.Defaults)
+}
+
+// setPolicies changes the policies, also of the services that have work. Attempts
+// that workers have keep their timeouts, and count against the new limits.
+func (m *machine) setPolicies(named map[string]Policy, others Policy) {
+	m.config.Services, m.otherPolicy = named, others
+	for _, s := range m.services {
+		policy := m.policyOf(s.name)
+		if policy == s.policy {
+			continue
+		}
+		s.policy = policy
+		s.rateLimiter.setRate(policy.Rate)
+		// What the old limits held back, or let through to no worker yet, is decided again.
+		s.claimAt, s.claimOutdated = 0, true
+		for _, t := range s.brokers() {
+			if t.exact() {
+				m.withdrawDownTo(t, 0)
+			}
+		}
+		m.ready(s.name)
+	}
+}
+
 // retryDelay is the pause after a failed attempt, give or take a fifth so that
 // jobs that failed together do not return together.
 func (p Policy) retryDelay(attempt int, random *rand.Rand) time.Duration {
@@ -52,7 +82,8 @@ type rateLimiter struct {
 	rate  float64
 	spent float64 // tokens missing from a full bucket
 	at    instant
-	used  bool // an attempt has started
+	used  bool    // an attempt has started
+	last  instant // when the latest did
 }
 
 // maxStoredRate is the highest rate whose starts are stored. Above it a restart
@@ -82,5 +113,13 @@ func (p *rateLimiter) allowance(now instant) (int, instant) {
 
 func (p *rateLimiter) spend(now instant) {
 	p.allowance(now)
-	p.spent, p.used = p.spent+1, true
+	p.spent, p.used, p.last = p.spent+1, true, now
+}
+
+// setRate has the next attempt keep the new rate's distance from the last.
+func (p *rateLimiter) setRate(rate float64) {
+	if rate != p.rate && p.used {
+		p.spent, p.at = 1+rate/50, p.last
+	}
+	p.rate = rate
 }

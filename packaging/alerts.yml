@@ -92,3 +92,9 @@ groups:
         labels: {severity: info}
         annotations:
           summary: "{{ $labels.service }} has been paused for six hours"
+      - alert: TitanicReloadFailed
+        expr: titanic_reload_failed == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has refused its new settings, and would not start with them; its log says why"

@@ -1,5 +1,6 @@
 # Settings of titanic serve. Each key is a flag; titanic serve --help has them all.
 # Check this file with: titanic config --config /etc/titanic/titanic.yaml
+# Apply it with systemctl reload titanic; the log names what needs a restart.
 # To use a line that has no space after its #, remove the #.
 
 data: /var/lib/titanic
@@ -20,6 +21,10 @@ http: 127.0.0.1:5580
 #max-jobs: 10000000
 #max-bytes: 20GiB
 #log-format: json
+
+# For every service that does not set them.
+#defaults:
+#  keep: 7d
 
 #services:
 #  mail.send:

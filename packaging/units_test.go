@@ -58,3 +58,12 @@ func TestTheContainersSettingsLoad(t *testing.T) {
 func TestAlertRules(t *testing.T) {
 	testkit.Run(t, "promtool", "test", "rules", "alerts_test.yml")
 }
+
+func TestTheUnitsReloadFailsOnABadFile(t *testing.T) {
+	args, file := directive(t, "titanic.service", "ExecReload=")[1:], filepath.Join(t.TempDir(), "titanic.yaml")
+	args[len(args)-1] = file
+	for text, status := range map[string]int{"defaults: {keep: 1h}": 0, "defaults: {kepe: 1h}": 2, "http: 0.0.0.0:5580": 2} {
+		testkit.Must(t, os.WriteFile(file, []byte(text), 0o600))
+		testkit.Same(t, bintest.Run(t, args...).Want(t, status).Stdout, "")
+	}
+}

@@ -41,6 +41,7 @@ type Bolt struct {
 	stopped        chan struct{} // closed when the writer has ended
 	close          func() error  // runs once
 
+	quotas    atomic.Pointer[storage.Quotas]
 	watched   atomic.Bool  // whether any listener sets Changed
 	longReads atomic.Int32 // backups under way, which keep freed pages from reuse
 
@@ -162,6 +163,7 @@ func load(ctx context.Context, path string, options Options, h hooks) (*Bolt, er
 		persistTimer: time.NewTimer(persistAfter), dueTimer: time.NewTimer(0),
 	}
 	b.persistTimer.Stop()
+	b.SetQuotas(storage.Quotas{All: options.Quota, Services: options.ServiceQuotas})
 	b.close = sync.OnceValue(b.shutDown)
 	found, err := validateFile(ctx, path, b.log)
 	if err != nil {

@@ -136,6 +136,9 @@ func (t *txn) findParents(in *intake) (ends map[uuid.UUID]storage.End, refusal, 
 	return ends, nil, nil
 }
 
+// SetQuotas replaces the quotas of Options.
+func (b *Bolt) SetQuotas(quotas storage.Quotas) { b.quotas.Store(&quotas) }
+
 // admit checks the disk and the quotas. Each job of a flow counts as new, even one that will be merged.
 func (t *txn) admit(in *intake) (refusal, fault error) {
 	if t.noRoom != nil {
@@ -156,7 +159,7 @@ func (t *txn) admit(in *intake) (refusal, fault error) {
 		}
 		stored := t.totalsOf(s.Service)
 		used := addQuotas(Quota{Jobs: stored.Total(), Bytes: stored.bytes}, added[s.Service])
-		if refusal = storage.CheckQuotas(&t.store.options, s.Service, cost, all, used); refusal != nil || !in.flow {
+		if refusal = storage.CheckQuotas(t.store.quotas.Load(), s.Service, cost, all, used); refusal != nil || !in.flow {
 			break
 		}
 		all, added[s.Service] = addQuotas(all, cost), addQuotas(added[s.Service], cost)

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/titanic/titanic/internal/config"
+	"github.com/titanic/titanic/internal/server"
 )
 
 func newConfigCommand() *cobra.Command {
@@ -23,7 +24,14 @@ each value and where it came from. Passwords and tokens are hidden.`,
 		Args:    cobra.NoArgs,
 	}
 	asJSON := cmd.Flags().Bool("json", false, "print JSON")
+	check := cmd.Flags().Bool("check", false, "print only faults and warnings, and check that the tokens suit --http")
 	return withSettings(cmd, config.All, func(_ context.Context, settings config.Settings, _ *slog.Logger, _ []string) error {
+		if *check {
+			if err := server.Check(&settings); err != nil {
+				return withExit(exitUsage, err)
+			}
+			return nil
+		}
 		if *asJSON {
 			encoder := json.NewEncoder(cmd.OutOrStdout())
 			encoder.SetIndent("", "  ")

@@ -4,7 +4,10 @@ import (
 	"context"
 	"log/slog"
 	"os"
+	"os/signal"
 	"runtime"
+	"strings"
+	"syscall"
 
 	"github.com/coreos/go-systemd/v22/daemon"
 	"github.com/spf13/cobra"
@@ -20,7 +23,8 @@ func newServeCommand() *cobra.Command {
 		Long: `Runs Titanic with a built-in Majordomo broker, or with --broker beside existing
 ones. Brokers, workers and clients may start in any order.
 
-SIGTERM or Ctrl-C finishes what is committing and exits 0.`,
+SIGTERM or Ctrl-C finishes what is committing and exits 0. SIGHUP reloads services,
+defaults, periodic jobs, quotas, tokens and allowed keys.`,
 		Example: `  titanic serve
   titanic serve --broker tcp://127.0.0.1:5555 --data /var/lib/titanic
   titanic serve --postgres postgres://titanic@localhost/jobs
@@ -28,25 +32,38 @@ SIGTERM or Ctrl-C finishes what is committing and exits 0.`,
 		Args:    cobra.NoArgs,
 		GroupID: groupRun,
 	}
-	return withSettings(cmd, config.Serve, func(ctx context.Context, settings config.Settings, log *slog.Logger, _ []string) error {
-		return runDaemon(ctx, server.Run, settings, log)
-	})
+	return asDaemon(cmd, config.Serve, server.Run)
 }
 
-// runDaemon runs a server, and tells systemd, if that started it, when it is
-// ready and when it stops.
-func runDaemon(ctx context.Context, run func(context.Context, config.Settings, server.Options) error,
-	settings config.Settings, log *slog.Logger,
-) error {
-	defer tuneRuntime()()
-	notify := func(state string) {
-		if _, err := daemon.SdNotify(false, state); err != nil {
-			log.Warn("cannot notify systemd", "error", err)
+// asDaemon has cmd run a server, which SIGHUP reloads. It tells systemd, if that
+// started it, when it is ready, reloads and stops.
+func asDaemon(cmd *cobra.Command, set config.Set, run func(context.Context, config.Settings, server.Options) error) *cobra.Command {
+	// A SIGHUP that comes before the server is ready waits here, as the file may have been read already.
+	hangups := make(chan os.Signal, 1)
+	cmd.PreRun = func(*cobra.Command, []string) { signal.Notify(hangups, syscall.SIGHUP) }
+	return withSettings(cmd, set, func(ctx context.Context, settings config.Settings, log *slog.Logger, _ []string) error {
+		defer tuneRuntime()()
+		notify := func(lines ...string) {
+			if _, err := daemon.SdNotify(false, strings.Join(lines, "\n")); err != nil {
+				log.Warn("cannot notify systemd", "error", err)
+			}
 		}
-	}
-	defer context.AfterFunc(ctx, func() { notify(daemon.SdNotifyStopping) })()
-	return run(ctx, settings, server.Options{
-		Log: log, Version: buildVersion(), OnReady: func(server.Addresses) { notify(daemon.SdNotifyReady) },
+		reloaded := func(err error) {
+			status := "STATUS="
+			if err != nil {
+				status += "The last reload failed and changed nothing; the log says why"
+			}
+			notify(daemon.SdNotifyReady, status)
+		}
+		defer context.AfterFunc(ctx, func() { notify(daemon.SdNotifyStopping) })()
+		return run(ctx, settings, server.Options{
+			Log: log, Version: buildVersion(), OnReady: func(server.Addresses) { notify(daemon.SdNotifyReady) },
+			Reload: hangups,
+			OnReload: func() func(error) {
+				notify(daemon.SdNotifyReloading, daemon.SdNotifyMonotonicUsec())
+				return reloaded
+			},
+		})
 	})
 }
 
@@ -58,18 +75,15 @@ func newBrokerCommand() *cobra.Command {
 titanic serve --broker.
 
 It serves health checks and metrics only if --http is set, which leaves the
-default port to titanic serve on the same machine.`,
+default port to titanic serve on the same machine.
+
+SIGHUP reloads the token and the allowed keys.`,
 		Example: `  titanic broker
   titanic broker --bind tcp://127.0.0.1:6000 --http 127.0.0.1:5581`,
 		Args:    cobra.NoArgs,
 		GroupID: groupRun,
 	}
-	withSettings(cmd, config.Broker, func(ctx context.Context, settings config.Settings, log *slog.Logger, _ []string) error {
-		if settings.Source("http") == config.FromDefault {
-			settings.HTTP = ""
-		}
-		return runDaemon(ctx, server.RunBroker, settings, log)
-	})
+	asDaemon(cmd, config.Broker, server.RunBroker)
 	http := cmd.Flags().Lookup("http")
 	http.Usage, http.DefValue = "serve health checks and metrics at this address", ""
 	return cmd

@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"unicode"
@@ -10,6 +11,7 @@ import (
 
 // The file's sections, which have no flags.
 const (
+	defaultsKey = "defaults"
 	servicesKey = "services"
 	periodicKey = "periodic"
 )
@@ -22,7 +24,7 @@ type fileReader struct {
 
 // readFile fills the sections, and returns the other settings' texts for Viper.
 func (s *Settings) readFile() (map[string]any, error) {
-	text, err := readText(s.file)
+	text, err := s.readText(s.file)
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the settings: %w", err)
 	}
@@ -47,7 +49,7 @@ func (s *Settings) parseFile(text string) (map[string]any, error) {
 		return nil, err
 	}
 	r := fileReader{name: s.file}
-	keys := r.keys(tree, "", slices.Concat(All, common, Set{servicesKey, periodicKey}))
+	keys := r.keys(tree, "", slices.Concat(All, common, Set{defaultsKey, servicesKey, periodicKey}))
 	texts := map[string]any{}
 	for _, row := range table {
 		n, ok := keys[row.name]
@@ -63,7 +65,14 @@ func (s *Settings) parseFile(text string) (map[string]any, error) {
 		r.addError(n, row.name, err)
 		texts[row.name] = text
 	}
-	s.Services = r.services(keys[servicesKey])
+	s.Defaults = r.service(keys[defaultsKey], defaultsKey, s.Defaults)
+	s.Services = r.services(keys[servicesKey], s.Defaults)
+	for _, name := range slices.Sorted(maps.Keys(s.Services)) {
+		if strings.Contains(name, "*") {
+			s.Warnings = append(s.Warnings, fmt.Sprintf(`%s: %s: %q is no pattern, and applies only to a service of that very name; `+
+				`put settings for every service under "%s:"`, s.file, servicesKey, name, defaultsKey))
+		}
+	}
 	s.Periodic = r.periodic(keys[periodicKey])
 	return texts, errors.Join(r.errs...)
 }

@@ -163,7 +163,7 @@ func FuzzFile(f *testing.F) {
 		if err != nil {
 			return
 		}
-		s := Settings{file: "fuzz"}
+		s := Settings{file: "fuzz", Defaults: Default().Defaults}
 		if _, err := s.parseFile(text); err != nil {
 			testkit.WantError(t, err, "fuzz")
 			return

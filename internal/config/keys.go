@@ -101,7 +101,7 @@ func (s *Settings) readKeys(set Set) error {
 
 func (s *Settings) readSecretKey() (curve.SecretKey, error) {
 	name := s.keys.secretFile
-	file, err := readKeyFile(name)
+	file, err := s.readKeyFile(name)
 	if err != nil {
 		return curve.SecretKey{}, err
 	}
@@ -133,7 +133,7 @@ func (s *Settings) readPublicKeys(text string, source Source) ([]curve.PublicKey
 	case err != nil:
 		return nil, err
 	case !info.IsDir():
-		file, err := readKeyFile(name)
+		file, err := s.readKeyFile(name)
 		return file.public, err
 	}
 	entries, err := os.ReadDir(name)
@@ -144,7 +144,7 @@ func (s *Settings) readPublicKeys(text string, source Source) ([]curve.PublicKey
 	for _, entry := range entries {
 		// Only *.key counts, so that an editor's backup or a renamed file lets no one in.
 		if filepath.Ext(entry.Name()) == PublicKeySuffix && !strings.HasPrefix(entry.Name(), ".") {
-			file, err := readKeyFile(filepath.Join(name, entry.Name()))
+			file, err := s.readKeyFile(filepath.Join(name, entry.Name()))
 			if err != nil {
 				return nil, err
 			}
@@ -157,8 +157,8 @@ func (s *Settings) readPublicKeys(text string, source Source) ([]curve.PublicKey
 	return keys, nil
 }
 
-func readKeyFile(name string) (keysInFile, error) {
-	text, err := readText(name)
+func (s *Settings) readKeyFile(name string) (keysInFile, error) {
+	text, err := s.readText(name)
 	if err != nil {
 		return keysInFile{}, err
 	}

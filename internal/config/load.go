@@ -72,8 +72,36 @@ func (f *flagText) Set(text string) error {
 // and token files, that concern the command. The error names every fault found,
 // and wraps an *fs.PathError if a file could not be read.
 func (set Set) Load(flags *pflag.FlagSet) (Settings, error) {
-	s := Default()
-	s.sources = map[string]Source{}
+	return (&loader{set: set, flags: flags, pipes: map[string]string{}}).load()
+}
+
+// loader is what a command's settings were read with, to read them again.
+type loader struct {
+	set    Set
+	flags  *pflag.FlagSet
+	pipes  map[string]string // the texts of the files that can be read only once
+	loaded bool
+}
+
+// readText reads a file that the settings name.
+func (s *Settings) readText(name string) (string, error) {
+	if text, read := s.loader.pipes[name]; read {
+		return text, nil
+	}
+	info, err := os.Stat(name)
+	if err != nil || info.Mode().IsRegular() {
+		return readText(name)
+	}
+	if s.loader.loaded { // A pipe with no writer would block the server's stopping.
+		return "", fmt.Errorf("%s is not a regular file; use one, or restart", name)
+	}
+	s.loader.pipes[name], err = readText(name)
+	return s.loader.pipes[name], err
+}
+
+func (l *loader) load() (Settings, error) {
+	s, set, flags := Default(), l.set, l.flags
+	s.loader, s.sources = l, map[string]Source{}
 	s.Warnings = misspeltVariables()
 	if s.file = os.Getenv(envName(fileFlag)); flags.Changed(fileFlag) {
 		s.file = flags.Lookup(fileFlag).Value.String()
@@ -104,6 +132,7 @@ func (set Set) Load(flags *pflag.FlagSet) (Settings, error) {
 	if err := errors.Join(s.readTokens(set), s.readKeys(set)); err != nil {
 		return Settings{}, err
 	}
+	l.loaded = true
 	return s, nil
 }
 

@@ -21,6 +21,8 @@ func (s *Settings) reconcile(set Set) error {
 	if set.has("broker") {
 		errs = append(errs, s.chooseBroker(), s.checkStore(), s.checkPeriodic(),
 			s.single("freelance", s.Freelance), s.single("feed", s.Feed))
+	} else if s.sources["http"] == FromDefault {
+		s.HTTP = "" // A lone broker leaves the default port to titanic serve.
 	}
 	if strings.Contains(s.HTTP, "://") {
 		errs = append(errs, fmt.Errorf("%s: a server listens on HOST:PORT, not on a URL", s.origin("http")))

@@ -82,7 +82,7 @@ func (s *Settings) readTokens(set Set) error {
 		given := t.name
 		if *t.file != "" {
 			given += "-file"
-			text, err := readText(*t.file)
+			text, err := s.readText(*t.file)
 			if err != nil {
 				return fmt.Errorf("%s: %w", s.origin(given), err)
 			}

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/titanic/titanic/internal/server/periodic"
 	"github.com/titanic/titanic/internal/wire"
@@ -19,6 +20,13 @@ func (f fields) names() []string { return slices.Sorted(maps.Keys(f)) }
 
 func serviceFields(s *Service) fields {
 	f := defaultFields(&s.Defaults)
+	// "none" undoes what the section "defaults" sets. It is a fine name for a group.
+	o := &s.Defaults
+	for name, d := range map[string]*time.Duration{"timeout": &o.Timeout, "time-limit": &o.TimeLimit, "ttl": &o.TTL, "keep": &o.Keep} {
+		f[name] = orZero(f[name], d, "none")
+	}
+	f["max-attempts"] = orZero(f["max-attempts"], &o.MaxAttempts, "none")
+	f["group"] = anyText(&o.Group, "TEXT")
 	// Here 0 could be meant as "stop", so it must not mean full speed.
 	f["concurrency"] = orZero(count(&s.Concurrency), &s.Concurrency, "none")
 	f["group-concurrency"] = orZero(count(&s.GroupConcurrency), &s.GroupConcurrency, "none")
@@ -87,7 +95,7 @@ func (r *fileReader) named(section node, location string) []node {
 	return entries
 }
 
-func (r *fileReader) services(section node) map[string]Service {
+func (r *fileReader) services(section node, defaults Service) map[string]Service {
 	services := map[string]Service{}
 	for _, entry := range r.named(section, servicesKey) {
 		location := fmt.Sprintf("%s: %q", servicesKey, entry.key)
@@ -96,20 +104,33 @@ func (r *fileReader) services(section node) map[string]Service {
 				entry.children[at].key, entry.key+"."+entry.children[at].key))
 			continue
 		}
-		var s Service
-		f := serviceFields(&s)
-		r.fill(f, r.keys(entry, location, f.names()), location)
-		if s.MaxBackoff > 0 && s.Backoff > s.MaxBackoff {
-			r.addError(entry, location, errors.New("backoff and max-backoff contradict each other: the first must not be longer"))
-		}
-		s.MaxBackoff = cmp.Or(s.MaxBackoff, max(DefaultMaxBackoff, s.Backoff))
-		s.Backoff = cmp.Or(s.Backoff, min(DefaultBackoff, s.MaxBackoff))
-		// "ordered" needs no group here: it is then for the jobs that name one.
-		r.addError(entry, location, cmp.Or(wire.CheckService(entry.key), wire.Options{Group: "any"}.WithDefaults(s.Defaults).Check(),
-			wire.Options{Group: s.Defaults.Group}.Check()))
-		services[entry.key] = s
+		r.addError(entry, location, wire.CheckService(entry.key))
+		services[entry.key] = r.service(entry, location, defaults)
 	}
 	return services
+}
+
+// service reads a service's keys. It has those of defaults that it does not set.
+func (r *fileReader) service(entry node, location string, defaults Service) Service {
+	s := defaults
+	s.Backoff, s.MaxBackoff = 0, 0
+	f := serviceFields(&s)
+	keys := r.keys(entry, location, f.names())
+	if _, given := keys["delay"]; given {
+		s.Defaults.RunAt = time.Time{} // how a delay of zero is kept
+	}
+	r.fill(f, keys, location)
+	if s.MaxBackoff > 0 && s.Backoff > s.MaxBackoff {
+		r.addError(entry, location, errors.New("backoff and max-backoff contradict each other: the first must not be longer"))
+	}
+	s.MaxBackoff = cmp.Or(s.MaxBackoff, max(defaults.MaxBackoff, s.Backoff))
+	s.Backoff = cmp.Or(s.Backoff, min(defaults.Backoff, s.MaxBackoff))
+	// "ordered" needs no group here: it is then for the jobs that name one.
+	err := cmp.Or(wire.Options{Group: "any"}.WithDefaults(s.Defaults).Check(), wire.Options{Group: s.Defaults.Group}.Check())
+	if r.addError(entry, location, err); err != nil {
+		return defaults // so that the fault is named once
+	}
+	return s
 }
 
 func (r *fileReader) periodic(section node) []periodic.Job {

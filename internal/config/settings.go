@@ -57,6 +57,7 @@ type Settings struct {
 	Verbose   bool
 	LogFormat string // "text" or "json"
 
+	Defaults Service            // of every service that is not in Services
 	Services map[string]Service // only those that the file names
 	Periodic []periodic.Job
 
@@ -65,6 +66,7 @@ type Settings struct {
 
 	tokenFile, clientTokenFile, workerTokenFile string
 
+	loader  *loader // nil unless Load made them
 	keys    keySettings
 	file    string            // the configuration file, if any
 	sources map[string]Source // by setting
@@ -98,7 +100,7 @@ const (
 
 // Default returns a server's settings when nothing is set.
 func Default() Settings {
-	var s Settings
+	s := Settings{Defaults: Service{Backoff: DefaultBackoff, MaxBackoff: DefaultMaxBackoff}}
 	for _, row := range table {
 		if row.defaultText != "" {
 			if err := row.value(&s).Set(row.defaultText); err != nil {
@@ -109,14 +111,16 @@ func Default() Settings {
 	return s
 }
 
-// ServiceDefaults returns the options' defaults by service, for admission.Rules.
-func (s Settings) ServiceDefaults() map[string]wire.Options {
-	defaults := make(map[string]wire.Options, len(s.Services))
-	for name, service := range s.Services {
-		defaults[name] = service.Defaults
+// Service returns the settings of any service.
+func (s *Settings) Service(name string) Service {
+	if service, named := s.Services[name]; named {
+		return service
 	}
-	return defaults
+	return s.Defaults
 }
+
+// File is the configuration file, or empty.
+func (s *Settings) File() string { return s.file }
 
 // Source says where a setting came from: Source("data") is FromDefault unless
 // the user chose a directory.
@@ -149,25 +153,34 @@ func (s Settings) Describe() []Entry {
 	for _, row := range table {
 		entries = append(entries, Entry{row.name, row.value(&s).String(), s.sources[row.name].String()})
 	}
+	if text := s.Defaults.describe(); text != Default().Defaults.describe() {
+		entries = append(entries, Entry{defaultsKey, text, FromFile.String()})
+	}
 	for _, name := range slices.Sorted(maps.Keys(s.Services)) {
-		service := s.Services[name]
-		entries = append(entries, Entry{fmt.Sprintf("%s[%s]", servicesKey, name), serviceFields(&service).describe(), FromFile.String()})
+		entries = append(entries, Entry{entryName(servicesKey, name), s.Services[name].describe(), FromFile.String()})
 	}
 	for _, job := range s.Periodic {
-		text := fmt.Sprintf("cron=%v service=%s body=%s %s", job.Schedule, job.Service, formatSize(mdp.Size(job.Body)), periodicFields(&job.Options).describe())
-		if text = strings.TrimSpace(text); job.SkipOverlap {
-			text += " overlap=skip"
-		}
-		name := fmt.Sprintf("%s[%s]", periodicKey, job.Name)
-		entries = append(entries, Entry{name, text, FromFile.String()}, Entry{name + ".next", nextTicks(job.Schedule), FromFile.String()})
+		name := entryName(periodicKey, job.Name)
+		entries = append(entries, Entry{name, describePeriodic(job), FromFile.String()}, Entry{name + ".next", nextTicks(job.Schedule), FromFile.String()})
 	}
 	return entries
 }
 
-// describe lists the fields that are set.
-func (f fields) describe() string {
-	unset := serviceFields(new(Service))
-	maps.Copy(unset, periodicFields(new(wire.Options)))
+func entryName(section, name string) string { return section + "[" + name + "]" }
+
+func (s Service) describe() string { return serviceFields(&s).describe(serviceFields(new(Service))) }
+
+func describePeriodic(job periodic.Job) string {
+	options := periodicFields(&job.Options).describe(periodicFields(new(wire.Options)))
+	text := strings.TrimSpace(fmt.Sprintf("cron=%v service=%s body=%s %s", job.Schedule, job.Service, formatSize(mdp.Size(job.Body)), options))
+	if job.SkipOverlap {
+		text += " overlap=skip"
+	}
+	return text
+}
+
+// describe lists the fields that differ from those of unset.
+func (f fields) describe(unset fields) string {
 	var parts []string
 	for _, name := range f.names() {
 		if text := f[name].String(); text != unset[name].String() {

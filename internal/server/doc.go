@@ -13,7 +13,7 @@
 // # States
 //
 //	starting  open the store, then bind or join brokers, Freelance, the feed and HTTP
-//	serving   until the context ends or a part fails
+//	serving   until the context ends or a part fails; only now are the settings reloaded
 //	stopping  refuse all but workers' calls, while the front parts stop (periodic
 //	          jobs, and the dispatcher, which waits briefly for replies and outcomes)
 //	draining  leave outside brokers, answer the requests under way, and stop HTTP
@@ -30,6 +30,8 @@
 //
 //	process.go    what Run and RunBroker share: the loop, HTTP, starting and stopping
 //	jobserver.go  Run: the services, the dispatcher and their transports
+//	settings.go   what the parts take from the settings
+//	reload.go     SIGHUP: giving them new settings, all or none
 //	broker.go     Titanic's own broker and its extensions
 //	store.go      opening the store, and notifyingStore
 //	state.go      the live.State that HTTP and the metrics report

@@ -2,7 +2,6 @@ package server
 
 import (
 	"context"
-	"sync/atomic"
 	"time"
 
 	"github.com/google/uuid"
@@ -42,7 +41,6 @@ type jobServer struct {
 	outside    []*brokerlink.Broker
 	freelance  *freelanceserver.Server
 	feed       *feedserver.Server
-	quotas     atomic.Pointer[storage.Options] // those in force
 }
 
 // Run serves jobs until ctx ends, and then finishes what is committing.
@@ -52,7 +50,7 @@ func Run(ctx context.Context, settings config.Settings, options Options) error {
 		return err
 	}
 	defer p.close()
-	j := &jobServer{process: p, rules: admission.Rules{MaxSize: settings.MaxSize, Defaults: settings.ServiceDefaults()}}
+	j := &jobServer{process: p, rules: rulesOf(p.current.Load)}
 	// The store comes first: a second server on the same data must say that,
 	// not that a port is taken, and must not register with a broker.
 	if err := j.openStore(ctx); err != nil {
@@ -69,6 +67,7 @@ func Run(ctx context.Context, settings config.Settings, options Options) error {
 		}
 	}
 	p.refuse, p.drain = append(p.refuse, j.refuseRequests), j.finishRequests
+	p.reloadJobs = j.applySettings
 	return p.run(ctx)
 }
 
@@ -77,21 +76,10 @@ func (j *jobServer) startJobs() {
 	j.cleanUp = append(j.cleanUp, j.waiters.Close)
 	j.services = tspserver.New(j.loop, tspserver.Config{Store: notifyingStore{j.store, j}, Rules: j.rules, Waiters: j.waiters, Log: j.Log,
 		NoWorker: j.liveState(j.describeDispatch).NoWorker()})
-	policies := map[string]dispatcher.Policy{}
-	for name, s := range j.settings.Services {
-		policy := dispatcher.Policy{
-			Timeout: s.Defaults.Timeout, Backoff: s.Backoff, MaxBackoff: s.MaxBackoff,
-			Concurrency: s.Concurrency, GroupConcurrency: s.GroupConcurrency, SharedLimits: s.SharedLimits,
-		}
-		if s.Rate.Count > 0 {
-			policy.Rate = float64(s.Rate.Count) / s.Rate.Per.Seconds()
-		}
-		policies[name] = policy
-	}
 	j.dispatcher = dispatcher.New(j.loop, j.store, dispatcher.Config{
-		Defaults: dispatcher.Policy{Timeout: j.chosenTimeout()}, Services: policies,
 		MaxReplySize: j.settings.MaxReplySize, OnAttempt: j.countAttempt, OnProgress: j.publishProgress, Log: j.Log,
 	})
+	j.dispatcher.SetPolicies(policiesOf(&j.settings))
 	j.back = append(j.back, neverFails(j.services.Run))
 	j.front = append(j.front, neverFails(j.dispatcher.Run))
 }
@@ -100,15 +88,6 @@ func (j *jobServer) startPeriodic() error {
 	j.periodic = periodic.New(notifyingStore{j.store, j}, j.Log)
 	j.front = append(j.front, j.periodic.Run)
 	return j.periodic.Set(j.rules, j.settings.Periodic)
-}
-
-// chosenTimeout is the server's timeout if somebody set it. The default is the
-// dispatcher's own, which gives a worker that shows life far longer.
-func (j *jobServer) chosenTimeout() time.Duration {
-	if s := j.settings; s.Source("timeout") != config.FromDefault || s.Timeout != config.Default().Timeout {
-		return s.Timeout
-	}
-	return 0
 }
 
 func (j *jobServer) publishProgress(id uuid.UUID, text string) {

@@ -13,7 +13,7 @@ import (
 // throughput is recorded even with HTTP off, as another server may show it.
 func (j *jobServer) monitor(c *httpapi.Config) {
 	c.Day = metrics.NewDay(j.metrics, j.store, j.Log)
-	c.Periodic, c.Quotas = j.periodic, func() store.Options { return *j.quotas.Load() }
+	c.Periodic, c.Quotas = j.periodic, func() storage.Quotas { return quotasOf(j.current.Load()) }
 	j.back = append(j.back, c.Day.Run)
 }
 

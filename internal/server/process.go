@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/titanic/titanic/internal/broker"
 	"github.com/titanic/titanic/internal/broker/binarystar"
@@ -22,6 +24,10 @@ type Options struct {
 	Version string
 	// OnReady, if set, is called once everything listens.
 	OnReady func(Addresses)
+	// Each value from Reload has the settings, which must be from Load, read again
+	// once the server is ready. OnReload, if set, is called around that.
+	Reload   <-chan os.Signal
+	OnReload func() (done func(error))
 }
 
 // Addresses is where a server listens, with the ports that were chosen for 0.
@@ -33,13 +39,15 @@ type Addresses struct {
 // process is what a Titanic server and a lone broker have in common.
 type process struct {
 	Options
-	settings  config.Settings
+	settings  config.Settings                 // as at the start
+	current   atomic.Pointer[config.Settings] // as of the last reload
 	loop      *socket.Loop
 	metrics   *metrics.Metrics
 	addresses Addresses
 
 	broker *broker.Broker // nil beside outside brokers
 	pair   *binarystar.Pair
+	http   *httpapi.Server // nil if it is off
 
 	// When stopping, front parts (which start new work) end first. Middle parts bring
 	// them the workers' last outcomes, and back parts outlive both.
@@ -48,6 +56,8 @@ type process struct {
 	refuse  []func()
 	drain   func()
 	cleanUp []func()
+	// reloadJobs is a job server's part of a reload. If it fails, it has changed nothing.
+	reloadJobs func(context.Context, *config.Settings) error
 }
 
 // part runs until its context ends, and returns an error only if it fails.
@@ -59,10 +69,12 @@ func newProcess(settings config.Settings, options Options) (*process, error) {
 		return nil, err
 	}
 	loop.FavourThroughput()
-	return &process{
+	p := &process{
 		Options: options, settings: settings, loop: loop, metrics: metrics.New(options.Version),
 		back: []part{loop.Run}, drain: func() {},
-	}, nil
+	}
+	p.current.Store(&p.settings)
+	return p, nil
 }
 
 // RunBroker runs the Majordomo broker alone until ctx ends.
@@ -86,15 +98,21 @@ func (p *process) listenHTTP(c httpapi.Config) error {
 	if s.HTTP == "" {
 		return nil
 	}
-	c.Address, c.Token, c.CertFile, c.KeyFile, c.Hosts = s.HTTP, s.HTTPToken, s.HTTPTLSCert, s.HTTPTLSKey, s.HTTPHosts
-	c.ClientToken, c.WorkerToken, c.MaxReplySize = s.HTTPClientToken, s.HTTPWorkerToken, s.MaxReplySize
+	c = withTokens(c, &s)
+	c.CertFile, c.KeyFile, c.Hosts, c.MaxReplySize = s.HTTPTLSCert, s.HTTPTLSKey, s.HTTPHosts, s.MaxReplySize
 	c.Metrics, c.Version, c.Log = p.metrics, p.Version, p.Log
 	server, err := httpapi.Listen(c)
 	if err != nil {
 		return err
 	}
+	p.http = server
 	p.addresses.HTTP, p.middle, p.refuse = server.URL(), append(p.middle, server.Run), append(p.refuse, server.Drain)
 	return nil
+}
+
+func withTokens(c httpapi.Config, s *config.Settings) httpapi.Config {
+	c.Address, c.Token, c.ClientToken, c.WorkerToken = s.HTTP, s.HTTPToken, s.HTTPClientToken, s.HTTPWorkerToken
+	return c
 }
 
 // run serves until ctx ends or a part fails.
@@ -122,7 +140,7 @@ func (p *process) run(ctx context.Context) error {
 	start(frontCtx, &front, p.front, failures)
 	p.reportReady()
 
-	<-frontCtx.Done()
+	p.reloadUntilDone(frontCtx)
 	p.Log.Info("stopping")
 	for _, refuse := range p.refuse {
 		refuse()

@@ -11,16 +11,7 @@ import (
 
 func (j *jobServer) openStore(ctx context.Context) (err error) {
 	s := j.settings
-	options := store.Options{
-		Quota: store.Quota{Jobs: s.MaxJobs, Bytes: s.MaxBytes}, ServiceQuotas: map[string]store.Quota{},
-		Log: j.Log, OnCommit: j.metrics.Committed,
-	}
-	for name, service := range s.Services {
-		if quota := (store.Quota{Jobs: service.MaxJobs, Bytes: service.MaxBytes}); quota != (store.Quota{}) {
-			options.ServiceQuotas[name] = quota
-		}
-	}
-	j.quotas.Store(&options)
+	options := store.Options{Log: j.Log, OnCommit: j.metrics.Committed}
 	if s.Postgres != "" {
 		j.store, err = postgres.Open(ctx, s.Postgres, options)
 	} else {
@@ -29,6 +20,7 @@ func (j *jobServer) openStore(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
+	j.store.SetQuotas(quotasOf(&s))
 	j.cleanUp = append(j.cleanUp, func() {
 		if err := j.store.Close(); err != nil {
 			j.Log.Error("cannot close the store", "error", err)

@@ -61,6 +61,8 @@ type Store interface {
 	Value(ctx context.Context, name string) ([]byte, error)
 	// SetValue stores a small piece of the server's own state. An empty one removes it.
 	SetValue(ctx context.Context, name string, value []byte) error
+	// SetQuotas replaces the quotas of Options. Jobs that are over a new one stay.
+	SetQuotas(quotas Quotas)
 }
 
 // ClaimRequest asks Take for jobs. The first three fields are Claim's arguments.

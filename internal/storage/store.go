@@ -61,6 +61,21 @@ type Quota struct {
 	Bytes int64 // the sum of their Size
 }
 
+// Quotas are all of a store's quotas.
+type Quotas struct {
+	All      Quota            // for all services together
+	Services map[string]Quota // by name
+	Others   Quota            // for each service that is not in Services
+}
+
+// Of returns a service's own quota.
+func (q *Quotas) Of(service string) Quota {
+	if quota, named := q.Services[service]; named {
+		return quota
+	}
+	return q.Others
+}
+
 // Options are the settings that all stores share. The zero value is usable.
 type Options struct {
 	Quota         Quota            // for all services together

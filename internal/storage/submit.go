@@ -76,14 +76,14 @@ func Cost(s *Submission) Quota {
 
 // CheckQuotas refuses a cost that the overall quota or the service's has no
 // room for, given what all services and that one use.
-func CheckQuotas(options *Options, service string, cost, usedByAll, usedByService Quota) error {
+func CheckQuotas(quotas *Quotas, service string, cost, usedByAll, usedByService Quota) error {
 	if cost.Jobs == 0 && cost.Bytes <= 0 {
 		return nil
 	}
-	if bound := exceeded(options.Quota, usedByAll, cost); bound != "" {
+	if bound := exceeded(quotas.All, usedByAll, cost); bound != "" {
 		return fmt.Errorf("%w: the quota of %s is reached; close jobs or raise it", ErrFull, bound)
 	}
-	if bound := exceeded(options.ServiceQuotas[service], usedByService, cost); bound != "" {
+	if bound := exceeded(quotas.Of(service), usedByService, cost); bound != "" {
 		return fmt.Errorf("%w: the quota of %s for service %q is reached; close jobs or raise it", ErrFull, bound, service)
 	}
 	return nil

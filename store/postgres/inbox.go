@@ -25,19 +25,19 @@ const inboxPayload = "inbox" // of its notification
 func fromInbox(id uuid.UUID) bool { return id[9] == 0x51 && id[10] == 0x53 }
 
 // ServeInbox has this store take in the jobs of titanic.submit(). Titanic's server
-// calls it, with its settings; a store without them leaves those jobs to a server.
+// calls it once, with its settings; a store without them leaves those jobs to a server.
 func (s *Store) ServeInbox(inbox storage.Inbox) {
 	s.inbox.Store(&inbox)
 	s.inboxWanted.Send()
 }
 
 func (s *Store) runInbox(ctx context.Context) {
-	var published *storage.Inbox
+	var published *storage.Quotas
 	for receive(ctx, s.inboxWanted) {
 		var err error
-		if inbox := s.inbox.Load(); inbox != published {
-			if err = s.publishLimits(ctx, inbox); err == nil {
-				published = inbox
+		if inbox, quotas := s.inbox.Load(), s.quotas.Load(); inbox != nil && quotas != published {
+			if err = s.publishLimits(ctx, inbox.MaxSize, quotas); err == nil {
+				published = quotas
 			}
 		}
 		for stored := true; stored && err == nil; {
@@ -52,13 +52,14 @@ func (s *Store) runInbox(ctx context.Context) {
 }
 
 // publishLimits lets titanic.submit() refuse at once what is too large or over a quota.
-func (s *Store) publishLimits(ctx context.Context, inbox *storage.Inbox) error {
+func (s *Store) publishLimits(ctx context.Context, maxSize int64, quotas *storage.Quotas) error {
 	const insert = `INSERT INTO titanic.submit_limits VALUES ($1, $2, $3, $4)`
 	return s.commit(ctx, func(tx *transaction) error {
 		tx.batch.Queue(`SELECT pg_advisory_xact_lock(` + inboxLock + `)`)
 		tx.batch.Queue(`DELETE FROM titanic.submit_limits`)
-		tx.batch.Queue(insert, []byte{}, inbox.MaxSize, s.options.Quota.Jobs, s.options.Quota.Bytes)
-		for service, quota := range s.options.ServiceQuotas {
+		tx.batch.Queue(insert, []byte{}, maxSize, quotas.All.Jobs, quotas.All.Bytes)
+		tx.batch.Queue(insert, []byte{0}, 0, quotas.Others.Jobs, quotas.Others.Bytes)
+		for service, quota := range quotas.Services {
 			if wire.CheckService(service) == nil {
 				tx.batch.Queue(insert, []byte(service), 0, quota.Jobs, quota.Bytes)
 			}
@@ -130,7 +131,7 @@ func (tx *transaction) drainInbox(inbox *storage.Inbox) ([]*entry, error) {
 		return nil, err
 	}
 
-	b := newSubmitBatch(store.Options{}, entries)
+	b := newSubmitBatch(new(storage.Quotas), entries)
 	if marked := where(b.needed, fromInbox); len(marked) > 0 {
 		tx.batch.Queue(aliasesSQL, pgIDs(marked...)).Query(collectAliases(b.aliases))
 		if err := tx.flush(); err != nil {

@@ -22,7 +22,7 @@ var testRules = admission.Rules{MaxSize: 1000, Defaults: map[string]wire.Options
 func serveInbox(t *testing.T, url string) server {
 	t.Helper()
 	s := start(t, url, noPolling)
-	s.options.ServiceQuotas = map[string]store.Quota{"small": {Jobs: 1}}
+	s.SetQuotas(storage.Quotas{Services: map[string]store.Quota{"small": {Jobs: 1}}})
 	s.ServeInbox(storage.Inbox{MaxSize: testRules.MaxSize, Admit: testRules.AdmitFrame})
 	awaitTrue(t, url, `SELECT count(*) > 0 FROM titanic.submit_limits`)
 	return s

@@ -42,6 +42,7 @@ type Store struct {
 	due            dueTimer
 	claims         claimCalls
 	limited        serviceSet // those that have been claimed with limits
+	quotas         atomic.Pointer[storage.Quotas]
 	inbox          atomic.Pointer[storage.Inbox]
 	inboxWanted    wake.Signal
 	followUpWanted wake.Signal
@@ -83,6 +84,7 @@ func open(ctx context.Context, url string, options store.Options, timing timing)
 	s.due.timer = time.NewTimer(0)
 	s.listeners.wake, s.outbox.wake, s.vacuumWanted = wake.New(), wake.New(), wake.New()
 	s.inboxWanted, s.followUpWanted = wake.New(), wake.New()
+	s.SetQuotas(storage.Quotas{All: options.Quota, Services: options.ServiceQuotas})
 
 	first, err := s.connect(ctx)
 	if err != nil && (ctx.Err() != nil || isPermanent(err)) {

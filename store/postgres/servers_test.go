@@ -14,6 +14,7 @@ import (
 	"github.com/google/uuid"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/store"
 )
@@ -187,7 +188,7 @@ func TestQuotasHoldAcrossServers(t *testing.T) {
 	var group errgroup.Group
 	for range 3 {
 		s := start(t, url, fast)
-		s.options.ServiceQuotas = map[string]store.Quota{echo: {Jobs: 25}}
+		s.SetQuotas(storage.Quotas{Services: map[string]store.Quota{echo: {Jobs: 25}}})
 		group.Go(func() (err error) {
 			for ; err == nil; stored.Add(1) {
 				if err = s.try(jobs("", "body")).Err; errors.Is(err, store.ErrFull) {

@@ -92,7 +92,7 @@ func (e *entry) size() (size int64) {
 
 func (s *Store) submit(ctx context.Context, entries []*entry) {
 	_ = inParts(entries, (*entry).size, func(part []*entry) error { // errors go in the receipts
-		b := newSubmitBatch(s.options, part)
+		b := newSubmitBatch(s.quotas.Load(), part)
 		err := s.catchUpWithInbox(ctx, b)
 		if err == nil {
 			err = s.write(ctx, b.run)
@@ -111,7 +111,7 @@ func (s *Store) submit(ctx context.Context, entries []*entry) {
 // submitBatch decides which of one transaction's entries are stored.
 type submitBatch struct {
 	newJobs
-	options store.Options
+	quotas  *storage.Quotas
 	entries []*entry
 	aliases map[uuid.UUID]uuid.UUID // what the parents that are named by an alias stand for
 
@@ -123,9 +123,9 @@ type submitBatch struct {
 	usedAll    store.Quota
 }
 
-func newSubmitBatch(options store.Options, entries []*entry) *submitBatch {
+func newSubmitBatch(quotas *storage.Quotas, entries []*entry) *submitBatch {
 	b := &submitBatch{
-		options: options, entries: entries, aliases: map[uuid.UUID]uuid.UUID{},
+		quotas: quotas, entries: entries, aliases: map[uuid.UUID]uuid.UUID{},
 		keys:  keyLocks{map[int]*store.Key{}, map[keyName]*store.Key{}, map[keyName]*store.Key{}},
 		ticks: map[string]time.Time{}, used: map[string]store.Quota{},
 	}
@@ -197,19 +197,25 @@ func (b *submitBatch) saveAll(tx *transaction) error {
 	return b.save(tx)
 }
 
+// SetQuotas replaces the quotas of Options, soon after also for titanic.submit().
+func (s *Store) SetQuotas(quotas storage.Quotas) {
+	s.quotas.Store(&quotas)
+	s.inboxWanted.Send()
+}
+
 // lockQuotas has submissions that a quota applies to take turns on all servers.
 func (b *submitBatch) lockQuotas(tx *transaction) {
 	const sums = `SELECT service, sum(jobs)::bigint, sum(bytes)::bigint FROM titanic.counts `
 	var limited [][]byte
 	for _, e := range b.entries {
 		for p := range e.parts {
-			if service := e.parts[p].Service; b.options.ServiceQuotas[service] != (store.Quota{}) {
+			if service := e.parts[p].Service; b.quotas.Of(service) != (store.Quota{}) {
 				limited = append(limited, []byte(service))
 			}
 		}
 	}
 	sql, args := sums+`GROUP BY service`, []any(nil)
-	if b.options.Quota == (store.Quota{}) {
+	if b.quotas.All == (store.Quota{}) {
 		if len(limited) == 0 {
 			return
 		}
@@ -327,7 +333,7 @@ func (b *submitBatch) chargeAll(e *entry, now time.Time) error {
 		} else if part.Coalesce != "" {
 			cost = storage.MergedCost(store.Job{}, part, now)
 		}
-		if err := storage.CheckQuotas(&b.options, part.Service, cost, b.usedAll, b.used[part.Service]); err != nil {
+		if err := storage.CheckQuotas(b.quotas, part.Service, cost, b.usedAll, b.used[part.Service]); err != nil {
 			for earlier, cost := range costs {
 				b.charge(e.parts[earlier].Service, store.Quota{Jobs: -cost.Jobs, Bytes: -cost.Bytes})
 			}

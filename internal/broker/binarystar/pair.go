@@ -71,7 +71,7 @@ func Start(router *routing.Router, config Config) (*Pair, error) {
 	p := &Pair{router: router, config: config}
 	p.machine.report = report{id: rand.Uint64() | 1, primary: config.Primary}
 	var err error
-	p.out, err = router.Loop.Listen(config.Bind, socket.Options{Type: socket.Pub, SendQueue: 16, MaxSize: 4096, Server: p.router.OperatorsOnly()})
+	p.out, err = router.Loop.Listen(config.Bind, socket.Options{Type: socket.XPub, SendQueue: 16, MaxSize: 4096, Server: router.Curve, Needs: curve.Operate})
 	if err != nil {
 		return nil, fmt.Errorf("--star-bind: %w", err)
 	}

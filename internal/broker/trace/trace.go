@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/broker/routing"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
@@ -43,7 +44,7 @@ func Start(router *routing.Router, config Config) (string, error) {
 	p.due = router.Loop.NewTimer(p.flush)
 	var err error
 	p.socket, err = router.Loop.Listen(config.Endpoint, socket.Options{
-		Type: socket.XPub, OnMessage: p.noteSubscription, SendQueue: sendQueue, MaxSize: 4096, Server: p.router.OperatorsOnly(),
+		Type: socket.XPub, OnMessage: p.noteSubscription, SendQueue: sendQueue, MaxSize: 4096, Server: router.Curve, Needs: curve.Operate,
 	})
 	if err != nil {
 		return "", fmt.Errorf("--trace: %w", err)

@@ -18,6 +18,8 @@ import (
 type Rules struct {
 	MaxSize  int64                   // of all bodies in one submission
 	Defaults map[string]wire.Options // by service
+	// DefaultsOf, if set, stands in for Defaults where those can change. It is called concurrently.
+	DefaultsOf func(service string) wire.Options
 }
 
 // Admit checks jobs for one service and applies its defaults. Its error is a *wire.Error.
@@ -64,7 +66,11 @@ func (r Rules) AdmitFlow(flow wire.Flow) (storage.Flow, error) {
 
 // submission leaves After to its caller.
 func (r Rules) submission(service string, options wire.Options, bodies [][][]byte) storage.Submission {
-	o := options.WithDefaults(r.Defaults[service])
+	defaults := r.Defaults[service]
+	if r.DefaultsOf != nil {
+		defaults = r.DefaultsOf(service)
+	}
+	o := options.WithDefaults(defaults)
 	s := storage.Submission{
 		Service: service, Bodies: bodies, Key: o.Key, Delay: o.Delay, RunAt: o.RunAt, TTL: o.TTL,
 		Timeout: o.Timeout, TimeLimit: o.TimeLimit, MaxAttempts: o.MaxAttempts, Keep: o.Keep, Envelope: o.Envelope != nil && *o.Envelope,

@@ -130,27 +130,22 @@ func (s *Server) bind(config Config) error {
 func (s *Server) bindPorts(config Config) (err error) {
 	// A publisher cannot withhold messages from a peer that is connected, so
 	// rights are enforced by who may connect to each port.
-	var readers, writers *curve.Server
-	if c := config.Curve; c != nil {
-		readers = &curve.Server{Secret: c.Secret, Clients: c.Clients, Operators: c.Operators}
-		writers = &curve.Server{Secret: c.Secret, Workers: c.Workers, Operators: c.Operators}
-	}
 	var opened []*socket.Socket
 	listen := func(endpoint string, options socket.Options) (opening *socket.Socket) {
 		if err == nil {
-			options.MaxSize, options.ReceiveQueue = maxInput, inputQueue
+			options.MaxSize, options.ReceiveQueue, options.Server = maxInput, inputQueue, config.Curve
 			opening, err = s.loop.Listen(endpoint, options)
 			opened = append(opened, opening)
 		}
 		return opening
 	}
-	s.requests = listen(config.Endpoint, socket.Options{Type: socket.Router, Server: readers, SendQueue: snapshotQueue, OnMessage: s.onRequest})
+	s.requests = listen(config.Endpoint, socket.Options{Type: socket.Router, Needs: curve.Call, SendQueue: snapshotQueue, OnMessage: s.onRequest})
 	if err != nil {
 		return err
 	}
 	ports, err := chp.EndpointsOf(s.requests.Endpoint())
-	s.publisher = listen(ports.Publisher, socket.Options{Type: socket.XPub, Server: readers, SendQueue: subscriberQueue, OnMessage: s.onSubscription})
-	collector := listen(ports.Collector, socket.Options{Type: socket.Sub, Server: writers, OnMessage: s.onSet})
+	s.publisher = listen(ports.Publisher, socket.Options{Type: socket.XPub, Needs: curve.Call, SendQueue: subscriberQueue, OnMessage: s.onSubscription})
+	collector := listen(ports.Collector, socket.Options{Type: socket.Sub, Needs: curve.Work, OnMessage: s.onSet})
 	if err == nil {
 		return collector.Subscribe("")
 	}
@@ -165,6 +160,11 @@ func (s *Server) bindPorts(config Config) (err error) {
 
 // Endpoint is port P.
 func (s *Server) Endpoint() string { return s.requests.Endpoint() }
+
+// SetAllowedKeys is socket.Loop.SetAllowedKeys for the three ports.
+func (s *Server) SetAllowedKeys(ctx context.Context, keys *curve.Server) error {
+	return s.loop.Do(ctx, func() { s.loop.SetAllowedKeys(keys) })
+}
 
 // Run serves until ctx ends. Once it returns, the store is no longer used.
 func (s *Server) Run(ctx context.Context) error {

@@ -7,6 +7,8 @@ import (
 	"net/url"
 	"os"
 	"strings"
+	"sync"
+	"sync/atomic"
 
 	"github.com/titanic/titanic/internal/wire/api"
 )
@@ -17,7 +19,8 @@ const contentPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; 
 // accessControl decides who may ask. With no token, its checks of Host and Origin are
 // all that keeps a web page in the operator's browser away from the jobs.
 type accessControl struct {
-	tokens
+	tokens      atomic.Pointer[tokens]
+	waiting     sync.Map // for each *call in whileAuthorized, the func() that checks it again
 	loopback    bool
 	hosts       map[string]bool
 	certificate *certificate // or nil
@@ -25,17 +28,14 @@ type accessControl struct {
 }
 
 func newAccessControl(config Config, loopback bool, secure *certificate) (*accessControl, error) {
-	tokens, err := newTokens(config)
+	tokens, err := newTokens(config, loopback)
 	if err != nil {
 		return nil, err
 	}
-	if !loopback && len(tokens) == 0 {
-		return nil, fmt.Errorf("--http %s reaches beyond loopback, which needs a token; "+
-			"put a long random one in --http-token-file or TITANIC_HTTP_TOKEN, or listen on 127.0.0.1", config.Address)
-	}
 	access := &accessControl{
-		tokens: tokens, loopback: loopback, certificate: secure, hosts: map[string]bool{"localhost": true, hostOf(config.Address): true},
+		loopback: loopback, certificate: secure, hosts: map[string]bool{"localhost": true, hostOf(config.Address): true},
 	}
+	access.tokens.Store(&tokens)
 	for _, host := range config.Hosts {
 		if strings.ContainsAny(host, "/* ") {
 			return nil, fmt.Errorf("--http-host %q is not a host name; write one such as jobs.example.com", host)

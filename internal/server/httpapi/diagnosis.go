@@ -31,7 +31,7 @@ const (
 type diagnosis struct {
 	serverHealth
 	store     storage.Store
-	quotas    store.Options
+	quotas    storage.Quotas
 	usedByAll store.Quota
 	now       time.Time
 	samples   int

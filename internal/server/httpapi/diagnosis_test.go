@@ -6,6 +6,7 @@ import (
 
 	"github.com/titanic/titanic/internal/server/live"
 	"github.com/titanic/titanic/internal/server/metrics"
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/wire"
@@ -96,8 +97,8 @@ func TestScheduledJobsTellOfFailuresAndBlockedGroups(t *testing.T) {
 
 func TestAQuotaHoldsBackUntilTheRefusedWouldFit(t *testing.T) {
 	f := start(t, func(c *Config) {
-		c.Quotas = func() store.Options {
-			return store.Options{Quota: store.Quota{Jobs: 3}, ServiceQuotas: map[string]store.Quota{"a": {Bytes: 10}}}
+		c.Quotas = func() storage.Quotas {
+			return storage.Quotas{All: store.Quota{Jobs: 3}, Services: map[string]store.Quota{"a": {Bytes: 10}}}
 		}
 	})
 	first := f.put("a", 2, "1234")[0]

@@ -72,7 +72,7 @@ func startOn(t *testing.T, jobs storage.Store, adjust ...func(*Config)) *fixture
 		Live:         func(context.Context) (live.State, error) { return *f.state.Load(), nil },
 	}
 	config.Periodic, config.Day = periodic.New(jobs, config.Log), metrics.NewDay(config.Metrics, jobs, config.Log)
-	config.Quotas = func() store.Options { return store.Options{} }
+	config.Quotas = func() storage.Quotas { return storage.Quotas{} }
 	testkit.Must(t, config.Periodic.Set(config.Rules, []periodic.Job{hourly(t)}))
 	for _, change := range adjust {
 		change(&config)

@@ -167,5 +167,8 @@ func (s *Server) serve(route route, c *call) error {
 	if err := c.parseQuery(strings.Fields(route.parameters)); err != nil {
 		return err
 	}
+	if route.needs == worker || c.query.Has("wait") {
+		return s.access.whileAuthorized(c, route.needs, route.serve)
+	}
 	return route.serve(c)
 }

@@ -25,7 +25,6 @@ import (
 	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/internal/wire"
-	"github.com/titanic/titanic/store"
 )
 
 const (
@@ -74,7 +73,7 @@ type Config struct {
 	Workers      live.WorkerSource // or nil
 	Periodic     *periodic.Scheduler
 	Day          *metrics.Day
-	Quotas       func() store.Options // the quotas in force
+	Quotas       func() storage.Quotas // the quotas in force
 
 	Metrics *metrics.Metrics
 	Live    live.Source

@@ -1,9 +1,12 @@
 package httpapi
 
 import (
+	"cmp"
+	"context"
 	"crypto/sha256"
 	"crypto/subtle"
 	"fmt"
+	"net"
 	"net/http"
 	"strings"
 
@@ -34,7 +37,7 @@ type token struct {
 // needs the operator's, and is closed if that is not set.
 type tokens []token
 
-func newTokens(config Config) (tokens, error) {
+func newTokens(config Config, loopback bool) (tokens, error) {
 	var all tokens
 	for _, given := range []struct {
 		flag, text string
@@ -55,7 +58,56 @@ func newTokens(config Config) (tokens, error) {
 		}
 		all = append(all, token{sha256.Sum256([]byte(given.text)), given.rights})
 	}
+	if !loopback && len(all) == 0 {
+		return nil, fmt.Errorf("--http %s reaches beyond loopback, which needs a token; "+
+			"put a long random one in --http-token-file or TITANIC_HTTP_TOKEN, or listen on 127.0.0.1", config.Address)
+	}
 	return all, nil
+}
+
+// CheckTokens says why Listen would refuse the tokens of config for its Address.
+func CheckTokens(config Config) error {
+	address, err := net.ResolveTCPAddr("tcp", config.Address)
+	if err == nil {
+		_, err = newTokens(config, address.IP.IsLoopback())
+	}
+	return err
+}
+
+// PrepareTokens checks the tokens of config. apply puts them in force, and ends
+// the requests that wait under a token which may no longer make them.
+func (s *Server) PrepareTokens(config Config) (apply func(), err error) {
+	all, err := newTokens(config, s.access.loopback)
+	return func() {
+		s.access.tokens.Store(&all)
+		s.access.waiting.Range(func(_, recheck any) bool {
+			recheck.(func())()
+			return true
+		})
+	}, err
+}
+
+func (access *accessControl) authorize(r *http.Request, needed rights) error {
+	return access.tokens.Load().authorize(r, needed)
+}
+
+// whileAuthorized serves a request that may wait, for as long as its token is good.
+func (access *accessControl) whileAuthorized(c *call, needed rights, serve func(*call) error) error {
+	ctx, cancel := context.WithCancel(c.ctx)
+	defer cancel()
+	recheck := func() {
+		if access.authorize(c.r, needed) != nil {
+			cancel()
+		}
+	}
+	access.waiting.Store(c, recheck)
+	defer access.waiting.Delete(c)
+	recheck() // The tokens may have changed since it was let in.
+	c.ctx = ctx
+	if err := serve(c); err != nil {
+		return cmp.Or(access.authorize(c.r, needed), err)
+	}
+	return nil
 }
 
 // authorize refuses a request that lacks one right.

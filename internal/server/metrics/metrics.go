@@ -45,6 +45,7 @@ type Metrics struct {
 	registry *prometheus.Registry
 	commits  prometheus.Histogram
 	vectors  vectors
+	reloads  reloads
 	started  time.Time
 
 	mu        sync.Mutex
@@ -68,6 +69,7 @@ func New(version string) *Metrics {
 		services: map[string]*serviceStats{},
 	}
 	m.overflow = &serviceStats{series: &series{label: overflowLabel}}
+	m.reloads = newReloads(m.registry)
 	build := prometheus.NewGauge(prometheus.GaugeOpts{
 		Name: "titanic_build_info", Help: "Always 1.", ConstLabels: prometheus.Labels{"version": label(version)},
 	})

@@ -13,11 +13,11 @@ import (
 )
 
 // authenticator answers libzmq's questions about new connections (27/ZAP). It
-// passes a key's rights on as the connection's User-Id, which a peer cannot
+// passes the key on as the connection's User-Id, which a peer cannot
 // override: libzmq keeps the first value of a property, and adds ZAP's first.
 type authenticator struct {
 	socket  *Socket
-	domains map[string]*curve.Server
+	domains map[string]*Socket
 
 	unknownKeys, mismatches Throttle
 }
@@ -41,7 +41,8 @@ func (s *Socket) secure() error {
 	}
 	s.loop.serial++
 	s.domain = strconv.Itoa(s.loop.serial)
-	s.loop.auth.domains[s.domain] = server
+	s.loop.auth.domains[s.domain], s.peerKeys = s, map[int][]string{}
+	s.allow(server)
 	return s.z.ServerAuthCurve(s.domain, server.Secret.Reveal())
 }
 
@@ -57,7 +58,7 @@ func (l *Loop) startAuthenticator() error {
 		socket.Close()
 		return err
 	}
-	l.auth = &authenticator{socket: socket, domains: map[string]*curve.Server{}}
+	l.auth = &authenticator{socket: socket, domains: map[string]*Socket{}}
 	return nil
 }
 
@@ -67,17 +68,15 @@ func (l *Loop) authenticate(m Message) {
 	if len(f) < credentials {
 		return
 	}
-	var rights curve.Rights
-	if server := l.auth.domains[string(f[domain])]; server != nil && len(f) > credentials && len(f[credentials]) == len(curve.PublicKey{}) {
-		key := curve.PublicKey(f[credentials])
-		if rights = server.Rights(key); rights == 0 && l.auth.unknownKeys.Allow() {
-			l.log.Warn("refused a key that is not allowed; list it to let it in", "key", key.String(), "from", string(f[address]))
+	var key string
+	status := "400"
+	if s := l.auth.domains[string(f[domain])]; s != nil && len(f) > credentials && len(f[credentials]) == len(curve.PublicKey{}) {
+		if key = curve.PublicKey(f[credentials]).String(); s.rights[key] != 0 {
+			status = "200"
+		} else if l.auth.unknownKeys.Allow() {
+			l.log.Warn("refused a key that is not allowed; list it to let it in", "key", key, "from", string(f[address]))
 		}
 	}
-	status := "200"
-	if rights == 0 {
-		status = "400"
-	}
 	// An error means that the peer has left meanwhile.
-	_ = l.auth.socket.Send([][]byte{f[route], nil, f[version], f[request], []byte(status), nil, []byte(strconv.Itoa(int(rights))), nil})
+	_ = l.auth.socket.Send([][]byte{f[route], nil, f[version], f[request], []byte(status), nil, []byte(key), nil})
 }

@@ -68,6 +68,13 @@ func (s *Socket) stopMonitor() {
 	}
 }
 
+// deliverEvents handles the events that wait, ahead of their turn.
+func (s *Socket) deliverEvents() {
+	for more := s.monitor != nil; more; {
+		more = s.monitor.deliver()
+	}
+}
+
 func (s *Socket) onMonitorMessage(m Message) {
 	if len(m.Frames) != 2 || len(m.Frames[0]) != 6 {
 		return
@@ -76,12 +83,16 @@ func (s *Socket) onMonitorMessage(m Message) {
 	value := int(binary.NativeEndian.Uint32(m.Frames[0][2:]))
 	switch kind := zmq.Event(binary.NativeEndian.Uint16(m.Frames[0])); kind {
 	case zmq.EVENT_ACCEPTED:
+		if s.domain != "" {
+			s.peerKeys[value] = nil
+		}
 		s.loop.refuseIfShort(value)
 		return
 	case zmq.EVENT_HANDSHAKE_SUCCEEDED:
 		event.Kind = Connected
 	case zmq.EVENT_DISCONNECTED:
 		event.Kind, event.Connection = Disconnected, value
+		delete(s.peerKeys, value)
 	default:
 		event.Err = s.explainRefusal(kind, event.Endpoint)
 		if s.options.Server != nil && kind == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL && s.loop.auth.mismatches.Allow() {

@@ -66,6 +66,9 @@ type Options struct {
 	// Server secures a socket that binds, and Client one that connects.
 	Server *curve.Server
 	Client *curve.Client
+	// Needs, unless zero, has Server let in only the keys with that right. A socket that
+	// publishes must then be an XPub, whose subscriptions show which key a connection has.
+	Needs curve.Rights
 }
 
 func (o *Options) apply(z *zmq.Socket) error {

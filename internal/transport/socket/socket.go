@@ -42,6 +42,8 @@ type Message struct {
 	Connection int
 	// Address is the sender's IP address, if Options.WantsAddress asked and there is one.
 	Address string
+
+	key string // the sender's, on a secured socket
 }
 
 // Socket is a ZeroMQ socket on a Loop. None of its methods blocks.
@@ -54,6 +56,10 @@ type Socket struct {
 	domain   string // its name at the authenticator, if secured
 	monitor  *Socket
 	received int64 // bytes, in this burst
+
+	// If it is secured:
+	rights   map[string]curve.Rights // of the keys that it lets in
+	peerKeys map[int][]string        // by open connection, the keys that its messages have shown
 
 	isMonitor, queued, paused, closed bool
 }
@@ -206,10 +212,10 @@ func (s *Socket) deliver() bool {
 		}
 		return false
 	}
-	for events := s.options.Connections && s.monitor != nil; events; {
-		events = s.monitor.deliver()
+	if s.options.Connections {
+		s.deliverEvents()
 	}
-	if s.options.OnMessage != nil && !s.closed {
+	if (message.key == "" || s.stillAllows(&message)) && s.options.OnMessage != nil && !s.closed {
 		s.options.OnMessage(message)
 	}
 	return true
@@ -268,8 +274,8 @@ func (s *Socket) receiveDescribing(m *Message, withAddress bool) ([]byte, error)
 		m.Address = metadata[peerAddress]
 	}
 	if s.domain != "" {
-		rights, _ := strconv.ParseUint(metadata[userID], 10, 8)
-		m.Rights = curve.Rights(rights)
+		m.key = metadata[userID]
+		m.Rights = s.rights[m.key]
 	}
 	m.Connection, _ = strconv.Atoi(metadata[descriptor])
 	return frame, err

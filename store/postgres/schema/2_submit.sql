@@ -16,7 +16,8 @@ CREATE INDEX inbox_by_key ON titanic.inbox (service, key) WHERE key IS NOT NULL;
 CREATE TABLE titanic.aliases (id uuid PRIMARY KEY, job uuid NOT NULL);
 CREATE INDEX aliases_by_job ON titanic.aliases (job);
 
--- The settings of the server that started last. The empty service is all of them, and 0 is no limit.
+-- The settings of the server that started or reloaded last. The empty service is all of them,
+-- a zero byte is each that has no row, and a limit of 0 is none.
 CREATE TABLE titanic.submit_limits (
     service   bytea PRIMARY KEY,
     max_size  bigint NOT NULL,
@@ -192,14 +193,14 @@ BEGIN
         PERFORM titanic.check_options(options);
     END IF;
 
-    FOR bound IN SELECT * FROM titanic.submit_limits l WHERE l.service IN ('', name) LOOP
+    FOR bound IN SELECT * FROM titanic.submit_limits l WHERE l.service IN ('', name, '\x00') ORDER BY l.service = '\x00', l.service LIMIT 2 LOOP
         IF length(body) > nullif(bound.max_size, 0) THEN
             RAISE program_limit_exceeded USING MESSAGE =
                 format('the request is over the limit of %s bytes; send less, or raise the server''s --max-size', bound.max_size);
         END IF;
         CONTINUE WHEN bound.max_jobs = 0 AND bound.max_bytes = 0;
         IF (SELECT coalesce(sum(c.jobs), 0) >= nullif(bound.max_jobs, 0) OR coalesce(sum(c.bytes), 0) + length(body) > nullif(bound.max_bytes, 0)
-            FROM titanic.counts c WHERE bound.service IN ('', c.service)) THEN
+            FROM titanic.counts c WHERE bound.service = '' OR c.service = name) THEN
             RAISE configuration_limit_exceeded USING MESSAGE = 'the store is full: a quota is reached; close jobs or raise it';
         END IF;
     END LOOP;

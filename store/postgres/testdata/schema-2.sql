@@ -295,14 +295,14 @@ BEGIN
         PERFORM titanic.check_options(options);
     END IF;
 
-    FOR bound IN SELECT * FROM titanic.submit_limits l WHERE l.service IN ('', name) LOOP
+    FOR bound IN SELECT * FROM titanic.submit_limits l WHERE l.service IN ('', name, '\x00') ORDER BY l.service = '\x00', l.service LIMIT 2 LOOP
         IF length(body) > nullif(bound.max_size, 0) THEN
             RAISE program_limit_exceeded USING MESSAGE =
                 format('the request is over the limit of %s bytes; send less, or raise the server''s --max-size', bound.max_size);
         END IF;
         CONTINUE WHEN bound.max_jobs = 0 AND bound.max_bytes = 0;
         IF (SELECT coalesce(sum(c.jobs), 0) >= nullif(bound.max_jobs, 0) OR coalesce(sum(c.bytes), 0) + length(body) > nullif(bound.max_bytes, 0)
-            FROM titanic.counts c WHERE bound.service IN ('', c.service)) THEN
+            FROM titanic.counts c WHERE bound.service = '' OR c.service = name) THEN
             RAISE configuration_limit_exceeded USING MESSAGE = 'the store is full: a quota is reached; close jobs or raise it';
         END IF;
     END LOOP;
