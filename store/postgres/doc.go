@@ -27,12 +27,18 @@
 // # Servers
 //
 // A running job's row names the server that claimed it. Each server renews one
-// server lease for all its claims. When that lapses, the others end its
-// connections (serverlease.go) and recover its jobs. A job that a worker holds by
+// server lease for all its claims. When that lapses, the others recover its
+// jobs, and end its connections if they may (serverlease.go). A job that a worker holds by
 // lease waits for a renewal, which makes the server that gets it the owner (renew.go).
 //
 // After a commit, a server sends its events to the others with NOTIFY
 // (outbox.go). Events can be lost, so every server also polls (maintenance.go).
+//
+// # Connections
+//
+// libpq's options (url.go, options.go, tls.go) are read again for each connection
+// (dial.go). A session has one connection for its server lease, and a pool of at
+// least one more (pool.go). errors.go says which failures waiting cannot fix.
 //
 // # Outages
 //

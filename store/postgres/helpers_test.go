@@ -3,7 +3,9 @@ package postgres
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"math"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -201,6 +203,23 @@ func (e *recorder) await(what any) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	delete(e.counts, what)
+}
+
+// newUser makes a user with some attributes, and returns its name and url as that user.
+func newUser(t *testing.T, url, attributes string) (name, asUser string) {
+	t.Helper()
+	name = fmt.Sprintf("user_%x", uuid.New().ID())
+	password, _, _ := strings.Cut(strings.TrimPrefix(url, "postgres://titanic:"), "@")
+	execute(t, url, `SET password_encryption = md5; CREATE USER `+name+` PASSWORD '`+password+`' `+attributes)
+	return name, strings.Replace(url, "titanic:", name+":", 1)
+}
+
+// newOwner is newUser for one that owns the schema.
+func newOwner(t *testing.T, url, attributes string) (name, asUser string) {
+	t.Helper()
+	name, asUser = newUser(t, url, attributes)
+	execute(t, url, `CREATE SCHEMA titanic AUTHORIZATION `+name)
+	return name, asUser
 }
 
 // connect returns a connection that lasts until the test ends.

@@ -9,7 +9,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/google/uuid"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/titanic/titanic/internal/testing/testkit"
@@ -68,9 +67,7 @@ func TestServersThatStartTogetherMakeOneSchema(t *testing.T) {
 func TestAPlainUserNeedsOnlyTheSchema(t *testing.T) {
 	t.Parallel()
 	url := database(t)
-	user := fmt.Sprintf("user_%x", uuid.New().ID())
-	execute(t, url, `CREATE USER `+user+` PASSWORD '`+shared.Password+`'`)
-	plain := strings.Replace(url, "titanic:", user+":", 1)
+	user, plain := newUser(t, url, "")
 	_, err := Open(t.Context(), plain, store.Options{})
 	testkit.WantError(t, err, "must own")
 	execute(t, url, `CREATE SCHEMA titanic AUTHORIZATION `+user)
@@ -123,9 +120,18 @@ func TestTheSchemaWorksUnderAPublication(t *testing.T) {
 			execute(t, url, `CREATE PUBLICATION everything FOR ALL TABLES`)
 			s := start(t, url, fast)
 			s.forget(s.submit(jobs("k", "body"))...)
-			testkit.Same(t, query[[]string](t, url, `SELECT ARRAY(
-				SELECT relname::text FROM pg_class c WHERE relnamespace = 'titanic'::regnamespace AND relkind = 'r' AND relreplident <> 'f'
-					AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary))`), []string{})
+			testkit.Must(t, s.foldCounts(t.Context()))
+			testkit.Must(t, s.execOnOwnConn(t.Context(), reclaimScript...))
+			testkit.Must(t, s.Close())
+
+			// PostgreSQL checks a table's replica identity even if no row matches.
+			changes := query[[]string](t, url, `SELECT ARRAY(
+				SELECT format('UPDATE titanic.%1$I SET %2$I = %2$I WHERE false; DELETE FROM titanic.%1$I WHERE false', relname, attname)
+				FROM pg_class c JOIN pg_attribute ON attrelid = c.oid AND attnum = 1 WHERE relnamespace = 'titanic'::regnamespace AND relkind = 'r')`)
+			testkit.Same(t, len(changes), query[int](t, url, `SELECT count(*) FROM pg_publication_tables WHERE schemaname = 'titanic'`))
+			execute(t, url, strings.Join(changes, ";"))
+			_, err := connect(t, url).Exec(t.Context(), `CREATE TABLE titanic.keyless (n integer); DELETE FROM titanic.keyless WHERE false`)
+			testkit.WantError(t, err, "replica identity")
 		})
 	}
 }

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/google/uuid"
-	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/transport/wake"
@@ -31,11 +30,13 @@ var defaultTiming = timing{interval: time.Second, renewTimeout: 4 * time.Second,
 
 // Store is one server's access to the database. It implements store.Store.
 type Store struct {
-	id      uuid.UUID // of this server, for as long as the Store is open
-	config  *pgxpool.Config
-	options store.Options
-	timing  timing
-	log     *slog.Logger
+	id       uuid.UUID // of this server, for as long as the Store is open
+	url      string
+	name     string // the application_name of its connections, which has id as its second word
+	poolSize poolSize
+	options  store.Options
+	timing   timing
+	log      *slog.Logger
 
 	listeners      listeners
 	outbox         outbox
@@ -66,19 +67,21 @@ var _ storage.Store = (*Store)(nil)
 // Open joins the database at url, and creates or upgrades the schema titanic
 // in it. The URL may list several hosts, of which the primary is used.
 //
-// Open fails on what waiting cannot fix: a bad URL, wrong credentials, a
-// missing database or a newer schema. If the database is only away, it returns
-// a store whose calls fail until the database is back.
+// Open fails on what waiting cannot fix: a bad URL, wrong credentials or
+// certificates, a missing database, a pooler in transaction mode or a newer schema.
+// If the database is only away or has no free connection, it returns a store whose
+// calls fail until the database is back.
 func Open(ctx context.Context, url string, options store.Options) (*Store, error) {
 	return open(ctx, url, options, defaultTiming)
 }
 
 func open(ctx context.Context, url string, options store.Options, timing timing) (*Store, error) {
-	config, err := parseURL(url)
+	name, size, err := checkOptions(url, 5*timing.interval)
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{id: uuid.New(), config: config, options: options, timing: timing, log: cmp.Or(options.Log, slog.Default())}
+	s := &Store{id: uuid.New(), url: url, poolSize: size, options: options, timing: timing, log: cmp.Or(options.Log, slog.Default())}
+	s.name = name + " " + s.id.String()
 	s.claims.lost = map[int64]int{}
 	s.listeners.changed = map[uuid.UUID]string{}
 	s.due.timer = time.NewTimer(0)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/google/uuid"
 	"github.com/jackc/pgx/v5"
 
 	"github.com/titanic/titanic/store"
@@ -17,16 +18,32 @@ const renewSQL = `
 	ON CONFLICT (id) DO UPDATE SET expires_at = excluded.expires_at, watching = excluded.watching
 	RETURNING expires_at, (SELECT version FROM titanic.version), current_setting('synchronous_standby_names') <> '',
 		(SELECT coalesce(max(1 + watching::integer), 0) FROM titanic.servers WHERE id <> $1),
-		ARRAY(SELECT id::text FROM titanic.servers WHERE id <> $1 AND expires_at < now())`
+		ARRAY(SELECT id FROM titanic.servers WHERE id <> $1 AND expires_at < now())`
 
-// disconnectSQL ends some servers' connections, but not this session's. It is
-// the only way to free the locks of one that froze in the middle of a message,
-// where none of the database's timeouts apply.
-const disconnectSQL = `
-	SELECT pg_terminate_backend(pid) FROM pg_stat_activity
-	WHERE usename = session_user AND datname = current_database()
-		AND application_name <> current_setting('application_name')
-		AND split_part(application_name, ' ', 2) = ANY ($1::text[])`
+// disconnect ends a server's connections, other than conn, if PostgreSQL lets it. Before
+// version 17 that is the only way to free the locks of one that froze in the middle of
+// a message, where no timeout applies. Nothing else depends on it.
+//
+// It prepares no statement, as conn may yet turn out to be a pooler's shared one.
+func (s *Store) disconnect(ctx context.Context, conn *pgx.Conn, server uuid.UUID) error {
+	ctx, cancel := context.WithTimeout(ctx, s.timing.renewTimeout)
+	defer cancel()
+	connections := ` FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()
+		AND split_part(application_name, ' ', 2) = '` + server.String() + `'`
+	found, err := conn.Exec(ctx, `SELECT`+connections)
+	if err == nil && found.RowsAffected() == 0 {
+		return nil
+	}
+	// The right may be with the user that logged in, or with a role that it has taken.
+	for _, as := range []string{`SELECT set_config('role', 'none', true);`, ``} {
+		if _, err = conn.Exec(ctx, as+`SELECT pg_terminate_backend(pid)`+connections); rollbackError(err) == nil {
+			return err
+		}
+	}
+	s.log.Warn("cannot end a server's old connections, so any locks that they hold stay until PostgreSQL times them out; "+
+		"log all servers in as one user, or grant pg_signal_backend", "server", server, "error", err)
+	return nil
+}
 
 // keepServerLease renews the server lease and receives notifications, until either fails.
 func (s *Store) keepServerLease(ctx context.Context, se *session) error {
@@ -60,7 +77,7 @@ func (s *Store) renew(ctx context.Context, se *session) error {
 		version    int
 		replicated bool
 		others     interest
-		lapsed     []string
+		lapsed     []uuid.UUID
 	)
 	err := se.leaseConn.QueryRow(ctx, renewSQL, pgID(s.id), s.timing.serverLease, self == wantsChanges).
 		Scan(&leaseEnd, &version, &replicated, &others, &lapsed)
@@ -92,12 +109,15 @@ func (s *Store) renew(ctx context.Context, se *session) error {
 
 // evict ends lapsed server leases, so that the next poll recovers their jobs. It
 // uses leaseConn because the whole pool may be waiting for those servers' locks.
-func (s *Store) evict(ctx context.Context, se *session, lapsed []string) error {
-	batch := new(pgx.Batch)
-	batch.Queue(disconnectSQL, lapsed)
-	batch.Queue(`DELETE FROM titanic.servers WHERE id = ANY (ARRAY(
-		SELECT id FROM titanic.servers WHERE id::text = ANY ($1::text[]) AND expires_at < now() FOR UPDATE SKIP LOCKED))`, lapsed)
-	if err := se.leaseConn.SendBatch(ctx, batch).Close(); err != nil {
+func (s *Store) evict(ctx context.Context, se *session, lapsed []uuid.UUID) error {
+	for _, server := range lapsed {
+		if err := s.disconnect(ctx, se.leaseConn, server); err != nil {
+			return err
+		}
+	}
+	deleted, err := se.leaseConn.Exec(ctx, `DELETE FROM titanic.servers WHERE id = ANY (ARRAY(
+		SELECT id FROM titanic.servers WHERE id = ANY ($1::uuid[]) AND expires_at < now() FOR UPDATE SKIP LOCKED))`, pgIDs(lapsed...))
+	if err != nil || deleted.RowsAffected() == 0 {
 		return err
 	}
 	s.log.Warn("taking over the jobs of servers whose leases lapsed", "servers", lapsed)

@@ -2,15 +2,12 @@ package postgres
 
 import (
 	"context"
-	"crypto/rand"
-	"errors"
 	"fmt"
 	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/titanic/titanic/store"
 )
@@ -22,7 +19,8 @@ type session struct {
 	ctx          context.Context // its cause says why the session ended
 	end          context.CancelCauseFunc
 	closeSockets context.CancelFunc // closes every socket
-	pool         *pgxpool.Pool
+	dialer       *dialer
+	pool         *pool
 	started      time.Time
 
 	// These belong to the goroutine that renews the server lease.
@@ -38,6 +36,10 @@ type session struct {
 
 // sessionSettings make a connection safe whatever the database's defaults are.
 //
+// The timeouts free a frozen server's locks with no help from another server: if it is
+// silent between statements, if it does not read an answer, if its machine is gone,
+// and from PostgreSQL 17 on in any case.
+//
 // The planner is held to indexes, because a queue's statistics are always out
 // of date: a plan made while it was empty must still serve at a million jobs.
 // For the same reason, joins to jobs are written as id = ANY (ARRAY[x]), which
@@ -47,11 +49,22 @@ const sessionSettings = `
 	SELECT set_config('synchronous_commit', current_setting('synchronous_commit'), false); -- so that no reload changes it
 	SET default_transaction_isolation = 'read committed';
 	SET client_min_messages = warning;
-	SET idle_in_transaction_session_timeout = %d;
+	SET application_name = '%[1]s'; SET client_encoding = 'UTF8';
+	SET idle_in_transaction_session_timeout = %[2]d; SET tcp_user_timeout = %[3]d;
+	SELECT set_config('transaction_timeout', '%[4]d', false) WHERE current_setting('transaction_timeout', true) IS NOT NULL;
 	SET statement_timeout = 0; SET lock_timeout = 0;
 	SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 3;
 	SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off;
 	SET max_parallel_workers_per_gather = 0; SET plan_cache_mode = force_generic_plan`
+
+// configure applies sessionSettings. A transaction may last for longest, or for ever if that is 0.
+func (s *Store) configure(ctx context.Context, conn *pgx.Conn, longest time.Duration) error {
+	ctx, cancel := context.WithTimeout(ctx, s.timing.renewTimeout)
+	defer cancel()
+	idle := s.timing.idle.Milliseconds()
+	_, err := conn.Exec(ctx, fmt.Sprintf(sessionSettings, s.name, idle, 2*idle, longest.Milliseconds()))
+	return err
+}
 
 // connect starts a session: the schema is current and the server lease is held.
 func (s *Store) connect(ctx context.Context) (_ *session, err error) {
@@ -67,30 +80,24 @@ func (s *Store) connect(ctx context.Context) (_ *session, err error) {
 		}
 	}()
 
-	config := s.config.Copy()
-	config.ConnConfig.RuntimeParams["application_name"] = fmt.Sprintf("titanic %s %.8s", s.id, rand.Text())
-	dialer := &dialer{ctx: sockets, plain: config.ConnConfig.DialFunc}
-	config.ConnConfig.DialFunc = dialer.dial
-	config.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
-		_, err := conn.Exec(ctx, fmt.Sprintf(sessionSettings, s.timing.idle.Milliseconds()))
-		return err
-	}
-	listening := config.ConnConfig.Copy()
-	listening.OnNotification = func(_ *pgconn.PgConn, n *pgconn.Notification) { s.onNotification(se, n.Payload) }
-	if se.leaseConn, err = pgx.ConnectConfig(ctx, listening); err != nil {
-		return nil, err
-	}
-	dialer.pinPrimary()
-
-	bounded, cancel := context.WithTimeout(ctx, s.timing.renewTimeout)
-	defer cancel()
-	if err := config.AfterConnect(bounded, se.leaseConn); err != nil {
+	se.dialer = &dialer{ctx: sockets, url: s.url}
+	se.leaseConn, err = se.dialer.findPrimary(ctx, func(_ *pgconn.PgConn, n *pgconn.Notification) { s.onNotification(se, n.Payload) })
+	if err != nil {
 		return nil, err
 	}
 	// The connections of our earlier sessions may live on there, with their locks.
-	if _, err := se.leaseConn.Exec(bounded, disconnectSQL, []string{s.id.String()}); err != nil {
+	if err := s.disconnect(ctx, se.leaseConn, s.id); err != nil {
 		return nil, err
 	}
+	if err := s.startPool(ctx, se); err != nil {
+		return nil, err
+	}
+	if err := s.configure(ctx, se.leaseConn, 0); err != nil {
+		return nil, err
+	}
+
+	bounded, cancel := context.WithTimeout(ctx, s.timing.renewTimeout)
+	defer cancel()
 	var syncs bool
 	if err := se.leaseConn.QueryRow(bounded, `SELECT current_setting('fsync')::boolean`).Scan(&syncs); err != nil {
 		return nil, err
@@ -107,22 +114,38 @@ func (s *Store) connect(ctx context.Context) (_ *session, err error) {
 	if err == nil {
 		err = s.renew(ctx, se)
 	}
-	if err == nil {
-		se.started = time.Now()
-		se.pool, err = pgxpool.NewWithConfig(sockets, config)
-	}
+	se.started = time.Now()
 	return se, err
 }
 
-// outageError turns the reason for an outage into what callers and logs are told.
-func outageError(err error) error {
-	if _, connecting := errors.AsType[*pgconn.ConnectError](err); !connecting && errors.Is(err, context.DeadlineExceeded) {
-		return errors.New("PostgreSQL does not answer: check that it and its synchronous standby, if it has one, are running")
+// startPool opens the second connection, without which a server could do nothing.
+func (s *Store) startPool(ctx context.Context, se *session) error {
+	first, err := se.dialer.another(ctx)
+	if err != nil {
+		return err
 	}
-	if errors.Is(err, context.DeadlineExceeded) {
-		return errors.New("PostgreSQL: " + err.Error()) // not to be taken for the caller's own deadline
+	bounded, cancel := context.WithTimeout(ctx, s.timing.renewTimeout)
+	defer cancel()
+	if err = refuseTransactionMode(bounded, se.leaseConn, first); err == nil {
+		err = s.configure(ctx, first, callTimeout)
 	}
-	return fmt.Errorf("PostgreSQL: %w", err)
+	if err != nil {
+		_ = first.Close(ctx)
+		return err
+	}
+	se.pool = &pool{ctx: se.ctx, size: s.poolSize, timing: s.timing, log: s.log, connect: func(ctx context.Context) (*pgx.Conn, error) {
+		conn, err := se.dialer.another(ctx)
+		if err != nil {
+			return nil, err
+		}
+		if err := s.configure(ctx, conn, callTimeout); err != nil {
+			_ = conn.Close(ctx)
+			return nil, err
+		}
+		return conn, nil
+	}}
+	se.pool.start(first)
+	return nil
 }
 
 // close gives the driver a moment to cancel its statements, and no more: it
@@ -133,11 +156,10 @@ func (se *session) close(cause error) {
 	defer se.closeSockets()
 	defer time.AfterFunc(moment, se.closeSockets).Stop()
 	if se.leaseConn != nil {
-		_ = se.leaseConn.Close(context.Background())
-		<-se.leaseConn.PgConn().CleanupDone()
+		closeConn(se.leaseConn)
 	}
 	if se.pool != nil {
-		se.pool.Close()
+		se.pool.running.Wait()
 	}
 }
 
@@ -216,7 +238,7 @@ func (se *session) withConn(ctx context.Context, do func(context.Context, *pgx.C
 	bounded, cancel := context.WithTimeout(se.ctx, callTimeout)
 	defer cancel()
 	defer context.AfterFunc(ctx, func() { time.AfterFunc(cancelDelay, cancel) })()
-	err := se.pool.AcquireFunc(bounded, func(conn *pgxpool.Conn) error { return do(bounded, conn.Conn()) })
+	err := se.pool.with(bounded, func(conn *pgx.Conn) error { return do(bounded, conn) })
 	switch {
 	case err == nil:
 		return nil

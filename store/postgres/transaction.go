@@ -122,7 +122,7 @@ func (s *Store) transact(ctx context.Context, se *session, build func(*transacti
 		tx.ctx, tx.conn = ctx, conn
 		delete(conn.PgConn().CustomData(), unconfirmed)
 		if err := build(tx); err != nil {
-			return err // the pool drops a connection that is left in a transaction
+			return err // the pool rolls back
 		}
 		if err := tx.followUp(); err != nil {
 			return err

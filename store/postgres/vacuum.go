@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/jackc/pgx/v5"
+
 	"github.com/titanic/titanic/store"
 )
 
@@ -55,8 +57,8 @@ var reclaimScript = []string{
 	`SELECT titanic.fill_reserve()`, // if it fails, what it did fill stays reserved
 }
 
-// execOnOwnConn runs statements on a connection of their own. It bypasses call, as it
-// may take long and Close must not wait for it.
+// execOnOwnConn runs statements on a connection of their own, or on one of the pool's if
+// the database gives no more. It bypasses call, as it may take long and Close must not wait for it.
 func (s *Store) execOnOwnConn(ctx context.Context, statements ...string) error {
 	s.mu.Lock()
 	se := s.session
@@ -67,16 +69,23 @@ func (s *Store) execOnOwnConn(ctx context.Context, statements ...string) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(se.ctx, cancel)()
-	pooled, err := se.pool.Acquire(ctx)
-	if err != nil {
-		return err
-	}
-	conn := pooled.Hijack()
-	defer func() { _ = conn.Close(ctx) }() // which frees its locks
-	for _, statement := range statements {
-		if _, err := conn.Exec(ctx, statement); err != nil {
-			return wrapDiskFull(err)
+	run := func(conn *pgx.Conn) error {
+		err := s.configure(ctx, conn, 0)
+		for i := 0; i < len(statements) && err == nil; i++ {
+			_, err = conn.Exec(ctx, statements[i])
 		}
+		return wrapDiskFull(err)
 	}
-	return nil
+	if conn, err := se.dialer.another(ctx); err == nil {
+		defer func() { _ = conn.Close(ctx) }() // which frees its locks
+		return run(conn)
+	}
+	return se.pool.with(ctx, func(conn *pgx.Conn) error {
+		defer func() {
+			if _, err := conn.Exec(ctx, `SELECT pg_advisory_unlock_all()`); err != nil || s.configure(ctx, conn, callTimeout) != nil {
+				_ = conn.Close(ctx)
+			}
+		}()
+		return run(conn)
+	})
 }

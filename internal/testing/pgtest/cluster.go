@@ -29,6 +29,8 @@ type Options struct {
 	Parent string
 	// Settings are further lines of postgresql.conf.
 	Settings []string
+
+	files map[string]string // to put in the data directory, by name
 }
 
 // Cluster is one PostgreSQL server. It ends with Stop, or with this process.
@@ -49,12 +51,16 @@ type Cluster struct {
 func Start(ctx context.Context, options Options) (*Cluster, error) {
 	return create(ctx, options, rand.Text(), func(c *Cluster) error {
 		passwordFile := filepath.Join(c.dir, "password")
-		if err := errors.Join(os.WriteFile(passwordFile, []byte(c.Password), 0o600), c.programs.chown(passwordFile)); err != nil {
+		if err := c.programs.writeFile(passwordFile, c.Password); err != nil {
 			return err
 		}
 		// md5 costs far less for each connection than SCRAM does.
-		return c.programs.run(ctx, "initdb", "-D", c.data(), "-U", "titanic", "--pwfile", passwordFile,
+		err := c.programs.run(ctx, "initdb", "-D", c.data(), "-U", "titanic", "--pwfile", passwordFile,
 			"--auth", "md5", "--encoding", "UTF8", "--no-locale", "--no-sync")
+		for name, text := range options.files {
+			err = errors.Join(err, c.programs.writeFile(filepath.Join(c.data(), name), text))
+		}
+		return err
 	})
 }
 

@@ -74,6 +74,11 @@ func (p programs) run(ctx context.Context, name string, args ...string) error {
 	return nil
 }
 
+// writeFile makes a file that only the programs' user can read.
+func (p programs) writeFile(path, text string) error {
+	return errors.Join(os.WriteFile(path, []byte(text), 0o600), p.chown(path))
+}
+
 // chown hands a file to the programs' user.
 func (p programs) chown(path string) error {
 	if p.user == nil {

@@ -13,7 +13,12 @@ import (
 // New starts a cluster that lasts as long as the test.
 func New(t testing.TB) *Cluster {
 	t.Helper()
-	cluster, err := Start(t.Context(), Options{})
+	return startFor(t, Options{})
+}
+
+func startFor(t testing.TB, options Options) *Cluster {
+	t.Helper()
+	cluster, err := Start(t.Context(), options)
 	testkit.Must(t, err)
 	t.Cleanup(func() { testkit.Must(t, cluster.Stop()) })
 	return cluster

@@ -28,7 +28,10 @@ type Process struct {
 
 // Start runs a command with its output appended to the file log. It leaves out
 // the user's TITANIC_ variables, which could point a server at real data.
-func Start(log string, argv ...string) (*Process, error) {
+func Start(log string, argv ...string) (*Process, error) { return StartAs(nil, log, argv...) }
+
+// StartAs is Start as another user, or as this one if user is nil.
+func StartAs(user *syscall.Credential, log string, argv ...string) (*Process, error) {
 	output, err := os.OpenFile(log, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 	if err != nil {
 		return nil, err
@@ -36,7 +39,7 @@ func Start(log string, argv ...string) (*Process, error) {
 	defer output.Close() //nolint:errcheck // only the child writes to it
 	p := &Process{cmd: exec.Command(argv[0], argv[1:]...), log: log, done: make(chan struct{})}
 	p.cmd.Stdout, p.cmd.Stderr, p.cmd.SysProcAttr = output, output, procgroup.Own()
-	p.cmd.Env = EnvWithout("TITANIC_")
+	p.cmd.Env, p.cmd.SysProcAttr.Credential = EnvWithout("TITANIC_"), user
 
 	started := make(chan error)
 	go func() {
