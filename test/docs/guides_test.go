@@ -36,6 +36,7 @@ func TestTheGuidesWorkAsWritten(t *testing.T) {
 	testkit.Must(t, err)
 	for page, takenForGranted := range map[string]string{
 		"tutorial.md":  "",
+		"batches.md":   serve,
 		"flows.md":     serve,
 		"systemd.md":   installed,
 		"upgrading.md": installed,
