@@ -121,6 +121,22 @@ func TestADamagedReplyIsNeverServed(t *testing.T) {
 	wantSound(t, s, dir)
 }
 
+func TestRepliesFailsAJobWhoseReplyIsDamaged(t *testing.T) {
+	s, dir := openNew(t, realHooks())
+	ids := submitMany(t, s, "s", 2)
+	succeed(t, s, ids[0], strings.Repeat("-", 5000)+"the reply's end")
+	succeed(t, s, ids[1], "sound")
+	must(t, s.Close())
+	flipIn(t, dir, "the reply's end")
+	s = openAt(t, dir, realHooks())
+	records, err := s.Replies(t.Context(), ids, 1<<20)
+	must(t, err)
+	testkit.Same(t, []State{records[0].Job.State, records[1].Job.State}, []State{Failed, Done})
+	testkit.Same(t, testkit.Strings(slices.Concat(records[0].Reply, records[1].Reply)), []string{"sound"})
+	wantState(t, s, ids[0], Failed)
+	wantDamaged(t, s, ids[0])
+}
+
 func TestDamageToIndexesAndSumsLosesNoJob(t *testing.T) {
 	for in, prefix := range map[table][]byte{
 		queuesTable: queuePrefix(nil, "s", Pending), timersTable: nil, totalsTable: nil, headerTable: headKey,

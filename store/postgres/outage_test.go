@@ -199,6 +199,19 @@ func TestDamagedFramesFailTheirJobAlone(t *testing.T) {
 	testkit.Same(t, s.reply(ids[4]), []string{"again"})
 }
 
+func TestRepliesFailsAJobWhoseReplyIsDamaged(t *testing.T) {
+	t.Parallel()
+	s := start(t, database(t), fast)
+	ids := s.submit(jobs("", "damaged", "sound"))
+	s.settle(success(ids[0], "reply"), success(ids[1], "reply"))
+	execute(t, s.url, `UPDATE titanic.replies SET frames = frames || '\x00' WHERE id = $1`, ids[0])
+	records, err := s.Replies(t.Context(), ids, 1<<20)
+	testkit.Must(t, err)
+	testkit.Same(t, column(records, func(r *store.Record) string { return fmt.Sprintf("%s %s %s", r.Job.State, r.Job.LastError, r.Reply) }),
+		[]string{"failed " + damageTo("reply").Error() + " []", "done  [reply]"})
+	testkit.Same(t, s.job(ids[0]).State, store.Failed)
+}
+
 func TestACallEndsWithItsContext(t *testing.T) {
 	t.Parallel()
 	s := start(t, database(t), fast)
