@@ -68,6 +68,7 @@ func (m *machine) claim(s *service, now instant) instant {
 	if call.Limit == 0 {
 		return next
 	}
+	call.ForBroker = !s.forExchange
 	call.spacing, call.first = s.rateLimiter.spacing(), !s.rateLimiter.used
 	s.ready, s.claiming, s.claimLimit, s.claimOutdated, s.newPriority = false, true, call.Limit, false, math.MinInt
 	s.lookUntil = 0

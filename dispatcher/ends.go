@@ -118,6 +118,9 @@ func (m *machine) down(broker int) {
 			case a.late:
 			case !a.taken && (t.exact() || t.reports() && m.closed):
 				m.returnClaim(s, a.job, store.Unclaim)
+			case !a.taken && t.reports():
+				// Not Unclaim, which would let a new body be merged in: the report of a start may be lost.
+				m.returnClaim(s, a.job, storage.Snooze)
 			default:
 				m.returnClaim(s, a.job, store.Release)
 			}
@@ -238,11 +241,13 @@ func (m *machine) report(a *attempt, result Result, final bool, reason string) {
 
 func (m *machine) returnClaim(s *service, job store.Job, verdict store.Verdict) {
 	outcome := store.Outcome{ID: job.ID, Verdict: verdict, Attempt: job.Attempts, Token: job.Token}
-	if verdict == store.Release {
+	switch {
+	case verdict == storage.Snooze:
+		outcome.Result, outcome.Reason = storage.ResultLost, "the broker went away before a worker took the job"
+	case verdict == store.Release && m.closed:
+		outcome.Reason = storage.ReasonStopped
+	case verdict == store.Release:
 		outcome.Reason = "the broker went away during the attempt"
-		if m.closed {
-			outcome.Reason = storage.ReasonStopped
-		}
 	}
 	m.record(s, outcome, true)
 }

@@ -187,6 +187,58 @@ func TestAClaimMovesToAnotherServerAndBack(t *testing.T) {
 	testkit.Same(t, job.State, store.Pending)
 }
 
+func TestATimeoutCountsFromTheLastProgressAtAnyServer(t *testing.T) {
+	s, _ := builtIn(t, Config{Defaults: Policy{Timeout: 10 * time.Second}})
+	job := s.submit("s", 1, 0)[0]
+	holding := []wire.Holding{{Ticket: s.work(t, wire.WorkRequest{Worker: "a", Services: []string{"s"}, Take: 1}).Jobs[0].Ticket}}
+	// Every other renewal goes to another server, which gets all the progress.
+	for second := 0; job.Timeouts == 0 && second < 100; second += 2 {
+		if second <= 30 && second%6 == 0 {
+			job.progressAt = s.store.now()
+		}
+		job.held = nil
+		s.run(1500 * time.Millisecond)
+		s.work(t, wire.WorkRequest{Worker: "a", Holding: holding})
+		s.run(500 * time.Millisecond)
+	}
+	about(t, "the timeout", s.clock, 40*time.Second)
+}
+
+func TestATimeLimitLeavesOutTheWaitAtAStockBroker(t *testing.T) {
+	s := newSim(1, Config{})
+	s.addBroker(link.StandardMMI).addWorkers("s", 1)
+	job := s.store.submit(simJob{Job: store.Job{Service: "s", TimeLimit: 20 * time.Second, MaxAttempts: 1}, takes: time.Hour})
+	s.run(15 * time.Second) // as if it had waited behind another client's request
+	for job.State == store.Running && s.clock < time.Minute {
+		s.work(t, wire.WorkRequest{Worker: "a", Holding: []wire.Holding{{Ticket: ticketOf(&job.Job)}}})
+		s.run(time.Second)
+	}
+	about(t, "the time limit", s.clock, 34500*time.Millisecond)
+}
+
+func TestJobsThatWaitAtABrokerLoseNoAttemptToARestart(t *testing.T) {
+	for name, restart := range map[string]func(*sim){
+		"the broker": func(s *sim) { s.brokers[0].restart(time.Second) },
+		"both": func(s *sim) {
+			s.brokers[0].wipe()
+			s.restart()
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := newSim(1, Config{})
+			b := s.addBroker(link.Counted)
+			b.reports, b.leases = true, true
+			b.addWorkers("s", 1)
+			jobs := s.submit("s", 3, time.Minute)
+			s.run(10 * time.Second)
+			testkit.Same(t, jobs[2].State, store.Running)
+			restart(s)
+			s.finish(t, 10*time.Minute, jobs...)
+			testkit.Same(t, []int{jobs[0].Attempts, jobs[1].Attempts, jobs[2].Attempts}, []int{1, 1, 1})
+		})
+	}
+}
+
 func TestOverdueAttemptsCountAgainstConcurrencyForAnHour(t *testing.T) {
 	config := Config{Defaults: Policy{Timeout: time.Second, Concurrency: 1}}
 	scenario := func(t *testing.T, s *sim) {

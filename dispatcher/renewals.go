@@ -273,7 +273,11 @@ func (m *machine) verifyLater(batch *renewalBatch) {
 // if the attempt has changed since the question, which must then be asked again.
 func (m *machine) agree(r *storage.Renewal, answer *renewResult, wasInFlight bool) bool {
 	ticket, now := renewedTicket(r), m.env.now()
-	switch a := m.find(ticket); {
+	a := m.find(ticket)
+	if a != nil && answer.Status == storage.Current && !a.target.reports() && answer.Job.StartedAt.After(a.job.StartedAt) {
+		m.takeStart(a, &answer.Job) // its start was only a guess
+	}
+	switch {
 	case answer.Status == storage.Cancelled:
 		if a != nil {
 			m.cancel(a)
@@ -283,12 +287,18 @@ func (m *machine) agree(r *storage.Renewal, answer *renewResult, wasInFlight boo
 			m.supersede(a, &answer.Job)
 		}
 	case a == nil && !wasInFlight:
-		m.heardFrom(m.adopt(&answer.Job, ticket), r, now)
-	case a == nil || !a.late:
+		a = m.adopt(&answer.Job, ticket)
+		a.clockStart = now - answer.Quiet
+		m.heardFrom(a, r, now)
+	case a == nil:
+	case !a.late:
+		if answer.Quiet > 0 && now-answer.Quiet > a.clockStart {
+			a.restartClock(now - answer.Quiet) // another server has heard of progress
+		}
 	case wasInFlight:
 		return false
 	case a.target.service.unsettled.failures == 0:
-		m.revive(a) // its end was ignored, as another server owned the claim
+		m.revive(a, now-answer.Quiet) // its end was ignored, as another server owned the claim
 		m.heardFrom(a, r, now)
 	}
 	return true
@@ -305,22 +315,28 @@ func (m *machine) supersede(a *attempt, job *store.Job) {
 }
 
 // adopt makes an attempt for a claim that this server did not send, or has forgotten.
-// Its timeout starts afresh, since its last progress is not known.
+// Its timeout starts afresh, unless the store knows of its last progress.
 func (m *machine) adopt(job *store.Job, ticket wire.Ticket) *attempt {
 	now := m.env.now()
 	m.ready(job.Service) // the store may have held jobs back on its account
 	a := m.track(m.services[job.Service].exchange(), *job, now)
 	a.job.Token, a.worker, a.adopted = ticket.Token, job.Worker, true
 	if a.renewLease(job.Lease, now); !job.StartedAt.IsZero() {
-		a.beganAt = now - max(0, m.env.wallClock().Sub(job.StartedAt))
+		m.takeStart(a, job)
 	}
 	m.recheck(a)
 	return a
 }
 
-func (m *machine) revive(a *attempt) {
+// takeStart has an attempt's limits count from its start as the store knows it.
+func (m *machine) takeStart(a *attempt, job *store.Job) {
+	a.job.StartedAt, a.beganAt = job.StartedAt, m.env.now()-max(0, m.env.wallClock().Sub(job.StartedAt))
+	a.clockStart = max(a.clockStart, a.beganAt)
+}
+
+func (m *machine) revive(a *attempt, clockStart instant) {
 	a.target.remove(a)
 	m.late = without(m.late, a)
-	a.late, a.stop, a.toldStop, a.clockStart = false, "", false, m.env.now()
+	a.late, a.stop, a.toldStop, a.clockStart = false, "", false, clockStart
 	a.target.insert(a)
 }

@@ -16,7 +16,8 @@ type simBroker struct {
 	sim        *sim
 	index      int
 	certainty  link.Certainty
-	leases     bool // its workers take leases; only if Exact
+	reports    bool // it tells of each start, though it is not Exact
+	leases     bool // its workers take leases; only if it tells of starts
 	down       bool
 	generation int
 
@@ -205,14 +206,14 @@ func (b *simBroker) presence(p *simService) link.Presence {
 		workers = min(1, p.workers)
 	case link.Counted, link.Exact:
 	}
-	return link.Presence{Certainty: b.certainty, Workers: workers, Leases: b.leases}
+	return link.Presence{Certainty: b.certainty, Workers: workers, Reports: b.reports, Leases: b.leases}
 }
 
 func (b *simBroker) work(p *simService, r *simRequest) {
 	s, job, generation := b.sim, r.job, b.generation
 	job.runs = append(job.runs, s.clock)
 	holder := &simWorker{sim: s, name: "mdp", lease: wire.DefaultLease}
-	if b.certainty == link.Exact {
+	if b.certainty == link.Exact || b.reports {
 		b.event(0, r, false, func(m *machine) {
 			if m.started(r.id, link.Worker{Name: holder.name, Leases: b.leases}); b.leases {
 				holder.hold(job, r.ticket, s.clock)

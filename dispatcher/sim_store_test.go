@@ -20,6 +20,7 @@ type simJob struct {
 	reply      [][]byte
 	held       *storage.Attempt // the claim, if this server owns it
 	checkpoint string
+	progressAt time.Time // if set, renewals are told of it, as with several servers
 
 	takes     time.Duration // a worker, to run it
 	poison    bool          // it kills its worker
@@ -160,9 +161,9 @@ func (s *simStore) claim(r storage.ClaimRequest) (claims []store.Claim) {
 		if running[j.Group]++; r.GroupConcurrency > 0 && running[j.Group]+r.Overdue[j.Group] > r.GroupConcurrency {
 			continue
 		}
-		attempt := storage.NextAttempt(&j.Job, r.Lease, s.now())
+		attempt := storage.NextAttempt(&j.Job, &r, s.now())
 		s.tokens++
-		attempt.Token = s.tokens // not a random one, so that a seed replays
+		attempt.Token = s.tokens<<8 | attempt.Token&storage.TokenMarks // not a random one, so that a seed replays
 		j.Job, j.held, j.claimedAt = storage.Claimed(j.Job, &attempt), &attempt, len(s.jobs)
 		claims = append(claims, store.Claim{Job: j.Job, Body: j.body, Checkpoint: j.checkpoint})
 	}
@@ -176,8 +177,11 @@ func (s *simStore) renew(renewals []storage.Renewal) []renewResult {
 		if j.closed {
 			continue
 		}
-		if results[i].Renewed = storage.Renew(j.Job, &r); results[i].Status == storage.Current {
+		if results[i].Renewed = storage.Renew(j.Job, &r, s.now()); results[i].Status == storage.Current {
 			j.Job, j.held = results[i].Job, cmp.Or(j.held, &storage.Attempt{Number: j.Attempts, Token: j.Token})
+			if !j.progressAt.IsZero() {
+				results[i].Quiet = s.now().Sub(j.progressAt)
+			}
 			j.checkpoint = *cmp.Or(r.Checkpoint, &j.checkpoint)
 		}
 	}

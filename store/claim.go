@@ -135,7 +135,7 @@ func (p *claimPass) take(r *record, err error) bool {
 	if !sound {
 		b.log.Error("a checkpoint is damaged, so its job starts afresh", "uuid", fmt.Sprintf("%x", r.ID[:]), "service", r.Service)
 	}
-	c := &claim{Attempt: storage.NextAttempt(&r.Job, p.request.Lease, p.now), id: r.ID, key: r.queueKey(), madeAt: p.madeAt}
+	c := &claim{Attempt: storage.NextAttempt(&r.Job, p.request, p.now), id: r.ID, key: r.queueKey(), madeAt: p.madeAt}
 	b.claims.add(c, b.head.seq)
 	p.claims = append(p.claims, Claim{Job: storage.Claimed(r.Job, &c.Attempt), Body: body, Checkpoint: checkpoint})
 	return true

@@ -28,7 +28,7 @@ func FuzzValues(f *testing.F) {
 	extended.Group, extended.FailedParent, extended.Meta = "g", uuid.Max, wire.NewMeta(map[string]string{"a": "b"})
 	for _, seed := range [][]byte{
 		r.append(nil), r.queueKey().append(nil), appendTimerKey(nil, time.Now(), 1), head{1, 2}.append(nil), nameKey("name"),
-		extended.append(nil), claimRecord{storage.NextAttempt(&r.Job, time.Second, time.Now()), 9}.append(nil),
+		extended.append(nil), claimRecord{storage.NextAttempt(&r.Job, &storage.ClaimRequest{Lease: time.Second}, time.Now()), 9}.append(nil),
 		new(totals).append(nil), new(keyRecord).append(nil), appendTime(nil, time.Now()), {2, 1, 0, 'x'},
 	} {
 		f.Add(seed)

@@ -139,7 +139,7 @@ func (b *Bolt) Renew(ctx context.Context, renewals []storage.Renewal) ([]storage
 		renewal := &renewals[*i]
 		renewed[*i] = storage.Renewed{}
 		return t.change(renewal.ID, func(r *record) bool {
-			renewed[*i] = storage.Renew(r.current(), renewal)
+			renewed[*i] = storage.Renew(r.current(), renewal, t.now)
 			if t.persist(r.ID, renewal.Token) && renewal.Checkpoint != nil {
 				t.saveCheckpoint(r, *renewal.Checkpoint)
 			}
@@ -154,7 +154,7 @@ func (b *Bolt) Renew(ctx context.Context, renewals []storage.Renewal) ([]storage
 
 // renewClaim applies a renewal in memory, and says whether it has anything to write. The caller holds mu.
 func (b *Bolt) renewClaim(r *record, renewal *storage.Renewal) (_ storage.Renewed, write bool) {
-	renewed, c := storage.Renew(b.claims.withClaim(r), renewal), b.claims.byID[r.ID]
+	renewed, c := storage.Renew(b.claims.withClaim(r), renewal, b.now()), b.claims.byID[r.ID]
 	if renewed.Status != storage.Current {
 		return renewed, false
 	}
@@ -166,7 +166,7 @@ func (b *Bolt) renewClaim(r *record, renewal *storage.Renewal) (_ storage.Renewe
 	}
 	changed := c.Worker != renewed.Job.Worker || c.Lease != renewed.Job.Lease
 	if changed {
-		c.Worker, c.Lease, c.persisted = renewed.Job.Worker, renewed.Job.Lease, false
+		c.Worker, c.Lease, c.StartedAt, c.persisted = renewed.Job.Worker, renewed.Job.Lease, renewed.Job.StartedAt, false
 		b.afterClaim([]Claim{{Job: renewed.Job}})
 	}
 	return renewed, changed || c.Lease > 0 && !c.persisted || renewal.Checkpoint != nil

@@ -71,7 +71,11 @@ func AddsHistory(before, after *Job, o *Outcome) bool {
 	if after.State == Done && before.State != Done {
 		return lateSuccess(before, o)
 	}
-	return before.State == Running && after.State != Running && (o == nil || o.Verdict != Unclaim)
+	ended := before.State == Running && after.State != Running
+	if o == nil {
+		return ended && after.Attempts == before.Attempts // see Recover
+	}
+	return ended && o.Verdict != Unclaim
 }
 
 func lateSuccess(before *Job, o *Outcome) bool {

@@ -75,6 +75,9 @@ type ClaimRequest struct {
 	// adopts them, or Lease has passed and they are recovered. A store never ends
 	// the lease of a claim that it owns; its dispatcher does.
 	Lease time.Duration
+	// ForBroker says that the jobs go to a broker, where they may wait for a worker.
+	// Renew and Recover allow for that.
+	ForBroker bool
 	// Room, if positive, bounds the new claims together with the service's running
 	// jobs that have no owner, which no dispatcher counts. Ready fires when one ends.
 	Room int

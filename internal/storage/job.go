@@ -93,7 +93,7 @@ type Job struct {
 
 	CreatedAt  time.Time
 	RunAt      time.Time // when it became, or becomes, pending
-	StartedAt  time.Time // the latest claim
+	StartedAt  time.Time // the latest claim, or its first renewal if it waited at a broker
 	FinishedAt time.Time
 	ExpiresAt  time.Time // it fails then unless it is final
 }

@@ -26,12 +26,32 @@ type Attempt struct {
 }
 
 // NextAttempt returns the attempt that a claim of a pending job begins.
-func NextAttempt(job *Job, lease time.Duration, now time.Time) Attempt {
-	return Attempt{Number: job.Attempts + 1, Token: NewToken(), Lease: max(lease, 0), StartedAt: now, StartedBefore: job.StartedAt}
+func NextAttempt(job *Job, r *ClaimRequest, now time.Time) Attempt {
+	return Attempt{Number: job.Attempts + 1, Token: NewToken(r), Lease: max(r.Lease, 0), StartedAt: now, StartedBefore: job.StartedAt}
 }
 
-// NewToken returns a random token, which is never zero.
-func NewToken() uint64 { return max(rand.Uint64(), 1) }
+// A token is random but for its TokenMarks. Of those, one keeps it from being
+// zero, and the other records ClaimRequest.ForBroker.
+const (
+	tokenSet uint64 = 1 << iota
+	tokenForBroker
+	TokenMarks = tokenSet | tokenForBroker
+)
+
+// NewToken returns a token for one of a request's claims.
+func NewToken(r *ClaimRequest) uint64 {
+	token := rand.Uint64()&^TokenMarks | tokenSet
+	if r.ForBroker {
+		token |= tokenForBroker
+	}
+	return token
+}
+
+// firstRenewal is how long a worker at a broker has a job before it renews, at least.
+const firstRenewal = 250 * time.Millisecond
+
+// mayBeQueued reports whether a running job may still be waiting at a broker, for all that a store knows.
+func mayBeQueued(job *Job) bool { return job.Token&tokenForBroker != 0 && job.Worker == "" }
 
 // Claimed returns a job as it is during an attempt.
 func Claimed(job Job, attempt *Attempt) Job {
@@ -65,6 +85,9 @@ const (
 type Renewed struct {
 	Job    Job // after the renewal; zero if there is no such job
 	Status ClaimStatus
+	// Quiet, if positive, is the time since a Current claim's start, or its last progress or
+	// checkpoint at any server. A store with one server leaves that to the dispatcher.
+	Quiet time.Duration
 }
 
 // CheckRenewals refuses renewals of which one has too large a checkpoint.
@@ -86,21 +109,25 @@ func CheckValue(name string, value []byte) error {
 }
 
 // Renew answers a renewal. Only if it is Current does the store keep the job's
-// Worker and Lease, the progress and the checkpoint, and become the claim's owner.
-func Renew(job Job, r *Renewal) Renewed {
+// Worker, Lease and StartedAt, the progress and the checkpoint, and become the claim's owner.
+func Renew(job Job, r *Renewal, now time.Time) Renewed {
 	switch {
 	case job.Cause == CauseCancel:
-		return Renewed{job, Cancelled}
+		return Renewed{Job: job, Status: Cancelled}
 	case job.State != Running || job.Token != r.Token || r.Token == 0:
-		return Renewed{job, Lost}
+		return Renewed{Job: job, Status: Lost}
 	}
 	if r.Worker != "" {
+		// The wait at a broker is no part of the attempt, whose limits any server may have to time.
+		if began := stored(now.Add(-firstRenewal)); mayBeQueued(&job) && began.After(job.StartedAt) {
+			job.StartedAt = began
+		}
 		job.Worker = Shorten(r.Worker, maxWorker)
 	}
 	if r.Lease > 0 {
 		job.Lease = r.Lease
 	}
-	return Renewed{job, Current}
+	return Renewed{Job: job, Status: Current}
 }
 
 // The reasons for attempts that no worker ended.
@@ -113,13 +140,17 @@ const (
 const maxRecoveries = 3
 
 // Recover ends an attempt that a dead process left, or whose lease ran out with
-// no owner. The attempt counts. As the job may be what brought the machine down,
-// it keeps its place only the first time. From the third it also waits, so that
-// lower priorities get their turn, and for a time of its own, so that it is
-// parted from the jobs that only ran beside it.
+// no owner. As the job may be what brought the machine down, it keeps its place
+// only the first time, and only then is an attempt not counted that no worker
+// seems to have had: one at a broker, on a lease that was never renewed. From the
+// third it also waits, so that lower priorities get their turn, and for a time of
+// its own, so that it is parted from the jobs that only ran beside it.
 func Recover(job Job, now time.Time) (Job, Move) {
 	if job.State != Running {
 		return job, Ignore
+	}
+	if job.Recoveries == 0 && job.Lease > 0 && mayBeQueued(&job) {
+		job.Attempts-- // StartedAt stays: a worker may yet reply, so no new body may be merged in
 	}
 	job = unclaimed(job)
 	switch job.Recoveries++; {

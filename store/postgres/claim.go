@@ -18,9 +18,12 @@ const (
 	// mayClaim is for the service $1. No claim begins after the server lease that it was
 	// sent under has ended ($2), however long its server was frozen or the network held it.
 	mayClaim = `clock_timestamp() < $2 AND NOT EXISTS (SELECT FROM titanic.pauses WHERE service = $1)`
-	// roomSQL is what is left of Room ($3) beside the running jobs whose servers have gone, or NULL.
+	// provenAlive is the servers that have renewed their leases since this one took its first,
+	// which ended at $4. Any other may be this server's last process, whose jobs are in its limits.
+	provenAlive = `SELECT id FROM titanic.servers WHERE expires_at >= $4`
+	// roomSQL is what is left of Room ($3) beside the running jobs whose servers may have gone, or NULL.
 	roomSQL = `CASE WHEN $3::bigint > 0 THEN greatest($3 - (
-		SELECT count(*) FROM titanic.jobs WHERE state = 'running' AND service = $1 AND owner NOT IN (SELECT id FROM titanic.servers)), 0) END`
+		SELECT count(*) FROM titanic.jobs WHERE state = 'running' AND service = $1 AND owner NOT IN (` + provenAlive + `)), 0) END`
 	hasGroups = `EXISTS (SELECT FROM titanic.turns WHERE service = $1)`
 )
 
@@ -30,10 +33,10 @@ const (
 func claimSQL(chosen string, first int) string {
 	return chosen + fmt.Sprintf(`, claimed AS (
 		UPDATE titanic.jobs j SET state = 'running', owner = $%d, owner_call = $%d, attempts = attempts + 1,
-			started_before = started_at, started_at = statement_timestamp(), token = uuid_hash_extended(j.id, $%d) | 1,
+			started_before = started_at, started_at = statement_timestamp(), token = uuid_hash_extended(j.id, $%d) & ~(%[5]d) | ($%[3]d & %[5]d),
 			lease = nullif($%[4]d::bigint, 0), lease_end = statement_timestamp() + nullif($%[4]d, 0) / 1000 * interval '1 microsecond'
 		FROM chosen WHERE j.id = ANY (ARRAY[chosen.id]) RETURNING j.*, turn, size
-	)`, first, first+1, first+2, first+3) + `
+	)`, first, first+1, first+2, first+3, storage.TokenMarks) + `
 	SELECT ` + claimFields.reads() + `,
 		CASE WHEN coalesce_id IS NULL THEN (SELECT frames FROM titanic.requests r WHERE r.id = j.id) ELSE titanic.latest_request(id) END, size,
 		CASE WHEN inputs AND (size > nullif(max_size, 0)) IS NOT TRUE THEN titanic.inputs(id) END
@@ -45,11 +48,11 @@ var claimFirstSQL = claimSQL(`
 	WITH head AS (
 		SELECT id, rank, place, `+claimSize+` AS size FROM titanic.jobs
 		WHERE state = 'pending' AND service = $1 AND `+unexpired+` AND (SELECT `+mayClaim+` AND NOT `+hasGroups+`)
-		ORDER BY rank, place LIMIT least($4::bigint, `+roomSQL+`) FOR UPDATE SKIP LOCKED
+		ORDER BY rank, place LIMIT least($5::bigint, `+roomSQL+`) FOR UPDATE SKIP LOCKED
 	), queue AS (
 		SELECT id, size, row_number() OVER ordered AS turn, sum(size) OVER ordered - size AS bytes_ahead
 		FROM head WINDOW ordered AS (ORDER BY rank, place)
-	), chosen AS (SELECT * FROM queue WHERE turn = 1 OR bytes_ahead < $5::bigint)`, 6)
+	), chosen AS (SELECT * FROM queue WHERE turn = 1 OR bytes_ahead < $6::bigint)`, 7)
 
 // claim is one transaction of a call of Take.
 type claim struct {
@@ -66,7 +69,7 @@ func (c *claim) queue(tx *transaction, sql string, args ...any) {
 	var stored []byte
 	var size int64
 	var inputs [][]byte
-	args = append(args, pgID(tx.server), c.number, int64(storage.NewToken()), int64(max(c.Lease, 0)))
+	args = append(args, pgID(tx.server), c.number, int64(storage.NewToken(&c.ClaimRequest)), int64(max(c.Lease, 0)))
 	tx.batch.Queue(sql, args...).Query(claimFields.eachJob(func(r *row) {
 		tx.addEvent(&r.Job)
 		var err error
@@ -110,7 +113,7 @@ func (s *Store) Take(ctx context.Context, request storage.ClaimRequest) (storage
 					return c.takeInTurns(tx)
 				}
 				service := []byte(c.Service)
-				c.queue(tx, claimFirstSQL, service, tx.leaseEnd, c.Room, c.Limit, c.MaxBytes)
+				c.queue(tx, claimFirstSQL, service, tx.leaseEnd, c.Room, tx.firstLeaseEnd, c.Limit, c.MaxBytes)
 				tx.scan(`SELECT `+hasGroups, []any{service}, &c.again)
 				return nil
 			})

@@ -47,7 +47,7 @@ const (
 	// runningSQL counts the jobs of all servers if $3, and otherwise those that no other has.
 	runningSQL = `
 		SELECT group_id, count(*) FROM titanic.jobs
-		WHERE state = 'running' AND service = $1 AND ($3 OR owner NOT IN (SELECT id FROM titanic.servers WHERE id <> $2)) GROUP BY group_id`
+		WHERE state = 'running' AND service = $1 AND ($3 OR owner NOT IN (` + provenAlive + ` AND id <> $2)) GROUP BY group_id`
 	overdueSQL = `SELECT group_id, attempts, server = $2 FROM titanic.overdue WHERE service = $1 AND server IN (SELECT id FROM titanic.servers)`
 )
 
@@ -57,14 +57,14 @@ func (c *claim) readLimits(tx *transaction) (limits, error) {
 	service, ungrouped := []byte(c.Service), groupID(c.Service, "")
 	shared := *cmp.Or(c.Shared, new(storage.Shared))
 	tx.batch.Queue(`SELECT pg_advisory_xact_lock(`+claimLocks+`, $1)`, int32(crc32.Checksum(service, castagnoli)))
-	tx.scan(`SELECT CASE WHEN `+mayClaim+` THEN least($4::bigint, `+roomSQL+`) ELSE 0 END`, []any{service, tx.leaseEnd, c.Room, c.Limit}, &l.jobs)
+	tx.scan(`SELECT CASE WHEN `+mayClaim+` THEN least($5::bigint, `+roomSQL+`) ELSE 0 END`, []any{service, tx.leaseEnd, c.Room, tx.firstLeaseEnd, c.Limit}, &l.jobs)
 
 	var group uuid.UUID
 	var attempts int
 	var ours bool
 	counts := c.GroupConcurrency > 0 || shared.Concurrency > 0
 	if counts {
-		tx.batch.Queue(runningSQL, service, pgID(tx.server), c.Shared != nil).
+		tx.batch.Queue(runningSQL, service, pgID(tx.server), c.Shared != nil, tx.firstLeaseEnd).
 			Query(eachRow(func() { l.running[cmp.Or(group, ungrouped)] += attempts }, idTarget{&group}, &attempts))
 	}
 	published := map[uuid.UUID]int{}

@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/google/uuid"
+	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/store"
@@ -12,10 +13,11 @@ import (
 // renewJobsSQL leaves a progress or a checkpoint as it is where it is given NULL.
 const renewJobsSQL = `
 	UPDATE titanic.jobs j SET owner = $1, owner_call = CASE WHEN owner = $1 AND owner_call > 0 THEN owner_call ELSE -$2::bigint END,
-		worker = g.worker, lease = g.lease,
+		worker = g.worker, lease = g.lease, started_at = g.started_at, progress_at = g.progress_at,
 		lease_end = CASE WHEN extend THEN clock_timestamp() + g.lease / 1000 * interval '1 microsecond' ELSE lease_end END,
 		progress = coalesce(g.progress, j.progress), checkpoint = coalesce(g.checkpoint, j.checkpoint)
-	FROM unnest($3::uuid[], $4::bytea[], $5::bigint[], $6::boolean[], $7::bytea[], $8::bytea[]) AS g (id, worker, lease, extend, progress, checkpoint)
+	FROM unnest($3::uuid[], $4::bytea[], $5::bigint[], $6::boolean[], $7::bytea[], $8::bytea[], $9::timestamptz[], $10::timestamptz[])
+		AS g (id, worker, lease, extend, progress, checkpoint, started_at, progress_at)
 	WHERE j.id = ANY (ARRAY[g.id])`
 
 // renewal is what one call's renewals change in a job.
@@ -76,7 +78,7 @@ func (tx *transaction) renew(renewals []storage.Renewal, call int64) ([]storage.
 		if r == nil {
 			continue
 		}
-		if answers[i] = storage.Renew(r.Job, &renewals[i]); answers[i].Status != storage.Current {
+		if answers[i] = storage.Renew(r.Job, &renewals[i], tx.now); answers[i].Status != storage.Current {
 			continue
 		}
 		if r.Job != answers[i].Job {
@@ -87,6 +89,10 @@ func (tx *transaction) renew(renewals []storage.Renewal, call int64) ([]storage.
 			at[r], changes = len(changes), append(changes, renewal{row: r})
 		}
 		changes[at[r]].add(&renewals[i])
+		if renewals[i].Progress != nil || renewals[i].Checkpoint != nil {
+			r.progressAt = tx.now
+		}
+		answers[i].Quiet = min(tx.now.Sub(r.StartedAt), tx.now.Sub(r.progressAt))
 	}
 	if len(changes) > 0 {
 		tx.batch.Queue(renewJobsSQL, pgID(tx.server), call,
@@ -95,7 +101,9 @@ func (tx *transaction) renew(renewals []storage.Renewal, call int64) ([]storage.
 			column(changes, func(n *renewal) int64 { return int64(n.row.Lease) }),
 			column(changes, func(n *renewal) bool { return n.extend }),
 			column(changes, func(n *renewal) []byte { return n.progress }),
-			column(changes, func(n *renewal) []byte { return n.checkpoint }))
+			column(changes, func(n *renewal) []byte { return n.checkpoint }),
+			column(changes, func(n *renewal) pgtype.Timestamptz { return pgTime(n.row.StartedAt) }),
+			column(changes, func(n *renewal) pgtype.Timestamptz { return pgTime(n.row.progressAt) }))
 	}
 	return answers, nil
 }

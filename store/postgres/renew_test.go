@@ -80,3 +80,40 @@ func TestARenewalWhoseAnswerIsLostLeavesNoJobUnwatched(t *testing.T) {
 	testkit.WantError(t, err)
 	first.await(id, store.Pending)
 }
+
+func TestEveryServerLearnsWhenAJobLastMadeProgress(t *testing.T) {
+	t.Parallel()
+	a := start(t, database(t), fast)
+	b := start(t, a.url, fast)
+	id := a.submit(jobs("", "body"))[0]
+	bare := storage.Renewal{ID: id, Token: a.take(storage.ClaimRequest{Limit: 1})[0].Job.Token, Lease: time.Hour}
+	quietHours := func() int {
+		renewed, err := b.Renew(t.Context(), []storage.Renewal{bare})
+		testkit.Must(t, err)
+		return int(renewed[0].Quiet.Hours())
+	}
+	progress, checkpoint := bare, bare
+	progress.Progress, checkpoint.Checkpoint = new("half"), new("row 5")
+	for _, news := range []storage.Renewal{progress, progress, checkpoint} {
+		execute(t, a.url, `UPDATE titanic.jobs SET started_at = started_at - interval '90 min', progress_at = progress_at - interval '90 min'`)
+		testkit.Same(t, quietHours(), 1)
+		a.renewal(news)
+		testkit.Same(t, quietHours(), 0)
+	}
+}
+
+func TestAKilledServersJobsCountAgainstItsSuccessorsLimitsAtOnce(t *testing.T) {
+	t.Parallel()
+	dead := start(t, database(t), fast)
+	dead.submit(jobs("", "held", "next", "last"))
+	dead.take(storage.ClaimRequest{Limit: 1, Lease: time.Hour})
+	testkit.Must(t, dead.Close())
+	execute(t, dead.url, `INSERT INTO titanic.servers VALUES ($1, now() + $2::interval, false)`, dead.id, noPolling.serverLease) // as a kill leaves it
+	s := start(t, dead.url, noPolling)
+	limited := []storage.ClaimRequest{{Limit: 1, Room: 1}, {Limit: 1, GroupConcurrency: 1}}
+	for _, request := range limited {
+		testkit.Same(t, len(s.take(request)), 0)
+	}
+	execute(t, s.url, `UPDATE titanic.servers SET expires_at = now() + interval '1 day' WHERE id = $1`, dead.id) // it was another server
+	testkit.Same(t, []int{len(s.take(limited[1])), len(s.take(limited[0]))}, []int{1, 1})
+}

@@ -22,6 +22,7 @@ type row struct {
 	owner                  uuid.UUID // the server that runs it, or did until it went away
 	startedBefore          time.Time
 	history                string // as frames
+	progressAt             time.Time
 	checkpoint, progress   string
 	meta                   string
 	links                  links

@@ -91,6 +91,9 @@ func (s *Store) renew(ctx context.Context, se *session) error {
 	case version > schemaVersion:
 		return newerSchemaError(version)
 	}
+	if se.firstLeaseEnd.Load().IsZero() {
+		se.firstLeaseEnd.Store(&leaseEnd)
+	}
 	se.leaseEnd.Store(&leaseEnd)
 	se.replicated.Store(replicated)
 	s.outbox.setInterest(others)

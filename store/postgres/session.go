@@ -29,9 +29,10 @@ type session struct {
 	advertised   interest // this server's interest, as the others last learned it
 	renewNow     bool     // a server has asked for an early renewal
 
-	leaseEnd   atomic.Pointer[time.Time] // by the database's clock
-	replicated atomic.Bool               // commits wait for a standby
-	barriers   barriers
+	leaseEnd      atomic.Pointer[time.Time] // by the database's clock
+	firstLeaseEnd atomic.Pointer[time.Time] // what that first was; see provenAlive
+	replicated    atomic.Bool               // commits wait for a standby
+	barriers      barriers
 }
 
 // sessionSettings make a connection safe whatever the database's defaults are.
@@ -70,6 +71,7 @@ func (s *Store) configure(ctx context.Context, conn *pgx.Conn, longest time.Dura
 func (s *Store) connect(ctx context.Context) (_ *session, err error) {
 	se := &session{barriers: barriers{lock: make(chan struct{}, 1)}}
 	se.leaseEnd.Store(new(time.Time))
+	se.firstLeaseEnd.Store(new(time.Time))
 	se.ctx, se.end = context.WithCancelCause(context.Background())
 	var sockets context.Context
 	sockets, se.closeSockets = context.WithCancel(context.Background())

@@ -16,13 +16,14 @@ import (
 // transaction gathers statements and sends them together: in one round trip,
 // and one more for each flush.
 type transaction struct {
-	ctx      context.Context
-	conn     *pgx.Conn
-	batch    *pgx.Batch
-	server   uuid.UUID
-	begun    bool
-	leaseEnd time.Time // of the server lease, by the database's clock
-	now      time.Time // by the database's clock, at the last flush
+	ctx           context.Context
+	conn          *pgx.Conn
+	batch         *pgx.Batch
+	server        uuid.UUID
+	begun         bool
+	leaseEnd      time.Time // of the server lease, by the database's clock
+	firstLeaseEnd time.Time // see provenAlive
+	now           time.Time // by the database's clock, at the last flush
 	// connectedFor is how long this server has had the database without a break.
 	connectedFor time.Duration
 	sentBack     int // counts the jobs that go to the back of their queues
@@ -115,7 +116,8 @@ var errUnconfirmed = errors.New("the synchronous standby has not confirmed the c
 func (s *Store) transact(ctx context.Context, se *session, build func(*transaction) error) error {
 	tx := &transaction{
 		batch: new(pgx.Batch), server: s.id, limited: &s.limited,
-		leaseEnd: *se.leaseEnd.Load(), connectedFor: time.Since(se.started), nextDue: s.timing.interval,
+		leaseEnd: *se.leaseEnd.Load(), firstLeaseEnd: *se.firstLeaseEnd.Load(),
+		connectedFor: time.Since(se.started), nextDue: s.timing.interval,
 	}
 	inDoubt := false
 	err := se.withConn(ctx, func(ctx context.Context, conn *pgx.Conn) error {

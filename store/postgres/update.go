@@ -21,6 +21,7 @@ var (
 	lockedFields = slices.Concat(jobFields, fields{
 		identifier("owner", func(r *row) *uuid.UUID { return &r.owner }),
 		timestamp("started_before", func(r *row) *time.Time { return &r.startedBefore }),
+		timestamp("progress_at", func(r *row) *time.Time { return &r.progressAt }),
 		number("accepted", func(r *row) *int64 { return &r.accepted }),
 		historyField,
 	})
@@ -139,7 +140,7 @@ func newUpdate(changing fields) rowsSQL {
 	all := slices.Concat(fields{idField, boolean("to_back", func(r *row) *bool { return &r.toBack })}, changing)
 	return rowsSQL{all, `
 		WITH given AS MATERIALIZED (SELECT *, CASE WHEN to_back THEN nextval('titanic.places') END AS place FROM ` + all.unnest() + `)
-		UPDATE titanic.jobs j SET owner = NULL, owner_call = NULL, lease_end = NULL, started_before = NULL, progress = NULL,
+		UPDATE titanic.jobs j SET owner = NULL, owner_call = NULL, lease_end = NULL, started_before = NULL, progress = NULL, progress_at = NULL,
 			place = coalesce(g.place, j.place), ` + changing.assignments() + `
 		FROM given g WHERE j.id = ANY (ARRAY[g.id])`}
 }

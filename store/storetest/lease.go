@@ -177,6 +177,36 @@ func jobsThatKillTheServerLetOthersGoAhead(s *subject) {
 	s.hasReply(capped, testkit.Frames("late"))
 }
 
+func aWaitAtABrokerIsNoPartOfTheAttempt(s *subject) {
+	s.submit(jobs(echo, "queued", "handed out"))
+	queued, handedOut := s.take(storage.ClaimRequest{ForBroker: true})[0].Job, s.take(storage.ClaimRequest{})[0].Job
+	renew := func(job store.Job) store.Job {
+		return s.renew(storage.Renewal{ID: job.ID, Token: job.Token, Worker: "ann", Lease: never})[0].Job
+	}
+	testkit.Until(s.t, "it has waited", func() bool { return s.now().Sub(queued.StartedAt) > 3*soon })
+	started := renew(queued)
+	s.between("the start after a wait", started.StartedAt, queued.StartedAt.Add(soon), s.now())
+	s.between("the start with no broker", renew(handedOut).StartedAt, handedOut.StartedAt, handedOut.StartedAt)
+	s.reopen(store.Options{})
+	s.sameJob("the job after a later renewal", renew(queued), started)
+}
+
+func aCrashSpendsNoAttemptOfAJobThatWaitedAtABroker(s *subject) {
+	ids := s.submit(jobs(echo, "queued", "started"))
+	crash := func() {
+		started := s.take(storage.ClaimRequest{Limit: 2, Lease: moment, ForBroker: true})[1].Job
+		s.renew(storage.Renewal{ID: started.ID, Token: started.Token, Worker: "ann"})
+		s.reopen(store.Options{})
+		testkit.Until(s.t, "both are recovered", func() bool { return s.service(echo).Counts.Running == 0 })
+	}
+	crash()
+	equal(s, "attempts", [2]int{s.job(ids[0]).Attempts, s.job(ids[1]).Attempts}, [2]int{0, 1})
+	s.hasHistory(ids[0])
+	s.hasHistory(ids[1], "1 ann lost")
+	crash() // It may be what kills the machine before its worker can renew.
+	s.hasHistory(ids[0], "1  lost")
+}
+
 func snoozesSpendNoAttempt(s *subject) {
 	ids := s.submit(jobs(echo, "a", "b"))
 	s.settle(ending(s.lease(ids[0], never), storage.Snooze))

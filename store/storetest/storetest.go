@@ -38,6 +38,7 @@ func Run(t *testing.T, empty func(*testing.T) Opener) {
 	}
 	for _, check := range []func(*subject){
 		tokensFenceWhereAttemptsCannot, leasesOutliveTheStore, onlyOwnerlessLeasesRunOut, jobsThatKillTheServerLetOthersGoAhead,
+		aWaitAtABrokerIsNoPartOfTheAttempt, aCrashSpendsNoAttemptOfAJobThatWaitedAtABroker,
 		snoozesSpendNoAttempt, checkpointsReachLaterAttempts, cancelsFailWhatHasNotEnded, cancelsRaceWithRepliesAndClaims,
 		lateSuccessesReviveOnlyExhaustedJobs, historyKeepsTheLastTen, longReasonsKeepBothEnds, importKeepsThePast, valuesAreKept,
 		noJobWaitsForAParentThatCannotSucceed, expiryReachesParentsAndChildren, retentionKeepsWhatAFlowNeeds, anEmptyFanOutWaitsForNothing,

@@ -19,6 +19,7 @@ ALTER TABLE titanic.jobs
     ADD worker         bytea,
     ADD progress       bytea,
     ADD checkpoint     bytea,
+    ADD progress_at    timestamptz, -- of the running claim's last progress or checkpoint
     ADD history        bytea,
 
     ADD meta           bytea,

@@ -423,6 +423,7 @@ END) STORED,
     worker bytea,
     progress bytea,
     checkpoint bytea,
+    progress_at timestamp with time zone,
     history bytea,
     meta bytea,
     meta_pairs bigint[],
@@ -538,34 +539,34 @@ CREATE TABLE titanic.version (
 
 ALTER TABLE ONLY titanic.version REPLICA IDENTITY FULL;
 
-INSERT INTO titanic.closed_parents VALUES ('01a29711-6bfa-770b-ada4-350739c631b9', 1, 5, '\x6861e41e057265706c79');
+INSERT INTO titanic.closed_parents VALUES ('01a2972d-bf24-776c-b424-20cb909ba616', 1, 5, '\x737e36ce057265706c79');
 
-INSERT INTO titanic.counts VALUES (1, 1, 10983, 'running', '\x6563686f');
-INSERT INTO titanic.counts VALUES (1, 4, 10983, 'pending', '\x6563686f');
-INSERT INTO titanic.counts VALUES (1, 1, 10983, 'scheduled', '\x6563686f');
-INSERT INTO titanic.counts VALUES (0, 0, 10983, 'done', '\x6563686f');
-INSERT INTO titanic.counts VALUES (1, 2, 10981, 'pending', '\x6563686f');
+INSERT INTO titanic.counts VALUES (1, 1, 935, 'running', '\x6563686f');
+INSERT INTO titanic.counts VALUES (1, 1, 935, 'scheduled', '\x6563686f');
+INSERT INTO titanic.counts VALUES (1, 4, 935, 'pending', '\x6563686f');
+INSERT INTO titanic.counts VALUES (0, 0, 935, 'done', '\x6563686f');
+INSERT INTO titanic.counts VALUES (1, 2, 936, 'pending', '\x6563686f');
 
-INSERT INTO titanic.edges VALUES ('01a29711-6bfa-770b-ada4-350739c631b9', '01a29711-6bfa-770e-8c57-909b21bac37f', 1, '{0}');
+INSERT INTO titanic.edges VALUES ('01a2972d-bf24-776c-b424-20cb909ba616', '01a2972d-bf24-7771-94bb-6c31b69e6e36', 1, '{0}');
 
-INSERT INTO titanic.inbox VALUES ('01a29711-6c5a-74a4-8951-53f25a5596ae', 11, '\x6563686f', '\x696e626f78', '\x7b226b6579223a2022696e626f78227d', '\x62792053514c');
+INSERT INTO titanic.inbox VALUES ('01a2972d-c081-7792-9f51-53af12590ca6', 11, '\x6563686f', '\x696e626f78', '\x7b226b6579223a2022696e626f78227d', '\x62792053514c');
 
-INSERT INTO titanic.jobs VALUES ('01a29711-6bad-7f12-bd79-bbf24e81a313', NULL, NULL, 2, -1099511627771, 0, 0, 0, 0, 0, 1, 0, '2026-12-21 05:27:11.050798+00', NULL, NULL, NULL, NULL, DEFAULT, DEFAULT, 'scheduled', false, true, '\x6563686f', '\x6f726465726564', '\x', NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, '\x7b226f72646572223a223137227d', '{3817842628954589963}', '\x67', true, NULL, NULL, NULL, 'f55ca66e-49e4-7c5a-a52c-a305ebb7257c', 'c298f928-0267-ff24-2d5b-93e37963ca1b', NULL, 2, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, true, '2026-12-21 05:27:11.050798+00');
-INSERT INTO titanic.jobs VALUES ('01a29711-6bad-7f10-b6ad-67d85bedd311', '398658d9-2d47-4e1a-82f2-98739a131866', 4, 4, -1099511627771, 0, 0, 0, 2, 0, 1, 0, '2026-12-21 05:27:11.050798+00', '2026-12-21 05:27:11.091344+00', '2026-12-21 05:27:11.096307+00', NULL, NULL, DEFAULT, DEFAULT, 'running', false, true, '\x6563686f', '\x6f726465726564', '\x6f6e6365', NULL, NULL, NULL, 7806667311165570765, 43200000000000, '2026-12-21 17:27:11.098131+00', '2026-12-21 05:27:11.08749+00', '\x7365636f6e64', NULL, '\x726f772035', '\x3e6c1d292000000000000000018c29b8ed230453e90006631e1c0d9f820006631e1c0dae90056669727374057265747279046f6e6365', '\x7b226f72646572223a223137227d', '{3817842628954589963}', '\x67', true, NULL, NULL, NULL, 'f55ca66e-49e4-7c5a-a52c-a305ebb7257c', 'c298f928-0267-ff24-2d5b-93e37963ca1b', NULL, 1, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL);
-INSERT INTO titanic.jobs VALUES ('01a29711-6bfa-770e-8c57-909b21bac37f', NULL, NULL, 7, 0, 0, 0, 0, 0, 0, 4, 0, '2026-12-21 05:27:11.098721+00', '2026-12-21 05:27:11.1065+00', NULL, NULL, NULL, DEFAULT, DEFAULT, 'pending', false, false, '\x6563686f', '\x666c6f77', '\x', NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, '\x', NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, 7, NULL, true, NULL, 1, NULL, NULL, NULL, 8, NULL, NULL);
-INSERT INTO titanic.jobs VALUES ('01a29711-6c09-782a-940a-ffaddd2f79d4', NULL, NULL, 10, 0, 0, 0, 0, 0, 0, 2, 0, '2026-12-21 05:27:11.122182+00', '2026-12-21 05:27:11.122182+00', NULL, NULL, NULL, DEFAULT, DEFAULT, 'pending', false, false, '\x6563686f', '\x6d6572676564', '\x', 60000000000, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, '\x', NULL, NULL, NULL, '\x63', true, 2, NULL, NULL, '99a2bb2a-af10-1857-97d6-ee8181f1727a', 10, NULL, NULL, NULL, NULL, NULL, NULL, NULL, 8, NULL, NULL);
+INSERT INTO titanic.jobs VALUES ('01a2972d-bdb8-77c7-ab19-cffd3825c0b5', NULL, NULL, 2, -1099511627771, 0, 0, 0, 0, 0, 1, 0, '2026-12-21 05:58:07.185704+00', NULL, NULL, NULL, NULL, DEFAULT, DEFAULT, 'scheduled', false, true, '\x6563686f', '\x6f726465726564', '\x', NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, '\x7b226f72646572223a223137227d', '{3817842628954589963}', '\x67', true, NULL, NULL, NULL, 'f55ca66e-49e4-7c5a-a52c-a305ebb7257c', 'c298f928-0267-ff24-2d5b-93e37963ca1b', NULL, 2, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, true, '2026-12-21 05:58:07.185704+00');
+INSERT INTO titanic.jobs VALUES ('01a2972d-bdb8-77c4-b125-d969298ee16d', 'e50fded9-ccf5-400e-808e-3a23a16668a3', 4, 4, -1099511627771, 0, 0, 0, 2, 0, 1, 0, '2026-12-21 05:58:07.185704+00', '2026-12-21 05:58:07.362844+00', '2026-12-21 05:58:07.389167+00', NULL, NULL, DEFAULT, DEFAULT, 'running', false, true, '\x6563686f', '\x6f726465726564', '\x6f6e6365', NULL, NULL, NULL, -8300539186000816999, 43200000000000, '2026-12-21 17:58:07.396062+00', '2026-12-21 05:58:07.337552+00', '\x7365636f6e64', NULL, '\x726f772035', '2026-12-21 05:58:07.393607+00', '\x9bed8a91200000000000000001be6a9f0d85512dc50006631e8ab1c0500006631e8ab2231c056669727374057265747279046f6e6365', '\x7b226f72646572223a223137227d', '{3817842628954589963}', '\x67', true, NULL, NULL, NULL, 'f55ca66e-49e4-7c5a-a52c-a305ebb7257c', 'c298f928-0267-ff24-2d5b-93e37963ca1b', NULL, 1, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL);
+INSERT INTO titanic.jobs VALUES ('01a2972d-bf24-7771-94bb-6c31b69e6e36', NULL, NULL, 7, 0, 0, 0, 0, 0, 0, 4, 0, '2026-12-21 05:58:07.404626+00', '2026-12-21 05:58:07.450715+00', NULL, NULL, NULL, DEFAULT, DEFAULT, 'pending', false, false, '\x6563686f', '\x666c6f77', '\x', NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, '\x', NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, 7, NULL, true, NULL, 1, NULL, NULL, NULL, 8, NULL, NULL);
+INSERT INTO titanic.jobs VALUES ('01a2972d-bf72-7748-b113-3081018265af', NULL, NULL, 10, 0, 0, 0, 0, 0, 0, 2, 0, '2026-12-21 05:58:07.502359+00', '2026-12-21 05:58:07.502359+00', NULL, NULL, NULL, DEFAULT, DEFAULT, 'pending', false, false, '\x6563686f', '\x6d6572676564', '\x', 60000000000, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, '\x', NULL, NULL, NULL, '\x63', true, 2, NULL, NULL, '99a2bb2a-af10-1857-97d6-ee8181f1727a', 10, NULL, NULL, NULL, NULL, NULL, NULL, NULL, 8, NULL, NULL);
 
-INSERT INTO titanic.key_holders VALUES ('01a29711-6bfa-770e-8c57-909b21bac37f', 1, '\x746974616e69632e666c6f77', '\x666c6f77');
-INSERT INTO titanic.key_holders VALUES ('01a29711-6c09-782a-940a-ffaddd2f79d4', 2, '\x6563686f', '\x6d6572676564');
+INSERT INTO titanic.key_holders VALUES ('01a2972d-bf24-7771-94bb-6c31b69e6e36', 1, '\x746974616e69632e666c6f77', '\x666c6f77');
+INSERT INTO titanic.key_holders VALUES ('01a2972d-bf72-7748-b113-3081018265af', 2, '\x6563686f', '\x6d6572676564');
 
-INSERT INTO titanic.keys VALUES (2, '\x6563686f', '\x6f726465726564', '\x68d2b0b601921697bc034e8bc351d75ea4be99b66a134f2daf352561c9fdd859', '\x01a297116bad7f10b6ad67d85bedd31101a297116bad7f12bd79bbf24e81a313');
-INSERT INTO titanic.keys VALUES (1, '\x746974616e69632e666c6f77', '\x666c6f77', '\x23021a8f50c634082f4a5f5fc4d994d4769792abbd0ebac37ea2fadb8c38898c', '\x01a297116bfa770bada4350739c631b901a297116bfa770e8c57909b21bac37f');
-INSERT INTO titanic.keys VALUES (2, '\x6563686f', '\x6d6572676564', '\x83a2854b518b4d63ffa99fc17fe9305d554fb4c2fb61601177adf8f99714deee', '\x01a297116c09782a940affaddd2f79d401a297116c09782a940affaddd2f79d4');
+INSERT INTO titanic.keys VALUES (2, '\x6563686f', '\x6f726465726564', '\x68d2b0b601921697bc034e8bc351d75ea4be99b66a134f2daf352561c9fdd859', '\x01a2972dbdb877c4b125d969298ee16d01a2972dbdb877c7ab19cffd3825c0b5');
+INSERT INTO titanic.keys VALUES (1, '\x746974616e69632e666c6f77', '\x666c6f77', '\x23021a8f50c634082f4a5f5fc4d994d4769792abbd0ebac37ea2fadb8c38898c', '\x01a2972dbf24776cb42420cb909ba61601a2972dbf24777194bb6c31b69e6e36');
+INSERT INTO titanic.keys VALUES (2, '\x6563686f', '\x6d6572676564', '\x83a2854b518b4d63ffa99fc17fe9305d554fb4c2fb61601177adf8f99714deee', '\x01a2972dbf727748b1133081018265af01a2972dbf727748b1133081018265af');
 
-INSERT INTO titanic.requests VALUES ('01a29711-6bad-7f10-b6ad-67d85bedd311', '\x858ef3430167');
-INSERT INTO titanic.requests VALUES ('01a29711-6bad-7f12-bd79-bbf24e81a313', '\x48984d550167');
-INSERT INTO titanic.requests VALUES ('01a29711-6bfa-770e-8c57-909b21bac37f', '\xd4ecde66046c696e6b');
-INSERT INTO titanic.requests VALUES ('01a29711-6c09-782a-940a-ffaddd2f79d4', '\xd506821901310132');
+INSERT INTO titanic.requests VALUES ('01a2972d-bdb8-77c4-b125-d969298ee16d', '\x88b1f8d00167');
+INSERT INTO titanic.requests VALUES ('01a2972d-bdb8-77c7-ab19-cffd3825c0b5', '\xb73564b50167');
+INSERT INTO titanic.requests VALUES ('01a2972d-bf24-7771-94bb-6c31b69e6e36', '\xaa355a09046c696e6b');
+INSERT INTO titanic.requests VALUES ('01a2972d-bf72-7748-b113-3081018265af', '\xa7b6196401310132');
 
 INSERT INTO titanic.server_values VALUES ('\x6e616d65', '\x76616c7565');
 
@@ -650,6 +651,8 @@ CREATE INDEX jobs_coalescing ON titanic.jobs USING btree (coalesce_id, ((blocked
 
 CREATE INDEX jobs_due ON titanic.jobs USING btree (due_at) WHERE (due_at IS NOT NULL);
 
+CREATE INDEX jobs_failed ON titanic.jobs USING btree (place) WHERE ((state = 'failed'::titanic.state) IS TRUE);
+
 CREATE INDEX jobs_in_group ON titanic.jobs USING btree (group_id, state, rank, place) WHERE (group_id IS NOT NULL);
 
 CREATE INDEX jobs_in_line ON titanic.jobs USING btree (state, service, rank, place);
@@ -657,6 +660,10 @@ CREATE INDEX jobs_in_line ON titanic.jobs USING btree (state, service, rank, pla
 CREATE INDEX jobs_in_order ON titanic.jobs USING btree (order_id, ((blocked IS TRUE)), accepted) WHERE ((order_id IS NOT NULL) AND (finished_at IS NULL));
 
 CREATE INDEX jobs_owned ON titanic.jobs USING btree (owner) WHERE (owner IS NOT NULL);
+
+CREATE INDEX jobs_scheduled ON titanic.jobs USING btree (LEAST(run_at, expires_at), place) WHERE (((state = 'scheduled'::titanic.state) AND (blocked IS NOT TRUE)) IS TRUE);
+
+CREATE INDEX jobs_scheduled_by_service ON titanic.jobs USING btree (service, LEAST(run_at, expires_at), place) WHERE (((state = 'scheduled'::titanic.state) AND (blocked IS NOT TRUE)) IS TRUE);
 
 CREATE INDEX turns_in_line ON titanic.turns USING btree (service, priority DESC, turn);
 
