@@ -154,8 +154,16 @@ func jobRow(job api.Job) []string {
 	return []string{
 		job.ID.String(), api.Exact(job.Ref), state, attemptsOf(job),
 		briefDuration(time.Since(job.CreatedAt)), whenOf(job),
-		brief(job.Key, 24), brief(job.Group, 16), briefBody(job.Body), briefReason(job.LastError),
+		brief(usersKey(job.Key), 24), brief(job.Group, 16), briefBody(job.Body), briefReason(job.LastError),
 	}
+}
+
+// usersKey leaves out a key of the form that clients make for their own retries: a version 7 UUID with no dashes.
+func usersKey(key string) string {
+	if id, err := tsp.ParseID(key); err == nil && id.String() == key && id[6]>>4 == 7 {
+		return ""
+	}
+	return key
 }
 
 func whenOf(job api.Job) string {

@@ -11,6 +11,7 @@ import (
 	"math"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/google/uuid"
 )
@@ -26,6 +27,8 @@ const (
 	maxStep = 2000
 	// stepCost is how many jobs a read counts for at least.
 	stepCost = 50
+	// maxScanTime ends a long scan early on a slow or busy machine.
+	maxScanTime = time.Second
 )
 
 // MaxSorted is the most jobs that a call reads in order to sort them.
@@ -250,12 +253,13 @@ func (s *search) nextRange() (r Range, ok bool) {
 }
 
 func (s *search) scan(ctx context.Context) (page Page, _ error) {
+	start := time.Now()
 	// One job more than fits shows that there is a next page.
 	for read, step := 0, s.Limit+1; ; {
 		r, ok := s.nextRange()
 		if !ok {
 			return page, nil
-		} else if read >= s.MaxRead {
+		} else if read >= s.MaxRead || read > maxStep && time.Since(start) > maxScanTime {
 			page.Next = s.cursor()
 			return page, nil
 		}
