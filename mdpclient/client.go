@@ -1,4 +1,5 @@
-// Package mdpclient calls services through Majordomo (7/MDP) brokers.
+// Package mdpclient calls services through Majordomo (7/MDP) brokers. In the
+// dialects that have partial replies, a call returns them joined to the final one.
 //
 // A request that gets no reply is sent again, so it may run more than once.
 // With Attempts at 1 the client sends it once, but a broker may still give it to
@@ -16,6 +17,8 @@ import (
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/client/mdpconn"
 	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire/dialect"
+	"github.com/titanic/titanic/mdp"
 )
 
 // A failed call's error wraps one of these, curve.ErrRefused, or the error of
@@ -26,6 +29,8 @@ var (
 	// ErrNoReply means that a broker was reached, and no attempt got a reply.
 	// The request may have run, or may yet.
 	ErrNoReply = errors.New("no reply")
+	// ErrReplyTooLarge means that the request ran, and its reply had too many frames to keep.
+	ErrReplyTooLarge = errors.New("the reply is too large")
 	// ErrClosed means that Close was called.
 	ErrClosed = errors.New("the client is closed")
 )
@@ -49,6 +54,8 @@ type Config struct {
 	Curve *curve.Client
 	// Log hears of retries. Nil discards.
 	Log *slog.Logger
+	// Dialect is what the brokers speak. The default is mdp.MDP01; Titanic's broker takes any.
+	Dialect mdp.Dialect
 }
 
 // Request is one call, with its own limits.
@@ -159,6 +166,8 @@ func (c *Client) Send(ctx context.Context, request Request) (*Pending, error) {
 	switch {
 	case request.Service == "":
 		return nil, errors.New("the service name is empty")
+	case len(request.Service) > dialect.MaxService && c.config.Dialect == mdp.ZProto:
+		return nil, mdp.CheckService(request.Service)
 	case request.Timeout < 0 || request.Attempts < 0:
 		return nil, errors.New("the request's Timeout or Attempts is negative; leave it zero for the client's")
 	case ctx.Err() != nil:

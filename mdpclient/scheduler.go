@@ -28,6 +28,7 @@ type scheduler struct {
 	pools   []*mdpconn.Pool[*Pending] // one for each of the prober's brokers
 	warning socket.Throttle
 	waiting []*Pending // for a connection, oldest first
+	replied bool       // some call has had a reply
 	due     bool       // assign has been posted
 
 	// A service is tried first where it last answered, or just after where it
@@ -41,7 +42,7 @@ func newScheduler(loop *socket.Loop, config Config, finish func(*Pending, [][]by
 	s := &scheduler{loop: loop, config: config, finish: finish, routes: map[string]int{}}
 	var err error
 	s.prober, err = mdpconn.StartProber(loop, mdpconn.ProberConfig{
-		Endpoints: config.Brokers, Curve: config.Curve, Ask: len(config.Brokers) > 1, OnChange: s.onBrokerChange,
+		Endpoints: config.Brokers, Dialect: config.Dialect, Curve: config.Curve, Ask: len(config.Brokers) > 1, OnChange: s.onBrokerChange,
 	})
 	if err != nil {
 		return nil, err
@@ -134,7 +135,8 @@ func (s *scheduler) route(service string, index int) {
 	s.routes[service] = index % len(s.pools)
 }
 
-func (s *scheduler) onReply(p *Pending, body [][]byte, _ bool) {
+func (s *scheduler) onReply(p *Pending, body [][]byte, truncated bool) {
+	s.replied = true
 	// Any broker answers these, so they say nothing of where the workers are.
 	if !strings.HasPrefix(p.request.Service, mdp.MMIPrefix) {
 		s.preferred = p.broker
@@ -142,7 +144,11 @@ func (s *scheduler) onReply(p *Pending, body [][]byte, _ bool) {
 	s.route(p.request.Service, p.broker)
 	p.ended = true
 	p.timer.Stop()
-	s.finish(p, body, nil)
+	if truncated {
+		s.finish(p, nil, fmt.Errorf("%w: that of %.255q has over %d frames; have its worker join some", ErrReplyTooLarge, p.request.Service, socket.MaxFrames))
+	} else {
+		s.finish(p, body, nil)
+	}
 	s.assignSoon()
 }
 
@@ -154,8 +160,12 @@ func (s *scheduler) onTimer(p *Pending) {
 	if p.conn != nil {
 		s.route(p.request.Service, p.broker+1)
 		p.conn.Close()
-		s.retry(p, fmt.Errorf("%s gave none in %v; check that a worker serves it, and that the timeout is long enough",
-			s.prober.Brokers[p.broker].Endpoint, p.request.Timeout))
+		broker := s.prober.Brokers[p.broker]
+		cause := fmt.Errorf("%s gave none in %v; check that a worker serves it, and that the timeout is long enough", broker.Endpoint, p.request.Timeout)
+		if !s.replied && !broker.Answered {
+			cause = fmt.Errorf("%w; %s", cause, mdpconn.DialectHint(s.config.Dialect))
+		}
+		s.retry(p, cause)
 		return
 	}
 	var trouble error

@@ -34,7 +34,7 @@ func startSelector(w *worker, end func(error)) (*brokerSelector, error) {
 	s := &brokerSelector{worker: w, end: end}
 	var err error
 	s.prober, err = mdpconn.StartProber(w.loop, mdpconn.ProberConfig{
-		Endpoints: w.config.Brokers, Curve: w.config.Curve, Ask: true, OnChange: s.onBrokerChange,
+		Endpoints: w.config.Brokers, Dialect: w.config.Dialect, Curve: w.config.Curve, Ask: true, OnChange: s.onBrokerChange,
 	})
 	if err != nil {
 		return nil, err
@@ -87,10 +87,11 @@ func (s *brokerSelector) moveTo(index int) {
 	w, broker := s.worker, s.prober.Brokers[index]
 	s.release()
 	pool, err := workerpool.StartRequests(w.loop, workerpool.Config{
-		Endpoint: broker.Endpoint, Service: w.config.Service, Min: w.config.Concurrency,
+		Endpoint: broker.Endpoint, Dialect: w.config.Dialect, Service: w.config.Service, Min: w.config.Concurrency,
 		Heartbeat: w.config.Heartbeat, Curve: w.config.Curve, Log: w.config.Log,
 		Name: w.config.Name, OnLost: w.leases.ConnectionLost,
-		OnChange: func(err error) { s.onPoolChange(broker, err) },
+		OnChange:       func(err error) { s.onPoolChange(broker, err) },
+		OnNoHeartbeats: func() { s.onNoHeartbeats(broker) },
 	}, w.serve)
 	if err != nil {
 		s.end(err)
@@ -113,6 +114,17 @@ func (s *brokerSelector) onPoolChange(broker *mdpconn.Probe, err error) {
 	if errors.Is(err, workerpool.ErrSilent) && broker.Up() {
 		s.worker.loop.Post(func() { broker.MarkDown(err) })
 	}
+}
+
+func (s *brokerSelector) onNoHeartbeats(broker *mdpconn.Probe) {
+	if broker.Titanic {
+		return
+	}
+	warning := "the broker has sent no heartbeat; staying registered. If it never forgets a worker, set --send-disconnect (Disconnect in Go)"
+	if !broker.Answered {
+		warning += ". It has answered no question either: " + mdpconn.DialectHint(s.worker.config.Dialect)
+	}
+	s.worker.log.Warn(warning, "broker", broker.Endpoint)
 }
 
 func (s *brokerSelector) release() {

@@ -10,6 +10,7 @@ import (
 	"github.com/titanic/titanic/internal/client/leaseholder"
 	"github.com/titanic/titanic/internal/client/workerpool"
 	"github.com/titanic/titanic/internal/transport/backoff"
+	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/internal/wire"
 	"github.com/titanic/titanic/internal/wire/jobframe"
 )
@@ -84,6 +85,10 @@ func (t *task) run(ctx context.Context, request *Request) {
 			<-t.running
 		})
 	}()
+	if t.received.Truncated {
+		outcome = wire.Outcome{Kind: wire.OutcomeFail, Reason: fmt.Sprintf("the request has over %d frames; join some", socket.MaxFrames)}
+		return
+	}
 	reply, err := t.handler(ctx, request)
 	// With no lease there is no way to give the request back for nothing.
 	for leaseholder.IsWorkerFault(err) && t.lease == nil && t.rest(err) {

@@ -40,7 +40,8 @@ type Config struct {
 	Brokers []string
 	// Concurrency is how many handlers run at once. The default is 1.
 	Concurrency int
-	// Heartbeat must match the broker's. The default is mdp.DefaultHeartbeat.
+	// Heartbeat is best the broker's own, though the worker learns another. The
+	// default is mdp.DefaultHeartbeat.
 	Heartbeat time.Duration
 	// Grace is how long a stop waits before it ends the handlers' context. The
 	// default is 30 s.
@@ -60,6 +61,8 @@ type Config struct {
 	// Name stands for the worker in jobs' history, and should be unique. The
 	// default is the host's name and the process ID.
 	Name string
+	// Dialect is what the brokers speak. The default is mdp.MDP01; Titanic's broker takes any.
+	Dialect mdp.Dialect
 }
 
 type worker struct {

@@ -6,11 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/internal/client/mdpconn"
+	"github.com/titanic/titanic/mdp"
 	"github.com/titanic/titanic/mdpclient"
 )
 
@@ -60,6 +63,8 @@ type Config struct {
 	Curve *curve.Client
 	// Log hears of retries. Nil discards.
 	Log *slog.Logger
+	// Dialect is what the brokers speak. The default is mdp.MDP01; Titanic's broker takes any.
+	Dialect mdp.Dialect
 }
 
 // Client submits jobs and fetches their outcomes. It is safe for concurrent
@@ -180,6 +185,9 @@ func (c *Client) CloseJob(ctx context.Context, id ID) error {
 	return nil
 }
 
-func noTitanic(detail string) error {
+func (c *Client) noTitanic(detail string) error {
+	if hint := mdpconn.DialectHint(c.config.Dialect); !c.answered.Load() && !strings.Contains(detail, hint) {
+		return fmt.Errorf("%w behind the broker%s; start titanic serve with --broker set to it or, %s", ErrNoTitanic, detail, hint)
+	}
 	return fmt.Errorf("%w behind the broker%s; start titanic serve with --broker set to it", ErrNoTitanic, detail)
 }

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/titanic/titanic/internal/client/mdpconn"
 	"github.com/titanic/titanic/internal/transport/backoff"
 	"github.com/titanic/titanic/mdp"
 	"github.com/titanic/titanic/mdpclient"
@@ -125,7 +126,7 @@ func (c *Client) redetect(ctx context.Context) (*serverKind, error) {
 	if trouble == nil && (c.answered.Load() || time.Since(start) <= graceIfUnknown) {
 		return nil, ctx.Err()
 	}
-	return nil, fmt.Errorf("%w: %w", ctx.Err(), cmp.Or(trouble, noTitanic("")))
+	return nil, fmt.Errorf("%w: %w", ctx.Err(), cmp.Or(trouble, c.noTitanic("")))
 }
 
 type detectAnswer struct {
@@ -172,7 +173,7 @@ func (c *Client) detect() (*serverKind, error) {
 		case <-c.lifetime.Done():
 			return nil, ErrClosed
 		case <-giveUp:
-			return nil, noTitanic("")
+			return nil, c.noTitanic("")
 		case <-again:
 			if repeating {
 				ask(ServiceStatus, noJob)
@@ -193,8 +194,10 @@ func (c *Client) detect() (*serverKind, error) {
 			case a.err != nil:
 				return nil, a.err
 			case a.service == mdp.MMIService:
-				if grace, ok := map[string]time.Duration{mdp.MMIFound: graceIfPresent, mdp.MMINotFound: graceIfAbsent}[status]; ok {
-					graceOver, confirming = time.After(time.Until(plainSince.Add(grace))), time.Time{}
+				if status == mdp.MMIFound {
+					graceOver, confirming = time.After(time.Until(plainSince.Add(graceIfPresent))), time.Time{}
+				} else if mdpconn.SaysAbsent(status) {
+					graceOver, confirming = time.After(time.Until(plainSince.Add(graceIfAbsent))), time.Time{}
 				}
 			case a.service == ServiceStatus:
 				// Anything else is a broker's way to say that it has no such service.
@@ -230,7 +233,7 @@ func (c *Client) askIfOffered(ctx context.Context, r request) ([][]byte, error) 
 	alive := true // after every silence so far
 	r.beforeRetry = func() error {
 		alive = alive && probe(ServiceStatus, lowerCase.format(ID{})) == StatusUnknown
-		if alive && probe(mdp.MMIService, []byte(r.service)) == mdp.MMINotFound {
+		if alive && mdpconn.SaysAbsent(probe(mdp.MMIService, []byte(r.service))) {
 			return tooOld
 		}
 		return nil

@@ -36,7 +36,7 @@ func openTransport(config Config) (transport, error) {
 	if len(config.Servers) == 0 {
 		client, err := mdpclient.New(mdpclient.Config{
 			Brokers: config.Brokers, Attempts: 1, ConnectTimeout: connectTimeout, MaxInFlight: maxInFlight,
-			Curve: config.Curve, Log: config.Log,
+			Curve: config.Curve, Log: config.Log, Dialect: config.Dialect,
 		})
 		return brokerTransport{client}, err
 	}
@@ -110,7 +110,7 @@ func (c *Client) ask(ctx context.Context, r request) ([][]byte, error) {
 				"the broker hangs up on this request of %d bytes; send less, or raise --max-size at the broker and the server", size)}
 		case attempt == maxAttempts || time.Since(start) >= 4*base:
 			c.detector.known.Store(nil) // after a silence, another server may be there
-			return nil, noTitanic(fmt.Sprintf(" (%v)", err))
+			return nil, c.noTitanic(fmt.Sprintf(" (%v)", err))
 		}
 		c.config.Log.Debug("no answer; asking again", "service", r.service, "attempt", attempt, "error", err)
 		if r.beforeRetry != nil {

@@ -47,7 +47,7 @@ With CurveZMQ, the key needs both client and worker rights.`,
 	flags.Var(config.SizeFlag(&size), "size", "`SIZE` of a job")
 	asJSON := flags.Bool("json", false, "print JSON")
 
-	return withSettings(cmd, config.Keys.With("broker", "heartbeat"), func(ctx context.Context, settings config.Settings, log *slog.Logger, works []string) error {
+	return withSettings(cmd, config.Keys.With("broker", "dialect", "heartbeat"), func(ctx context.Context, settings config.Settings, log *slog.Logger, works []string) error {
 		if len(works) == 0 {
 			works = load.Works()
 		}
@@ -55,6 +55,7 @@ With CurveZMQ, the key needs both client and worker rights.`,
 			return err
 		}
 		d.Size, d.Brokers, d.Curve, d.Heartbeat, d.Log = int(size), settings.Brokers, settings.CurveClient, settings.Heartbeat, log
+		d.Dialect = settings.Dialect
 		var rows []benchRow
 		err := d.Run(ctx, works, func(work string, result load.Result) {
 			row := benchRow{work, result.Jobs, result.Took.Seconds(), result.Rate(), result.P50.Seconds() * 1000, result.P99.Seconds() * 1000}

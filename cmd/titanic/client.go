@@ -21,7 +21,7 @@ import (
 // withClient is withSettings for a command that talks to Titanic over ZeroMQ.
 func withClient(cmd *cobra.Command, run func(ctx context.Context, client *tsp.Client, args []string) error) *cobra.Command {
 	return withSettings(cmd, config.Client, func(ctx context.Context, settings config.Settings, log *slog.Logger, args []string) error {
-		options := tsp.Config{Servers: settings.Freelance, Curve: settings.CurveClient, Log: log}
+		options := tsp.Config{Servers: settings.Freelance, Dialect: settings.Dialect, Curve: settings.CurveClient, Log: log}
 		if len(options.Servers) == 0 {
 			options.Brokers = settings.Brokers
 		}

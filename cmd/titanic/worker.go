@@ -82,7 +82,7 @@ they are killed, and their jobs are handed back with no attempt spent.`,
 	flags.Var(config.DurationFlag(&f.timeLimit), "time-limit", "kill a command that runs longer, and ask for a retry (default none)")
 	flags.IntVar(&f.cache.Entries, "cache", 0, "keep the last `N` replies in memory, for jobs that come again")
 	flags.Var(config.SizeFlag(&f.cache.Bytes), "cache-bytes", "most bytes in the reply cache")
-	return withSettings(cmd, config.Keys.With("broker", "heartbeat", "max-reply-size", "send-disconnect"), f.run)
+	return withSettings(cmd, config.Keys.With("broker", "dialect", "heartbeat", "max-reply-size", "send-disconnect"), f.run)
 }
 
 func (f *workerFlags) run(ctx context.Context, settings config.Settings, log *slog.Logger, args []string) error {
@@ -120,7 +120,7 @@ func (f *workerFlags) run(ctx context.Context, settings config.Settings, log *sl
 		runner.Kill()
 		time.Sleep(handBackTime) // cut short by the exit that follows Run
 	}))
-	err = mdpworker.Run(ctx, mdpworker.Config{Service: args[0], Name: f.name, Brokers: settings.Brokers, Concurrency: f.concurrency,
+	err = mdpworker.Run(ctx, mdpworker.Config{Service: args[0], Name: f.name, Brokers: settings.Brokers, Dialect: settings.Dialect, Concurrency: f.concurrency,
 		Heartbeat: settings.Heartbeat, Grace: f.grace, Disconnect: settings.SendDisconnect, Curve: settings.CurveClient, Log: log}, handler)
 	if status := forcedStatus.Load(); status != 0 {
 		return withExit(int(status), errors.New("stopped by a second signal"))

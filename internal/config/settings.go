@@ -21,6 +21,7 @@ type Settings struct {
 	Bind string
 	// Brokers is empty for a server with its built-in broker, and never for a client.
 	Brokers []string
+	Dialect mdp.Dialect
 	// Freelance and Feed have at most one endpoint for a server.
 	Freelance, Feed   []string
 	FreelanceIdentity string

@@ -29,7 +29,7 @@ var table = []setting{
 		value: func(s *Settings) value { return secret(&s.Postgres, "URL", hidePassword) }},
 	{name: "timeout", defaultText: "30s", help: "wait for a first attempt's reply; doubles after each timeout",
 		value: func(s *Settings) value { return duration(&s.Timeout) }},
-	{name: "heartbeat", defaultText: "2.5s", help: "MDP heartbeat interval; a peer is gone after three",
+	{name: "heartbeat", defaultText: "2.5s", help: "MDP heartbeat interval; a peer's own is learned",
 		value: func(s *Settings) value { return duration(&s.Heartbeat) }},
 	{name: "max-size", defaultText: "16MiB", help: "largest request, all frames together",
 		value: func(s *Settings) value { return messageSize(&s.MaxSize) }},
@@ -45,6 +45,10 @@ var table = []setting{
 		value: func(s *Settings) value { return count(&s.QueueLimit) }},
 	{name: "queue-bytes", help: "most bytes that the broker queues (default 256MiB, or more with larger messages)",
 		value: func(s *Settings) value { return automatic(size(&s.QueueBytes), &s.QueueBytes) }},
+	{name: "dialect", defaultText: string(mdp.MDP01), help: "form of Majordomo that --broker speaks; Titanic's own broker takes any",
+		value: func(s *Settings) value {
+			return choice((*string)(&s.Dialect), string(mdp.MDP01), string(mdp.MDP02), string(mdp.Majortomo), string(mdp.ZProto))
+		}},
 	{name: "send-disconnect", defaultText: "false", help: "send DISCONNECT when leaving any broker; it crashes some stock ones",
 		value: func(s *Settings) value { return boolean(&s.SendDisconnect) }},
 
@@ -128,14 +132,14 @@ var (
 	// Keys secures a connection to a server.
 	Keys = Set{"curve-key-file", "curve-server-key"}
 	// Client reaches Titanic over ZeroMQ.
-	Client = Keys.With("broker", "freelance")
+	Client = Keys.With("broker", "dialect", "freelance")
 	// HTTPClient reaches Titanic over HTTP.
 	HTTPClient = Set{"http", "http-token", "http-token-file", "http-tls-ca"}
 	// Broker is for titanic broker.
 	Broker = Keys.With("bind", "heartbeat", "max-size", "max-reply-size", "allow-client", "allow-worker", "allow-operator",
 		"http", "http-token", "http-token-file", "http-tls-cert", "http-tls-key", "http-host").With(brokerOnly...)
 	// Serve is for titanic serve.
-	Serve = Broker.With("broker", "timeout", "max-jobs", "max-bytes", "send-disconnect", "freelance", "freelance-identity", "feed",
+	Serve = Broker.With("broker", "dialect", "timeout", "max-jobs", "max-bytes", "send-disconnect", "freelance", "freelance-identity", "feed",
 		"http-client-token", "http-client-token-file", "http-worker-token", "http-worker-token-file").With(Storage...)
 	// All is every setting.
 	All = Serve.With("http-tls-ca")

@@ -145,7 +145,7 @@ func (j *jobServer) attachBrokers() error {
 	}
 	for _, endpoint := range s.Brokers {
 		b := brokerlink.New(j.loop, brokerlink.Config{
-			Endpoint: endpoint, Heartbeat: s.Heartbeat, MaxSize: socket.Headroom(j.expectedSize()),
+			Endpoint: endpoint, Dialect: s.Dialect, Heartbeat: s.Heartbeat, MaxSize: socket.Headroom(j.expectedSize()),
 			Disconnect: s.SendDisconnect, OnWaitersFull: j.hurryWaiters, Curve: s.CurveClient, Log: j.Log,
 		})
 		j.dispatcher.Attach(b.Link)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/curve"
+	"github.com/titanic/titanic/mdp"
 	"github.com/titanic/titanic/mdpclient"
 	"github.com/titanic/titanic/mdpworker"
 	"github.com/titanic/titanic/tsp"
@@ -34,6 +35,7 @@ func Works() []string { return []string{workSubmit, workBatch, workRoundTrip, wo
 // Deployment is someone's running broker and Titanic, and the load to put on them.
 type Deployment struct {
 	Brokers   []string
+	Dialect   mdp.Dialect
 	Curve     *curve.Client
 	Heartbeat time.Duration
 	Log       *slog.Logger
@@ -53,7 +55,7 @@ func (d Deployment) Run(ctx context.Context, works []string, report func(work st
 	}
 	// A second attempt would be a second job, which nobody closes.
 	client, err := mdpclient.New(mdpclient.Config{
-		Brokers: d.Brokers, Curve: d.Curve, Timeout: callTimeout, Attempts: 1, MaxInFlight: d.Clients,
+		Brokers: d.Brokers, Dialect: d.Dialect, Curve: d.Curve, Timeout: callTimeout, Attempts: 1, MaxInFlight: d.Clients,
 	})
 	if err != nil {
 		return err
@@ -97,7 +99,7 @@ func (d Deployment) measure(ctx context.Context, s *Session, work string) (Resul
 
 // findTitanic leaves it to the client to say what is missing, and soon.
 func (d Deployment) findTitanic(ctx context.Context) error {
-	client, err := tsp.NewClient(tsp.Config{Brokers: d.Brokers, Curve: d.Curve})
+	client, err := tsp.NewClient(tsp.Config{Brokers: d.Brokers, Dialect: d.Dialect, Curve: d.Curve})
 	if err != nil {
 		return err
 	}
@@ -110,7 +112,7 @@ func (d Deployment) findTitanic(ctx context.Context) error {
 func (d Deployment) echo(ctx context.Context, service string) (stop func() error, err error) {
 	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	ended := make(chan error)
-	config := mdpworker.Config{Service: service, Brokers: d.Brokers, Curve: d.Curve, Concurrency: d.Workers, Heartbeat: d.Heartbeat, Log: slog.New(slog.DiscardHandler)}
+	config := mdpworker.Config{Service: service, Brokers: d.Brokers, Dialect: d.Dialect, Curve: d.Curve, Concurrency: d.Workers, Heartbeat: d.Heartbeat, Log: slog.New(slog.DiscardHandler)}
 	go func() {
 		ended <- mdpworker.Run(ctx, config, func(_ context.Context, r *mdpworker.Request) ([][]byte, error) { return r.Body, nil })
 	}()

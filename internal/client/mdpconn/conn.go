@@ -7,6 +7,7 @@ package mdpconn
 
 import (
 	"cmp"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"time"
@@ -14,19 +15,26 @@ import (
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/transport/backoff"
 	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire/dialect"
 	"github.com/titanic/titanic/mdp"
 )
 
 // ErrLost is wrapped by the error of a Conn whose connection closed.
 var ErrLost = errors.New("the connection closed")
 
+// idLength gives 80 random bits.
+const idLength = 16
+
 // Config says how to connect to a broker.
 type Config struct {
 	Endpoint    string
+	Dialect     mdp.Dialect
 	Curve       *curve.Client
 	MaxSize     int64         // as in socket.Options
 	Linger      time.Duration // as in socket.Options
 	OnMalformed func(error)   // if set, hears of messages that are not MDP
+
+	defaultID bool // leave the routing id to the broker
 }
 
 // Events are a Conn's callbacks. None runs before Dial returns, or after Close.
@@ -47,6 +55,7 @@ type Conn struct {
 	loop   *socket.Loop
 	config Config
 	events Events
+	codec  *dialect.Codec
 	socket *socket.Socket
 
 	open, closed bool
@@ -54,9 +63,17 @@ type Conn struct {
 
 // Dial starts connecting, and keeps trying until something accepts.
 func Dial(loop *socket.Loop, config Config, events Events) (_ *Conn, err error) {
-	c := &Conn{loop: loop, config: config, events: events, open: events.OnOpen == nil}
+	if err := config.Dialect.Check(); err != nil {
+		return nil, err
+	}
+	c := &Conn{loop: loop, config: config, codec: dialect.Named(config.Dialect), events: events, open: events.OnOpen == nil}
 	options := socket.Options{
 		Type: socket.Dealer, Client: config.Curve, MaxSize: config.MaxSize, Linger: config.Linger, OnMessage: c.onMessage,
+	}
+	// Some brokers treat routing ids as text. None of those has CurveZMQ, where an id
+	// of our own would be refused on reconnecting while the old connection lingers.
+	if config.Curve == nil && !config.defaultID {
+		options.Identity = rand.Text()[:idLength]
 	}
 	if !c.open {
 		options.Immediate, options.OnEvent = true, c.onEvent
@@ -72,7 +89,7 @@ func (c *Conn) IsOpen() bool { return c != nil && c.open && !c.closed }
 
 // Send queues a copy of m. After an error the Conn is of no more use.
 func (c *Conn) Send(m mdp.Message) error {
-	if err := c.socket.Send(m.Frames()); err != nil {
+	if err := c.socket.Send(c.codec.Append(make([][]byte, 0, 5+len(m.Body)), m, dialect.ToBroker)); err != nil {
 		return c.lost()
 	}
 	return nil
@@ -94,7 +111,7 @@ func (c *Conn) Close() {
 func (c *Conn) lost() error { return fmt.Errorf("%s: %w", c.config.Endpoint, ErrLost) }
 
 func (c *Conn) onMessage(received socket.Message) {
-	if m, err := mdp.Parse(received.Frames); err == nil && c.open {
+	if m, err := c.codec.Parse(received.Frames, dialect.FromBroker); err == nil && c.open {
 		c.events.OnMessage(m, received.Truncated)
 	} else if err != nil && c.config.OnMalformed != nil {
 		c.config.OnMalformed(err)
@@ -132,4 +149,9 @@ func (r *Reconnect) Schedule() {
 	if !r.Timer.Active() {
 		r.Timer.Reset(r.Backoff.NextJittered())
 	}
+}
+
+// DialectHint is the remedy for a broker that takes connections and answers nothing.
+func DialectHint(d mdp.Dialect) string {
+	return fmt.Sprintf("if the broker does not speak %s, set --dialect (Dialect in Go)", dialect.Named(d).Name)
 }

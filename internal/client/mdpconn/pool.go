@@ -4,7 +4,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire/dialect"
 	"github.com/titanic/titanic/mdp"
 )
 
@@ -20,10 +22,11 @@ type PoolConfig[R any] struct {
 	Config
 	// MaxIdle bounds the idle connections. With zero, unneeded ones are trimmed.
 	MaxIdle int
+	// OnReply gets partial replies joined to the final one. A truncated body is of no use.
 	OnReply func(request R, body [][]byte, truncated bool)
-	// OnPartial, if set, sees each answer first. It returns true for one that is not
+	// OnReport, if set, sees each answer first. It returns true for one that is not
 	// the last, which then does not reach OnReply.
-	OnPartial func(request R, body [][]byte) bool
+	OnReport func(request R, body [][]byte) bool
 	// With these two, connections are monitored and only Grow adds them. OnReady
 	// says to try Send and Grow again, and OnLost that no reply will come.
 	OnReady func()
@@ -58,6 +61,7 @@ type PoolConn[R any] struct {
 	service   string   // of the request; empty while there is none
 	questions []string // services of the unanswered Asks
 	onAnswer  func()
+	parts     link.Parts
 }
 
 // NewPool returns a Pool with no connections.
@@ -69,6 +73,10 @@ func NewPool[R any](loop *socket.Loop, config PoolConfig[R]) *Pool[R] {
 	}
 	return p
 }
+
+// UseDefaultIDs says whether new connections leave their routing id to the broker. One
+// that libzmq has reconnected in silence is then a stranger there.
+func (p *Pool[R]) UseDefaultIDs(use bool) { p.config.defaultID = use }
 
 // InUse is the number of requests that await a reply.
 func (p *Pool[R]) InUse() int { return len(p.conns) - len(p.idle) - p.dialing }
@@ -146,7 +154,8 @@ func (p *Pool[R]) trim() {
 }
 
 // Ask sends a question behind the request, whose answer shows that the broker
-// has read both. onAnswer runs when no question is left unanswered.
+// has read both. onAnswer runs when no question is left unanswered. It needs a
+// dialect whose replies name their service.
 func (c *PoolConn[R]) Ask(service, about string, onAnswer func()) error {
 	err := c.conn.Request(service, []byte(about))
 	if err == nil {
@@ -181,21 +190,33 @@ func (c *PoolConn[R]) onOpen() {
 
 func (c *PoolConn[R]) onMessage(m mdp.Message, truncated bool) {
 	switch p, i := c.pool, slices.Index(c.questions, m.Service); {
+	case m.Kind == dialect.ClientPartial && c.service != "":
+		if truncated || !c.parts.Add(m.Body, p.config.MaxSize) {
+			c.NoReuse = true // the rest is still to come
+			c.finish(nil, true)
+		}
 	case m.Kind != mdp.Client:
 	case i >= 0:
 		if c.questions = slices.Delete(c.questions, i, i+1); len(c.questions) == 0 {
 			c.onAnswer()
 		}
-	case c.service == "" || m.Service != c.service:
-	case p.config.OnPartial == nil || !p.config.OnPartial(c.request, m.Body):
-		request := c.request
-		if c.NoReuse || p.config.MaxIdle > 0 && len(p.idle) >= p.config.MaxIdle {
-			c.Close()
-		} else {
-			c.request, c.service, p.idle = *new(R), "", append(p.idle, c)
-		}
-		p.config.OnReply(request, m.Body, truncated)
+	// Only in 7/MDP is the name sure to be right: majortomo gives none, and the
+	// broker of zeromq/majordomo may give that of another request.
+	case c.service == "" || m.Service != c.service && c.conn.codec == dialect.MDP01:
+	case p.config.OnReport == nil || !p.config.OnReport(c.request, m.Body):
+		body, fits := c.parts.Finish(m.Body, p.config.MaxSize)
+		c.finish(body, truncated || !fits)
 	}
+}
+
+func (c *PoolConn[R]) finish(body [][]byte, truncated bool) {
+	p, request := c.pool, c.request
+	if c.NoReuse || p.config.MaxIdle > 0 && len(p.idle) >= p.config.MaxIdle {
+		c.Close()
+	} else {
+		c.request, c.service, p.idle = *new(R), "", append(p.idle, c)
+	}
+	p.config.OnReply(request, body, truncated)
 }
 
 func (c *PoolConn[R]) onEnd(cause error) {

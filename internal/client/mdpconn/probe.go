@@ -54,6 +54,10 @@ type Answer struct {
 	RoundTrip time.Duration
 }
 
+// SaysAbsent reports whether a status from mmi.service means that there is no such
+// service. The Guide's Java broker says 400.
+func SaysAbsent(status string) bool { return status == mdp.MMINotFound || status == "400" }
+
 type question struct {
 	service, about string
 	onAnswer       func(Answer)
@@ -128,7 +132,11 @@ func (p *Probe) sendQuestions() {
 }
 
 func (p *Probe) onMessage(m mdp.Message, _ bool) {
-	if m.Kind != mdp.Client || !p.Asking() || m.Service != p.asked[0].service {
+	if m.Kind != mdp.Client || !p.Asking() {
+		return
+	}
+	// With no name, only its status tells an answer from the reply to a request on Conn.
+	if m.Service != p.asked[0].service && (!p.Conn.codec.OmitsService || mdp.Size(m.Body) == 0) {
 		return
 	}
 	q := p.asked[0]

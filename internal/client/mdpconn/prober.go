@@ -25,6 +25,7 @@ const (
 // ProberConfig describes a Prober.
 type ProberConfig struct {
 	Endpoints []string // none means mdp.DefaultEndpoint
+	Dialect   mdp.Dialect
 	Curve     *curve.Client
 	// Ask has each broker asked, with mmi.broker, whether it is Titanic's.
 	Ask bool
@@ -54,7 +55,7 @@ func StartProber(loop *socket.Loop, config ProberConfig) (*Prober, error) {
 			}
 			p.onChange()
 		}
-		b := NewProbe(loop, Config{Endpoint: endpoint, Curve: config.Curve}, onOpen, func(error) { p.onChange() })
+		b := NewProbe(loop, Config{Endpoint: endpoint, Dialect: config.Dialect, Curve: config.Curve}, onOpen, func(error) { p.onChange() })
 		p.Brokers = append(p.Brokers, b)
 		if err := b.dial(); err != nil {
 			return nil, err

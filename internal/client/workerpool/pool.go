@@ -19,16 +19,18 @@ import (
 type Config struct {
 	Endpoint string
 	Service  string
+	Dialect  mdp.Dialect
 	// The pool starts with Min registrations (at least one), doubles towards
 	// Max when three quarters are busy, and never shrinks. Each takes four
 	// descriptors. The handler never holds more than Max requests.
 	Min, Max  int
 	Heartbeat time.Duration // zero means mdp.DefaultHeartbeat
 	// MaxSize is as in socket.Options. A truncated request reaches the handler
-	// with the frames that were kept, which are already over the bound.
+	// with the frames that were kept, which are already over the bound. See also Request.
 	MaxSize int64
 	Curve   *curve.Client
-	// Disconnect says that the broker takes DISCONNECT. Some crash on it.
+	// Disconnect says that the broker takes DISCONNECT. Some that speak 7/MDP crash
+	// on it; in other dialects it is always sent.
 	Disconnect bool
 	// Name makes the pool take leases under that name, at a broker that has
 	// mdp.MMIRegister. Registering then waits a moment for SetKnowsJobs.
@@ -41,7 +43,9 @@ type Config struct {
 	// OnFull, if set, is called when every registration is busy and there are
 	// no descriptors for more.
 	OnFull func()
-	Log    *slog.Logger // nil discards
+	// OnNoHeartbeats, if set, is called once for a broker that lives but has sent no heartbeat.
+	OnNoHeartbeats func()
+	Log            *slog.Logger // nil discards
 }
 
 // Pool is a set of registrations.
@@ -54,6 +58,7 @@ type Pool struct {
 	busy, open    int // registrations that hold a request, and that are connected
 
 	ticker     *socket.Timer
+	heartbeats brokerHeartbeats
 	reconnect  mdpconn.Reconnect
 	shortage   socket.Throttle
 	dialFailed bool // at the latest try
@@ -98,12 +103,13 @@ func StartRequests(loop *socket.Loop, config Config, handler func(Request)) (*Po
 	} else if err != nil {
 		return nil, err
 	}
-	p.ticker = loop.Every(config.Heartbeat, func() {
-		for _, r := range p.registrations {
-			r.tick()
-		}
-	})
+	p.ticker = loop.Every(config.Heartbeat, p.tick)
 	return p, nil
+}
+
+func (p *Pool) connConfig() mdpconn.Config {
+	c := &p.config
+	return mdpconn.Config{Endpoint: c.Endpoint, Dialect: c.Dialect, Curve: c.Curve, MaxSize: c.MaxSize, Linger: linger}
 }
 
 // Connected reports whether any registration stands.
@@ -152,6 +158,7 @@ func (p *Pool) checkStopped() {
 		return
 	}
 	p.ticker.Stop()
+	p.heartbeats.endTrial()
 	for _, done := range p.done {
 		p.loop.Post(done)
 	}
@@ -222,6 +229,9 @@ func (p *Pool) lost(cause error) {
 	if p.open == 0 {
 		for _, r := range p.registrations {
 			r.closeConn()
+		}
+		if p.heartbeats.endTrial(); errors.Is(cause, mdpconn.ErrLost) {
+			p.heartbeats = brokerHeartbeats{} // another broker may take its place
 		}
 		p.report(cause)
 	}

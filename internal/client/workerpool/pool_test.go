@@ -139,6 +139,9 @@ func TestBusyRegistrationOutlastsSilenceAndIdleOneDoesNot(t *testing.T) {
 	var job held
 	for job.reply == nil { // on a slow machine the first registrations may expire
 		worker = r.expect(mdp.Ready)
+		_ = r.broker.Do(func(s *socket.Socket) error {
+			return s.Send(testkit.Frames(worker, "", brokertest.WorkerHeader, brokertest.Heartbeat))
+		})
 		_ = r.broker.Do(func(s *socket.Socket) error { return s.Send(request("x").AppendFrames(testkit.Frames(worker))) })
 		select {
 		case job = <-r.requests:

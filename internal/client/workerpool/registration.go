@@ -1,12 +1,12 @@
 package workerpool
 
 import (
-	"errors"
 	"fmt"
 	"time"
 
 	"github.com/titanic/titanic/internal/client/mdpconn"
 	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire/dialect"
 	"github.com/titanic/titanic/mdp"
 )
 
@@ -21,9 +21,6 @@ const (
 	patience = 500 * time.Millisecond
 )
 
-// ErrSilent is wrapped by the error for a broker that sends no heartbeats.
-var ErrSilent = errors.New("the broker has gone silent")
-
 // registration is one MDP worker. It outlives its connections, and opens no new
 // one while the handler has a request from an old one.
 type registration struct {
@@ -32,11 +29,14 @@ type registration struct {
 	busy bool
 
 	// Of the present connection:
-	registered bool
-	named      bool          // by mmi.register
-	silence    int           // heartbeat intervals
-	retiring   bool          // mmi.retire is unanswered
-	leaving    *socket.Timer // while stopping
+	registered     bool
+	named          bool          // by mmi.register
+	naming         bool          // that is unanswered
+	silence        uint64        // heartbeat intervals
+	afterHeartbeat bool          // silence began with one
+	heartbeatAt    time.Time     // of the last that we sent
+	retiring       bool          // mmi.retire is unanswered
+	leaving        *socket.Timer // while stopping
 }
 
 // dial leaves the last descriptors to the jobs, unless the pool has no registration.
@@ -46,10 +46,7 @@ func (r *registration) dial() (err error) {
 			return err
 		}
 	}
-	c := &r.pool.config
-	r.conn, err = mdpconn.Dial(r.pool.loop, mdpconn.Config{
-		Endpoint: c.Endpoint, Curve: c.Curve, MaxSize: c.MaxSize, Linger: linger,
-	}, mdpconn.Events{OnOpen: r.register, OnMessage: r.onMessage, OnEnd: r.fail})
+	r.conn, err = mdpconn.Dial(r.pool.loop, r.pool.connConfig(), mdpconn.Events{OnOpen: r.register, OnMessage: r.onMessage, OnEnd: r.fail})
 	return err
 }
 
@@ -62,7 +59,7 @@ func (r *registration) register() {
 		return
 	}
 	message := mdp.Message{Kind: mdp.Ready, Service: p.config.Service}
-	if r.named = p.knowsJobs; r.named {
+	if r.named, r.naming = p.knowsJobs, p.knowsJobs; r.named {
 		message = mdp.Message{Kind: mdp.Client, Service: mdp.MMIRegister, Body: [][]byte{[]byte(p.config.Service), []byte(p.config.Name)}}
 	}
 	if r.send(message) {
@@ -105,46 +102,40 @@ func (r *registration) fail(cause error) {
 	r.pool.lost(cause)
 }
 
-// tick counts intervals, not time, so that a process that was frozen does not
-// blame the broker.
-func (r *registration) tick() {
-	if !r.registered {
-		return
+func (r *registration) onMessage(message mdp.Message, truncated bool) {
+	if message.Kind == mdp.Heartbeat {
+		r.onHeartbeat()
 	}
-	if !r.busy { // stock brokers send a busy worker nothing
-		r.silence++
-	}
-	if r.silence > mdp.Liveness {
-		r.fail(fmt.Errorf("%w at %s: it is frozen or cut off, or its heartbeat interval is longer than %v",
-			ErrSilent, r.pool.config.Endpoint, r.pool.config.Heartbeat))
-		return
-	}
-	r.send(mdp.Message{Kind: mdp.Heartbeat})
-}
-
-func (r *registration) onMessage(message mdp.Message, _ bool) {
-	r.silence = 0
+	r.silence, r.afterHeartbeat = 0, message.Kind == mdp.Heartbeat
 	switch message.Kind {
 	case mdp.Heartbeat:
 		r.pool.reconnect.Backoff.Reset()
 	case mdp.Request:
 		r.pool.reconnect.Backoff.Reset()
-		r.serve(message)
+		r.serve(message, truncated)
 	case mdp.Disconnect:
 		r.fail(fmt.Errorf("the broker at %s sent DISCONNECT: it is stopping, has missed this worker's heartbeats, or does not let it serve %q",
 			r.pool.config.Endpoint, r.pool.config.Service))
 	case mdp.Client:
-		if message.Service == mdp.MMIRetire && r.retiring {
-			r.retiring = false
-			r.leaveAfter(0)
-		} else if message.Service == mdp.MMIRegister && (len(message.Body) == 0 || string(message.Body[0]) != mdp.MMIFound) {
-			r.pool.knowsJobs = false
-			r.fail(fmt.Errorf("the broker at %s has been replaced by one that does not take %s", r.pool.config.Endpoint, mdp.MMIRegister))
-		}
+		r.onAnswer(message.Body)
 	}
 }
 
-func (r *registration) serve(request mdp.Message) {
+// onAnswer goes by the order of the questions, as not every dialect names the service.
+func (r *registration) onAnswer(body [][]byte) {
+	switch {
+	case r.naming:
+		if r.naming = false; len(body) == 0 || string(body[0]) != mdp.MMIFound {
+			r.pool.knowsJobs = false
+			r.fail(fmt.Errorf("the broker at %s has been replaced by one that does not take %s", r.pool.config.Endpoint, mdp.MMIRegister))
+		}
+	case r.retiring:
+		r.retiring = false
+		r.leaveAfter(0)
+	}
+}
+
+func (r *registration) serve(request mdp.Message, truncated bool) {
 	p := r.pool
 	if r.busy {
 		p.config.Log.Debug("ignored a request to a busy registration")
@@ -154,12 +145,14 @@ func (r *registration) serve(request mdp.Message) {
 	p.busy++
 	r.leaving.Stop()
 	p.growIfBusy()
-	p.handler(Request{Body: request.Body, registration: r, conn: r.conn, address: request.Address})
+	p.handler(Request{Body: request.Body, Truncated: truncated, registration: r, conn: r.conn, address: request.Address})
 }
 
 // Request keeps a registration busy until one call of Reply or Decline.
 type Request struct {
 	Body [][]byte
+	// Truncated says that frames are missing from the end of Body.
+	Truncated bool
 
 	registration *registration
 	conn         *mdpconn.Conn
@@ -186,6 +179,7 @@ func (q Request) Reply(body [][]byte) (sent bool) {
 // The job should also stay away for stale, or those that left earlier may get it.
 func (q Request) Decline(body [][]byte) (sent bool, stale time.Duration) {
 	if r := q.registration; r.conn == q.conn && r.pool.stopping && !r.pool.config.Disconnect {
+		r.disconnect()
 		r.closeConn()
 	}
 	return q.Reply(body), max(0, time.Until(q.registration.pool.staleUntil))
@@ -195,7 +189,7 @@ func (r *registration) reply(address []byte, body [][]byte) (sent bool) {
 	if len(body) == 0 {
 		body = [][]byte{nil} // MDP requires a frame
 	}
-	r.silence = 0
+	r.silence, r.afterHeartbeat = 0, false
 	if !r.send(mdp.Message{Kind: mdp.Reply, Address: address, Body: body}) {
 		return false
 	}
@@ -235,10 +229,17 @@ func (r *registration) leaveAfter(d time.Duration) {
 	}
 }
 
-func (r *registration) leave() {
-	if r.registered && r.pool.config.Disconnect {
+// disconnect sends DISCONNECT if the broker takes it, and reports whether it does.
+func (r *registration) disconnect() bool {
+	takesIt := r.pool.config.Disconnect || dialect.Named(r.pool.config.Dialect) != dialect.MDP01
+	if takesIt {
 		_ = r.conn.Send(mdp.Message{Kind: mdp.Disconnect}) // fails if the broker has gone first
-	} else if r.registered {
+	}
+	return takesIt
+}
+
+func (r *registration) leave() {
+	if r.registered && !r.disconnect() {
 		r.pool.staleUntil = time.Now().Add(mdp.Liveness*r.pool.config.Heartbeat + handover)
 	}
 	r.closeConn()

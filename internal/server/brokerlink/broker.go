@@ -14,12 +14,14 @@ import (
 	"github.com/titanic/titanic/internal/client/workerpool"
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire/dialect"
 	"github.com/titanic/titanic/mdp"
 )
 
 // Config describes one broker.
 type Config struct {
 	Endpoint  string
+	Dialect   mdp.Dialect
 	Heartbeat time.Duration
 	MaxSize   int64 // of a message that is received
 	// Disconnect sends DISCONNECT on stopping even if the broker is not Titanic's.
@@ -41,10 +43,10 @@ type Broker struct {
 	log    *slog.Logger
 	events link.Events
 
-	probe     *mdpconn.Probe
-	connected bool
-	active    bool
-	faults    socket.Throttle
+	probe                *mdpconn.Probe
+	connected            bool
+	active               bool
+	faults, noHeartbeats socket.Throttle
 
 	distance distance
 	mmi      mmiProbe
@@ -58,14 +60,14 @@ type Broker struct {
 func New(loop *socket.Loop, config Config) *Broker {
 	b := &Broker{loop: loop, config: config, log: config.Log.With("broker", config.Endpoint), pools: map[string]*workerpool.Pool{}}
 	b.probe = mdpconn.NewProbe(loop, mdpconn.Config{
-		Endpoint: config.Endpoint, Curve: config.Curve, MaxSize: config.MaxSize,
+		Endpoint: config.Endpoint, Dialect: config.Dialect, Curve: config.Curve, MaxSize: config.MaxSize,
 		OnMalformed: func(err error) { b.warn("ignoring a message from the broker", err) },
 	}, b.onOpen, b.onDown)
 	b.watcher = watcher{services: map[string]*link.Presence{}, timer: loop.NewTimer(b.poll)}
 	b.requests = requests{
 		byID: map[link.RequestID]*request{}, queues: map[string]*sendQueue{},
 		pool: mdpconn.NewPool(loop, mdpconn.PoolConfig[*request]{
-			Config: b.probe.Config, MaxIdle: maxIdleConns, OnPartial: b.onReport, OnReply: b.onReply,
+			Config: b.probe.Config, MaxIdle: maxIdleConns, OnReport: b.onReport, OnReply: b.onReply,
 		}),
 	}
 	return b
@@ -95,6 +97,13 @@ func (b *Broker) Start(services []link.Service) error {
 // Reached reports whether the broker is connected, even as the passive one of a pair.
 func (b *Broker) Reached() bool { return b.active || b.probe.Titanic }
 
+// strandsQueued reports whether the broker may be that of zeromq/majordomo, which hands
+// out a waiting request only when another request or worker arrives, not when a worker
+// comes free. So nothing of ours should have to wait there.
+func (b *Broker) strandsQueued() bool { return b.config.Dialect == mdp.ZProto && !b.probe.Titanic }
+
+func (b *Broker) omitsService() bool { return dialect.Named(b.config.Dialect).OmitsService }
+
 // dial opens a connection that is not monitored. onDown must close it.
 func (b *Broker) dial(onMessage func(mdp.Message, bool)) (*mdpconn.Conn, error) {
 	return mdpconn.Dial(b.loop, b.probe.Config, mdpconn.Events{OnMessage: onMessage})
@@ -111,6 +120,8 @@ func (b *Broker) onDown(cause error) {
 	b.connected, b.distance = false, distance{}
 	b.mmi.timer.Stop()
 	b.mmi.worker.Close()
+	b.mmi.echo.Close()
+	b.mmi.echoTimer.Stop()
 	b.mmi = mmiProbe{wasTitanic: b.mmi.wasTitanic}
 	b.allowDisconnect(false)
 	b.endStaleCleanup()
@@ -124,6 +135,9 @@ func (b *Broker) setActive(active bool) {
 	}
 	if b.active = active; active {
 		b.log.Info("dispatching through the broker", "kind", brokerKinds[b.mmi.certainty])
+		if b.strandsQueued() {
+			b.log.Info("each service runs one job at a time, as this kind of broker strands waiting requests; titanic broker serves the same workers all at once")
+		}
 	} else {
 		b.dropRequests()
 		for service := range b.watcher.services {

@@ -5,6 +5,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/titanic/titanic/internal/client/mdpconn"
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/mdp"
@@ -84,7 +85,7 @@ func (b *Broker) askPresence(service string) {
 		})
 	default:
 		b.ask(mdp.MMIService, service, func(status string, _ [][]byte) {
-			if status == mdp.MMINotFound {
+			if mdpconn.SaysAbsent(status) {
 				b.report(service, 0, false)
 			} else {
 				b.report(service, 1, false)

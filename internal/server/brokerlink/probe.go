@@ -15,6 +15,9 @@ import (
 // Until it does, jobs then go out with nothing known of workers.
 const probeTimeout = time.Second
 
+// muteWarningEvery repeats the warning about a broker that answers nothing at all.
+const muteWarningEvery = 30 * time.Second
+
 // mmiProbe finds out, on each connection, how far a broker's word on workers can
 // be trusted. Titanic's broker says so itself. Any other is tried with a
 // throwaway service: asked about before anything is sent to it, then with a
@@ -28,6 +31,10 @@ type mmiProbe struct {
 	service string
 	worker  *mdpconn.Conn
 	timer   *socket.Timer
+
+	// echo is awaitEcho's.
+	echo      *mdpconn.Conn
+	echoTimer *socket.Timer
 }
 
 var brokerKinds = map[link.Certainty]string{
@@ -45,8 +52,10 @@ func (b *Broker) onOpen() {
 	if s.wasTitanic {
 		timeout = mdp.Liveness * b.config.Heartbeat
 	}
-	s.timer = b.loop.After(timeout, b.assumeNoMMI)
+	s.timer = b.loop.After(timeout, b.awaitEcho)
 	b.probe.AskRole(func(a mdpconn.Answer) {
+		s.echoTimer.Stop()
+		b.requests.pool.UseDefaultIDs(b.probe.Titanic) // see askAfterJobs
 		if s.wasTitanic = b.probe.Titanic; !s.wasTitanic {
 			b.distance.observe(a.RoundTrip)
 			b.startStaleCleanup()
@@ -75,7 +84,7 @@ func (b *Broker) ask(service, about string, onAnswer func(status string, rest []
 
 func (b *Broker) askBeforeRequest() {
 	b.ask(mdp.MMIService, b.mmi.service, func(status string, _ [][]byte) {
-		if status != mdp.MMINotFound || b.probe.Conn.Request(b.mmi.service, nil) != nil {
+		if !mdpconn.SaysAbsent(status) || b.probe.Conn.Request(b.mmi.service, nil) != nil {
 			b.assumeNoMMI()
 			return
 		}
@@ -102,8 +111,10 @@ func (b *Broker) askWhileBusy(sticky bool) {
 				b.setCertainty(link.StickyMMI)
 			case status == mdp.MMIFound:
 				b.setCertainty(link.StandardMMI)
-			default:
+			case status == mdp.MMINotFound:
 				b.setCertainty(link.IdleOnly)
+			default: // its 400 was a refusal of the question
+				b.setCertainty(link.NoMMI)
 			}
 		})
 	})
@@ -113,6 +124,40 @@ func (b *Broker) askWhileBusy(sticky bool) {
 	if err != nil {
 		b.warn("cannot find out how the broker tells of workers", err)
 	}
+}
+
+// awaitEcho tells a broker with no 8/MMI from one that does not understand us, where
+// jobs would spend their attempts for nothing. The first brings our request to our worker.
+func (b *Broker) awaitEcho() {
+	s := &b.mmi
+	if b.probe.Answered {
+		b.assumeNoMMI()
+		return
+	}
+	service := s.service + ".echo"
+	worker, err := b.dial(func(m mdp.Message, _ bool) {
+		if m.Kind != mdp.Request {
+			return
+		}
+		m.Kind = mdp.Reply
+		_ = s.echo.Send(m) // unsent, it leaves the broker one busy entry
+		s.echoTimer.Stop()
+		b.loop.After(probeTimeout, s.echo.Close)
+		if !b.probe.Answered {
+			b.assumeNoMMI()
+		}
+	})
+	if err != nil {
+		b.warn("cannot find out whether the broker answers", err)
+		s.timer.Reset(probeTimeout)
+		return
+	}
+	// What is not sent is not answered.
+	s.echo, _, _ = worker, worker.Send(mdp.Message{Kind: mdp.Ready, Service: service}), b.probe.Conn.Request(service, nil)
+	s.echoTimer = b.loop.After(probeTimeout, func() {
+		b.log.Warn("the broker takes connections but answers nothing, so no jobs go to it; " + mdpconn.DialectHint(b.config.Dialect))
+		s.echoTimer.Reset(muteWarningEvery)
+	})
 }
 
 func (b *Broker) assumeNoMMI() {

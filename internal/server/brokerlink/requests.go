@@ -34,6 +34,7 @@ type request struct {
 // sendQueue keeps a service's requests in order. A broker reads its connections
 // in any order, which would show if the service has one worker. So a management
 // question follows each request on its socket, and the next waits for the answer.
+// At a broker that strandsQueued, the next waits for the reply, with no timer.
 type sendQueue struct {
 	unconfirmed *request
 	held        []*request
@@ -66,6 +67,10 @@ func (b *Broker) transmit(queue []*request) {
 			continue
 		}
 		r.Request, r.conn, r.marked = link.Request{ID: r.ID, Service: r.Service}, conn, b.probe.KnowsJobs
+		if b.strandsQueued() {
+			b.requests.queues[r.Service] = &sendQueue{unconfirmed: r, held: queue[i+1:]}
+			return
+		}
 		if b.askToConfirm(r) {
 			b.requests.queues[r.Service] = &sendQueue{unconfirmed: r, held: queue[i+1:], timer: b.loop.After(confirmTimeout, func() {
 				conn.NoReuse = true // an answer that never comes would hold up each later request
@@ -87,7 +92,7 @@ func (b *Broker) sendToBroker(r *request) (*mdpconn.PoolConn[*request], error) {
 func (b *Broker) askToConfirm(r *request) bool {
 	question, about, trips := mdp.MMIService, r.Service, time.Duration(1)
 	switch presence := b.watcher.services[r.Service]; {
-	case presence == nil || presence.Workers > 1 || b.distance.far():
+	case presence == nil || presence.Workers > 1 || b.distance.far() || b.omitsService():
 		return false
 	case b.probe.Titanic:
 		question = mdp.MMIWorkers
@@ -148,6 +153,9 @@ func (b *Broker) Forget(id link.RequestID) {
 	delete(b.requests.byID, id)
 	if r.conn != nil {
 		r.conn.Close()
+		if b.strandsQueued() {
+			b.loop.Post(func() { b.confirm(r) })
+		}
 	} else if q := b.requests.queues[r.Service]; q != nil {
 		q.held = slices.DeleteFunc(q.held, func(held *request) bool { return held == r })
 	}

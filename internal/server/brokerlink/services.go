@@ -11,6 +11,8 @@ import (
 const (
 	minRegistrations = 4
 	maxRegistrations = 128
+	// zprotoRegistrations is the start where a request must not wait: see strandsQueued.
+	zprotoRegistrations = 16
 	// MaxWaiters is how many requests to titanic.wait, and how many to titanic.work,
 	// are held through one broker.
 	MaxWaiters = 1024
@@ -21,7 +23,10 @@ func (b *Broker) register(services []link.Service) error {
 		config := workerpool.Config{
 			Endpoint: b.config.Endpoint, Service: service.Name, Min: minRegistrations, Max: maxRegistrations,
 			Heartbeat: b.config.Heartbeat, MaxSize: b.config.MaxSize, Curve: b.config.Curve,
-			Disconnect: b.config.Disconnect, Log: b.config.Log,
+			Disconnect: b.config.Disconnect, Log: b.config.Log, Dialect: b.config.Dialect, OnNoHeartbeats: b.onNoHeartbeats,
+		}
+		if b.strandsQueued() {
+			config.Min = zprotoRegistrations
 		}
 		if link.HoldsCalls(service.Name) {
 			config.Max, config.OnFull = MaxWaiters, b.config.OnWaitersFull
@@ -33,6 +38,12 @@ func (b *Broker) register(services []link.Service) error {
 		b.pools[service.Name] = pool
 	}
 	return nil
+}
+
+func (b *Broker) onNoHeartbeats() {
+	if b.active && !b.probe.Titanic && b.noHeartbeats.Allow() {
+		b.log.Warn("the broker has sent no heartbeat; staying registered. If it never forgets a worker, set --send-disconnect")
+	}
 }
 
 func (b *Broker) allowDisconnect(isTitanic bool) {

@@ -1,6 +1,7 @@
 package brokerlink
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/titanic/titanic/internal/client/mdpconn"
@@ -12,21 +13,21 @@ import (
 const (
 	burstSize     = 32
 	burstInterval = 40 * time.Millisecond
-	// maxBursts covers every registration that a server can leave behind.
-	maxBursts = MaxWaiters/burstSize + 2
 )
 
 // staleCleaner uses up the registrations that an earlier run left at a stock
 // broker, which cannot tell that they are dead. They are the least recently
 // used, so harmless requests go to them first.
 type staleCleaner struct {
-	conn     *mdpconn.Conn
+	conns    []*mdpconn.Conn
 	timer    *socket.Timer
+	burst    int
 	services map[string]*staleService
 }
 
 type staleService struct {
 	pool      *workerpool.Pool
+	conn      *mdpconn.Conn
 	bursts    int
 	answers   int  // since the latest burst
 	answering bool // since the latest tick
@@ -37,26 +38,43 @@ func (b *Broker) startStaleCleanup() {
 	if b.stale != nil {
 		return
 	}
-	s := &staleCleaner{services: map[string]*staleService{}}
+	s := &staleCleaner{burst: burstSize, services: map[string]*staleService{}}
 	b.stale = s
+	tick := s.tick
+	if b.strandsQueued() {
+		// What found no idle registration would stay queued, ahead of clients. So
+		// requests go singly, and only as fast as the broker answers questions.
+		asking := false
+		s.burst, tick = 1, func() {
+			if !asking {
+				asking = true
+				s.tick()
+				b.ask(mdp.MMIService, b.mmi.service, func(string, [][]byte) { asking = false })
+			}
+		}
+	}
 	for name, pool := range b.pools {
-		s.services[name] = &staleService{pool: pool}
+		// Where replies name no service, only a connection for each tells them apart.
+		if len(s.conns) == 0 || b.omitsService() {
+			conn, err := b.dial(func(m mdp.Message, _ bool) { s.onAnswer(cmp.Or(m.Service, name)) })
+			if err != nil {
+				b.warn("cannot clear old registrations; clients may have to retry", err)
+				break
+			}
+			s.conns = append(s.conns, conn)
+		}
+		s.services[name] = &staleService{pool: pool, conn: s.conns[len(s.conns)-1]}
 	}
-	var err error
-	if s.conn, err = b.dial(s.onAnswer); err != nil {
-		b.warn("cannot clear old registrations; clients may have to retry", err)
-		return
-	}
-	s.timer = b.loop.Every(burstInterval, s.tick)
-	s.tick()
+	s.timer = b.loop.Every(burstInterval, tick)
+	tick()
 }
 
 // onAnswer counts a service as clean once a whole burst has come back.
-func (s *staleCleaner) onAnswer(m mdp.Message, _ bool) {
-	if service := s.services[m.Service]; service != nil {
+func (s *staleCleaner) onAnswer(name string) {
+	if service := s.services[name]; service != nil {
 		service.answering = true
-		if service.answers++; service.answers == burstSize {
-			delete(s.services, m.Service)
+		if service.answers++; service.answers == s.burst {
+			delete(s.services, name)
 		}
 	}
 }
@@ -68,14 +86,14 @@ func (s *staleCleaner) tick() {
 		switch {
 		case service.answering || !service.pool.Connected():
 			service.answering = false
-		case service.bursts == maxBursts:
+		case service.bursts == MaxWaiters/s.burst+2: // more than a server can leave behind
 			delete(s.services, name)
 		default:
 			service.bursts, service.answers = service.bursts+1, 0
-			for range burstSize {
+			for range s.burst {
 				// Every service refuses or ignores one empty frame. What cannot
 				// be sent counts as unanswered.
-				_ = s.conn.Request(name, nil)
+				_ = service.conn.Request(name, nil)
 			}
 		}
 	}
@@ -86,7 +104,9 @@ func (s *staleCleaner) tick() {
 
 func (s *staleCleaner) end() {
 	s.timer.Stop()
-	s.conn.Close()
+	for _, conn := range s.conns {
+		conn.Close()
+	}
 }
 
 func (b *Broker) endStaleCleanup() {

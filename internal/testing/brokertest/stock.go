@@ -8,7 +8,9 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/transport/socket"
+	"github.com/titanic/titanic/internal/wire/dialect"
 	"github.com/titanic/titanic/mdp"
 )
 
@@ -17,19 +19,22 @@ type Behaviour string
 
 // The behaviours that stock brokers have.
 const (
-	Exact  Behaviour = "exact"
-	Sticky Behaviour = "sticky" // 200 once a name was seen
-	Idle   Behaviour = "idle"   // 404 while every worker is busy
-	NoMMI  Behaviour = "501"
-	Silent Behaviour = "silent" // queues the question for ever
+	Exact    Behaviour = "exact"
+	Sticky   Behaviour = "sticky" // 200 once a name was seen
+	Java     Behaviour = "java"   // as Sticky, but 400 before
+	Refusing Behaviour = "400"    // to every question
+	Idle     Behaviour = "idle"   // 404 while every worker is busy
+	NoMMI    Behaviour = "501"
+	Silent   Behaviour = "silent" // queues the question for ever
 )
 
-// Behaviours lists every Behaviour.
+// Behaviours lists a Behaviour of each kind.
 func Behaviours() []Behaviour { return []Behaviour{Exact, Sticky, Idle, NoMMI, Silent} }
 
 // Stock is a broker in which nothing expires, that sees no connection close, and
 // that sends busy workers no heartbeat. What would crash one of the Guide's
-// fails the test: DISCONNECT, or a request with no body.
+// fails the test: DISCONNECT in 7/MDP, a request with no body, or a routing id that
+// is not text.
 type Stock struct {
 	Endpoint string
 	// Stop ends the broker, as the death of its process would.
@@ -37,6 +42,7 @@ type Stock struct {
 
 	t         testing.TB
 	behaviour Behaviour
+	codec     *dialect.Codec
 	loop      *socket.Loop
 	socket    *socket.Socket
 	services  map[string]*service
@@ -54,7 +60,13 @@ type service struct {
 // StartStock binds a Stock. An empty endpoint means any free port.
 func StartStock(t testing.TB, endpoint string, behaviour Behaviour) *Stock {
 	t.Helper()
-	b := &Stock{t: t, behaviour: behaviour, services: map[string]*service{}, workers: map[string]*service{}}
+	return StartStockIn(t, mdp.MDP01, endpoint, behaviour)
+}
+
+// StartStockIn is StartStock for any dialect.
+func StartStockIn(t testing.TB, name mdp.Dialect, endpoint string, behaviour Behaviour) *Stock {
+	t.Helper()
+	b := &Stock{t: t, codec: dialect.Named(name), behaviour: behaviour, services: map[string]*service{}, workers: map[string]*service{}}
 	b.loop, b.Stop = testkit.Loop(t, func(loop *socket.Loop) {
 		var err error
 		b.socket, err = loop.Listen(cmp.Or(endpoint, testkit.AnyPort), socket.Options{Type: socket.Router, OnMessage: b.onMessage})
@@ -96,7 +108,7 @@ func (b *Stock) count(name string, of func(*service) int) (n int) {
 }
 
 func (b *Stock) send(to string, m mdp.Message) {
-	_ = b.socket.Send(m.AppendFrames([][]byte{[]byte(to)})) // dropped in silence, as theirs are
+	_ = b.socket.Send(b.codec.Append([][]byte{[]byte(to)}, m, dialect.FromBroker)) // dropped in silence, as theirs are
 }
 
 func (b *Stock) service(name string) *service {
@@ -108,10 +120,10 @@ func (b *Stock) service(name string) *service {
 
 func (b *Stock) onMessage(received socket.Message) {
 	from := string(received.Frames[0])
-	m, err := mdp.Parse(received.Frames[1:])
+	m, err := b.codec.Parse(received.Frames[1:], dialect.ToBroker)
 	s := b.workers[from]
 	switch {
-	case err != nil, m.Kind == mdp.Disconnect, m.Kind == mdp.Client && len(m.Body) == 0:
+	case err != nil, !link.IsWorkerName(from), m.Kind == mdp.Disconnect && b.codec == dialect.MDP01, m.Kind == mdp.Client && len(m.Body) == 0:
 		b.t.Errorf("a stock broker would crash on %.80q", received.Frames[1:])
 		return
 	case m.Kind == mdp.Client && strings.HasPrefix(m.Service, mdp.MMIPrefix) && b.behaviour != Silent:
@@ -127,6 +139,10 @@ func (b *Stock) onMessage(received socket.Message) {
 	case m.Kind == mdp.Ready, s == nil:
 		b.t.Errorf("%v out of turn", m.Kind)
 		return
+	case m.Kind == mdp.Disconnect:
+		s.idle = slices.DeleteFunc(s.idle, func(worker string) bool { return worker == from })
+	case m.Kind == dialect.Partial:
+		b.send(string(m.Address), mdp.Message{Kind: dialect.ClientPartial, Service: s.name, Body: m.Body})
 	case m.Kind == mdp.Reply:
 		b.send(string(m.Address), mdp.Message{Service: s.name, Body: m.Body})
 		s.idle = append(s.idle, from)
@@ -146,7 +162,9 @@ func (b *Stock) manage(m mdp.Message) string {
 	switch {
 	case m.Service != mdp.MMIService || b.behaviour == NoMMI:
 		return mdp.MMINotImplemented
-	case s != nil && (b.behaviour == Sticky || b.behaviour == Exact && s.workers > 0 || len(s.idle) > 0):
+	case b.behaviour == Refusing, b.behaviour == Java && s == nil:
+		return "400"
+	case s != nil && (b.behaviour == Sticky || b.behaviour == Java || b.behaviour == Exact && s.workers > 0 || len(s.idle) > 0):
 		return mdp.MMIFound
 	}
 	return mdp.MMINotFound

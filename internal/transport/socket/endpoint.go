@@ -99,6 +99,11 @@ func (s *Socket) Connect(endpoint string) error {
 	if err := s.prepare(endpoint); err != nil {
 		return err
 	}
+	if name, isName := hostOf(endpoint); isName {
+		if err := s.z.SetIpv6(s.needsIPv6(name)); err != nil {
+			return err
+		}
+	}
 	if err := s.z.Connect(endpoint); err != nil {
 		return fmt.Errorf("cannot connect to %s: %w; write tcp://HOST:PORT", endpoint, err)
 	}
@@ -136,7 +141,5 @@ func (s *Socket) prepare(endpoint string) error {
 		return err
 	}
 	s.markReady()
-	// With IPv6 always on, "localhost" would resolve to ::1 alone and miss
-	// brokers that listen on IPv4.
 	return s.z.SetIpv6(strings.HasPrefix(endpoint, "tcp://["))
 }

@@ -36,6 +36,7 @@ type Loop struct {
 	sockets map[int]*Socket // by ZMQ_FD
 	ready   []*Socket       // may have input; see Socket.markReady
 	timers  timerHeap
+	hosts   hosts
 	auth    *authenticator
 	serial  int   // makes inproc names unique
 	failure error // ends Run
@@ -68,7 +69,7 @@ func newLoop(log *slog.Logger, newPoller func() (poller, error)) (*Loop, error) 
 		poller.close()
 		return nil, fmt.Errorf("create a ZeroMQ context: %w", err)
 	}
-	l := &Loop{log: log, context: zctx, poller: poller, sockets: map[int]*Socket{}, stopped: make(chan struct{})}
+	l := &Loop{log: log, context: zctx, poller: poller, hosts: newHosts(), sockets: map[int]*Socket{}, stopped: make(chan struct{})}
 	if err := zctx.SetMaxSockets(maxSockets); err != nil {
 		l.Close()
 		return nil, fmt.Errorf("raise ZeroMQ's socket limit: %w", err)
@@ -193,6 +194,7 @@ func (l *Loop) Close() {
 	if closed {
 		return
 	}
+	l.hosts.cancel()
 	for _, s := range l.sockets {
 		if !s.isMonitor && (l.auth == nil || s != l.auth.socket) {
 			s.Close()

@@ -16,7 +16,8 @@ import (
 type EventKind int
 
 const (
-	// Connected follows a successful handshake.
+	// Connected follows a successful handshake. With a ZMTP 2.0 peer it comes only
+	// on an Immediate socket, for its first connection.
 	Connected EventKind = iota
 	// Disconnected follows the end of any connection, even one that never got
 	// as far as Connected. On a Router, Send may accept messages for the peer a
@@ -36,6 +37,31 @@ type Event struct {
 	// Err explains Refused. It wraps curve.ErrRefused when keys are, or may
 	// be, the cause.
 	Err error
+}
+
+// handshake is how far a socket's first connection has been reported.
+type handshake uint8
+
+const (
+	unreported handshake = iota
+	inferred             // by findZMTP2Connection, and libzmq has said nothing yet
+	reported
+)
+
+// findZMTP2Connection stands in for the event that libzmq omits for a ZMTP 2.0 peer.
+// An Immediate socket can send only once a handshake is done.
+func (s *Socket) findZMTP2Connection() {
+	if s.handshake != unreported || !s.options.Immediate || s.options.OnEvent == nil || s.options.Client != nil || s.closed {
+		return
+	}
+	state, _ := s.z.GetEvents() // an error leaves no state
+	if state&zmq.POLLIN != 0 && !s.paused {
+		s.markReady()
+	}
+	if state&zmq.POLLOUT != 0 {
+		s.handshake = inferred
+		s.options.OnEvent(Event{Kind: Connected, Endpoint: s.endpoint})
+	}
 }
 
 const monitored = zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED |
@@ -99,7 +125,11 @@ func (s *Socket) onMonitorMessage(m Message) {
 			s.loop.log.Warn("refused a connection", "error", event.Err)
 		}
 	}
-	if s.options.OnEvent != nil {
+	if s.handshake == inferred && event.Kind == Refused {
+		return // libzmq calls the end of a ZMTP 2.0 connection a failed handshake
+	}
+	repeated := s.handshake == inferred && event.Kind == Connected
+	if s.handshake = reported; s.options.OnEvent != nil && !repeated {
 		s.options.OnEvent(event)
 	}
 }

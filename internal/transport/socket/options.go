@@ -92,6 +92,11 @@ func (o *Options) apply(z *zmq.Socket) error {
 		// key: it would give any peer the messages of one with more rights.
 		errs = append(errs, z.SetRouterMandatory(1), z.SetRouterHandover(o.Server == nil))
 	}
+	if o.Server == nil && o.Client == nil {
+		// libzmq 4.3.4 never stops this timer for a ZMTP 2.0 peer, and so cuts it off
+		// after 30 s. Such a peer has no CurveZMQ.
+		errs = append(errs, z.SetHandshakeIvl(0))
+	}
 	if o.Type == XPub {
 		errs = append(errs, z.SetXpubVerbose(1))
 	}

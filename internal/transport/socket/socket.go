@@ -61,6 +61,8 @@ type Socket struct {
 	rights   map[string]curve.Rights // of the keys that it lets in
 	peerKeys map[int][]string        // by open connection, the keys that its messages have shown
 
+	handshake handshake
+
 	isMonitor, queued, paused, closed bool
 }
 
@@ -190,6 +192,7 @@ func (s *Socket) read() {
 	for n := 0; n < burstMessages && s.received < burstBytes; n++ {
 		if !s.deliver() {
 			s.queued = false
+			s.findZMTP2Connection()
 			return
 		}
 	}
