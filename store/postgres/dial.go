@@ -88,6 +88,9 @@ func (d *dialer) connect(ctx context.Context, options connOptions, h host, onNot
 			break
 		}
 	}
+	if len(failures) > 1 && strings.Contains(failures[0].Error(), refusedTLS) {
+		failures = failures[1:] // sslmode allows that, so it is not the cause
+	}
 	return nil, connectFailure(ctx, failures, permanent)
 }
 

@@ -32,7 +32,10 @@ func isPermanent(err error) bool {
 
 // PgBouncer gives this one code to its own errors and to those that it passes on
 // from a login, and the driver's errors have no types. Only their words tell them apart.
-const fromPgBouncer = "08P01"
+const (
+	fromPgBouncer = "08P01"
+	refusedTLS    = "server refused TLS"
+)
 
 var (
 	permanentInPgBouncer = []string{
@@ -40,7 +43,7 @@ var (
 		"wrong password type", "does not exist", "not permitted to log in", "pg_hba.conf", "permission denied",
 	}
 	permanentInDriver = []string{
-		"tls: ", "x509: ", "server refused TLS", "sslcertmode", "require_auth", "channel binding", "failed GSS auth",
+		"tls: ", "x509: ", refusedTLS, "sslcertmode", "require_auth", "channel binding", "failed GSS auth",
 		"does not support SCRAM", "protocol version too low",
 	}
 )
