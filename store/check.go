@@ -81,6 +81,9 @@ func withSource(path string, use func(*source) error) error {
 // file open; Backup checks a running server's data.
 func Check(ctx context.Context, path string, progress Progress) (report Report, err error) {
 	err = withSource(path, func(s *source) error { return s.check(ctx, &report, progress) })
+	if errors.Is(err, errInUse) {
+		err = fmt.Errorf(`%s is %w; stop the server, or run "titanic backup", which checks its copy`, path, errInUse)
+	}
 	return report, err
 }
 

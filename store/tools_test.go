@@ -78,6 +78,7 @@ func TestCompactGivesSpaceBack(t *testing.T) {
 	ids := submitMany(t, s, "s", 10_000)
 	must(t, s.Forget(t.Context(), ids[10:]))
 	wantIs(t, errorOf(Compact(t.Context(), dir, nil)), errInUse)
+	wantError(t, errorOf(Check(t.Context(), dir, nil)), "titanic backup")
 	must(t, s.Close())
 	report, err := Compact(t.Context(), dir, nil)
 	must(t, err)
