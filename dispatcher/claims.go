@@ -71,7 +71,7 @@ func (m *machine) claim(s *service, now instant) instant {
 	call.ForBroker = !s.forExchange
 	call.spacing, call.first = s.rateLimiter.spacing(), !s.rateLimiter.used
 	s.ready, s.claiming, s.claimLimit, s.claimOutdated, s.newPriority = false, true, call.Limit, false, math.MinInt
-	s.lookUntil = 0
+	s.lookUntil, s.doubted = 0, false
 	m.env.claim(call)
 	return never
 }

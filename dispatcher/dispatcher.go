@@ -93,13 +93,15 @@ type Dispatcher struct {
 	// announced holds the services that the machine has been told are ready
 	// since their last claim began. Telling it again would only wake the loop.
 	announced  map[string]bool
-	progressed map[uuid.UUID]bool // for the loop to pick up
+	progressed map[uuid.UUID]bool       // for the loop to pick up
+	staleRates map[string]time.Duration // for forgetRates
 
 	// The loop never has more calls under way than these buffer, so it never blocks.
-	claims   chan claimCall
-	settles  chan []store.Outcome
-	renewals chan []storage.Renewal
-	rescan   wake.Signal
+	claims                chan claimCall
+	settles               chan []store.Outcome
+	renewals              chan []storage.Renewal
+	rescan                wake.Signal
+	jobsEnded, ratesStale wake.Signal
 }
 
 // New makes a dispatcher for one of Titanic's own stores.
@@ -112,6 +114,7 @@ func New(loop *socket.Loop, s store.Store, config Config) *Dispatcher {
 		timers: map[string]*socket.Timer{}, announced: map[string]bool{},
 		claims: make(chan claimCall, claimers), settles: make(chan []store.Outcome, 1),
 		renewals: make(chan []storage.Renewal, 1), rescan: wake.New(),
+		jobsEnded: wake.New(), ratesStale: wake.New(), staleRates: map[string]time.Duration{},
 	}
 	d.machine = newMachine((*loopEnv)(d), config, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())))
 	d.leases = leases.NewFront(d.machine.exchange, d.post, loop.Stopped())
@@ -231,6 +234,7 @@ func (d *Dispatcher) Run(ctx context.Context) {
 		Ended: func(ids []uuid.UUID) {
 			ids = slices.Clone(ids)
 			d.post(func() { d.machine.ended(ids) })
+			d.jobsEnded.Send()
 		},
 		Cancelled: func(ids []uuid.UUID) {
 			ids = slices.Clone(ids)
@@ -239,7 +243,8 @@ func (d *Dispatcher) Run(ctx context.Context) {
 		Missed: d.rescan.Send,
 	})()
 	d.rescan.Send()
-	workers.Go(func() { serve(working, d.rescan, func(struct{}) { d.scan(working) }) })
+	workers.Go(func() { d.runScans(working) })
+	workers.Go(func() { serve(working, d.ratesStale, func(struct{}) { d.forgetRates(working) }) })
 	workers.Go(func() { serve(working, d.settles, func(o []store.Outcome) { d.settle(working, o) }) })
 	workers.Go(func() { serve(working, d.renewals, func(r []storage.Renewal) { d.renew(working, r) }) })
 	for range claimers {

@@ -45,6 +45,7 @@
 // simulation_test.go for the invariants under seeded faults.
 //
 //	machine.go     the state, and the step that acts on it
+//	scan.go        finding the services that have jobs, and forgetting those that have none
 //	claims.go      how many jobs to claim, for whom, and sending them
 //	limits.go      concurrency, for a service, for its groups and over servers
 //	attempt.go     one attempt's state

@@ -49,6 +49,13 @@ func (e *loopEnv) setTimer(service string, at instant) {
 	})
 }
 
+func (e *loopEnv) forgetRate(service string, spacing time.Duration) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.staleRates[service] = spacing
+	e.ratesStale.Send()
+}
+
 func (e *loopEnv) report(a Attempt) {
 	if e.config.OnAttempt != nil {
 		e.config.OnAttempt(a)

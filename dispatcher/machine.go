@@ -47,6 +47,8 @@ type env interface {
 	// setTimer replaces the time at which machine.wake is called for a service.
 	setTimer(service string, at instant)
 	report(Attempt)
+	// forgetRate says that a service's last start need not be stored once it is spacing ago.
+	forgetRate(service string, spacing time.Duration)
 }
 
 // machine makes the dispatcher's decisions, with no I/O, goroutine or clock of
@@ -85,6 +87,7 @@ type service struct {
 	waiting     []*attempt // retries that wait for another worker of the exchange
 
 	ready           bool    // the store may have jobs to claim
+	doubted         bool    // a scan under way is to tell whether it has
 	lookUntil       instant // until then a call wants it asked, even if it is not ready
 	claiming        bool
 	claimLimit      int         // of the claim under way
@@ -148,7 +151,7 @@ func (m *machine) countLeaseWorkers(s *service) {
 // ready says that the store may have jobs for a service.
 func (m *machine) ready(name string) {
 	s := m.service(name)
-	s.ready = true
+	s.ready, s.doubted = true, false
 	m.markDirty(s)
 }
 
@@ -236,7 +239,11 @@ func (m *machine) advance(s *service, now instant) {
 func (s *service) mayHaveJobs(now instant) bool { return s.ready || now < s.lookUntil }
 
 func (s *service) busy() bool {
-	return s.ready || s.claiming || s.unshared || s.unsettled.count > 0 ||
+	return s.ready || s.hasClaims()
+}
+
+func (s *service) hasClaims() bool {
+	return s.claiming || s.unshared || s.unsettled.count > 0 ||
 		slices.ContainsFunc(s.targets, func(t *target) bool { return len(t.inFlight)+len(t.late) > 0 })
 }
 
@@ -254,6 +261,9 @@ func (m *machine) drop(s *service) {
 		m.slowest[s.name] = s.slowest
 	}
 	m.env.setTimer(s.name, never)
+	if spacing := s.rateLimiter.spacing(); spacing > 0 && s.rateLimiter.used {
+		m.env.forgetRate(s.name, spacing)
+	}
 	for _, l := range m.links {
 		l.Watch(s.name, false)
 	}

@@ -1,8 +1,14 @@
 package dispatcher
 
 import (
+	"maps"
+	"slices"
 	"testing"
 	"time"
+
+	"github.com/titanic/titanic/internal/testing/testkit"
+	"github.com/titanic/titanic/internal/transport/link"
+	"github.com/titanic/titanic/store"
 )
 
 func (s *sim) setPolicy(p Policy) {
@@ -53,4 +59,19 @@ func TestANewConcurrencyCountsTheAttemptsUnderWay(t *testing.T) {
 		s.wantStartedAfter(t, 2*time.Second, jobs, 4)
 		s.finishOnce(t, 30*time.Second, jobs...)
 	})
+}
+
+func TestAScanForgetsOnlyTheServicesWithNoJobs(t *testing.T) {
+	s := newSim(1, Config{})
+	s.addBroker(link.Counted)
+	m := s.machine
+	for _, name := range []string{"closed", "waiting", "submitted during the scan"} {
+		m.ready(name)
+	}
+	s.run(time.Second)
+	testkit.Same(t, m.doubt(), true)
+	m.ready("submitted during the scan")
+	m.scanned([]store.Service{{Name: "closed"}, {Name: "waiting", Counts: store.Counts{Pending: 1}}}, false)
+	m.step()
+	testkit.Same(t, slices.Sorted(maps.Keys(m.services)), []string{"submitted during the scan", "waiting"})
 }

@@ -136,6 +136,8 @@ func (e simEnv) after(d time.Duration, f func()) func() {
 	return func() { f = func() {} }
 }
 
+func (*sim) forgetRate(string, time.Duration) {}
+
 func (s *sim) report(a Attempt) { s.attempts = append(s.attempts, a) }
 
 func (s *sim) setTimer(service string, at instant) {

@@ -10,22 +10,6 @@ import (
 	"github.com/titanic/titanic/store"
 )
 
-// scan finds the services with pending jobs when no event will name them.
-func (d *Dispatcher) scan(ctx context.Context) {
-	services, err := d.store.Services(ctx)
-	d.post(func() {
-		if err != nil {
-			d.warn("cannot list the services; will try again", err)
-			d.loop.After(retryAfter, d.rescan.Send)
-		}
-		for _, s := range services {
-			if s.Counts.Pending > 0 {
-				d.machine.ready(s.Name)
-			}
-		}
-	})
-}
-
 func (d *Dispatcher) claim(ctx context.Context, call claimCall) {
 	result := d.take(ctx, call)
 	d.post(func() {
@@ -39,7 +23,7 @@ func (d *Dispatcher) claim(ctx context.Context, call claimCall) {
 // take claims jobs. For a slow rate it stores the time before they start, so that
 // the next process keeps its distance.
 func (d *Dispatcher) take(ctx context.Context, call claimCall) claimResult {
-	name := "rate/" + call.Service
+	name := rateValue(call.Service)
 	if call.spacing > 0 && call.first {
 		value, err := d.store.Value(ctx, name)
 		if err != nil && !errors.Is(err, store.ErrDamaged) {
@@ -59,6 +43,22 @@ func (d *Dispatcher) take(ctx context.Context, call claimCall) claimResult {
 		}
 	}
 	return claimResult{claims: taken.Claims, wait: taken.RetryAfter, err: err}
+}
+
+func rateValue(service string) string { return "rate/" + service }
+
+// forgetRates removes the stored starts that hold nothing back. One that is left only takes space.
+func (d *Dispatcher) forgetRates(ctx context.Context) {
+	d.mu.Lock()
+	spacings := d.staleRates
+	d.staleRates = map[string]time.Duration{}
+	d.mu.Unlock()
+	for service, spacing := range spacings {
+		value, _ := d.store.Value(ctx, rateValue(service))
+		if last, err := time.Parse(time.RFC3339Nano, string(value)); err == nil && time.Since(last) >= spacing {
+			_ = d.store.SetValue(ctx, rateValue(service), nil)
+		}
+	}
 }
 
 func (d *Dispatcher) renew(ctx context.Context, renewals []storage.Renewal) {

@@ -73,6 +73,7 @@ func (a *audit) run(progress Progress) error {
 		}},
 		{queuesTable, a.entryIn(queuesTable)},
 		{timersTable, a.entryIn(timersTable)},
+		{serviceTimersTable, a.entryIn(serviceTimersTable)},
 		{requestsTable, a.owned},
 		{repliesTable, func(key, value []byte) bool {
 			if id := (&decoder{rest: key}).id(); !a.exists(id) && a.isInput(id) {
@@ -123,7 +124,7 @@ func (a *audit) run(progress Progress) error {
 func (a *audit) job(r *record, h head) {
 	fault := func(what string) { a.report.fault(fmt.Errorf("job %x of %q: %s", r.ID[:], r.Service, what)) }
 	indexed := h.seq == 0 || r.seq <= h.seq
-	r.eachKey(func(in table, key []byte) { indexed = indexed && a.find(in, key) != nil })
+	r.eachKey(func(in table, key []byte) { indexed = indexed && (in == serviceTimersTable || a.find(in, key) != nil) })
 	if !indexed {
 		fault("it is missing from an index")
 	}

@@ -80,6 +80,7 @@ type Bolt struct {
 	repairedAt    time.Time
 	repairErr     error
 	timers        ownWork
+	timerTurn     []byte // where in serviceTimersTable the next turn is
 	tasks         [taskKinds]ownWork
 	hasTasks      [taskKinds]bool
 	lastServed    [taskKinds]string // the service whose task had the last turn

@@ -35,19 +35,20 @@ const (
 	pausesTable                // service: nothing
 	ticksTable                 // periodic job: time
 
-	claimsTable      // ID: claimRecord
-	historiesTable   // ID: frames, see storage.HistoryFrames
-	checkpointsTable // ID: one frame
-	valuesTable      // name: the server's own state
-	groupsTable      // service, priority, group and sequence number: ID, or at turnSlot the queue's turn. Derived.
-	turnsTable       // service, priority and turn: group. Derived.
-	seriesTable      // series and rank: ID. Derived.
-	labelsTable      // group or meta, and ID: ID. Derived.
-	parentsTable     // ID: frames holding the IDs that it comes after
-	edgesTable       // edge: storage.End
-	tasksTable       // kind, service and ID: task
-	gatheredTable    // ID and part: frames that follow the request
-	mergedKeysTable  // ID and a key's sequence number: its key in keysTable
+	claimsTable        // ID: claimRecord
+	historiesTable     // ID: frames, see storage.HistoryFrames
+	checkpointsTable   // ID: one frame
+	valuesTable        // name: the server's own state
+	groupsTable        // service, priority, group and sequence number: ID, or at turnSlot the queue's turn. Derived.
+	turnsTable         // service, priority and turn: group. Derived.
+	seriesTable        // series and rank: ID. Derived.
+	labelsTable        // group or meta, and ID: ID. Derived.
+	parentsTable       // ID: frames holding the IDs that it comes after
+	edgesTable         // edge: storage.End
+	tasksTable         // kind, service and ID: task
+	gatheredTable      // ID and part: frames that follow the request
+	mergedKeysTable    // ID and a key's sequence number: its key in keysTable
+	serviceTimersTable // service, then as timersTable. Derived, but a job that format 1 wrote has no entry until it changes.
 	tableCount
 
 	format1Tables = claimsTable // how many tables format 1 has
@@ -58,6 +59,7 @@ var tableNames = [tableCount][]byte{
 	[]byte("tallies"), []byte("keys"), []byte("batches"), []byte("pauses"), []byte("ticks"),
 	[]byte("claims"), []byte("histories"), []byte("checkpoints"), []byte("values"), []byte("groups"), []byte("turns"),
 	[]byte("series"), []byte("labels"), []byte("parents"), []byte("edges"), []byte("tasks"), []byte("gathered"), []byte("merged"),
+	[]byte("service-timers"),
 }
 
 func (t table) String() string { return string(tableNames[t]) }

@@ -24,6 +24,7 @@ func (r *record) eachEntry(scratch *[]byte, visit func(in table, key []byte)) {
 	emit(queuesTable, at.append((*scratch)[:0]))
 	if due := storage.DueAt(&r.Job); !due.IsZero() {
 		emit(timersTable, appendTimerKey((*scratch)[:0], due, r.seq))
+		emit(serviceTimersTable, appendTimerKey(appendText((*scratch)[:0], r.Service), due, r.seq))
 	}
 	if at.group != "" {
 		emit(groupsTable, appendGroupKey((*scratch)[:0], at.queue(), r.seq))

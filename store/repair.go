@@ -95,7 +95,7 @@ func (t *txn) rebuildIndexes() error {
 		rows[groupsTable] = append(rows[groupsTable], row{appendGroupKey(nil, q, turnSlot), turn{seq: seq}.append(nil)})
 		rows[turnsTable] = append(rows[turnsTable], row{appendTurnKey(nil, q.service, q.priority, turn{seq: seq}), []byte(q.group)})
 	}
-	for _, in := range []table{queuesTable, timersTable, groupsTable, turnsTable, seriesTable, labelsTable} {
+	for _, in := range []table{queuesTable, timersTable, serviceTimersTable, groupsTable, turnsTable, seriesTable, labelsTable} {
 		t.refill(in, rows[in])
 	}
 	for id, service := range lost {

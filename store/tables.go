@@ -17,7 +17,7 @@ var fill = [tableCount]float64{
 	jobsTable: 0.9, requestsTable: 1, repliesTable: 1, queuesTable: 0.9, timersTable: 0.8,
 	keysTable: 0.8, batchesTable: 1, claimsTable: 0.9, historiesTable: 0.8, checkpointsTable: 0.8,
 	groupsTable: 0.8, turnsTable: 0.9, seriesTable: 0.8, labelsTable: 0.8, parentsTable: 1, edgesTable: 0.9,
-	gatheredTable: 1, mergedKeysTable: 0.9,
+	gatheredTable: 1, mergedKeysTable: 0.9, serviceTimersTable: 0.8,
 }
 
 // cursor walks a table in the order of its keys. A nil key is the end. A change

@@ -1,8 +1,12 @@
 package store
 
 import (
+	"bytes"
 	"log/slog"
+	"slices"
 	"time"
+
+	"github.com/google/uuid"
 
 	"github.com/titanic/titanic/internal/storage"
 )
@@ -13,6 +17,9 @@ const (
 	maxSleep = time.Second
 	// maxDueJobs bounds the timed moves in one commit, so that they delay no client long.
 	maxDueJobs = 512
+	// maxTimerServices bounds the services whose timers one commit looks at.
+	maxTimerServices = 4096
+	timerKeySize     = 16
 )
 
 // ownWork paces one kind of work that the writer does on its own behalf.
@@ -69,7 +76,10 @@ func (b *Bolt) timerOp() *op {
 		if err := t.recoverLapsed(limit); err != nil {
 			return err
 		}
-		due, err := t.dueJobs(limit)
+		due, err := t.dueJobs((limit + 1) / 2)
+		if err == nil && !t.nextDue.IsZero() && !t.nextDue.After(t.now) {
+			due, err = t.addDueInTurns(due, limit)
+		}
 		for i := range due {
 			t.findClaim(&due[i])
 			job, move := storage.WhenDue(due[i].current(), t.now)
@@ -79,7 +89,7 @@ func (b *Bolt) timerOp() *op {
 	})
 }
 
-// dueJobs reads before anything is changed, since a change upsets bbolt's cursors.
+// dueJobs returns the earliest. It reads before anything is changed, since a change upsets bbolt's cursors.
 func (t *txn) dueJobs(limit int) (due []record, err error) {
 	t.nextDue = time.Time{}
 	var size int64
@@ -100,4 +110,62 @@ func (t *txn) dueJobs(limit int) (due []record, err error) {
 		due, size = append(due, r), size+r.Size
 	}
 	return due, nil
+}
+
+// addDueInTurns fills a commit with equal shares of each service's due jobs, so that
+// one with very many makes no other's late.
+func (t *txn) addDueInTurns(due []record, limit int) ([]record, error) {
+	room := limit - len(due)
+	services, err := t.servicesWithDueJobs(room)
+	if err != nil {
+		return nil, err
+	}
+	taken := make(map[uuid.UUID]bool, len(due))
+	for i := range due {
+		taken[due[i].ID] = true
+	}
+	var size int64
+	cursor := t.cursor(serviceTimersTable)
+	for _, service := range services {
+		if size >= commitRemoves {
+			t.store.timerTurn = service
+			break
+		}
+		end := len(due) + room/len(services)
+		for key, value := cursor.Seek(service); bytes.HasPrefix(key, service) && len(due) < end && size < commitRemoves; key, value = cursor.Next() {
+			if id, _ := decodeEntry(serviceTimersTable, key, value); taken[id] {
+				continue
+			}
+			r, err := t.recordAt(serviceTimersTable, key, value)
+			at, _, ok := decodeTimerKey(key[len(service):])
+			if err != nil || !ok || !at.Equal(storage.DueAt(&r.Job)) {
+				return nil, errInconsistent
+			}
+			if at.After(t.now) {
+				break
+			}
+			due, size, taken[r.ID] = append(due, r), size+r.Size, true
+		}
+	}
+	return due, nil
+}
+
+// servicesWithDueJobs returns the prefixes of their keys. It goes on from where the last call stopped.
+func (t *txn) servicesWithDueJobs(most int) (services [][]byte, _ error) {
+	b, cursor := t.store, t.cursor(serviceTimersTable)
+	for looked := 0; looked < maxTimerServices && len(services) < most; looked++ {
+		key, _ := cursor.Seek(b.timerTurn)
+		if key == nil {
+			b.timerTurn = nil
+			break
+		} else if len(key) <= timerKeySize {
+			return nil, errInconsistent
+		}
+		service := bytes.Clone(key[:len(key)-timerKeySize])
+		if at, _, _ := decodeTimerKey(key[len(service):]); !at.After(t.now) {
+			services = append(services, service)
+		}
+		b.timerTurn = append(slices.Clip(service), 0xff) // No time starts with that.
+	}
+	return services, nil
 }

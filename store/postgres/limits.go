@@ -127,8 +127,9 @@ func (c *claim) spend(tx *transaction, l *limits, claims int, at time.Time) {
 	spent := l.spent + float64(claims)
 	if claims > 0 {
 		tx.batch.Queue(`
-			INSERT INTO titanic.rates (service, spent, at) VALUES ($1, $2, $3)
-			ON CONFLICT (service) DO UPDATE SET spent = excluded.spent, at = excluded.at`, []byte(c.Service), spent, at)
+			INSERT INTO titanic.rates (service, spent, at, full_in) VALUES ($1, $2, $3, $4)
+			ON CONFLICT (service) DO UPDATE SET spent = excluded.spent, at = excluded.at, full_in = excluded.full_in`,
+			[]byte(c.Service), spent, at, spent/c.Shared.Rate)
 	}
 	if lacking := 1 - (burst(c.Shared.Rate) - spent); lacking > 0 {
 		c.RetryAfter = time.Duration(min(lacking/c.Shared.Rate, 24*60*60)*float64(time.Second)) + time.Microsecond

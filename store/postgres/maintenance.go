@@ -19,6 +19,7 @@ func (s *Store) runMaintenance(ctx context.Context) {
 		s.logFailure(ctx, "looking for jobs that wait", s.poll(ctx))
 		if polls%foldEvery == 0 {
 			s.logFailure(ctx, "folding the counts", s.foldCounts(ctx))
+			s.logFailure(ctx, "forgetting idle services", s.forgetServices(ctx))
 		}
 	}
 }
@@ -87,6 +88,26 @@ func (s *Store) foldCounts(ctx context.Context) error {
 			SELECT service, state, 0, sum(jobs), sum(bytes) FROM folded GROUP BY service, state
 			ON CONFLICT (service, state, slot) DO UPDATE SET jobs = c.jobs + excluded.jobs, bytes = c.bytes + excluded.bytes`)
 		tx.batch.Queue(`DELETE FROM titanic.counts WHERE slot = 0 AND jobs = 0 AND bytes = 0 AND ` + alone)
+		return nil
+	})
+}
+
+// forgetServices removes the turns of services whose pending jobs went without a claim, and
+// shared rates long after they have refilled. A job that becomes pending brings a turn of its own.
+func (s *Store) forgetServices(ctx context.Context) error {
+	return s.commit(ctx, func(tx *transaction) error {
+		tx.batch.Queue(`
+			WITH RECURSIVE named (service) AS (
+				(SELECT service FROM titanic.turns ORDER BY service LIMIT 1)
+				UNION ALL
+				SELECT (SELECT service FROM titanic.turns WHERE service > named.service ORDER BY service LIMIT 1) FROM named WHERE service IS NOT NULL
+			)
+			DELETE FROM titanic.turns WHERE ctid = ANY (ARRAY(
+				SELECT t.ctid FROM (TABLE named EXCEPT SELECT service FROM titanic.counts WHERE state = 'pending' GROUP BY service HAVING sum(jobs) > 0) idle,
+					LATERAL (SELECT ctid FROM titanic.turns WHERE service = idle.service FOR UPDATE SKIP LOCKED) t LIMIT 20000))`)
+		tx.batch.Queue(`
+			DELETE FROM titanic.rates WHERE service = ANY (ARRAY(
+				SELECT service FROM titanic.rates WHERE extract(epoch FROM now() - at) > full_in + 3600 LIMIT 20000 FOR UPDATE SKIP LOCKED))`)
 		return nil
 	})
 }

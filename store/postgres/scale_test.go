@@ -51,7 +51,8 @@ func TestWorkDoesNotGrowWithTheBacklog(t *testing.T) {
 			}
 		}
 		testkit.Must(t, s.commit(ctx, func(tx *transaction) error {
-			return errors.Join(tx.applyDue(), tx.recoverJobs(ids[:1]), tx.releaseJobs())
+			_, err := tx.applyDueInTurns(nil)
+			return errors.Join(err, tx.applyDue(), tx.recoverJobs(ids[:1]), tx.releaseJobs())
 		}))
 		testkit.Must(t, s.poll(ctx))
 		s.forget(ids...)

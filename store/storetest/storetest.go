@@ -28,7 +28,7 @@ func Run(t *testing.T, empty func(*testing.T) Opener) {
 		claimsFollowPriorityThenOrder, claimsStopAtMaxBytes, pauseStopsClaims, claimsAreExclusive,
 		firstOutcomeStands, staleOutcomesAreIgnored, lateRepliesCount, releaseKeepsThePlace,
 		unclaimLeavesNoTrace, retryWithNoDelayIsPending, retryJoinsTheBack, outcomesApplyInOrder, closedStaysClosed, retryNowRevives,
-		delaysEnd, delaysKeepThePlace, ttlFailsUnfinishedJobs, expiredJobsRejoinAtTheBack, keepClosesEndedJobs, revivalCancelsKeep,
+		delaysEnd, servicesTimersTakeTurns, delaysKeepThePlace, ttlFailsUnfinishedJobs, expiredJobsRejoinAtTheBack, keepClosesEndedJobs, revivalCancelsKeep,
 		importKeepsRecords, importKeepsOrderAndIgnoresLimits,
 		listsFilterAndPage, listsSurviveChange, foreignCursorsAreRefused, servicesAreSummed, healthIsReported,
 		listenersHearReadyAndEnded, listenersHearChangesInOrder, listenersHearTheClock, listenersStop,

@@ -21,12 +21,17 @@ const (
 type watcher struct {
 	services map[string]*link.Presence // what was last reported, or nil
 	timer    *socket.Timer
+	spread   int // the number of services that the timer was set for
 }
 
 // Watch implements link.Link.
 func (b *Broker) Watch(service string, on bool) {
 	if !on {
-		delete(b.watcher.services, service)
+		w := &b.watcher
+		if delete(w.services, service); b.active && len(w.services) < w.spread/2 && time.Duration(w.spread)*pollPerService > pollInterval {
+			w.spread = 0
+			w.timer.Reset(pollInterval)
+		}
 		return
 	}
 	b.watcher.services[service] = nil
@@ -46,6 +51,7 @@ func (b *Broker) poll() {
 		interval = b.config.Heartbeat
 	}
 	b.watcher.timer.Reset(interval)
+	b.watcher.spread = len(b.watcher.services)
 
 	if b.probe.Overdue(mdp.Liveness * b.config.Heartbeat) {
 		b.probe.MarkDown(errors.New("it stopped answering"))

@@ -1,5 +1,5 @@
 -- No statement here rewrites a table: new columns may be NULL, which stands for
--- zero or empty, and new indexes hold only the jobs that use a feature.
+-- zero or empty, and new indexes hold only the jobs that use a feature or have a timer.
 
 -- Waiting for a long reader, such as pg_dump, would hold up every server.
 SET LOCAL lock_timeout = '5s';
@@ -48,6 +48,7 @@ ALTER TABLE titanic.jobs
     ADD blocked        boolean,
     ADD blocked_run_at timestamptz; -- holds run_at while it is blocked, so that due_at ignores it
 
+CREATE INDEX jobs_due_by_service ON titanic.jobs (service, due_at) WHERE due_at IS NOT NULL;
 CREATE INDEX jobs_in_group ON titanic.jobs (group_id, state, rank, place) WHERE group_id IS NOT NULL;
 CREATE INDEX jobs_in_order ON titanic.jobs (order_id, (blocked IS TRUE), accepted) WHERE order_id IS NOT NULL AND finished_at IS NULL;
 CREATE INDEX jobs_coalescing ON titanic.jobs (coalesce_id, (blocked IS TRUE), accepted) WHERE coalesce_id IS NOT NULL AND finished_at IS NULL;
@@ -121,7 +122,7 @@ CREATE TABLE titanic.follow_ups (
 CREATE TABLE titanic.key_holders (job uuid, jobs integer NOT NULL, service bytea, key bytea, PRIMARY KEY (job, service, key));
 
 -- For limits that servers share: the token bucket of a rate, and attempts that timed out but still run.
-CREATE TABLE titanic.rates (spent float8 NOT NULL, at timestamptz NOT NULL, service bytea PRIMARY KEY) WITH (fillfactor = 50);
+CREATE TABLE titanic.rates (spent float8 NOT NULL, at timestamptz NOT NULL, full_in float8 NOT NULL, service bytea PRIMARY KEY) WITH (fillfactor = 50);
 CREATE TABLE titanic.overdue (server uuid, group_id uuid, attempts bigint NOT NULL, service bytea, PRIMARY KEY (service, server, group_id));
 
 CREATE OR REPLACE FUNCTION titanic.jobs_deleted() RETURNS trigger LANGUAGE plpgsql AS $$

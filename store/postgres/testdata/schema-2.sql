@@ -478,6 +478,7 @@ CREATE TABLE titanic.pauses (
 CREATE TABLE titanic.rates (
     spent double precision NOT NULL,
     at timestamp with time zone NOT NULL,
+    full_in double precision NOT NULL,
     service bytea NOT NULL
 )
 WITH (fillfactor='50');
@@ -650,6 +651,8 @@ CREATE INDEX jobs_by_unheld_key ON titanic.jobs USING btree (sha256(key), id) WH
 CREATE INDEX jobs_coalescing ON titanic.jobs USING btree (coalesce_id, ((blocked IS TRUE)), accepted) WHERE ((coalesce_id IS NOT NULL) AND (finished_at IS NULL));
 
 CREATE INDEX jobs_due ON titanic.jobs USING btree (due_at) WHERE (due_at IS NOT NULL);
+
+CREATE INDEX jobs_due_by_service ON titanic.jobs USING btree (service, due_at) WHERE (due_at IS NOT NULL);
 
 CREATE INDEX jobs_failed ON titanic.jobs USING btree (place) WHERE ((state = 'failed'::titanic.state) IS TRUE);
 
