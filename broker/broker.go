@@ -9,6 +9,7 @@ import (
 
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/broker"
+	"github.com/titanic/titanic/internal/transport/intake"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
 
@@ -27,7 +28,8 @@ type Config struct {
 	MaxSize int64
 	// MaxQueued and MaxQueuedBytes bound the requests that wait for workers, and
 	// separately the replies that wait for slow clients. The defaults are
-	// 100,000, and the greater of 256 MiB and eight times MaxSize.
+	// 100,000, and the greater of 256 MiB and eight times MaxSize, or less under
+	// a Go memory limit.
 	MaxQueued      int
 	MaxQueuedBytes int64
 	// Curve secures the socket.
@@ -37,13 +39,19 @@ type Config struct {
 }
 
 // Run serves until ctx ends, and then returns nil.
+//
+// To bound what peers can make libzmq hold, this package defines the C functions
+// recv and epoll_ctl on Linux. They pass on all calls but those for the broker's
+// own connections.
 func Run(ctx context.Context, config Config) error {
 	loop, err := socket.NewLoop(config.Log)
 	if err != nil {
 		return err
 	}
-	loop.FavourThroughput()
-	if _, err := broker.New(loop, broker.Config(config)); err != nil {
+	if err = intake.Limit(loop, config.Log, loop.FavourThroughput); err == nil {
+		_, err = broker.New(loop, broker.Config(config))
+	}
+	if err != nil {
 		loop.Close()
 		return err
 	}

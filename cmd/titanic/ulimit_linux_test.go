@@ -1,11 +1,14 @@
 package main
 
 import (
+	"bytes"
 	"errors"
 	"io"
 	"net"
 	"os"
 	"slices"
+	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -15,11 +18,11 @@ import (
 )
 
 // serveUnder starts a server after a call of ulimit, and returns its endpoint.
-func serveUnder(t *testing.T, limit, http string) string {
+func serveUnder(t *testing.T, limit, http string, flags ...string) string {
 	endpoint := testkit.FreeEndpoint(t)
 	// Each thread counts against a cap on memory.
-	testkit.Start(t, "env", "-i", "GOMAXPROCS=4", "sh", "-c", "ulimit "+limit+` && exec "$@"`, "sh",
-		bintest.Path(), "serve", "--bind", endpoint, "--data", t.TempDir(), "--http", http)
+	testkit.Start(t, append([]string{"env", "-i", "GOMAXPROCS=4", "sh", "-c", "ulimit "+limit+` && exec "$@"`, "sh",
+		bintest.Path(), "serve", "--bind", endpoint, "--data", t.TempDir(), "--http", http}, flags...)...)
 	return endpoint
 }
 
@@ -55,7 +58,7 @@ func TestOversizeRequestsAreAnsweredUnderAMemoryCap(t *testing.T) {
 			for _, c := range []struct {
 				frames, size int
 				status       string
-			}{{1, 60 << 20, "400"}, {200, 1 << 20, "400"}, {200_000, 0, "400"}, {1, 15 << 20, "200"}} {
+			}{{1, 60 << 20, "400"}, {140, 1 << 20, "400"}, {200_000, 0, "400"}, {1, 15 << 20, "200"}} {
 				request := append(testkit.Frames("", "MDPC01", "titanic.request", "s"), slices.Repeat([][]byte{make([]byte, c.size)}, c.frames)...)
 				testkit.Must(t, client.Do(func(s *socket.Socket) error { return s.Send(request) }))
 				if reply := client.Receive(); reply[3] != c.status {
@@ -63,5 +66,39 @@ func TestOversizeRequestsAreAnsweredUnderAMemoryCap(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+func TestFloodsDoNotKillAServerUnderAMemoryCap(t *testing.T) {
+	freelance, feed := testkit.FreeEndpoint(t), testkit.FreeEndpoint(t)
+	endpoint := serveUnder(t, "-d 524288", "off", "--freelance", freelance, "--feed", feed)
+	client := testkit.Dial(t, endpoint, socket.Options{Type: socket.Dealer})
+	client.Send("", "MDPC01", "titanic.close", "")
+	client.Receive()
+
+	var flooding sync.WaitGroup
+	for i, endpoint := range slices.Repeat([]string{endpoint, freelance, feed}, 2) {
+		frames := [][]byte{bytes.Repeat(testkit.Frame(0, true), 4096), testkit.Frame(60_000, true)}[i%2]
+		conn, err := new(net.Dialer).DialContext(t.Context(), "tcp", strings.TrimPrefix(endpoint, "tcp://"))
+		testkit.Must(t, err)
+		testkit.Must(t, testkit.Greet(t, conn, testkit.Handshake("DEALER")).SetDeadline(time.Now().Add(testkit.Timeout)))
+		flooding.Go(func() {
+			for err == nil {
+				_, err = conn.Write(frames)
+			}
+			if _ = conn.Close(); errors.Is(err, os.ErrDeadlineExceeded) {
+				t.Error("an endless message was not cut")
+			}
+		})
+	}
+	flooding.Wait()
+
+	const requests = 50
+	request := append(testkit.Frames("", "MDPC01", "titanic.request", "s"), make([]byte, 8<<20))
+	for range requests {
+		testkit.Must(t, client.Do(func(s *socket.Socket) error { return s.Send(request) }))
+	}
+	for range requests {
+		testkit.Same(t, client.Receive()[3], "200")
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"log/slog"
 	"slices"
+	"runtime/debug"
 	"time"
 
 	"github.com/titanic/titanic/curve"
@@ -55,7 +56,7 @@ func New(loop *socket.Loop, c Config) (_ *Broker, err error) {
 		Lease:          wire.DefaultLease,
 		MaxMessage:     maxMessage,
 		MaxQueued:      cmp.Or(c.MaxQueued, 100_000),
-		MaxQueuedBytes: cmp.Or(c.MaxQueuedBytes, max(2*maxMessage, 256<<20)),
+		MaxQueuedBytes: cmp.Or(c.MaxQueuedBytes, defaultQueuedBytes(maxMessage)),
 		MaxServices:    maxServices,
 		Curve:          c.Curve,
 		Log:            cmp.Or(c.Log, slog.New(slog.DiscardHandler)),
@@ -75,6 +76,11 @@ func New(loop *socket.Loop, c Config) (_ *Broker, err error) {
 		return nil, err
 	}
 	return b, nil
+}
+
+// defaultQueuedBytes leaves half of a memory limit free, if the largest message allows.
+func defaultQueuedBytes(maxMessage int64) int64 {
+	return min(max(2*maxMessage, 256<<20), max(maxMessage, debug.SetMemoryLimit(-1)/2))
 }
 
 // Endpoint is where the broker listens, with the port that was chosen for 0 or *.

@@ -15,6 +15,7 @@ import (
 	"github.com/titanic/titanic/internal/server/httpapi"
 	"github.com/titanic/titanic/internal/server/live"
 	"github.com/titanic/titanic/internal/server/metrics"
+	"github.com/titanic/titanic/internal/transport/intake"
 	"github.com/titanic/titanic/internal/transport/socket"
 )
 
@@ -68,7 +69,10 @@ func newProcess(settings config.Settings, options Options) (*process, error) {
 	if err != nil {
 		return nil, err
 	}
-	loop.FavourThroughput()
+	if err := intake.Limit(loop, options.Log, loop.FavourThroughput); err != nil {
+		loop.Close()
+		return nil, err
+	}
 	p := &process{
 		Options: options, settings: settings, loop: loop, metrics: metrics.New(options.Version),
 		back: []part{loop.Run}, drain: func() {},

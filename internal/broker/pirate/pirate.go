@@ -3,8 +3,10 @@
 package pirate
 
 import (
+	"bytes"
 	"cmp"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/titanic/titanic/curve"
@@ -27,7 +29,9 @@ type listener struct {
 	socket  *socket.Socket
 	workers *routing.WorkerSet
 	// byConnection finds the worker that has gone, which a heartbeat cannot for a Simple one.
-	byConnection map[int]*routing.Worker
+	// A closed connection's last message may be read after the first of the next one with
+	// its number, so a number can have several workers, of which at most one lives.
+	byConnection map[int][]*routing.Worker
 }
 
 // Start listens for workers for as long as the loop runs, and returns the endpoint that it bound.
@@ -35,7 +39,7 @@ func Start(router *routing.Router, config Config) (string, error) {
 	if err := router.CheckWorker(config.Service, curve.AllRights); err != nil {
 		return "", fmt.Errorf("--pirate: %w", err)
 	}
-	l := &listener{router: router, service: config.Service, byConnection: map[int]*routing.Worker{}}
+	l := &listener{router: router, service: config.Service, byConnection: map[int][]*routing.Worker{}}
 	l.workers = router.NewWorkerSet(cmp.Or(config.Heartbeat, time.Second))
 	var err error
 	l.socket, err = router.Loop.Listen(config.Endpoint, socket.Options{
@@ -81,26 +85,23 @@ func (l *listener) receive(m socket.Message) {
 	if w != nil {
 		l.workers.Remove(w)
 	}
-	l.closed(m.Connection)
 	w = &routing.Worker{ID: id, Codec: l, NoHeartbeats: decoded.fromREQ, Connection: m.Connection}
 	w.Name = routing.WorkerName(id, m.Address)
 	if m.Connection != 0 {
-		l.byConnection[m.Connection] = w
+		others := slices.DeleteFunc(l.byConnection[m.Connection], func(old *routing.Worker) bool { return bytes.Equal(old.ID, id) })
+		l.byConnection[m.Connection] = append(others, w)
 	}
 	l.workers.Add(w, l.service)
 }
 
 func (l *listener) onEvent(event socket.Event) {
-	if event.Kind == socket.Disconnected {
-		l.closed(event.Connection)
+	if event.Kind != socket.Disconnected {
+		return
 	}
-}
-
-func (l *listener) closed(connection int) {
-	if w := l.byConnection[connection]; w != nil {
-		delete(l.byConnection, connection)
+	for _, w := range l.byConnection[event.Connection] {
 		l.workers.Closed(w)
 	}
+	delete(l.byConnection, event.Connection)
 }
 
 func (l *listener) SendRequest(w *routing.Worker, address []byte, body [][]byte) error {

@@ -61,12 +61,29 @@ func (rt *Router) handle(r *Request) {
 	h, body := r.service.handler, r.Body
 	r.Body = nil // never needed again, and the reply may be a long time coming
 	h.requests++
-	h.bytes += r.size
+	rt.chargeHandler(r.service, r.size)
 	r.Origin.Started(r, link.Worker{})
 	h.serve(body, func(reply [][]byte) {
 		h.requests--
-		h.bytes -= r.size
+		rt.chargeHandler(r.service, -r.size)
 		r.Origin.Replied(r, reply)
 		rt.dispatch(r.service)
 	})
+}
+
+// chargeHandler has large messages wait at their senders while a handler has all
+// the bytes that it may, as they would otherwise fill the queue and be dropped.
+// A service that holds calls could keep them waiting for too long.
+func (rt *Router) chargeHandler(s *service, bytes int64) {
+	wasFull := s.handler.bytes >= handlerBytes
+	s.handler.bytes += bytes
+	switch isFull := s.handler.bytes >= handlerBytes; {
+	case isFull == wasFull || link.HoldsCalls(s.name):
+		return
+	case isFull:
+		rt.fullHandlers++
+	default:
+		rt.fullHandlers--
+	}
+	rt.Loop.HoldLargeMessages(rt.fullHandlers > 0)
 }

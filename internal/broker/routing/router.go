@@ -46,6 +46,7 @@ type Router struct {
 	serial   uint64 // of the newest worker
 
 	disconnectRuns disconnectRuns
+	fullHandlers   int // see chargeHandler
 
 	passive, servingStopped bool
 	// hasOwnTitanic is never unset: while its own server restarts, another's

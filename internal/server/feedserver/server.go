@@ -19,6 +19,7 @@ import (
 
 	"github.com/titanic/titanic/curve"
 	"github.com/titanic/titanic/internal/server/admission"
+	"github.com/titanic/titanic/internal/transport/intake"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/internal/wire/chp"
 	"github.com/titanic/titanic/store"
@@ -86,6 +87,10 @@ func New(jobs store.Store, config Config) (*Server, error) {
 	}
 	var err error
 	if s.loop, err = socket.NewLoop(s.log); err != nil {
+		return nil, fmt.Errorf("serve the feed: %w", err)
+	}
+	if err := intake.Limit(s.loop, s.log, nil); err != nil {
+		s.loop.Close()
 		return nil, fmt.Errorf("serve the feed: %w", err)
 	}
 	if err := s.bind(config); err != nil {

@@ -4,10 +4,6 @@ package socket
 
 import (
 	"slices"
-	"strconv"
-	"strings"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/titanic/titanic/curve"
 )
@@ -70,25 +66,4 @@ func (s *Socket) stillAllows(m *Message) bool {
 		}
 	}
 	return m.Rights != 0
-}
-
-// hangUp ends a connection that s has accepted. libzmq may have closed fd meanwhile,
-// so it works on a copy, and only if that is a connection to this endpoint.
-func (s *Socket) hangUp(fd int) {
-	if copied, err := unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0); err == nil {
-		fd = copied
-		defer func() { _ = unix.Close(copied) }()
-	}
-	var suffix string
-	switch local, _ := unix.Getsockname(fd); local := local.(type) {
-	case *unix.SockaddrInet4:
-		suffix = ":" + strconv.Itoa(local.Port)
-	case *unix.SockaddrInet6:
-		suffix = ":" + strconv.Itoa(local.Port)
-	case *unix.SockaddrUnix:
-		suffix = "ipc://" + local.Name
-	}
-	if suffix != "" && strings.HasSuffix(s.endpoint, suffix) {
-		_ = unix.Shutdown(fd, unix.SHUT_RDWR) // fails if the peer has left already
-	}
 }

@@ -7,6 +7,8 @@ import (
 	"log/slog"
 	"math"
 	"net"
+	"net/netip"
+	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -100,16 +102,65 @@ func checkDescriptors() error {
 	return nil
 }
 
+// keepSpare sets a descriptor aside for hangUp, which may find none free.
+func (s *Socket) keepSpare() error {
+	if s.loop.spare >= 0 {
+		return nil
+	}
+	fd, err := unix.FcntlInt(uintptr(s.fd), unix.F_DUPFD_CLOEXEC, 0)
+	if err == nil {
+		s.loop.spare = fd
+	}
+	return err
+}
+
 // refuseIfShort hangs up on a new connection that took a reserved descriptor.
 // libzmq then frees it, and the peer tries again later.
-func (l *Loop) refuseIfShort(fd int) {
-	if !inReserve(fd) {
-		return
+func (s *Socket) refuseIfShort(fd int) {
+	if inReserve(fd) && s.hangUp(fd) && s.loop.shortage.Allow() {
+		s.loop.log.Warn("turning new connections away", "error", ErrNoDescriptors)
 	}
-	_ = unix.Shutdown(fd, unix.SHUT_RDWR) // fails if the peer has left already
-	if l.shortage.Allow() {
-		l.log.Warn("turning new connections away", "error", ErrNoDescriptors)
+}
+
+// hangUp ends the connection to s that has fd, and reports whether there was one.
+// libzmq may close fd at any moment, and anything may then get its number. So this
+// acts on a copy, which cannot change, and only if that is a connection to s.
+func (s *Socket) hangUp(fd int) bool {
+	spare := s.loop.spare
+	// The first look keeps files from being copied, as closing a copy ends their locks.
+	if !s.accepted(fd) || copyDescriptor(fd, spare) != nil {
+		return false
 	}
+	defer func() { _ = copyDescriptor(s.fd, spare) }() // lets go of the connection
+	return s.accepted(spare) && unix.Shutdown(spare, unix.SHUT_RDWR) == nil
+}
+
+func copyDescriptor(from, to int) error {
+	syscall.ForkLock.RLock() // so that no child inherits it
+	defer syscall.ForkLock.RUnlock()
+	defer unix.CloseOnExec(to)
+	return unix.Dup2(from, to)
+}
+
+// accepted reports whether fd is a connection to the endpoint that s is bound to.
+func (s *Socket) accepted(fd int) bool {
+	local, err := unix.Getsockname(fd)
+	if _, notConnected := unix.Getpeername(fd); err != nil || notConnected != nil {
+		return false
+	}
+	var at netip.AddrPort
+	switch local := local.(type) {
+	case *unix.SockaddrUnix:
+		return s.endpoint == "ipc://"+local.Name
+	case *unix.SockaddrInet4:
+		at = netip.AddrPortFrom(netip.AddrFrom4(local.Addr), uint16(local.Port))
+	case *unix.SockaddrInet6:
+		at = netip.AddrPortFrom(netip.AddrFrom16(local.Addr), uint16(local.Port))
+	}
+	kind, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TYPE)
+	bound, err := netip.ParseAddrPort(strings.TrimPrefix(s.endpoint, "tcp://"))
+	return err == nil && kind == unix.SOCK_STREAM && at.Port() == bound.Port() &&
+		(bound.Addr().IsUnspecified() || bound.Addr().WithZone("").Unmap() == at.Addr().Unmap())
 }
 
 func explainShortage(err error) error {

@@ -48,6 +48,9 @@ func (s *Socket) Bind(endpoint string) error {
 	if err := s.startMonitor(); err != nil {
 		return err
 	}
+	if err := s.keepSpare(); err != nil {
+		return fmt.Errorf("cannot listen on %s: %w", endpoint, explainShortage(err))
+	}
 	if err := checkPathIsFree(endpoint); err != nil {
 		return fmt.Errorf("cannot listen on %s: %w", endpoint, err)
 	}

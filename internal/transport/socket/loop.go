@@ -16,6 +16,7 @@ import (
 	"log/slog"
 	"runtime"
 	"sync"
+	"syscall"
 	"time"
 
 	zmq "github.com/pebbe/zmq4"
@@ -42,6 +43,10 @@ type Loop struct {
 	failure error // ends Run
 	stopped chan struct{}
 
+	meter  Meter
+	behind map[*Socket]int // see CatchUp
+
+	spare    int // a descriptor for hangUp, or -1
 	shortage Throttle
 	yielder  Yielder
 
@@ -69,7 +74,10 @@ func newLoop(log *slog.Logger, newPoller func() (poller, error)) (*Loop, error) 
 		poller.close()
 		return nil, fmt.Errorf("create a ZeroMQ context: %w", err)
 	}
-	l := &Loop{log: log, context: zctx, poller: poller, hosts: newHosts(), sockets: map[int]*Socket{}, stopped: make(chan struct{})}
+	l := &Loop{
+		log: log, context: zctx, poller: poller, hosts: newHosts(), meter: noMeter{}, spare: -1,
+		sockets: map[int]*Socket{}, stopped: make(chan struct{}),
+	}
 	if err := zctx.SetMaxSockets(maxSockets); err != nil {
 		l.Close()
 		return nil, fmt.Errorf("raise ZeroMQ's socket limit: %w", err)
@@ -113,6 +121,7 @@ func (l *Loop) Run(ctx context.Context) error {
 		clear(running)
 
 		l.timers.fire()
+		l.meter.Turn()
 		l.yielder.Yield()
 	}
 	return l.failure
@@ -202,6 +211,11 @@ func (l *Loop) Close() {
 	}
 	if l.auth != nil {
 		l.auth.socket.Close() // Last, as libzmq lets every key in without it.
+	}
+	l.meter.Close()
+	l.meter = noMeter{}
+	if l.spare >= 0 {
+		_ = syscall.Close(l.spare)
 	}
 	if err := l.context.Term(); err != nil {
 		l.log.Warn("cannot end the ZeroMQ context", "error", err)

@@ -112,7 +112,7 @@ func (s *Socket) onMonitorMessage(m Message) {
 		if s.domain != "" {
 			s.peerKeys[value] = nil
 		}
-		s.loop.refuseIfShort(value)
+		s.refuseIfShort(value)
 		return
 	case zmq.EVENT_HANDSHAKE_SUCCEEDED:
 		event.Kind = Connected

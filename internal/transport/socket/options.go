@@ -44,7 +44,8 @@ type Options struct {
 
 	// MaxSize bounds a received message; zero means no bound. One frame over
 	// it makes libzmq drop the connection, and a connecting socket does not
-	// reconnect after that. Many smaller frames arrive as a Truncated message.
+	// reconnect after that. Many smaller frames arrive as a Truncated message,
+	// unless they pass the limit of the loop's Meter, which drops the connection.
 	MaxSize int64
 	// SendQueue and ReceiveQueue are the high-water marks, in messages for each
 	// peer. Zero means 1,000.

@@ -20,6 +20,7 @@ type poller interface {
 	// negative timeout means none.
 	wait(timeout time.Duration) ([]int, error)
 	wake()
+	wakeDescriptor() int
 	close()
 }
 
@@ -79,6 +80,8 @@ func (p *portablePoller) wait(timeout time.Duration) ([]int, error) {
 
 // wake is called at most once a wait, so the pipe never fills.
 func (p *portablePoller) wake() { _, _ = unix.Write(p.wakeFD, []byte{1}) }
+
+func (p *portablePoller) wakeDescriptor() int { return p.wakeFD }
 
 func (p *portablePoller) close() {
 	_ = unix.Close(int(p.fds[0].Fd))

@@ -63,6 +63,8 @@ var eventfdIncrement = []byte{1, 0, 0, 0, 0, 0, 0, 0}
 
 func (p *epoller) wake() { _, _ = unix.Write(p.wakeFD, eventfdIncrement) }
 
+func (p *epoller) wakeDescriptor() int { return p.wakeFD }
+
 func (p *epoller) close() {
 	_ = unix.Close(p.wakeFD)
 	_ = unix.Close(p.fd)

@@ -84,6 +84,7 @@ func (s *Socket) setUp() error {
 	if err := s.options.apply(s.z); err != nil {
 		return err
 	}
+	s.loop.meter.Expect(s.options.MaxSize)
 	fd, err := s.z.GetFd()
 	if err != nil {
 		return err
@@ -166,6 +167,7 @@ func (s *Socket) Close() {
 	}
 	s.closed = true
 	s.stopMonitor()
+	delete(s.loop.behind, s)
 	if s.domain != "" {
 		delete(s.loop.auth.domains, s.domain)
 	}
@@ -189,13 +191,16 @@ func (s *Socket) markReady() {
 // calls made by OnMessage meanwhile need no further look.
 func (s *Socket) read() {
 	s.received = 0
-	for n := 0; n < burstMessages && s.received < burstBytes; n++ {
+	n := 0
+	for ; n < burstMessages && s.received < burstBytes; n++ {
 		if !s.deliver() {
 			s.queued = false
+			s.noteRead(n, !s.paused)
 			s.findZMTP2Connection()
 			return
 		}
 	}
+	s.noteRead(n, false)
 	s.queued = false
 	s.markReady()
 }
@@ -227,11 +232,12 @@ func (s *Socket) deliver() bool {
 func (s *Socket) receive() (Message, error) {
 	m := Message{Rights: curve.AllRights}
 	var size, discarded int64
-	for more := true; more; {
+	frames, before := 0, s.received
+	for more := true; more; frames++ {
 		var frame []byte
 		var err error
 		wantsAddress := s.options.WantsAddress != nil && s.options.WantsAddress(m.Frames)
-		if wantsAddress || (s.domain != "" || s.options.Connections) && len(m.Frames) == s.firstPeerFrame() {
+		if wantsAddress || (s.secured() || s.options.Connections) && len(m.Frames) == s.firstPeerFrame() {
 			frame, err = s.receiveDescribing(&m, wantsAddress)
 		} else {
 			frame, err = s.z.RecvBytes(zmq.DONTWAIT)
@@ -261,6 +267,7 @@ func (s *Socket) receive() (Message, error) {
 			return Message{}, err
 		}
 	}
+	s.noteReceived(&m, frames, s.received-before)
 	return m, nil
 }
 

@@ -1,0 +1,4 @@
+package intake
+
+// LimitWith is Limit with its figures given.
+var LimitWith = limit
