@@ -53,7 +53,7 @@ func write(t *testing.T, name, text string) string {
 func yamlFlag(t *testing.T, text string) string { return "--config=" + write(t, "titanic.yaml", text) }
 
 func TestDefaults(t *testing.T) {
-	testkit.Same(t, Default(), Settings{Defaults: Service{Backoff: time.Second, MaxBackoff: 10 * time.Minute}, Bind: "tcp://127.0.0.1:5555", Data: "./titanic-data", Timeout: 30 * time.Second,
+	testkit.Same(t, Default(), Settings{Defaults: Service{Backoff: time.Second, MaxBackoff: 10 * time.Minute}, Bind: "tcp://127.0.0.1:5555", Dialect: "mdp01", Data: "./titanic-data", Timeout: 30 * time.Second,
 		Heartbeat: 2500 * time.Millisecond, MaxSize: 16 << 20, MaxReplySize: 64 << 20, QueueExpiry: time.Minute,
 		QueueLimit: 100_000, HTTP: "127.0.0.1:5580", LogFormat: "text"})
 	testkit.Same(t, mustLoad(t, Serve).Brokers, nil)
