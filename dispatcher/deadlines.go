@@ -95,7 +95,7 @@ func (m *machine) expire(t *target, now instant) instant {
 	t.setClocks(now)
 	for i := 0; i < len(t.inFlight); {
 		if a := t.inFlight[i]; t.deadline(a) <= now {
-			m.timeOut(a, now)
+			m.timeOut(a)
 			t.setClocks(now)
 		} else {
 			i++
@@ -158,7 +158,7 @@ func (m *machine) recheck(a *attempt) {
 }
 
 // timeOut retries a job but keeps listening, since a late reply is still its reply.
-func (m *machine) timeOut(a *attempt, now instant) {
+func (m *machine) timeOut(a *attempt) {
 	t, stop := a.target, wire.StopLost
 	switch deadline := t.deadline(a); {
 	case a.timeLimitAt() == deadline:

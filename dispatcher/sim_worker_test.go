@@ -117,7 +117,7 @@ func (w *simWorker) run(given wire.WorkJob, at instant) {
 	case len(j.runs) <= j.refusals:
 		outcome = wire.Outcome{Kind: wire.OutcomeRetry, Reason: "not yet"}
 	case len(j.runs) <= j.snoozes:
-		outcome = wire.Outcome{Kind: wire.OutcomeSnooze, Snooze: w.sim.upTo(1) * time.Minute}
+		outcome = wire.Outcome{Kind: wire.OutcomeSnooze, Snooze: time.Duration(w.sim.random.Int64N(2)) * time.Minute}
 	}
 	w.after(takes, func() {
 		if w.sim.chance(w.sim.faults.crashWorker) {

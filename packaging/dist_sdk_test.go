@@ -55,12 +55,12 @@ func TestLibraries(t *testing.T) {
 		python.try(t, `python3 -m venv .venv; .venv/bin/pip install "$DIST"/*.whl`, "hello.py")
 		const check = "mypy --strict --python-executable .venv/bin/python "
 		testkit.Run(t, "sh", "-ec", check+"hello.py")
-		testkit.WantText(t, testkit.Run(t, "sh", "-c", "sed s/args.name/args.nmae/ hello.py > wrong.py; ! "+check+"wrong.py"), "nmae")
+		testkit.WantText(t, testkit.Run(t, "sh", "-c", "sed s/args.name/args.surname/ hello.py > wrong.py; ! "+check+"wrong.py"), "surname")
 	})
 	t.Run("tgz", func(t *testing.T) {
 		node.try(t, `npm init --yes; npm install "$DIST"/*.tgz tsx @types/node@20`, "hello.mts")
 		check := "'" + tsc + "' --strict --noEmit --module nodenext "
 		testkit.Run(t, "sh", "-ec", check+"hello.mts")
-		testkit.WantText(t, testkit.Run(t, "sh", "-c", `sed 's/name: "/nmae: "/' hello.mts > wrong.mts; ! `+check+"wrong.mts"), "nmae")
+		testkit.WantText(t, testkit.Run(t, "sh", "-c", `sed 's/name: "/surname: "/' hello.mts > wrong.mts; ! `+check+"wrong.mts"), "surname")
 	})
 }

@@ -108,7 +108,7 @@ func (b *Bolt) followUpOp(spent cost) *op {
 		left := stepsPerCommit + len(t.newTasks)
 		spent := spent
 		if spent.add(cost{lookups: left, jobs: left}); len(t.newTasks) == 0 || b.grow(spent, updates) != nil || b.findAddressSpace(spent, updates) != nil {
-			return nil
+			return nil //nolint:nilerr // With no room the tasks stay stored, for a later commit.
 		}
 		for i := 0; i < len(t.newTasks) && left > 0 && t.removed < commitRemoves; i++ {
 			if value := t.find(tasksTable, t.newTasks[i]); value != nil {

@@ -82,9 +82,10 @@ func (t *txn) apply(r *record, job Job, move storage.Move) bool {
 
 // applyOutcome is apply with the outcome, if any, that the rule was given. It ends the job's claim.
 func (t *txn) applyOutcome(r *record, job Job, move storage.Move, o *Outcome) bool {
-	if move == storage.Ignore {
+	switch move {
+	case storage.Ignore:
 		return false
-	} else if move == storage.Remove {
+	case storage.Remove:
 		t.remove(r)
 		return true
 	}

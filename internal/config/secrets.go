@@ -11,9 +11,13 @@ import (
 
 const hidden = "(hidden)"
 
+// secretOption is in the name of each connection option that holds a secret.
+const secretOption = `password|secret|scram_\w+_key`
+
 var (
 	keywordForm     = regexp.MustCompile(`^\s*\w+\s*=`)
-	passwordKeyword = regexp.MustCompile(`(?is)(password\s*=\s*)('(?:\\.|[^'\\])*'?|(?:\\.|\S)*)`)
+	passwordKeyword = regexp.MustCompile(`(?is)((?:` + secretOption + `)\s*=\s*)('(?:\\.|[^'\\])*'?|(?:\\.|\S)*)`)
+	secretName      = regexp.MustCompile(`(?i)` + secretOption)
 	urlScheme       = regexp.MustCompile(`^\w+://`)
 	queryParameter  = regexp.MustCompile(`[?&]([^?&=]*)=([^&]*)`)
 )
@@ -32,7 +36,7 @@ func hidePassword(connection string) string {
 		spans = append(spans, []int{colon + 1, at})
 	}
 	for _, match := range queryParameter.FindAllStringSubmatchIndex(rest, -1) {
-		if name, err := url.QueryUnescape(rest[match[2]:match[3]]); err != nil || strings.Contains(strings.ToLower(name), "password") {
+		if name, err := url.QueryUnescape(rest[match[2]:match[3]]); err != nil || secretName.MatchString(name) {
 			spans = append(spans, match[4:6])
 		}
 	}

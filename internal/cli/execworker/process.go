@@ -95,13 +95,13 @@ func nearLimit(fd int) bool {
 func (r *Runner) terminate(program *os.Process, grace time.Duration, exited <-chan error) {
 	_ = syscall.Kill(-program.Pid, syscall.SIGTERM)
 	select {
-	case <-exited:
+	case <-exited: //nolint:errcheck // How a stopped program ends is of no account.
 		return
 	case <-time.After(grace):
 	case <-r.killed.Done():
 	}
 	_, _ = syscall.Kill(-program.Pid, syscall.SIGKILL), program.Kill() // it may have left its group
-	<-exited
+	<-exited                                                           //nolint:errcheck // As above.
 }
 
 var errWorkerStopped = fmt.Errorf("the command was stopped before it had finished: %w", mdpworker.ErrShutdown)

@@ -42,7 +42,7 @@ func TestWork(t *testing.T) {
 		someTicket)).want(200, `{"size":2,"text":"hi"}`, `"reason":"time-limit"`)
 	testkit.Same(t, len((<-calls).Outcomes), 4)
 
-	f.ask(work, `{"worker": "w", "tkae": 1}`).want(400, "tkae")
+	f.ask(work, `{"worker": "w", "takes": 1}`).want(400, "takes")
 	f.ask(work, `{"worker": "w"}`+strings.Repeat(" ", int(f.server.workBodies.each))).want(413, "--max-reply-size")
 	testkit.Same(t, len(calls), 0)
 

@@ -30,11 +30,12 @@ func TestRestsDoubleAndEndByThemselves(t *testing.T) {
 	h.Succeeded("good", now)
 	fail(h, "bad", link.Retry{}, 2)
 	testkit.Same(t, h.Rest("bad", now), 0)
-	for _, ms := range []time.Duration{250, 500, 1000, 2000, 4000, 8000, 16000, 30000, 30000} {
+	for _, ms := range []int{250, 500, 1000, 2000, 4000, 8000, 16000, 30000, 30000} {
+		rest := time.Duration(ms) * time.Millisecond
 		h.Failed("bad", link.Retry{}, at)
 		h.Failed("bad", link.Retry{}, at) // on another of its registrations
-		testkit.Same(t, h.Rest("bad", at), ms*time.Millisecond)
-		at = at.Add(ms * time.Millisecond)
+		testkit.Same(t, h.Rest("bad", at), rest)
+		at = at.Add(rest)
 		testkit.Same(t, h.Rest("bad", at), 0)
 	}
 	h.Succeeded("bad", at)
