@@ -26,6 +26,7 @@ type attempt struct {
 	late       bool    // it is no longer its job's attempt; clockStart is then since when
 
 	worker    string
+	named     bool // the store has been told of its worker
 	progress  string
 	heardAt   instant         // when its worker last showed that it lives
 	hasTicket bool            // its worker can renew it, and reply after a reconnection

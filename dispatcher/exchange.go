@@ -145,6 +145,7 @@ func (m exchangeSide) HandOut(ticket wire.Ticket, worker string, lease time.Dura
 	if a != nil {
 		a.worker = worker
 		a.renewLease(lease, m.env.now())
+		m.nameWorkersSoon()
 		m.recheck(a)
 	}
 	return a != nil

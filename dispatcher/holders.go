@@ -9,6 +9,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/titanic/titanic/internal/server/live"
+	"github.com/titanic/titanic/internal/storage"
 	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/wire"
 )
@@ -27,6 +28,7 @@ func (m *machine) started(id link.RequestID, worker link.Worker) {
 	if worker.Leases {
 		a.hasTicket, a.showedLife, a.beating = true, true, true
 	}
+	m.nameWorkersSoon()
 	m.markDirty(a.target.service)
 }
 
@@ -50,6 +52,43 @@ func (m *machine) silent(id link.RequestID) {
 func (m *machine) progressed(id uuid.UUID) {
 	for _, a := range m.byJob[id] {
 		a.restartClock(m.env.now())
+	}
+}
+
+// nameAfter is how long an attempt runs before the store is told of a worker that has
+// not renewed it. Quicker ones cost no write: their outcomes name the worker.
+const nameAfter = 750 * time.Millisecond
+
+func (m *machine) nameWorkersSoon() {
+	if !m.naming {
+		m.naming = true
+		m.env.after(nameAfter/3, m.nameWorkers)
+	}
+}
+
+// nameWorkers tells the store who has the attempts that nobody has renewed. Other
+// servers can then show it, and history has it even if a cancel or a crash ends them.
+func (m *machine) nameWorkers() {
+	m.naming = false
+	now := m.env.now()
+	var notes []storage.Renewal
+	for _, s := range m.services {
+		for _, t := range s.targets {
+			for _, a := range t.inFlight {
+				switch {
+				case a.named || a.worker == "" || a.stop != "":
+				case now-a.began() < nameAfter:
+					m.nameWorkersSoon()
+				default:
+					a.named = true
+					notes = append(notes, storage.Renewal{ID: a.job.ID, Token: a.job.Token, Worker: a.worker, Ran: now - a.began()})
+				}
+			}
+		}
+	}
+	if notes != nil {
+		slices.SortFunc(notes, func(a, b storage.Renewal) int { return cmp.Compare(a.Token, b.Token) }) // so that a simulation replays
+		m.renew(notes, func([]renewResult, error) {})
 	}
 }
 

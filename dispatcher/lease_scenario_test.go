@@ -179,7 +179,7 @@ func TestAClaimMovesToAnotherServerAndBack(t *testing.T) {
 	s, _ := builtIn(t, Config{})
 	job := s.submit("s", 1, 0)[0]
 	holding := []wire.Holding{{Ticket: s.work(t, wire.WorkRequest{Worker: "a", Services: []string{"s"}, Take: 1}).Jobs[0].Ticket}}
-	job.held = nil // its renewals go elsewhere
+	job.Worker, job.held = "a", nil // its renewals go elsewhere
 	s.run(30 * time.Second)
 	testkit.Same(t, s.work(t, wire.WorkRequest{Worker: "a", Holding: holding}).Stop, nil)
 	testkit.Same(t, job.State, store.Running)
@@ -202,6 +202,26 @@ func TestATimeoutCountsFromTheLastProgressAtAnyServer(t *testing.T) {
 		s.run(500 * time.Millisecond)
 	}
 	about(t, "the timeout", s.clock, 40*time.Second)
+}
+
+func TestATimeLimitThatAnotherServerFoundIsNotCalledLost(t *testing.T) {
+	s, _ := builtIn(t, Config{})
+	job := s.submit("s", 1, 0)[0]
+	holding := []wire.Holding{{Ticket: s.work(t, wire.WorkRequest{Worker: "a", Services: []string{"s"}, Take: 1}).Jobs[0].Ticket}}
+	job.Job, job.pastTimeLimit = storage.Failure(job.Job, "too long", s.store.now()), true
+	testkit.Same(t, s.work(t, wire.WorkRequest{Worker: "a", Holding: holding}).Stop, []wire.Stop{{Ticket: holding[0].Ticket, Reason: wire.StopTimeLimit}})
+}
+
+func TestTheStoreLearnsOfWorkersThatDoNotRenew(t *testing.T) {
+	s, b := builtIn(t, Config{})
+	b.addWorkers("stock", 1)
+	stock, taken, moved := s.submit("stock", 1, time.Minute)[0], s.submit("s", 1, 0)[0], s.submit("s", 1, 0)[0]
+	s.work(t, wire.WorkRequest{Worker: "a", Services: []string{"s"}, Take: 2})
+	moved.Worker, moved.held = "a", nil // it has been renewed at another server
+	s.run(2 * time.Second)
+	testkit.Same(t, []string{stock.Worker, taken.Worker}, []string{"mdp", "a"})
+	testkit.Same(t, moved.held, nil)
+	testkit.Same(t, s.results(), nil)
 }
 
 func TestATimeLimitLeavesOutTheWaitAtAStockBroker(t *testing.T) {

@@ -67,6 +67,7 @@ type machine struct {
 	deferred []string // services to look at in the next step
 	stopping bool     // no attempt starts
 	closed   bool     // no worker is heard
+	naming   bool     // nameWorkers is due
 
 	lastID link.RequestID
 	byID   map[link.RequestID]*attempt // those at brokers

@@ -81,7 +81,7 @@ func (m *machine) renewHeld(r *wire.WorkRequest, done func([]wire.Stop, error)) 
 
 func (m *machine) heardFrom(a *attempt, r *storage.Renewal, now instant) {
 	a.renewLease(r.Lease, now)
-	a.worker = cmp.Or(r.Worker, a.worker)
+	a.worker, a.named = cmp.Or(r.Worker, a.worker), a.named || r.Worker != ""
 	if r.Progress != nil {
 		a.progress = *r.Progress
 	}
@@ -92,7 +92,11 @@ func (m *machine) heardFrom(a *attempt, r *storage.Renewal, now instant) {
 }
 
 func (m *machine) stopFor(ticket wire.Ticket, r *renewResult) wire.StopReason {
-	switch a := m.find(ticket); {
+	a := m.find(ticket)
+	if a != nil && r.pastTimeLimit {
+		m.tellToStop(a, wire.StopTimeLimit) // another server's clock may have come to it first
+	}
+	switch {
 	case a != nil && a.stop != "":
 		m.told(a)
 		return a.stop
@@ -240,6 +244,9 @@ func (m *machine) renewed(results []renewResult, err error) {
 		for i := range own {
 			if b.cancels[own[i].Job.ID] {
 				own[i].Status = storage.Cancelled
+			}
+			if batch.renewals[i].Ran > 0 && own[i].Status == storage.Lost {
+				continue // see nameWorkers
 			}
 			if !m.agree(&batch.renewals[i], &own[i], batch.inFlight[i]) {
 				again = append(again, &batch.renewals[i])

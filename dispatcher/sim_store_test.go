@@ -22,16 +22,17 @@ type simJob struct {
 	checkpoint string
 	progressAt time.Time // if set, renewals are told of it, as with several servers
 
-	takes     time.Duration // a worker, to run it
-	poison    bool          // it kills its worker
-	refusals  int           // runs that ask for a retry
-	snoozes   int           // runs that a lease worker puts off
-	closed    bool
-	cancelled bool
-	claimedAt int  // the number of jobs accepted when it was last claimed
-	sent      bool // ever
-	runs      []instant
-	holders   []*simHolding
+	takes         time.Duration // a worker, to run it
+	poison        bool          // it kills its worker
+	refusals      int           // runs that ask for a retry
+	snoozes       int           // runs that a lease worker puts off
+	closed        bool
+	pastTimeLimit bool // by its history
+	cancelled     bool
+	claimedAt     int  // the number of jobs accepted when it was last claimed
+	sent          bool // ever
+	runs          []instant
+	holders       []*simHolding
 }
 
 func (j *simJob) ended() bool { return j.closed || j.State.Final() }
@@ -177,6 +178,7 @@ func (s *simStore) renew(renewals []storage.Renewal) []renewResult {
 		if j.closed {
 			continue
 		}
+		results[i].pastTimeLimit = j.pastTimeLimit
 		if results[i].Renewed = storage.Renew(j.Job, &r, s.now()); results[i].Status == storage.Current {
 			j.Job, j.held = results[i].Job, cmp.Or(j.held, &storage.Attempt{Number: j.Attempts, Token: j.Token})
 			if !j.progressAt.IsZero() {

@@ -136,7 +136,8 @@ func (b *Bolt) Renew(ctx context.Context, renewals []storage.Renewal) ([]storage
 		return 0
 	}
 	_, err = writeEach(ctx, b, updates, toWrite, size, func(t *txn, i *int) (bool, error) {
-		renewal := &renewals[*i]
+		renewal := new(renewals[*i])
+		renewal.Ran = 0 // or it would be refused for the name that it has just given
 		renewed[*i] = storage.Renewed{}
 		return t.change(renewal.ID, func(r *record) bool {
 			renewed[*i] = storage.Renew(r.current(), renewal, t.now)

@@ -69,6 +69,9 @@ type Renewal struct {
 	Lease      time.Duration
 	Progress   *string // nil leaves it as it is
 	Checkpoint *string // likewise; an empty one removes it
+	// Ran, if positive, makes this the server's own note that Worker has had the claim for that
+	// long. It is Lost if the claim names a worker already, who may be renewing it elsewhere.
+	Ran time.Duration
 }
 
 // ClaimStatus is what has become of a claim.
@@ -114,12 +117,12 @@ func Renew(job Job, r *Renewal, now time.Time) Renewed {
 	switch {
 	case job.Cause == CauseCancel:
 		return Renewed{Job: job, Status: Cancelled}
-	case job.State != Running || job.Token != r.Token || r.Token == 0:
+	case job.State != Running || job.Token != r.Token || r.Token == 0 || r.Ran > 0 && job.Worker != "":
 		return Renewed{Job: job, Status: Lost}
 	}
 	if r.Worker != "" {
 		// The wait at a broker is no part of the attempt, whose limits any server may have to time.
-		if began := stored(now.Add(-firstRenewal)); mayBeQueued(&job) && began.After(job.StartedAt) {
+		if began := stored(now.Add(-max(r.Ran, firstRenewal))); mayBeQueued(&job) && began.After(job.StartedAt) {
 			job.StartedAt = began
 		}
 		job.Worker = Shorten(r.Worker, maxWorker)

@@ -186,9 +186,15 @@ func aWaitAtABrokerIsNoPartOfTheAttempt(s *subject) {
 	testkit.Until(s.t, "it has waited", func() bool { return s.now().Sub(queued.StartedAt) > 3*soon })
 	started := renew(queued)
 	s.between("the start after a wait", started.StartedAt, queued.StartedAt.Add(soon), s.now())
-	s.between("the start with no broker", renew(handedOut).StartedAt, handedOut.StartedAt, handedOut.StartedAt)
+	noted := s.renew(storage.Renewal{ID: handedOut.ID, Token: handedOut.Token, Worker: "bob", Ran: soon})[0]
+	equal(s, "the server's own note", noted.Status, storage.Current)
+	s.between("the start with no broker", noted.Job.StartedAt, handedOut.StartedAt, handedOut.StartedAt)
+	s.cancel(handedOut.ID)
+	s.hasHistory(handedOut.ID, "1 bob cancelled")
 	s.reopen(store.Options{})
 	s.sameJob("the job after a later renewal", renew(queued), started)
+	equal(s, "a note after a renewal", s.renew(storage.Renewal{ID: queued.ID, Token: queued.Token, Worker: "bob", Ran: soon})[0].Status, storage.Lost)
+	s.sameJob("the job after that", s.job(queued.ID), started)
 }
 
 func aCrashSpendsNoAttemptOfAJobThatWaitedAtABroker(s *subject) {
