@@ -166,7 +166,7 @@ func readList[T any](name string, array []byte, limit int, into *[]T, read func(
 const (
 	wantText     = "a string of valid Unicode"
 	wantName     = wantText + " that is not empty"
-	wantDuration = `a duration with a unit, such as "90s"`
+	wantDuration = `a duration with a unit, such as "90s", of at most 100 years`
 )
 
 // mustBe refuses a field unless ok.

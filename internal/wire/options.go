@@ -230,7 +230,7 @@ var optionNames = [...]string{
 
 func (o *Options) set(name string, value []byte, names *[]string) error {
 	const boolean = "true or false"
-	const positiveDuration = `a duration above zero with a unit, such as "90s"`
+	const positiveDuration = `a duration above zero with a unit, such as "90s", of at most 100 years`
 	var ok bool
 	var want string
 	switch name {
