@@ -3,6 +3,7 @@ package storage
 import (
 	"crypto/sha256"
 	"encoding/hex"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -12,12 +13,18 @@ import (
 // codeWords come before a number that says what went wrong, and not which job it was.
 var codeWords = []string{"status", "statuscode", "code", "http", "error", "errno", "sqlstate", "signal", "returned", "answered", "responded"}
 
+// colourCodes are what a program writes to colour a terminal.
+var colourCodes = regexp.MustCompile(`\x1b\[[0-9;:]*[mK]`)
+
 // ReasonPattern is a reason with "#" for its numbers, UUIDs and hashes, so that
 // failures with one cause share it. Codes stay, as in "exit status 3" and "503 Service Unavailable".
 func ReasonPattern(reason string) string {
 	const uuidSize = 36
 	var pattern strings.Builder
 	var before string
+	if strings.Contains(reason, "\x1b") {
+		reason = colourCodes.ReplaceAllString(reason, "")
+	}
 	for rest := strings.TrimSpace(reason); rest != ""; {
 		size := 0
 		for size < len(rest) && isAlphanumeric(rest[size]) {

@@ -5,13 +5,16 @@ import (
 	"fmt"
 	"math"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/titanic/titanic/internal/storage"
+	"github.com/titanic/titanic/internal/testing/pgtest"
 	"github.com/titanic/titanic/internal/testing/testkit"
 	"github.com/titanic/titanic/store"
+	"github.com/titanic/titanic/store/postgres"
 )
 
 // dayRig is one store and one clock for several processes.
@@ -90,6 +93,29 @@ func TestADayOutlivesItsProcessesAndNoLonger(t *testing.T) {
 	r.want("mail", map[int]uint32{0: 2})
 	r.save(first)
 	testkit.Same(t, len(first.own), 2) // yesterday's rows are let go once they are seen stored
+}
+
+func TestServersOnOnePostgreSQLAddUp(t *testing.T) {
+	r, url := newDayRig(t), pgtest.New(t).URL()
+	var servers []*Day
+	for range 3 {
+		database, err := postgres.Open(t.Context(), url, store.Options{Log: testkit.Log(t)})
+		testkit.Must(t, err)
+		t.Cleanup(func() { testkit.Must(t, database.Close()) })
+		r.Store = database
+		d := r.process()
+		d.store, servers = database, append(servers, d)
+		d.metrics.Submitted("mail", 5)
+	}
+	for range servers { // Saves at one moment may undo each other, but each round keeps one more.
+		var saving sync.WaitGroup
+		for _, d := range servers {
+			saving.Go(func() { r.save(d) })
+		}
+		saving.Wait()
+	}
+	r.want("mail", map[int]uint32{0: 15})
+	r.want("", map[int]uint32{0: 15})
 }
 
 func TestADayMendsALostWriteAndThenRests(t *testing.T) {

@@ -32,6 +32,7 @@ func TestFindingJobs(t *testing.T) {
 	p.see("main", "Cannot search for that")
 	p.press("[name=meta]", kb.End+":a:b"+enter)
 	p.see(jobRows, "Dear Bob")
+	p.count(".tags a", 1) // not the key that the client made up
 	p.count(jobRows, 1)
 	p.press("#clear", enter)
 	p.count(jobRows, 50)
@@ -51,7 +52,7 @@ func TestFindingJobs(t *testing.T) {
 
 func TestFailuresByReason(t *testing.T) {
 	p := newTab(t)
-	for _, reason := range []string{"order 1 not found", "order 22 not found", "disk on fire"} {
+	for _, reason := range []string{"order 1 not found", "\x1b[1;31morder\x1b[0m 22 not found", "disk on fire"} {
 		p.submit("mail", "x")
 		p.attempt("mail", failForGood, reason)
 	}
@@ -84,6 +85,7 @@ func TestRetryingAllSparesJobsThatAreDueLater(t *testing.T) {
 	p.see(jobRows+":last-child", "next year", "Run now")
 	p.press("#retry-all", enter)
 	p.see("dialog", "Retry 5 scheduled jobs of mail?", "2 jobs that have never been tried")
+	p.see("#only-retrying", "Only the 3 retrying")
 	p.press("#only-retrying", enter)
 	p.see("#toast", "Retried 3 jobs.")
 	p.wantCounts("mail", api.Counts{Scheduled: 2, Pending: 3})

@@ -1,7 +1,7 @@
 // What an operator can do to jobs and services, and how the page reports it.
 import { post, remove } from './api.js';
 import { h, sync } from './dom.js';
-import { capital, plural, serviceName } from './format.js';
+import { capital, number, plural, serviceName } from './format.js';
 import { button } from './parts.js';
 
 let toastTimer;
@@ -131,7 +131,8 @@ export const actOnAll = (verb, filter, describe, known) => act(async () => {
   if (!count) return `There is no job to ${verb}.`;
   const [title, all] = [`${capital(verb)} ${describe(count)}?`, `${capital(verb)} all`];
   const choice = await (verb === 'retry' && neverTried
-    ? choose(title, neverTriedWarning(neverTried), ['confirm', all, 'risky'], count > neverTried && ['only-retrying', 'Only those that failed', 'primary'])
+    ? choose(title, neverTriedWarning(neverTried), ['confirm', all, 'risky'], count > neverTried
+      && ['only-retrying', `Only the ${number(count - neverTried)} retrying`, 'primary'])
     : confirmed(title, warning, all, kind));
   if (!choice) return '';
   const done = await follow(verb, choice === 'only-retrying' ? { ...filter, retrying: 'true' } : filter, past);

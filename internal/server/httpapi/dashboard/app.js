@@ -119,5 +119,6 @@ document.getElementById('find').onsubmit = (event) => {
 };
 addEventListener('hashchange', navigate);
 addEventListener('titanic-changed', refresh);
+addEventListener('resize', () => data && redraw());
 document.addEventListener('visibilitychange', () => document.hidden || refresh());
 navigate();

@@ -52,7 +52,9 @@ export function chart(ref, redraw) {
     return h('section.card.chart', {},
       h('div.card-head', {},
         h('h2', {}, 'Throughput'),
-        h('span.muted', {}, pointed === null ? `a ${day ? 'minute' : 'second'}` : `at ${shownAt.toLocaleTimeString([], { timeStyle: day ? 'short' : 'medium' })}`),
+        h('span.muted.caption', {}, pointed === null
+          ? day && 'per minute, with the day’s totals'
+          : `at ${shownAt.toLocaleTimeString([], { timeStyle: day ? 'short' : 'medium' })}`),
         h('ul.legend', {}, lines.map(([name, label]) => h(`li.${name}`, {}, h('span.dot'), label, h('strong', {}, figure(name))))),
         h('div.segments', { role: 'group', 'aria-label': 'Time shown' }, views.map(viewButton))),
       h('div.plot', {},

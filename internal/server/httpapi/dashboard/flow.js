@@ -2,13 +2,14 @@
 import { retryJob } from './actions.js';
 import { get } from './api.js';
 import { h, svg } from './dom.js';
-import { capital, number, plain, plural, serviceName, visible } from './format.js';
+import { capital, errorLine, number, plural, serviceName, visible } from './format.js';
 import { box, layOut } from './layout.js';
 import { button, headings, jobLink, pager, serviceLink, stateBadge } from './parts.js';
 
 // In the order in which they deserve a look.
 const states = ['failed', 'running', 'pending', 'scheduled', 'done', 'closed'];
 const padding = 12;
+const smallestScale = 0.7; // a graph that does not fit then is scrolled
 
 const tally = (jobs) => states.map((state) => [state, jobs.filter((job) => job.state === state).length]).filter(([, count]) => count);
 const waits = (job) => job.state === 'scheduled' && job.awaited && `Waits for ${number(job.awaited)} of ${number(job.parents)}`;
@@ -37,7 +38,7 @@ function shares(jobs) {
   });
 }
 
-function stepBox({ step, x, y }, attributes) {
+function stepBox({ step, x, y }, truncated, attributes) {
   const { jobs } = step;
   const [first] = jobs;
   const [[worst], ...others] = tally(jobs);
@@ -52,14 +53,14 @@ function stepBox({ step, x, y }, attributes) {
     step.after.length > 0 && svg('path', { class: 'tip', d: `M-1,${box.height / 2}l-7,-4v8z` }),
     many && [frame('box', 6), frame('box', 3)], frame('box front', 0),
     text(0, 'title', stepTitle(step)),
-    many ? text(1, '', plural(jobs.length, 'job')) : text(1, 'short-id', `…${first.uuid.slice(-12)}`),
+    many ? text(1, '', `${plural(jobs.length, 'job')}${truncated ? ' shown' : ''}`) : text(1, 'short-id', `…${first.uuid.slice(-12)}`),
     text(2, others.length && worst !== 'failed' ? '' : 'state', summary),
     shares(jobs));
 }
 
 const row = (job) => h('tr', { 'data-key': job.uuid },
   h('td.subject.fill', {}, job.state === 'closed' ? h('span.uuid', {}, job.uuid) : jobLink(job.uuid),
-    job.last_error && h('div.reason.clipped', { class: job.state === 'done' && 'past' }, plain(job.last_error))),
+    job.last_error && h('div.reason.clipped', { class: job.state === 'done' && 'past' }, errorLine(job.last_error))),
   h('td', { 'data-label': 'Service' }, job.service ? serviceLink(job) : '–'),
   h('td.nowrap', { 'data-label': 'State' }, stateBadge(job.state), waits(job) && h('div.why', {}, waits(job))),
   h('td.end', {}, job.state === 'failed' && !job.awaited && button('Retry now', () => retryJob(job.uuid), { class: 'small' })));
@@ -70,12 +71,17 @@ export function flowPage({ uuid }, redraw) {
   let chosen = own; // a job of the step whose jobs are listed
   let scrolled = false;
 
-  function drawing(steps, current) {
+  function drawing({ steps, truncated }, current) {
     const { width, height, slots, edges } = layOut(steps);
     const choose = (step) => (event) => { event.preventDefault(); chosen = step.jobs[0].uuid; pages.rewind(); redraw(); };
-    return h('div.graph', { tabindex: 0 }, svg('svg', { width, height, role: 'group', 'aria-label': 'The flow, from left to right' },
+    const room = document.querySelector('.graph')?.clientWidth ?? document.getElementById('view').clientWidth - 50;
+    const scale = Math.min(1, Math.max(room / width, smallestScale));
+    const size = {
+      viewBox: `0 0 ${width} ${height}`, width: Math.floor(width * scale), height: height * scale, role: 'group', 'aria-label': 'The flow, from left to right',
+    };
+    return h('div.graph', { tabindex: 0 }, svg('svg', size,
       svg('path', { class: 'edge', d: edges.join('') }),
-      slots.map((slot) => stepBox(slot, {
+      slots.map((slot) => stepBox(slot, truncated, {
         href: `#/flow/${slot.step.jobs[0].uuid}`, onclick: choose(slot.step), 'aria-current': slot.step === current && 'true',
       }))));
   }
@@ -103,7 +109,7 @@ export function flowPage({ uuid }, redraw) {
         h('section.card', {},
           h('div.card-head', {}, h('h2', {}, plural(jobs.length, 'job')), h('span.muted', {}, 'choose a step to list its jobs'),
             h('ul.legend', {}, tally(jobs).map(([state, count]) => h(`li.${state}`, {}, h('span.dot'), capital(state), h('strong', {}, count))))),
-          drawing(steps, current)),
+          drawing({ steps, truncated }, current)),
         list(current),
       ];
     },

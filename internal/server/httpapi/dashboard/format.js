@@ -15,6 +15,12 @@ export const visible = (text) => String(text).replace(/(?![\n\t]|\r\n)[\p{Cc}\p{
 // plain drops a terminal's colour codes from what a worker printed.
 export const plain = (text = '') => text.replace(/\x1b\[[0-9;:]*[mK]/g, '');
 
+// errorLine keeps the first and the last line, since a traceback ends with its cause.
+export function errorLine(text) {
+  const lines = plain(text).trim().split('\n');
+  return lines.length > 2 ? `${lines[0].slice(0, 80)} … ${lines.at(-1).slice(0, 300)}` : lines.join(' ').slice(0, 400);
+}
+
 export function bytes(n) {
   const units = ['B', 'KiB', 'MiB', 'GiB', 'TiB'];
   const power = Math.min(Math.floor(Math.log2(Math.max(n, 1)) / 10), units.length - 1);

@@ -1,7 +1,7 @@
 // The cells that tell one job of a list from another.
 import { retryJob } from './actions.js';
 import { h } from './dom.js';
-import { frameBytes, plain, plural } from './format.js';
+import { errorLine, frameBytes, plain, plural } from './format.js';
 import { button, canRetryJob, jobLink, searchLink, serviceLink, stateBadge, when } from './parts.js';
 
 // The moment that matters most in each state.
@@ -14,6 +14,9 @@ const moments = {
 };
 
 export const neverTried = (job) => job.state === 'scheduled' && job.attempts === 0;
+
+// usersKey leaves out a key of the form that clients make for their own retries: a version 7 UUID with no dashes.
+export const usersKey = ({ key }) => !/^[0-9a-f]{12}7[0-9a-f]{19}$/.test(key) && key;
 
 function frameStart(frame) {
   if (!frame.size) return h('span.muted', {}, 'empty');
@@ -28,14 +31,14 @@ const tag = (label, value, filter) => h('div.clipped', { title: value }, h('span
 
 export function jobCells(job, now, { withService, withTags }) {
   const [verb, field] = moments[job.state];
-  const error = plain(job.last_error.slice(0, 600));
+  const error = errorLine(job.last_error);
   return [
     h('td.subject.fill', {},
       job.body?.length > 0 && h('a.body.clipped', { href: `#/job/${job.uuid}`, tabindex: -1 }, job.body.map(frameStart)),
       error && h('div.reason.clipped', { class: job.state === 'done' && 'past', title: error }, error),
       jobLink(job.uuid)),
     withTags && h('td.tags', {}, [
-      job.key && tag('key', job.key, { key: job.key }),
+      usersKey(job) && tag('key', job.key, { key: job.key }),
       job.group && tag('group', job.group, { service: job.service_ref, group: job.group }),
     ].filter(Boolean)),
     withService && h('td', { 'data-label': 'Service' }, serviceLink(job)),

@@ -4,14 +4,14 @@ import { get, query } from './api.js';
 import { chart } from './chart.js';
 import { h } from './dom.js';
 import { bytes, capital, duration, number, plural, rate, serviceName } from './format.js';
-import { jobCells, neverTried } from './jobrow.js';
+import { jobCells, neverTried, usersKey } from './jobrow.js';
 import {
   button, canCancel, canRetry, canRetryJob, empty, fact, healthBadge, searchLink, serviceNotices, states, total, workersText,
 } from './parts.js';
 import { reasons } from './reasons.js';
 
 const pageSize = 50;
-const maxCalls = 40; // for one page of a search; each looks at a bounded number of jobs
+const maxCalls = 10; // for one page of a search; each looks at a bounded number of jobs
 
 const emptyHints = {
   '': 'Jobs stay here from their submission until they are closed.',
@@ -118,7 +118,7 @@ export function jobsPage({ service: ref = '', state = '', retrying = '', reason 
   }
 
   function table({ status, page }) {
-    const columns = { withService: !ref, withTags: page.jobs.some((job) => job.key || job.group) };
+    const columns = { withService: !ref, withTags: page.jobs.some((job) => usersKey(job) || job.group) };
     return h('div.scroll', {}, h('table.jobs', {},
       h('thead', {}, h('tr', {},
         h('th.tick', {}, checkbox('Select every job on this page', page.jobs)),

@@ -1,7 +1,7 @@
 // Places the steps of a graph in columns, one for each depth.
 
 export const box = { width: 208, height: 66 };
-const gap = { x: 64, y: 16 };
+const gap = { x: 48, y: 16 };
 const margin = 28;
 
 // A slot is a step's place in its column, or that of a line which passes through.

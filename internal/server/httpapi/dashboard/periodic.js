@@ -4,7 +4,8 @@ import { get } from './api.js';
 import { h } from './dom.js';
 import { button, empty, headings, serviceLink, stateBadge, when } from './parts.js';
 
-const moment = (time, now) => [when(time, now), h('div.why', {}, new Date(time).toLocaleString([], { dateStyle: 'medium', timeStyle: 'medium' }))];
+const clock = new Intl.DateTimeFormat([], { month: 'short', day: 'numeric', hour: '2-digit', minute: '2-digit', second: '2-digit', hourCycle: 'h23' });
+const moment = (time, now) => [when(time, now), h('div.why', {}, clock.format(new Date(time)))];
 
 function lastJob({ last_state: state, last_uuid: uuid }) {
   if (!state) return h('span.muted', {}, '–');

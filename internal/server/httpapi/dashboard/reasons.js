@@ -50,7 +50,7 @@ export function reasons(filter, redraw) {
         filter.reason && h('a.button.small.push', { href: searchLink({ ...filter, reason: '' }) }, 'All reasons'),
         groups.length > shownAtFirst && button(expanded ? 'Show fewer' : 'Show more', toggle, { class: 'small push' })),
       h('div.scroll', {}, h('table.reasons', {},
-        h('thead', {}, h('tr', {}, headings('Jobs', 'Error', 'Latest'), h('th', { 'aria-label': 'Actions' }))),
+        h('thead', {}, h('tr', {}, headings('Jobs', 'Error, with # for what varies', 'Latest'), h('th', { 'aria-label': 'Actions' }))),
         h('tbody', {}, groups.slice(0, expanded ? mostShown : shownAtFirst).map((group) => row(group, now))))));
   }
 

@@ -12,11 +12,11 @@ function badge(worker) {
   return worker.holding.length ? h('span.badge.running', {}, 'Busy') : h('span.badge', {}, 'Idle');
 }
 
-const heldJob = (job, now) => h('li', { 'data-key': `${job.uuid}/${job.attempt}` },
-  h('div.line', {}, jobLink(job.uuid), serviceLink(job),
+const heldJob = (job, now, withService) => h('li', { 'data-key': `${job.uuid}/${job.attempt}` },
+  h('div.line', {}, jobLink(job.uuid), withService && serviceLink(job),
     h('span.muted', {}, job.attempt > 1 && `attempt ${job.attempt}, `, `for ${duration((Date.parse(now) - Date.parse(job.since)) / 1000)}`),
     job.overdue && h('span.badge.failed', { title: 'It timed out or was told to stop, and runs on.' }, 'Overdue')),
-  job.progress && h('div.why.clipped', {}, plain(job.progress).slice(0, 300)));
+  job.progress && h('div.progress.clipped', {}, plain(job.progress).slice(0, 300)));
 
 export function workersPage({ service: ref = '' }, redraw) {
   const pages = pager(redraw);
@@ -33,7 +33,7 @@ export function workersPage({ service: ref = '' }, redraw) {
         services.slice(0, shownServices).map((service) => serviceLink({ service, service_ref: encodeURIComponent(service) })),
         services.length > shownServices && h('span.muted', {}, `and ${number(services.length - shownServices)} more`)),
       h('td.fill', { 'data-label': 'Holds' }, holding.length
-        ? h('ul.held', {}, (expanded.has(name) ? holding : holding.slice(0, shownAtFirst)).map((job) => heldJob(job, now)))
+        ? h('ul.held', {}, (expanded.has(name) ? holding : holding.slice(0, shownAtFirst)).map((job) => heldJob(job, now, services.length > 1)))
         : h('span.muted', {}, 'Nothing'),
       holding.length > shownAtFirst && button(expanded.has(name) ? 'Show fewer' : `Show all ${number(holding.length)}`, toggle, { class: 'small' })));
   }
