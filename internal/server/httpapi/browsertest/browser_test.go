@@ -90,10 +90,12 @@ func newTab(t *testing.T, adjust ...func(*config.Settings)) *tab {
 	go func() {
 		defer close(heard)
 		for message, err := range messages {
-			// The page shows the server's refusals itself.
-			refusal := message.Source == "network" && !strings.Contains(message.URL, "/dashboard/")
+			// The page shows the server's refusals itself. The browser fetches the tab's
+			// icon when it likes, which may be after a test has stopped the server.
+			lateIcon := strings.HasSuffix(message.URL, "/logo.svg") && strings.Contains(message.Text, "net::ERR_")
+			refusal := message.Source == "network" && (lateIcon || !strings.Contains(message.URL, "/dashboard/"))
 			if err == nil && !refusal && (message.IsException() || message.Type == chromedp.ConsoleError) {
-				t.Errorf("the console says: %s", message.Text)
+				t.Errorf("the console says: %s (%s)", message.Text, message.URL)
 			}
 		}
 	}()
