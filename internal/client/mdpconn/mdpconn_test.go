@@ -3,6 +3,7 @@ package mdpconn_test
 import (
 	"errors"
 	"fmt"
+	"strings"
 	"testing"
 
 	"github.com/titanic/titanic/internal/client/mdpconn"
@@ -25,6 +26,9 @@ func TestPoolReusesAConnectionOnlyAfterItsReply(t *testing.T) {
 		return broker.Receive()
 	}
 	first, second := send(1), send(2)
+	if strings.ContainsFunc(first[0], func(r rune) bool { return r <= ' ' || r > '~' }) {
+		t.Errorf("the routing id %q would break a broker that takes it for text", first[0])
+	}
 	broker.Send(first[0], "", "MDPC01", "other", "not a reply")
 	broker.Send(second...)
 	n := testkit.Receive(t, "a reply", replies)

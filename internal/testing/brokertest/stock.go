@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/titanic/titanic/internal/testing/testkit"
-	"github.com/titanic/titanic/internal/transport/link"
 	"github.com/titanic/titanic/internal/transport/socket"
 	"github.com/titanic/titanic/internal/wire/dialect"
 	"github.com/titanic/titanic/mdp"
@@ -33,8 +32,7 @@ func Behaviours() []Behaviour { return []Behaviour{Exact, Sticky, Idle, NoMMI, S
 
 // Stock is a broker in which nothing expires, that sees no connection close, and
 // that sends busy workers no heartbeat. What would crash one of the Guide's
-// fails the test: DISCONNECT in 7/MDP, a request with no body, or a routing id that
-// is not text.
+// fails the test: DISCONNECT in 7/MDP, or a request with no body.
 type Stock struct {
 	Endpoint string
 	// Stop ends the broker, as the death of its process would.
@@ -123,7 +121,7 @@ func (b *Stock) onMessage(received socket.Message) {
 	m, err := b.codec.Parse(received.Frames[1:], dialect.ToBroker)
 	s := b.workers[from]
 	switch {
-	case err != nil, !link.IsWorkerName(from), m.Kind == mdp.Disconnect && b.codec == dialect.MDP01, m.Kind == mdp.Client && len(m.Body) == 0:
+	case err != nil, m.Kind == mdp.Disconnect && b.codec == dialect.MDP01, m.Kind == mdp.Client && len(m.Body) == 0:
 		b.t.Errorf("a stock broker would crash on %.80q", received.Frames[1:])
 		return
 	case m.Kind == mdp.Client && strings.HasPrefix(m.Service, mdp.MMIPrefix) && b.behaviour != Silent:
