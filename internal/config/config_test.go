@@ -197,6 +197,8 @@ func TestSecretsAreHidden(t *testing.T) {
 		"postgres://u:s3cret?password=x@a/db":                 "postgres://u:(hidden)",
 		"postgres://a:1/db?password=s3c@ret&x=1":              "postgres://a:(hidden)&x=1",
 		"postgres://a/db?pass%77ord=s3cret&sslpassword=s3cre": "postgres://a/db?pass%77ord=(hidden)&sslpassword=(hidden)",
+		"postgres://a/db?oauth_client_secret=s3cret":          "postgres://a/db?oauth_client_secret=(hidden)",
+		"scram_client_key=s3cret user=u":                      "scram_client_key=(hidden) user=u",
 		"postgres://u@a:5432/db":                              "postgres://u@a:5432/db",
 		"u:s3cret@a/db?sslmode=disable":                       "u:(hidden)@a/db?sslmode=disable",
 		`host=a password = 's3 \' cret' user=u`:               "host=a password = (hidden) user=u",

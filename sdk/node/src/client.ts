@@ -67,7 +67,7 @@ export class Client {
       service: nameOf(service),
       bodies: bodies.map((body) => encodeFor(service, body)),
       // With a key, a request that is repeated gets the first one's jobs.
-      options: { key: randomUUID(), ...encodeOptions(options) },
+      options: { key: newKey(), ...encodeOptions(options) },
     };
     type Answer = { receipts: [{ uuids: string[] }] };
     return (await this.#call<Answer>("POST /batch", { submissions: [submission] }, signal)).receipts[0].uuids;
@@ -76,7 +76,7 @@ export class Client {
   /** Stores a flow's jobs, all or none, and resolves to their UUIDs by name, in the order added. */
   async submitFlow(
     flow: Flow,
-    { key = randomUUID(), signal }: Pick<JobOptions, "key"> & CallOptions = {},
+    { key = newKey(), signal }: Pick<JobOptions, "key"> & CallOptions = {},
   ): Promise<Map<string, string>> {
     const jobs = [...flow.jobs];
     const { uuids } = await this.#call<{ uuids: string[] }>("POST /flows", { key, jobs }, signal);
@@ -173,4 +173,10 @@ export class Client {
       }
     }
   }
+}
+
+/** A version 7 UUID: it goes to the end of the server's index, and listings leave it out. */
+function newKey(): string {
+  const random = randomUUID().replaceAll("-", "");
+  return `${Date.now().toString(16).padStart(12, "0")}7${random.slice(13)}`;
 }

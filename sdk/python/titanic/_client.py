@@ -209,4 +209,6 @@ class Client:
 
 def _new_key() -> str:
     """With a key, a request that is repeated gets the first one's jobs."""
-    return secrets.token_hex(16)
+    # A version 7 UUID: it goes to the end of the server's index, and listings leave it out.
+    now = time.time_ns() // 1_000_000
+    return f"{now:012x}7{secrets.randbits(12):03x}{1 << 63 | secrets.randbits(62):016x}"
