@@ -76,6 +76,7 @@ func TestEveryRouteAgainstEveryToken(t *testing.T) {
 
 		"GET /metrics": "operator", "GET /status": "operator", "GET /throughput": "operator", "GET /workers": "operator",
 		"GET /jobs": "operator", "POST /jobs/{uuid}/retry": "operator", "POST /bulk/retry": "operator",
+		"GET /periodic": "operator", "POST /periodic/run": "operator", "GET /jobs/{uuid}/graph": "operator", "GET /failures": "operator",
 		"POST /services/pause": "operator", "POST /services/resume": "operator",
 		"POST /bulk/cancel?state=pending": "operator", "POST /bulk/close?service=a": "operator", "POST /bulk/close?cursor=": "operator",
 	}
