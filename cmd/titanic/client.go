@@ -39,8 +39,9 @@ const changesAtOnce = 32
 
 func newCloseCommand() *cobra.Command {
 	return withUUIDsOrFilters(&cobra.Command{
-		Use:   "close {UUID... | FILTER...}",
-		Short: "Forget jobs",
+		Use:        "close {UUID... | FILTER...}",
+		Short:      "Forget jobs",
+		SuggestFor: []string{"delete", "remove", "rm"},
 		Long: `Deletes jobs and their replies, in any state. A command that is already running
 is not stopped, as it is by titanic cancel, but its reply is dropped. Closing an
 unknown job is not an error, so it is safe to repeat.
@@ -109,8 +110,9 @@ func changeJobs(ctx context.Context, args []string, verb, participle string, cha
 
 func newReplyCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "reply UUID...",
-		Short: "Print jobs' replies",
+		Use:        "reply UUID...",
+		Short:      "Print jobs' replies",
+		SuggestFor: []string{"wait", "result", "get"},
 		Long: `Writes the reply's bytes to stdout, unchanged. Several frames get a newline
 between them. The job stays until you close it.
 

@@ -21,8 +21,9 @@ import (
 
 func newJobsCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "jobs [SERVICE]",
-		Short: "List jobs",
+		Use:        "jobs [SERVICE]",
+		Short:      "List jobs",
+		SuggestFor: []string{"list", "ls", "search", "find"},
 		Long: `Lists jobs: the failed, latest first, then the running, the scheduled by due time,
 the pending and the done. With --json or --quiet and no filter but a service and a
 state, the order is that of the queues, roughly oldest first; --order chooses.

@@ -106,3 +106,9 @@ func TestConfigShowsSourcesAndHidesSecrets(t *testing.T) {
 	bintest.Run(t, "config", "--config", file).Want(t, exitUsage, `did you mean "timeout"?`, `heartbeat: "2" has no unit`)
 	bintest.Run(t, "config", "--config", file+".absent").Want(t, exitError, "no such file")
 }
+
+func TestCommandsOfOtherQueuesGetASuggestion(t *testing.T) {
+	for typed, meant := range map[string]string{"wait": "reply", "list": "jobs", "delete": "close"} {
+		bintest.Run(t, typed).Want(t, exitUsage, "Did you mean", meant)
+	}
+}
