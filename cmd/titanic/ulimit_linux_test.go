@@ -21,7 +21,7 @@ import (
 func serveUnder(t *testing.T, limit, http string, flags ...string) string {
 	endpoint := testkit.FreeEndpoint(t)
 	// Each thread counts against a cap on memory.
-	testkit.Start(t, append([]string{"env", "-i", "GOMAXPROCS=4", "sh", "-c", "ulimit "+limit+` && exec "$@"`, "sh",
+	testkit.Start(t, append([]string{"env", "-i", "GOMAXPROCS=4", "sh", "-c", "ulimit " + limit + ` && exec "$@"`, "sh",
 		bintest.Path(), "serve", "--bind", endpoint, "--data", t.TempDir(), "--http", http}, flags...)...)
 	return endpoint
 }

@@ -5,8 +5,8 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"slices"
 	"runtime/debug"
+	"slices"
 	"time"
 
 	"github.com/titanic/titanic/curve"

@@ -62,7 +62,7 @@ func (o connOptions) restrictTLS(config *tls.Config) error {
 var hashedList = regexp.MustCompile(`^[0-9a-f]{8}\.r\d+$`)
 
 // revocationLists reads sslcrl and sslcrldir, or else libpq's default file if there is one.
-func (o connOptions) revocationLists() (lists []*pkix.CertificateList, _ error) { //nolint:staticcheck // see below
+func (o connOptions) revocationLists() (lists []*pkix.CertificateList, _ error) { //nolint:staticcheck,nolintlint // see below
 	var paths []string
 	if o["sslcrl"] != "" {
 		paths = append(paths, o["sslcrl"])
@@ -111,7 +111,7 @@ func (o connOptions) revocationLists() (lists []*pkix.CertificateList, _ error) 
 
 // verifyChain checks that the database's certificates lead to a root. If there are
 // revocation lists, each issuer on the way must have one that is current, as in libpq.
-func verifyChain(sent []*x509.Certificate, roots *x509.CertPool, lists []*pkix.CertificateList) error { //nolint:staticcheck // see revocationLists
+func verifyChain(sent []*x509.Certificate, roots *x509.CertPool, lists []*pkix.CertificateList) error { //nolint:staticcheck,nolintlint // see revocationLists
 	intermediates := x509.NewCertPool()
 	for _, certificate := range sent[1:] {
 		intermediates.AddCert(certificate)
@@ -123,7 +123,7 @@ func verifyChain(sent []*x509.Certificate, roots *x509.CertPool, lists []*pkix.C
 	check := func(certificate, issuer *x509.Certificate) error {
 		err := fmt.Errorf("sslcrl has no current revocation list from %q", issuer.Subject)
 		for _, list := range lists {
-			if issuer.CheckCRLSignature(list) != nil { //nolint:staticcheck // see revocationLists
+			if issuer.CheckCRLSignature(list) != nil { //nolint:staticcheck,nolintlint // see revocationLists
 				continue
 			}
 			for _, revoked := range list.TBSCertList.RevokedCertificates {
