@@ -21,24 +21,7 @@ const reasonWorkerGone = "the worker went away before it replied"
 func (m *machine) replied(id link.RequestID, reply [][]byte) {
 	if a := m.byID[id]; a != nil {
 		m.remove(a)
-		m.answered(a, readReply(reply))
-	}
-}
-
-// readReply returns what an MDP reply says of its attempt.
-func readReply(reply [][]byte) wire.Outcome {
-	if delay, ok := jobframe.ParseSnooze(reply); ok {
-		return wire.Outcome{Kind: wire.OutcomeSnooze, Snooze: delay}
-	}
-	switch failure, failed := jobframe.ParseFailure(reply); {
-	case !failed:
-		return wire.Outcome{Kind: wire.OutcomeReply, Reply: reply}
-	case failure.Permanent:
-		return wire.Outcome{Kind: wire.OutcomeFail, Reason: failure.Reason}
-	case failure.HasDelay:
-		return wire.Outcome{Kind: wire.OutcomeRetry, Reason: failure.Reason, After: new(failure.Delay)}
-	default:
-		return wire.Outcome{Kind: wire.OutcomeRetry, Reason: failure.Reason}
+		m.answered(a, jobframe.ParseOutcome(reply))
 	}
 }
 

@@ -230,7 +230,7 @@ func (b *simBroker) work(p *simService, r *simRequest) {
 	s.after(job.takes, func() {
 		for _, h := range slices.Clone(holder.held) {
 			if b.generation != generation {
-				holder.report(h, readReply(reply))
+				holder.report(h, jobframe.ParseOutcome(reply))
 			}
 			holder.drop(h)
 		}

@@ -142,7 +142,8 @@ func (t *task) reply(outcome wire.Outcome) {
 			outcome.Reply = [][]byte{nil}
 		}
 		sent = t.received.Reply(outcome.Reply)
-		outcome = readReply(outcome.Reply)
+		// A handler may pass on another worker's failure, which the exchange would store as a reply.
+		outcome = jobframe.ParseOutcome(outcome.Reply)
 	case wire.OutcomeSnooze:
 		var stale time.Duration
 		sent, stale = t.received.Decline(jobframe.Snooze(outcome.Snooze))
@@ -165,23 +166,5 @@ func (t *task) reply(outcome wire.Outcome) {
 	if t.attached = append(t.attached, t.detach); len(t.attached) > maxAttached {
 		t.attached[0]()
 		t.attached = t.attached[1:]
-	}
-}
-
-// readReply gives frames the meaning that they have over MDP. A handler may
-// pass on another worker's failure, which the exchange would store as a reply.
-func readReply(frames [][]byte) wire.Outcome {
-	if delay, ok := jobframe.ParseSnooze(frames); ok {
-		return wire.Outcome{Kind: wire.OutcomeSnooze, Snooze: delay}
-	}
-	switch failure, failed := jobframe.ParseFailure(frames); {
-	case !failed:
-		return wire.Outcome{Kind: wire.OutcomeReply, Reply: frames}
-	case failure.Permanent:
-		return wire.Outcome{Kind: wire.OutcomeFail, Reason: failure.Reason}
-	case failure.HasDelay:
-		return wire.Outcome{Kind: wire.OutcomeRetry, Reason: failure.Reason, After: new(failure.Delay)}
-	default:
-		return wire.Outcome{Kind: wire.OutcomeRetry, Reason: failure.Reason}
 	}
 }

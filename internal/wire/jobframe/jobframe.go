@@ -145,3 +145,20 @@ func ParseSnooze(reply [][]byte) (delay time.Duration, ok bool) {
 	delay, err := wire.ParseDuration(string(reply[1]))
 	return delay, err == nil
 }
+
+// ParseOutcome returns what an MDP reply says of its attempt.
+func ParseOutcome(reply [][]byte) wire.Outcome {
+	if delay, ok := ParseSnooze(reply); ok {
+		return wire.Outcome{Kind: wire.OutcomeSnooze, Snooze: delay}
+	}
+	switch failure, failed := ParseFailure(reply); {
+	case !failed:
+		return wire.Outcome{Kind: wire.OutcomeReply, Reply: reply}
+	case failure.Permanent:
+		return wire.Outcome{Kind: wire.OutcomeFail, Reason: failure.Reason}
+	case failure.HasDelay:
+		return wire.Outcome{Kind: wire.OutcomeRetry, Reason: failure.Reason, After: new(failure.Delay)}
+	default:
+		return wire.Outcome{Kind: wire.OutcomeRetry, Reason: failure.Reason}
+	}
+}
