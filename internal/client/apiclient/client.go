@@ -98,11 +98,6 @@ func (c *Client) Retry(ctx context.Context, id wire.ID) (api.Job, error) {
 	return call[api.Job](ctx, c, http.MethodPost, "/jobs/"+id.String()+"/retry")
 }
 
-// Cancel fails one job unless it has ended, and returns it as it then is.
-func (c *Client) Cancel(ctx context.Context, id wire.ID) (api.Job, error) {
-	return call[api.Job](ctx, c, http.MethodPost, "/jobs/"+id.String()+"/cancel")
-}
-
 // Workers lists the workers that the server knows.
 func (c *Client) Workers(ctx context.Context) (api.WorkerList, error) {
 	return call[api.WorkerList](ctx, c, http.MethodGet, "/workers")
